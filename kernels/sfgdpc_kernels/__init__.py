@@ -1,0 +1,1 @@
+"""Numba kernels behind sfgdpc_sparse: arrays in, arrays out. Not a public interface."""

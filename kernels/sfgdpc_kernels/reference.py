@@ -1,0 +1,18 @@
+"""The dense reference's assembly. It shares nothing with the sparse kernels."""
+
+import numpy as np
+
+from .compilation import Array, kernel
+
+
+@kernel
+def dense_normal_matrix(table: Array, weights: Array, gram: Array) -> Array:
+    """A[ν_r(i), ν_s(i)] += w_i·G[r, s] over all sites i and slots r, s."""
+    n_sites, n_slots = table.shape
+    matrix = np.zeros((n_sites, n_sites))
+    for site in range(n_sites):
+        for r in range(n_slots):
+            row = matrix[table[site, r]]
+            for s in range(n_slots):
+                row[np.uint64(table[site, s])] += weights[site] * gram[r, s]
+    return matrix
