@@ -1,0 +1,63 @@
+"""scikit-learn's conventions for an estimator, without depending on it."""
+
+import inspect
+from typing import Any, Self
+
+from . import _checks
+
+
+class NotFittedError(ValueError, AttributeError):
+    """A fitted attribute or method was used before `fit`."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it reached what was asked."""
+
+
+class Estimator:
+    """Arguments are stored untouched under their own names, and checked by `fit`."""
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return {name: entry.default for name, entry in inspect.signature(cls).parameters.items()}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {name: getattr(self, name) for name in self._defaults()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change the constructor's arguments."""
+        if unknown := sorted(set(params) - set(self._defaults())):
+            raise ValueError(
+                f"{type(self).__name__} has no parameter {unknown[0]!r}; "
+                f"it has {', '.join(self._defaults())}"
+            )
+        for name, value in params.items():
+            setattr(self, name, value)
+        return self
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{name}={getattr(self, name)!r}"
+            for name, default in self._defaults().items()
+            if repr(getattr(self, name)) != repr(default)
+        )
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __sklearn_tags__(self) -> Any:
+        # Only scikit-learn calls this, so it is installed.
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        inputs = InputTags(three_d_array=True, allow_nan=True)
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False), input_tags=inputs)
+
+    def _fitted_components(self, n_components: int | None = None) -> int:
+        """How many components to use: all, unless fewer are asked for."""
+        if "nmse_" not in vars(self):
+            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
+        fitted = len(vars(self)["nmse_"])
+        if n_components is None:
+            return fitted
+        if _checks.whole_number("n_components", n_components, 1) > fitted:
+            raise ValueError(f"n_components is {n_components}, but only {fitted} were fitted")
+        return int(n_components)

@@ -1,0 +1,145 @@
+"""The SFGDPC estimator."""
+
+import warnings
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._conventions import ConvergenceWarning, Estimator
+from ._fitting.applying import synthesise
+from ._fitting.deflation import Fit
+from ._fitting.field_fit import convergence_message, fit_field, unconverged
+from ._fitting.settings import Settings
+from ._types import Array
+
+
+class SFGDPC(Estimator):
+    """Spatial functional generalized dynamic principal components.
+
+    Each component is a scalar field from whose (2k+1)×(2k+1) window every site's curve is
+    reconstructed. The defaults give the paper's results.
+
+    Parameters
+    ----------
+    n_components : int
+        Components, each fitted to what the ones before it left.
+    max_radius : int
+        The candidate radii are 0 to `max_radius`.
+    radius : int, optional
+        A fixed radius, with no search.
+    criterion : {"bic", "aic", "loo", "bng"}
+        What chooses the radius; the smallest wins a tie.
+    tol, max_iter : float, int
+        Stop once an update changes the MSE by at most this share, or after this many updates.
+    solver : {"auto", "cholmod", "banded", "dense"}
+        How to solve the score update. All give the same answer.
+    center : bool
+        Whether NMSE is relative to the column-centred input, or to the input as given.
+    standardize : bool
+        Fit the columns at unit variance. Results are still in the input's units, except the
+        candidates' `mse` and `criterion`.
+    progress : bool
+        Show progress on standard error.
+    n_jobs : int, optional
+        Cores to use; by default all that the process may use.
+
+    Attributes
+    ----------
+    scores_ : (p, n1, n2) array
+        Mean 0 and sample standard deviation 1; NaN at masked sites.
+    loadings_ : list of (q_k, m) arrays
+        In design order: the centre, then the other offsets row by row.
+    intercepts_ : (p, m) array
+        The first includes the column means.
+    radii_, n_iter_, converged_ : (p,) arrays
+    mse_, nmse_ : (p,) arrays
+        Cumulative.
+    candidates_ : list of lists of Candidate
+        Every radius tried, for each component.
+    mask_ : (n1, n2) array
+        True where a site was left out.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sfgdpc_sparse import SFGDPC
+    >>> X = np.random.default_rng(0).standard_normal((12, 10, 1)) * [1.0, 2.0, 3.0]
+    >>> model = SFGDPC(max_radius=1).fit(X)
+    >>> model.radii_, np.allclose(model.reconstruct(), X)
+    (array([0]), True)
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        max_radius: int = 3,
+        *,
+        radius: int | None = None,
+        criterion: str = "bic",
+        tol: float = 1e-4,
+        max_iter: int = 500,
+        solver: str = "auto",
+        center: bool = True,
+        standardize: bool = False,
+        progress: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.max_radius = max_radius
+        self.radius = radius
+        self.criterion = criterion
+        self.tol = tol
+        self.max_iter = max_iter
+        self.solver = solver
+        self.center = center
+        self.standardize = standardize
+        self.progress = progress
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: None = None,
+        *,
+        grid_shape: tuple[int, int] | None = None,
+        init: ArrayLike | None = None,
+    ) -> Self:
+        """Fit a field.
+
+        Parameters
+        ----------
+        X : (n1, n2, m) array, or (N, m) in row-major order with `grid_shape`
+            A site whose whole curve is NaN or masked is left out.
+        y : None
+            There for scikit-learn's pipelines.
+        init : (n1, n2) array, or a stack of them, optional
+            Starting scores of the first component(s), in place of the first principal component.
+        """
+        if y is not None:
+            raise ValueError("fit takes no target y; pass the grid as grid_shape=(n1, n2)")
+        settings = Settings.check(self.get_params())
+        self._adopt(fit_field(X, settings, grid_shape, init))
+        if stopped := unconverged(self.candidates_):
+            warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _adopt(self, fit: Fit) -> None:
+        # What the fit used is kept apart from the arguments, which set_params may change.
+        self._fit, lattice, components = fit, fit.lattice, fit.components
+        self.mask_ = ~lattice.kept
+        self.scores_ = np.stack([lattice.to_grid(part.scores) for part in components])
+        self.loadings_ = [part.loadings for part in components]
+        self.intercepts_ = np.stack([part.intercept for part in components])
+        self.radii_ = np.array([part.chosen.radius for part in components])
+        self.n_iter_ = np.array([part.chosen.n_iter for part in components])
+        self.converged_ = np.array([part.chosen.converged for part in components])
+        self.mse_ = np.array([part.mse for part in components])
+        self.nmse_ = np.array([part.nmse for part in components])
+        self.candidates_ = [part.candidates for part in components]
+
+    def reconstruct(self, n_components: int | None = None) -> Array:
+        """The fitted field from the first components: (n1, n2, m), NaN at masked sites."""
+        count = self._fitted_components(n_components)
+        components = self._fit.components[:count]
+        return synthesise(self._fit.lattice, components, [part.scores for part in components])

@@ -1,0 +1,1 @@
+"""What a fit needs from the machine: threads, memory and optional packages."""

@@ -1,0 +1,83 @@
+"""Spread GIL-free work over threads."""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, by its affinity and its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores or 1, math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):
+        return cores or 1
+
+
+class Abandoned(Exception):
+    """Ends a thread's work because another thread of its team failed or was interrupted."""
+
+
+class Team:
+    """The calling thread and ``size - 1`` helpers. One caller at a time.
+
+    Callers cut work into pieces that do not depend on `size`, and results come back in order,
+    so the number of threads never changes a bit of the answer.
+    """
+
+    def __init__(self, size: int = 1) -> None:
+        self.size = size
+        self._failed = threading.Event()
+        self._helpers: ThreadPoolExecutor | None = None
+        self._process = os.getpid()
+
+    def checkpoint(self) -> None:
+        """Long pieces of work call this, so that Ctrl-C stops the helpers too."""
+        if self._failed.is_set():
+            raise Abandoned
+
+    def map(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+        pieces = list(items)
+        if self.size == 1 or len(pieces) < 2:
+            return [work(piece) for piece in pieces]
+        if self._helpers is None or self._process != os.getpid():  # threads die in a fork
+            self._helpers = ThreadPoolExecutor(self.size - 1, thread_name_prefix="sfgdpc")
+            self._process = os.getpid()
+        results: list[Any] = [None] * len(pieces)
+        queue = iter(range(len(pieces)))
+
+        def drain() -> None:
+            try:
+                for number in queue:
+                    self.checkpoint()
+                    results[number] = work(pieces[number])
+            except Abandoned:
+                pass
+            except BaseException:
+                self._failed.set()
+                raise
+
+        self._failed.clear()
+        helpers = [self._helpers.submit(drain) for _ in range(min(self.size, len(pieces)) - 1)]
+        try:
+            drain()
+            for helper in helpers:
+                helper.result()
+        except BaseException:
+            self._failed.set()
+            wait(helpers)
+            raise
+        return results
+
+    def close(self) -> None:
+        if self._helpers is not None:
+            self._helpers.shutdown()
+            self._helpers = None

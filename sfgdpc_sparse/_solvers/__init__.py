@@ -1,0 +1,1 @@
+"""The score update: one solver to a file, behind `ScoreSolver`."""

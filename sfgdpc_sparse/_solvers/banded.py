@@ -1,0 +1,78 @@
+"""LAPACK's banded Cholesky."""
+
+import numpy as np
+from scipy import ndimage
+
+from sfgdpc_kernels import assembly, cholesky
+
+from .._neighbourhood import Neighbourhood
+from .._types import Array
+from .factor import Cost
+from .stencils import Pattern, StencilLayout, Stencils
+
+
+def narrowest_order(neighbourhood: Neighbourhood) -> tuple[Array, int]:
+    """Number the sites by rows or by columns, whichever gives the narrower band."""
+    lattice = neighbourhood.lattice
+    numbers = lattice.to_grid(np.arange(lattice.n_sites), -1)
+    if lattice.periodic:
+        # Folding the ring flat (first, last, second, ...) keeps the seam's two sides close.
+        cols = np.arange(lattice.shape[1])
+        numbers = numbers[:, np.argsort(np.minimum(cols, cols[::-1]), kind="stable")]
+    options = []
+    for grid in (numbers, numbers.T):
+        order = grid[grid >= 0]
+        rank = np.empty(len(order), np.int32)
+        rank[order] = np.arange(len(order))
+        furthest = ndimage.maximum_filter(
+            lattice.to_grid(rank, -1),
+            4 * neighbourhood.radius + 1,
+            mode=("nearest", "wrap" if lattice.periodic else "nearest"),
+        )
+        options.append((order, int((furthest[lattice.kept] - rank).max())))
+    return min(options, key=lambda option: option[1])
+
+
+def _band_pattern(neighbourhood: Neighbourhood) -> Pattern:
+    order, _ = neighbourhood.plan(narrowest_order)
+    return neighbourhood.plan(StencilLayout).pattern(order, upper=True)
+
+
+class BandedFactor:
+    name = "banded"
+
+    def __init__(self, neighbourhood: Neighbourhood) -> None:
+        self._pattern = neighbourhood.plan(_band_pattern)
+        _, bandwidth = neighbourhood.plan(narrowest_order)
+        self._band = np.empty((neighbourhood.n_sites, bandwidth + 1))
+        self.entries = self._band.size
+
+    @staticmethod
+    def cost(neighbourhood: Neighbourhood) -> Cost:
+        n_sites, taps = neighbourhood.n_sites, (4 * neighbourhood.radius + 1) ** 2
+        width = neighbourhood.plan(narrowest_order)[1] + 1
+        return Cost(
+            analyse=4e-9 * n_sites * taps,
+            factor=n_sites * (3e-8 + 4e-9 * width + 2.4e-11 * width**2),
+            solve=n_sites * (3e-8 + (7e-10 if n_sites * width < 1e7 else 1.6e-9) * width),
+            memory=n_sites * (8 * width + 4 * taps),
+        )
+
+    def factorise(self, stencils: Stencils) -> bool:
+        pattern = self._pattern
+        assembly.fill_band(
+            stencils.table,
+            pattern.classes,
+            pattern.indptr,
+            pattern.columns,
+            pattern.taps,
+            self._band,
+        )
+        return cholesky.factor_band(self._band)
+
+    def solve(self, vector: Array) -> Array:
+        permuted = vector[self._pattern.order]
+        cholesky.solve_band(self._band, permuted)
+        solution = np.empty_like(permuted)
+        solution[self._pattern.order] = permuted
+        return solution

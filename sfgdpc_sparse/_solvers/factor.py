@@ -1,0 +1,54 @@
+"""What every Cholesky factor offers, and the test of whether one can be trusted."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from .._types import Array
+from .stencils import Stencils
+
+# Eigenvalues below this share of the matrix's norm are zero up to rounding, for every solver.
+SINGULAR_BELOW = 1e-13
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Modelled seconds of one core to analyse, factor and solve, and bytes at the peak."""
+
+    analyse: float
+    factor: float
+    solve: float
+    memory: float
+
+
+class Factor(Protocol):
+    name: str
+    entries: int
+
+    def factorise(self, stencils: Stencils) -> bool:
+        """Factor the matrix in place of the last; False if it is not positive definite."""
+
+    def solve(self, vector: Array) -> Array: ...
+
+
+@lru_cache(maxsize=2)
+def probe_vector(size: int) -> Array:
+    """A fixed unit vector that has some part in every eigenvector. Callers must not change it."""
+    vector = np.random.default_rng(0).standard_normal(size)
+    return vector / np.linalg.norm(vector)
+
+
+def lowest_eigenvalue(probe: Array, response: Array) -> float:
+    """One step of inverse iteration, which is sharp when the lowest eigenvalue is near zero."""
+    with np.errstate(all="ignore"):
+        return float(probe @ response / (response @ response))
+
+
+def factorise_if_regular(factor: Factor, stencils: Stencils, size: int) -> bool:
+    """Factor the matrix. False if it is singular, even when rounding lets Cholesky pass."""
+    if stencils.norm == 0 or not factor.factorise(stencils):
+        return False
+    probe = probe_vector(size)
+    return lowest_eigenvalue(probe, factor.solve(probe)) > SINGULAR_BELOW * stencils.norm

@@ -1,0 +1,51 @@
+"""The least-norm solution of a singular score system."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import Array
+from .factor import SINGULAR_BELOW
+
+# The most sites for which an N×N pseudoinverse is formed: 50 MB, and a few seconds.
+PSEUDOINVERSE_SITES = 2500
+# With this shift and this many sweeps, eigenvalues fade out around SINGULAR_BELOW.
+SHIFT = 20 * SINGULAR_BELOW
+_SWEEPS = 30
+_NEGLIGIBLE = 1e-14
+
+Operator = Callable[[Array], Array]
+
+
+def pseudoinverse_solve(matrix: Array, rhs: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > SINGULAR_BELOW * np.abs(matrix).sum(axis=1).max()
+    return vectors[:, kept] @ (rhs @ vectors[:, kept] / values[kept])
+
+
+def shifted_solve(solve_shifted: Operator, shift: float, rhs: Array) -> Array:
+    """A⁺b from solves with A + δI alone.
+
+    T = δ(A + δI)⁻¹ keeps the null space and shrinks all else, and A⁺b = Σ Tⁿ(A + δI)⁻¹b. Rounding
+    leaves a little of b in the null space, which that sum magnifies; powers of T find it again.
+    """
+
+    def settle(vector: Array, size: float) -> tuple[Array, Array]:
+        total = vector.copy()
+        for _ in range(_SWEEPS):
+            previous, vector = vector, shift * solve_shifted(vector)
+            total += vector
+            change = np.linalg.norm(vector - previous)
+            if change <= _NEGLIGIBLE * size + 1e-3 * np.linalg.norm(vector):
+                break
+        return total, vector
+
+    first = solve_shifted(rhs)
+    size = float(np.linalg.norm(first))
+    solution, _ = settle(first, size)
+    for _ in range(3):
+        _, null_part = settle(solution, size)
+        solution -= null_part
+        if np.linalg.norm(null_part) <= 1e-10 * size:
+            break
+    return solution

@@ -1,0 +1,39 @@
+"""Multiply by the normal matrix without storing it."""
+
+import numpy as np
+
+from sfgdpc_kernels.product import multiply_runs
+
+from .._neighbourhood import Neighbourhood
+from .._runtime.team import Team
+from .._types import Array
+from .stencils import StencilLayout, Stencils
+
+_STRIP_CELLS = 1 << 16
+
+
+class Product:
+    """Some sites' rows of the matrix, as runs that share a stencil, in strips of the grid."""
+
+    def __init__(self, neighbourhood: Neighbourhood, sites: Array | None = None) -> None:
+        self._layout = layout = neighbourhood.plan(StencilLayout)
+        chosen = np.arange(neighbourhood.n_sites) if sites is None else sites
+        positions, classes = layout.positions[chosen], layout.classes[chosen]
+        breaks = (np.diff(positions) != 1) | (np.diff(classes) != 0)
+        starts = np.flatnonzero(np.concatenate([[True], breaks]))
+        lengths = np.diff(starts, append=len(chosen))
+        runs = np.column_stack([chosen[starts], positions[starts], lengths, classes[starts]])
+        cells = len(layout.index)
+        n_strips = -(-cells // max(_STRIP_CELLS, 3 * layout.width * layout.stride))
+        strips = runs[:, 1] * n_strips // cells
+        self._strips = np.split(runs, np.flatnonzero(np.diff(strips)) + 1)
+
+    def __call__(self, stencils: Stencils, vector: Array, team: Team, out: Array) -> Array:
+        layout = self._layout
+        team.map(
+            lambda runs: multiply_runs(
+                stencils.table, layout.width, layout.index, layout.stride, runs, vector, out
+            ),
+            self._strips,
+        )
+        return out

@@ -1,0 +1,5 @@
+"""Seeded generators for the paper's simulated fields."""
+
+from ._transfer import local_transfer, transfer_loadings
+
+__all__ = ["local_transfer", "transfer_loadings"]

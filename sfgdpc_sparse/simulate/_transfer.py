@@ -1,0 +1,67 @@
+"""Simulation 2: curves made from a window of one latent field (section 3.2 of the paper)."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._design import Design
+from .._lattice import Lattice
+from .._neighbourhood import Neighbourhood, design_offsets
+from .._runtime.native_threads import blas_threads
+from .._runtime.team import Team
+from .._types import Array
+from ._latent import latent_field
+
+
+def transfer_loadings(radius: int = 2, m: int = 15) -> Array:
+    """The true loadings of Simulation 2: (q, m), in the design order of ``SFGDPC.loadings_``."""
+    radius, m = _checks.whole_number("radius", radius, 0), _checks.whole_number("m", m, 1)
+    down, across = design_offsets(radius).T[:, :, None]
+    # The supplement numbers the offsets from 1, with the row offset changing fastest.
+    number = (across + radius) * (2 * radius + 1) + down + radius + 1
+    t = np.linspace(0, 1, m)
+    smooth = np.sin((number + 1) * np.pi * t / 2) * np.exp(-0.8 * t)
+    smooth += 0.4 * np.cos((number + 2) * np.pi * t / 3) * np.exp(-0.5 * t)
+    directional = 0.25 * (down * np.sin(2 * np.pi * t) + across * np.cos(2 * np.pi * t))
+    loadings = np.exp(-0.2 * (down**2 + across**2)) * (smooth + directional)
+    return np.sqrt(m) * loadings / np.linalg.norm(loadings)
+
+
+def local_transfer(
+    grid_shape: tuple[int, int] = (40, 40),
+    m: int = 15,
+    *,
+    radius: int = 2,
+    noise: float = 0.15,
+    stationary: bool = False,
+    random_state: Any = None,
+) -> Array:
+    """A field of Simulation 2: (n1, n2, m), not centred.
+
+    Parameters
+    ----------
+    radius : int
+        The generating window, which is clamped at the edges.
+    noise : float
+        The noise's standard deviation, as a share of each coefficient's signal.
+    stationary : bool
+        The control, with a constant range of 2.5 cells; it scales to millions of sites.
+        Otherwise the range grows from 1 to 4 down the rows, at a cost of N² memory.
+    random_state : int, numpy.random.Generator or None
+    """
+    shape, loadings = _checks.grid_size(grid_shape), transfer_loadings(radius, m)
+    noise = _checks.non_negative("noise", noise)
+    _checks.radius_fits(0, shape[0] * shape[1])
+    rng = _checks.generator(random_state)
+    field = np.zeros((shape[0] * shape[1], m))
+    with blas_threads(1):
+        latent = latent_field(shape, _checks.switch("stationary", stationary), rng)
+        design = Design(Neighbourhood(Lattice(np.ones(shape, bool), "clamp"), radius), Team())
+        design.add_fitted(latent.ravel(), np.vstack([loadings, np.zeros(m)]), field)
+    squares = np.einsum("ij,ij->j", field, field) - field.sum(axis=0) ** 2 / len(field)
+    spread = noise * np.sqrt(np.maximum(squares, 0) / (len(field) - 1))
+    grid = field.reshape(*shape, m)
+    for row in grid:  # a row at a time, so that no second field is held
+        row += spread * rng.standard_normal(row.shape)
+    return grid
