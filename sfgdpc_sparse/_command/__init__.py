@@ -1,0 +1,1 @@
+"""The `sfgdpc` command: one subcommand to a file."""

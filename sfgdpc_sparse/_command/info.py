@@ -1,0 +1,44 @@
+"""Show the solvers, BLAS libraries and threads that a fit would use."""
+
+import argparse
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+from sfgdpc_kernels.cholesky import factor_band
+
+from .. import __version__
+from .._runtime.memory import available_bytes, describe_bytes
+from .._runtime.native_threads import native_libraries
+from .._runtime.team import usable_cores
+from .._solvers.choice import SOLVERS
+from .._solvers.cholmod import INSTALL_HINT, cholmod_blas, cholmod_installed
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It takes none."""
+
+
+def _cholmod_status() -> str:
+    if not cholmod_installed():
+        return f"not installed. {INSTALL_HINT}"
+    status = f"scikit-sparse {version('scikit-sparse')} (BLAS: {cholmod_blas()})"
+    if cholmod_blas() == "reference":
+        status += ", which is slow: install OpenBLAS (libopenblas0-pthread on Debian or Ubuntu)"
+    return status
+
+
+def run(arguments: argparse.Namespace) -> None:
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
+    print(f"sfgdpc-sparse {__version__} on Python {platform.python_version()}, {packages}")
+    print("Solvers:")
+    for name in SOLVERS[1:]:
+        print(f"  {name:10} {_cholmod_status() if name == 'cholmod' else 'available'}")
+    print("BLAS and OpenMP:")
+    for library in native_libraries():
+        label = f"{library.internal_api} {library.version or ''}"
+        print(f"  {label:24} {library.num_threads} threads  {Path(library.filepath).name}")
+    print(f"Threads: {usable_cores()} usable cores")
+    print(f"Memory: {describe_bytes(available_bytes())} available")
+    cache = factor_band.stats.cache_path  # type: ignore[attr-defined]
+    print(f"Kernel cache: {cache or 'none is writable; set NUMBA_CACHE_DIR to stop recompiling'}")

@@ -1,0 +1,53 @@
+"""Parse the command line, run a subcommand, and turn its failures into one message."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from . import demo, fit, info
+
+_SUBCOMMANDS = (fit, demo, info)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"sfgdpc: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="sfgdpc", description="Compress a grid of curves into a few fields.")
+    parser.add_argument("--version", action="version", version=f"sfgdpc-sparse {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in _SUBCOMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        summary = (module.__doc__ or "").splitlines()[0]
+        # No abbreviations: a later option could make one ambiguous.
+        subparser = subparsers.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False
+        )
+        module.add_arguments(subparser)
+        subparser.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            arguments.run(arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has left, as `head` does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except (ValueError, OSError, MemoryError, ImportError) as error:
+            print(f"sfgdpc: error: {str(error) or type(error).__name__}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("sfgdpc: interrupted", file=sys.stderr)
+            return 130
+    return 0

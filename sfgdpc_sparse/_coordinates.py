@@ -1,0 +1,72 @@
+"""What a coordinate means, from its CF attributes or else its name."""
+
+from typing import TYPE_CHECKING
+
+import cftime
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_UNITS = {
+    "latitude": ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
+    "longitude": ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
+}
+_NAMES = {
+    "latitude": ("lat", "lats", "latitude", "nav_lat", "xlat", "tlat"),
+    "longitude": ("lon", "lons", "long", "longitude", "nav_lon", "xlong", "tlong"),
+}
+_AXES = {
+    "Y": ("y", "yc", "j", "nj", "ny", "row", "rlat", "nlat", "south_north", "northing",
+          "grid_latitude", "projection_y_coordinate", *_NAMES["latitude"]),
+    "X": ("x", "xc", "i", "ni", "nx", "col", "column", "rlon", "nlon", "west_east", "easting",
+          "grid_longitude", "projection_x_coordinate", *_NAMES["longitude"]),
+}  # fmt: skip
+
+
+def _attribute(coordinate: "xr.DataArray", name: str) -> str:
+    return str(coordinate.attrs.get(name, "")).strip().lower()
+
+
+def geographic_role(coordinate: "xr.DataArray") -> str | None:
+    """Whether it is "latitude", "longitude" or neither."""
+    for role, units in _UNITS.items():
+        if (
+            _attribute(coordinate, "units") in units
+            or _attribute(coordinate, "standard_name") == role
+        ):
+            return role
+    name = str(coordinate.name).lower()
+    return next((role for role, names in _NAMES.items() if name in names), None)
+
+
+def declared_axis(coordinate: "xr.DataArray") -> str | None:
+    """The axis, "Y" or "X", that attributes or a geographic name put it on."""
+    if role := geographic_role(coordinate):
+        return "Y" if role == "latitude" else "X"
+    if (axis := _attribute(coordinate, "axis").upper()) in _AXES:
+        return axis
+    return named_axis(_attribute(coordinate, "standard_name"))
+
+
+def named_axis(name: str) -> str | None:
+    return next((axis for axis, names in _AXES.items() if name.lower() in names), None)
+
+
+def is_angle(coordinate: "xr.DataArray") -> bool:
+    """Whether it is in degrees, on the globe or on a rotated one."""
+    names = (str(coordinate.name).lower(), _attribute(coordinate, "standard_name"))
+    rotated = any(name in ("rlat", "rlon", "grid_latitude", "grid_longitude") for name in names)
+    degrees = _attribute(coordinate, "units").startswith("degree")
+    return rotated or degrees or geographic_role(coordinate) is not None
+
+
+def holds_dates(coordinate: "xr.DataArray") -> bool:
+    if coordinate.dtype.kind == "O" and coordinate.size:
+        return isinstance(coordinate.values.flat[0], cftime.datetime)
+    return coordinate.dtype.kind == "M"
+
+
+def is_time(coordinate: "xr.DataArray") -> bool:
+    named = str(coordinate.name).lower() in ("time", "t", "valid_time", "time_counter")
+    declared = _attribute(coordinate, "axis") == "t" or " since " in _attribute(coordinate, "units")
+    return named or declared or holds_dates(coordinate)

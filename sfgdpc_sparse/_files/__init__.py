@@ -1,0 +1,1 @@
+"""Reading input files, and the result file."""

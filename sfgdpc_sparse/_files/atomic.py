@@ -1,0 +1,57 @@
+"""Write a file whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def _target(path: PathLike) -> Path:
+    target = Path(path).expanduser().resolve()  # write through a link; do not replace it
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "not a regular file"
+        raise OSError(f"cannot write {path}: it is {kind}")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"cannot write {path}: it is read-only")
+    return target
+
+
+def _create_draft(target: Path) -> Path:
+    draft = target.with_name(f".sfgdpc-{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        draft.touch(exist_ok=False)
+    except OSError as error:
+        raise type(error)(f"cannot write {target}: {error.strerror}") from error
+    return draft
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Raise now what writing `path` would raise after a long job."""
+    target = _target(path)
+    for source in map(Path, inputs):
+        same = source.exists() and target.exists() and target.samefile(source)
+        if same or source.resolve() in target.parents:
+            raise ValueError(f"the output {path} would overwrite the input {source}")
+    _create_draft(target).unlink()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a draft beside `path`, which takes its place only if the block succeeds."""
+    target = _target(path)
+    draft = _create_draft(target)
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Fits of labelled data: its axes, fields and curves."""
