@@ -1,0 +1,67 @@
+"""The paper's equations written out with loops, Kronecker products and pseudoinverses."""
+
+import numpy as np
+
+
+def slot_table(kept, radius, boundary="compact", periodic=False):
+    n1, n2 = kept.shape
+    number = {tuple(site): i for i, site in enumerate(np.argwhere(kept).tolist())}
+    table = []
+    for (row, col), centre in number.items():
+        slots = [centre]
+        for down in range(-radius, radius + 1):
+            for across in range(-radius, radius + 1):
+                if down == across == 0:
+                    continue
+                r, c = row + down, (col + across) % n2 if periodic else col + across
+                if boundary == "clamp":
+                    r, c = min(max(r, 0), n1 - 1), min(max(c, 0), n2 - 1)
+                if (r, c) in number:
+                    slots.append(number[r, c])
+                elif boundary != "compact":
+                    slots.append(centre)
+        table.append(slots + [centre] * ((2 * radius + 1) ** 2 - len(slots)))
+    return np.array(table)
+
+
+def design(table, scores):
+    return np.column_stack([scores[table], np.ones(len(scores))])
+
+
+def kronecker(table, loadings):
+    """A_k(B) = Σ_r β_r ⊗ Π_r."""
+    identity = np.eye(len(table))
+    return sum(np.kron(beta[:, None], identity[table[:, r]]) for r, beta in enumerate(loadings))
+
+
+def raw_scores(table, data, loadings, intercept, weights=None):
+    root = np.tile(np.ones(len(data)) if weights is None else np.sqrt(weights), data.shape[1])
+    operator = root[:, None] * kronecker(table, loadings)
+    return np.linalg.pinv(operator, rtol=1e-10) @ (root * (data - intercept).ravel(order="F"))
+
+
+def standardise(raw):
+    spread = raw.std(ddof=1)
+    return (raw - raw.mean()) / spread if spread > 1e-12 else np.zeros_like(raw)
+
+
+def fit(table, data, tol=1e-4, max_iter=500, weights=None):
+    """One component at one radius: scores, fitted matrix, MSE and the number of updates."""
+    shares = np.ones(len(data)) if weights is None else weights / weights.mean()
+    root = np.sqrt(shares)[:, None]
+
+    def loadings_for(scores):
+        coefficients = np.linalg.pinv(root * design(table, scores), rtol=1e-12) @ (root * data)
+        fitted = design(table, scores) @ coefficients
+        return coefficients, fitted, np.mean((root * (data - fitted)) ** 2)
+
+    centred = data - np.average(data, axis=0, weights=shares)
+    scores = standardise(centred @ np.linalg.svd(root * centred)[2][0])
+    coefficients, fitted, mse = loadings_for(scores)
+    n_iter, change = 0, np.inf
+    while n_iter < max_iter and change > tol:
+        scores = standardise(raw_scores(table, data, coefficients[:-1], coefficients[-1], shares))
+        before = mse
+        coefficients, fitted, mse = loadings_for(scores)
+        n_iter, change = n_iter + 1, abs(mse - before) / (before + np.finfo(float).eps)
+    return scores, fitted, mse, n_iter

@@ -1,0 +1,68 @@
+"""Inputs that several test modules share."""
+
+import os
+from pathlib import Path
+
+import iris_sample_data
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import assume
+from hypothesis import strategies as st
+
+from sfgdpc_sparse.simulate import local_transfer
+
+ROOT = Path(__file__).parent.parent
+CHOLMOD = pytest.param("cholmod", marks=pytest.mark.cholmod)
+SPARSE_SOLVERS = ["banded", CHOLMOD, "auto"]
+SOLVERS = ["dense", *SPARSE_SOLVERS]
+
+
+def iris_file(name):
+    return Path(iris_sample_data.path, name)
+
+
+def optional_file(name):
+    """A real data set that the project cannot ship; its tests are skipped without it."""
+    path = Path(os.environ.get("SFGDPC_DATA", ROOT.parent / "shared" / "data"), name)
+    if not path.exists():
+        pytest.skip(f"{name} is not in SFGDPC_DATA")
+    return path
+
+
+def field(shape=(10, 12), m=5, seed=0, land=False):
+    values = local_transfer(shape, m, radius=1, stationary=True, random_state=seed)
+    if land:
+        values[shape[0] // 3 : shape[0] // 2 + 1, shape[1] // 4 : shape[1] // 2] = np.nan
+        values[0, -1] = np.nan
+    return values
+
+
+def labelled(values, start="2001-01-01", step="D"):
+    n1, n2, m = values.shape
+    coords = {
+        "lat": 40 + 0.5 * np.arange(n1),
+        "lon": 10.0 + np.arange(n2),
+        "time": xr.date_range(start, periods=m, freq=step),
+    }
+    return xr.DataArray(values, coords, ("lat", "lon", "time"), "sst", {"units": "K"})
+
+
+@st.composite
+def grids(draw, largest=9):
+    """Which sites are kept, a radius that fits them, and a generator for the rest."""
+    shape = draw(
+        st.tuples(st.integers(1, largest), st.integers(2, largest))
+        | st.sampled_from([(1, 30), (30, 1), (3, 90), (2, 26)])
+    )
+    rng = np.random.default_rng(draw(st.integers(0, 2**16)))
+    kept = rng.random(shape) >= draw(st.sampled_from([0, 0, 0.1, 0.4, 0.7]))
+    assume(kept.sum() >= 2)
+    fitting = [k for k in range(4) if (2 * k + 1) ** 2 < kept.sum()]
+    return kept, draw(st.sampled_from(fitting[::-1])), rng
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    """Equal within a share of the largest expected magnitude, with NaN in the same places."""
+    scale = np.nanmax(np.abs(expected))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale)

@@ -1,0 +1,58 @@
+"""Results of an independent NumPy/SciPy implementation of the paper, on real data."""
+
+import pytest
+import xarray as xr
+
+from samples import SPARSE_SOLVERS, iris_file, optional_file
+from sfgdpc_sparse import SFGDPC
+
+GRID = ("latitude", "longitude", "time")
+
+
+def ostia():
+    return xr.load_dataset(iris_file("ostia_monthly.nc")).surface_temperature.transpose(*GRID)
+
+
+def a1b():
+    air = xr.load_dataset(iris_file("A1B_north_america.nc")).air_temperature.astype(float)
+    return (air - air.mean("time")).transpose(*GRID)[..., :15]
+
+
+def era5():
+    hourly = xr.load_dataset(optional_file("era5_uk_hourly.nc")).t2m
+    return hourly.sortby("latitude").transpose(*GRID)[..., :24]
+
+
+def wyoming():
+    years = xr.load_dataset(optional_file("wyoming_bspline.nc")).temperature
+    return years.sel(year=1979) - years.mean("year")
+
+
+# For each component: radius, cumulative NMSE, the updates at each radius, and the chosen BIC.
+EXPECTED = {
+    ostia: [(3, 0.055248089, [1, 104, 144, 500], -473604.021)],
+    a1b: [(2, 0.150302098, [1, 180, 338], -49814.512)],
+    era5: [(2, 0.0763765703, [1, 400, 170], -60394.171)],
+    wyoming: [(2, 0.0675561108, [1, 103, 111], 2593.05), (0, 0.0560065385, [1, 39, 93], -5652.469)],
+}
+
+
+@pytest.mark.parametrize("solver", SPARSE_SOLVERS)
+@pytest.mark.parametrize("case", EXPECTED)
+def test_sparse_solvers(case, solver):
+    check(case, solver)
+
+
+@pytest.mark.parametrize("case", [a1b, wyoming])  # the others would take it minutes
+def test_dense_reference(case):
+    check(case, "dense")
+
+
+def check(case, solver):
+    expected = EXPECTED[case]
+    model = SFGDPC(len(expected), len(expected[0][2]) - 1, solver=solver).fit(case())
+    for number, (radius, nmse, updates, bic) in enumerate(expected):
+        assert model.radii_[number] == radius
+        assert model.nmse_[number] == pytest.approx(nmse, rel=1e-6)
+        assert [record.n_iter for record in model.candidates_[number]] == updates
+        assert model.candidates_[number][radius].criterion == pytest.approx(bic, abs=2e-3)

@@ -1,0 +1,147 @@
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import naive
+from samples import SOLVERS, SPARSE_SOLVERS, assert_close, grids
+from sfgdpc_sparse import ScoreSolver
+from sfgdpc_sparse._solvers import minimum_norm
+
+
+def problem(kept, radius, rng, m):
+    q = (2 * radius + 1) ** 2
+    return rng.normal(size=(kept.sum(), m)), rng.normal(size=(q, m)), rng.normal(size=m)
+
+
+def clear_rank(table, loadings):
+    """Normal equations cannot resolve singular values between rounding and its square root."""
+    values = np.linalg.svd(naive.kronecker(table, loadings), compute_uv=False)
+    return not ((values > 1e-12 * values[0]) & (values < 1e-3 * values[0])).any()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@given(grids(), st.integers(1, 4), st.sampled_from([1, 1e-12, 1e12]))
+def test_matches_the_kronecker_pseudoinverse(solver, grid, m, scale):
+    kept, radius, rng = grid
+    data, loadings, intercept = (scale * part for part in problem(kept, radius, rng, m))
+    table = naive.slot_table(kept, radius)
+    assume(clear_rank(table, loadings))
+    raw = ScoreSolver(kept.shape, radius, ~kept, solver).solve(data, loadings, intercept)
+    assert_close(raw, naive.raw_scores(table, data, loadings, intercept))
+
+
+@pytest.mark.parametrize("solver", ["dense", "banded"])
+@given(grids())
+def test_normal_matrix_is_the_kronecker_product_squared(solver, grid):
+    kept, radius, rng = grid
+    _, loadings, _ = problem(kept, radius, rng, 2)
+    matrix = ScoreSolver(kept.shape, radius, ~kept, solver).normal_matrix(loadings)
+    operator = naive.kronecker(naive.slot_table(kept, radius), loadings)
+    assert isinstance(matrix, sparse.csr_array)
+    assert matrix.has_canonical_format
+    assert_close(matrix.toarray(), operator.T @ operator, 1e-13)
+
+
+def singular_loadings(kind, loadings):
+    if kind == "differences":  # blind to a constant on each island
+        return loadings - loadings.mean(axis=0)
+    single = np.zeros_like(loadings)  # some sites stand in nobody's last slot
+    single[-1] = loadings[-1]
+    return single
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("dense_limit", [0, minimum_norm.PSEUDOINVERSE_SITES])
+@given(grids(), st.sampled_from(["differences", "one slot"]))
+def test_singular_systems_get_the_minimum_norm_solution(solver, dense_limit, grid, kind):
+    kept, radius, rng = grid
+    assume(radius > 0)
+    data, regular, intercept = problem(kept, radius, rng, 3)
+    loadings, table = singular_loadings(kind, regular), naive.slot_table(kept, radius)
+    assume(clear_rank(table, loadings))
+    backend = ScoreSolver(kept.shape, radius, ~kept, solver)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(minimum_norm, "PSEUDOINVERSE_SITES", dense_limit)
+        before = backend.solve(data, regular, intercept)
+        raw = backend.solve(data, loadings, intercept)
+        after = backend.solve(data, regular, intercept)
+    assert_close(raw, naive.raw_scores(table, data, loadings, intercept))
+    assert_close(after, before)
+
+
+@pytest.mark.parametrize("solver", SPARSE_SOLVERS)
+def test_large_singular_system_leaves_out_the_null_space(solver):
+    kept = np.ones((150, 140), bool)
+    data, loadings, intercept = problem(kept, 1, np.random.default_rng(1), 4)
+    loadings -= loadings.mean(axis=0)
+    truth = np.random.default_rng(2).normal(size=kept.size)
+    data = truth[naive.slot_table(kept, 1)] @ loadings + intercept
+    raw = ScoreSolver(kept.shape, 1, solver=solver).solve(data, loadings, intercept)
+    assert_close(raw, truth - truth.mean())
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_zero_loadings_give_zero_scores(solver):
+    raw = ScoreSolver((4, 5), 1, solver=solver).solve(np.ones((20, 2)), np.zeros((9, 2)), [0, 0])
+    assert raw.tolist() == [0] * 20
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_isolated_sites_see_only_themselves(solver):
+    kept = np.zeros((10, 10), bool)
+    kept[::3, ::3] = True
+    data, loadings, intercept = problem(kept, 1, np.random.default_rng(0), 3)
+    total = loadings.sum(axis=0)
+    raw = ScoreSolver(kept.shape, 1, ~kept, solver).solve(data, loadings, intercept)
+    assert_close(raw, (data - intercept) @ total / (total @ total))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_used_solver_pickles(solver):
+    arguments = problem(np.ones((6, 7), bool), 1, np.random.default_rng(0), 3)
+    backend = ScoreSolver((6, 7), 1, solver=solver)
+    raw = backend.solve(*arguments)
+    assert_close(pickle.loads(pickle.dumps(backend)).solve(*arguments), raw)
+    assert "6×7 grid, 42 sites, radius 1" in repr(backend)
+
+
+def test_changing_a_returned_matrix_leaves_the_solver_alone():
+    backend, loadings = ScoreSolver((5, 5), 1), np.arange(18.0).reshape(9, 2)
+    first = backend.normal_matrix(loadings)
+    expected = first.toarray()
+    first.data[:], first.indices[:] = 0, 0
+    np.testing.assert_array_equal(backend.normal_matrix(loadings).toarray(), expected)
+
+
+@pytest.mark.parametrize(
+    ("data", "loadings", "intercept", "cause"),
+    [
+        (np.ones((19, 2)), np.ones((9, 2)), np.ones(2), r"Z must have shape \(20, m\)"),
+        (np.ones((20, 2)), np.ones((2, 9)), np.ones(2), r"loadings must have shape \(9, 2\)"),
+        (np.ones((20, 2)), np.ones((9, 2)), np.ones(3), "intercept must have shape"),
+        (np.full((20, 2), np.nan), np.ones((9, 2)), np.ones(2), "Z holds 40 missing"),
+        (np.ones((20, 2)), np.ones((9, 2), complex), np.ones(2), "real numbers"),
+    ],
+)
+def test_bad_arrays_are_named(data, loadings, intercept, cause):
+    with pytest.raises(ValueError, match=cause):
+        ScoreSolver((4, 5), 1).solve(data, loadings, intercept)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (((4, 5), 2), "largest radius that fits is 1"),
+        (((4, 5), 1, np.zeros((5, 4), bool)), "mask must have the grid's shape"),
+        (((4, 5), 1, np.full((4, 5), 0.5)), "only True"),
+        (((4, 5), 0, np.ones((4, 5), bool)), "at least 2 sites"),
+        ((20, 1), "grid_shape must be"),
+    ],
+)
+def test_bad_grids_are_named(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        ScoreSolver(*arguments)
