@@ -11,7 +11,7 @@ from sfgdpc_sparse import SFGDPC
 from sfgdpc_sparse.simulate import local_transfer
 
 SLOW = bool(os.environ.get("SFGDPC_BENCH_SLOW"))
-SOLVERS = ["dense", "banded", "cholmod", "auto"]
+SOLVERS = ["dense", "banded", "cholmod", "iterative", "auto"]
 # The longest side of a square grid that each solver is given: by default, and with the switch.
 _LARGEST_SIDE = {"dense": (40, 128), "banded": (128, 324), "cholmod": (128, 1024)}
 

@@ -62,11 +62,9 @@ class Design:
 
     def add_fitted(self, scores: Array, coefficients: Array, out: Array) -> None:
         """``out += F(scores) @ coefficients``."""
-        coefficients = np.ascontiguousarray(coefficients)
+        scores, coefficients = np.ascontiguousarray(scores), np.ascontiguousarray(coefficients)
         self._team.map(
-            lambda chunk: kernels.add_fitted(
-                self._slots, scores, coefficients, *chunk, out[chunk[0] :]
-            ),
+            lambda chunk: kernels.add_fitted(self._slots, scores, coefficients, *chunk, out),
             self._chunks,
         )
 
@@ -98,9 +96,9 @@ class Design:
 
     def _block(self, scores: Array, start: int) -> Array:
         stop = min(start + _QR_ROWS, len(scores))
-        rows = np.empty((stop - start, self._neighbourhood.n_slots + 1))
-        kernels.gather_rows(self._slots, scores, start, stop, rows)
-        return self._weigh(rows, start)
+        columns = np.empty((self._neighbourhood.n_slots + 1, stop - start))
+        kernels.gather_columns(self._slots, scores, start, stop, columns)
+        return self._weigh(columns.T, start)
 
     def _weigh(self, rows: Array, start: int) -> Array:
         if len(self._weights):

@@ -32,7 +32,7 @@ class SFGDPC(Estimator):
         What chooses the radius; the smallest wins a tie.
     tol, max_iter : float, int
         Stop once an update changes the MSE by at most this share, or after this many updates.
-    solver : {"auto", "cholmod", "banded", "dense"}
+    solver : {"auto", "iterative", "cholmod", "banded", "dense"}
         How to solve the score update. All give the same answer.
     center : bool
         Whether NMSE is relative to the column-centred input, or to the input as given.

@@ -14,7 +14,7 @@ from sfgdpc_sparse.simulate import local_transfer
 
 ROOT = Path(__file__).parent.parent
 CHOLMOD = pytest.param("cholmod", marks=pytest.mark.cholmod)
-SPARSE_SOLVERS = ["banded", CHOLMOD, "auto"]
+SPARSE_SOLVERS = ["banded", CHOLMOD, "iterative", "auto"]
 SOLVERS = ["dense", *SPARSE_SOLVERS]
 
 

@@ -12,11 +12,11 @@ from sfgdpc_sparse._lattice import Lattice
 from sfgdpc_sparse._neighbourhood import Neighbourhood
 from sfgdpc_sparse._runtime import memory
 from sfgdpc_sparse._solvers import cholmod
-from sfgdpc_sparse._solvers.choice import _direct_solvers
+from sfgdpc_sparse._solvers.choice import direct_solvers
 
 
 def cheapest_direct(shape, radius):
-    return _direct_solvers(Neighbourhood(Lattice(np.ones(shape, bool)), radius))[0]
+    return next(iter(direct_solvers(Neighbourhood(Lattice(np.ones(shape, bool)), radius))))
 
 
 @pytest.mark.cholmod

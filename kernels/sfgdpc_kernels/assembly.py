@@ -1,4 +1,4 @@
-"""Assemble the normal matrix: its distinct rows as stencils, then CSR or a band from those.
+"""Assemble the distinct rows of the normal matrix as stencils.
 
 A stencil is one row of the matrix laid out on the (4k+1)×(4k+1) window around its site, and a
 tap is a flat position in that window. `rows` is ``(index, positions, classes, reach)``: site i
@@ -7,122 +7,165 @@ has the stencil ``classes[i]``, whose tap t multiplies site ``index[positions[i]
 
 import numpy as np
 
-from .compilation import Array, kernel
+from .compilation import Array, kernel, summing_kernel
+from .lanes import LANES, load, multiply_add, spread, store
 
 Rows = tuple[Array, Array, Array, Array]
 
 
 @kernel
-def slots_by_step(steps: Array, radius: int) -> tuple[Array, Array]:
-    """For each class, chain the slots that take the same step: first slot, next slot (−1 ends)."""
+def index_slots(steps: Array, radius: int) -> tuple[Array, Array, Array, Array, Array]:
+    """For each class of sites, and each step in the window, chain the slots that take that step.
+
+    Returns the first slot of each chain and the next of each slot (−1 ends a chain); then the
+    slots that leave the centre, with their taps, by falling tap; and how many those are.
+    """
     n_classes, q, _ = steps.shape
+    width = 2 * radius + 1
     first, following = np.empty((n_classes, q), np.int32), np.empty((n_classes, q), np.int32)
+    slots, taps = np.empty((n_classes, q), np.int32), np.empty((n_classes, q), np.int32)
+    counts = np.zeros(n_classes, np.int32)
     for kind in range(n_classes):
         for step in range(q):
             first[kind, step] = -1
         for slot in range(q):
-            step = (
-                (steps[kind, slot, 0] + radius) * (2 * radius + 1) + steps[kind, slot, 1] + radius
-            )
+            step = (steps[kind, slot, 0] + radius) * width + steps[kind, slot, 1] + radius
             following[kind, slot] = first[kind, step]
             first[kind, step] = slot
-    return first, following
+        for step in range(q - 1, -1, -1):
+            slot = first[kind, step] if step != q // 2 else -1
+            while slot >= 0:
+                slots[kind, counts[kind]] = slot
+                taps[kind, counts[kind]] = (
+                    steps[kind, slot, 0] * (2 * width - 1) + steps[kind, slot, 1]
+                )
+                counts[kind] += 1
+                slot = following[kind, slot]
+    return first, following, slots, taps, counts
+
+
+@kernel
+def centre_rows(chains: tuple[Array, ...], gram: Array) -> Array:
+    """For each class of sites, the sum of G's rows over the many slots that hold the centre."""
+    first, following = chains[0], chains[1]
+    q = len(gram)
+    sums = np.zeros((len(first), q))
+    for kind in range(len(first)):
+        slot, total = first[kind, q // 2], sums[kind]
+        while slot >= 0:
+            for other in range(q):
+                total[other] += gram[slot, other]
+            slot = following[kind, slot]
+    return sums
+
+
+@kernel
+def list_uses(
+    rows: Rows, examples: Array, site_classes: Array, n_classes: int, radius: int
+) -> tuple[Array, Array, Array]:
+    """For each class of sites and step, which stencils belong that step away from such a site.
+
+    Returns where each (class, step) starts in the lists; the stencils; and the sites.
+    """
+    index, reach = rows[0], rows[3]
+    width = 2 * radius + 1
+    q = width * width
+    starts = np.zeros(n_classes * q + 2, np.int64)
+    users, sites = np.empty(len(examples) * q, np.int32), np.empty(len(examples) * q, np.int32)
+    steps = [reach[_origin(step, radius)] for step in range(q)]
+    for counted in (False, True):
+        for row in range(len(examples)):
+            for step in range(q):
+                site = index[examples[row] + steps[step]]
+                if site < 0:
+                    continue
+                use = site_classes[site] * q + step
+                if counted:
+                    users[starts[use + 1]], sites[starts[use + 1]] = row, site
+                starts[use + 2 - counted] += 1
+        if not counted:
+            for use in range(1, len(starts)):
+                starts[use] += starts[use - 1]
+    return starts, users, sites
+
+
+@kernel
+def _origin(step: int, radius: int) -> int:
+    """The tap at which a stencil sees the site that reaches it by `step`."""
+    down, across = divmod(step, 2 * radius + 1)
+    return (3 * radius - down) * (4 * radius + 1) + 3 * radius - across
 
 
 @kernel
 def fill_stencils(
-    index: Array,
-    stride: int,
-    site_classes: Array,
-    chains: tuple[Array, Array],
-    slot_taps: Array,
+    chains: tuple[Array, Array, Array, Array, Array],
+    uses: tuple[Array, Array, Array],
     weights: Array,
     radius: int,
     gram: Array,
-    positions: Array,
     stencils: Array,
 ) -> None:
-    """Row j sums w_i·G[r, s] at site ν_s(i), over the slots r of all sites i that hold j."""
-    first, following = chains
-    q = len(gram)
-    for row in range(len(positions)):
-        stencil = stencils[row]
-        for tap in range(len(stencil)):
-            stencil[tap] = 0.0
-        for down in range(-radius, radius + 1):
-            for across in range(-radius, radius + 1):
-                site = index[positions[row] + down * stride + across]
-                if site < 0:
-                    continue
-                kind = site_classes[site]
-                weight = weights[site] if len(weights) else 1.0
-                origin = (2 * radius + down) * (4 * radius + 1) + 2 * radius + across
-                taps = slot_taps[kind]
-                slot = first[kind, (radius - down) * (2 * radius + 1) + radius - across]
-                while slot >= 0:
-                    products = gram[slot]
-                    for other in range(q):
-                        stencil[np.uint64(origin + taps[other])] += weight * products[other]
-                    slot = following[kind, slot]
+    """Row j sums w_i·G[r, s] at site ν_s(i), over the slots r of all sites i that hold j.
 
-
-@kernel
-def count_entries(rows: Rows, coupled: Array, order: Array, rank: Array, upper: bool) -> Array:
-    """CSR row pointers of the matrix with its sites in `order` (`rank` is the inverse)."""
-    index, positions, classes, reach = rows
-    indptr = np.zeros(len(order) + 1, np.int64)
-    for row in range(len(order)):
-        site = order[row]
-        count = 0
-        for tap in range(len(reach)):
-            if coupled[classes[site], tap]:
-                count += not upper or rank[index[positions[site] + reach[tap]]] >= row
-        indptr[row + 1] = indptr[row] + count
-    return indptr
-
-
-@kernel
-def list_entries(
-    rows: Rows, coupled: Array, order: Array, rank: Array, upper: bool, indptr: Array
-) -> tuple[Array, Array]:
-    """The sorted CSR columns, and the tap that each entry is copied from."""
-    index, positions, classes, reach = rows
-    columns, taps = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.int32)
-    for row in range(len(order)):
-        site = order[row]
-        end = indptr[row]
-        for tap in range(len(reach)):
-            if not coupled[classes[site], tap]:
+    What a class of sites gives to the row one step away is laid out once, as a line of taps, and
+    added to every stencil that uses it. Only the taps from the centre on are summed. `stencils`
+    comes in as zeros, with LANES spare rows for the last vector to run into.
+    """
+    first, following, slots, taps, counts = chains
+    starts, users, sites = uses
+    q, middle = len(gram), stencils.shape[1] // 2
+    centres, line, flat = centre_rows(chains, gram), np.zeros(middle + LANES), stencils.ravel()
+    sources = np.concatenate((gram, centres)).ravel()
+    shifts = [_origin(step, radius) - middle for step in range(q)]
+    for kind in range(len(first)):
+        others, places, count = slots[kind], taps[kind], counts[kind]
+        for step in range(q):
+            shift = shifts[step]
+            while count and shift + places[count - 1] < 0:  # shifts only fall
+                count -= 1
+            slot, use = first[kind, step], kind * q + step
+            if slot < 0 or starts[use] == starts[use + 1]:
                 continue
-            column = rank[index[positions[site] + reach[tap]]]
-            if upper and column < row:
-                continue
-            place = end
-            while place > indptr[row] and columns[place - 1] > column:
-                columns[place], taps[place] = columns[place - 1], taps[place - 1]
-                place -= 1
-            columns[place], taps[place] = column, tap
-            end += 1
-    return columns, taps
+            while slot >= 0:
+                if shift >= 0:
+                    line[shift] += centres[kind, slot]
+                later = following[kind, slot]
+                # The slots that hold the site itself are added at once, as their sum.
+                if shift != 0 or later < 0:
+                    source = (slot if shift else q + kind) * q
+                    for entry in range(count):
+                        value = sources[np.uint64(source + others[entry])]
+                        line[np.uint64(shift + places[entry])] += value
+                slot = later
+            length = shift + (max(places[0], 0) if counts[kind] else 0) + 1
+            for user in range(starts[use], starts[use + 1]):
+                weight = weights[sites[user]] if len(weights) else 1.0
+                centre = users[user] * (2 * middle + 1) + middle
+                for tap in range(0, length, LANES):
+                    total = multiply_add(spread(weight), load(line, tap), load(flat, centre + tap))
+                    store(flat, centre + tap, total)
+            for tap in range(0, length, LANES):
+                store(line, tap, spread(0.0))
 
 
 @kernel
-def fill_values(stencils: Array, classes: Array, indptr: Array, taps: Array, out: Array) -> None:
-    """Copy the stencils into a CSR matrix's values."""
-    for row in range(len(classes)):
-        stencil = stencils[classes[row]]
-        for entry in range(indptr[row], indptr[row + 1]):
-            out[entry] = stencil[np.uint64(taps[entry])]
+def mirror_stencils(rows: Rows, examples: Array, stencils: Array) -> None:
+    """Complete each stencil by symmetry, from the stencils of the sites before its centre."""
+    index, _, classes, reach = rows
+    middle = len(reach) // 2
+    for row in range(len(examples)):
+        for tap in range(middle):
+            site = index[np.uint64(examples[row] + reach[tap])]
+            if site >= 0:
+                stencils[row, tap] = stencils[np.uint64(classes[np.uint64(site)]), 2 * middle - tap]
 
 
-@kernel
-def fill_band(
-    stencils: Array, classes: Array, indptr: Array, columns: Array, taps: Array, band: Array
-) -> None:
-    """Copy the stencils into LAPACK's band storage, given the upper triangle's pattern."""
-    for row in range(len(classes)):
-        stencil, diagonals = stencils[classes[row]], band[row]
-        for distance in range(len(diagonals)):
-            diagonals[distance] = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            diagonals[np.uint64(columns[entry] - row)] = stencil[np.uint64(taps[entry])]
+@summing_kernel
+def largest_row_sum(stencils: Array) -> float:
+    largest = 0.0
+    for row in range(len(stencils)):
+        total = 0.0
+        for tap in range(stencils.shape[1]):
+            total += abs(stencils[row, tap])
+        largest = max(largest, total)
+    return largest

@@ -10,14 +10,23 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _compile(function: _Function, freedoms: set[str]) -> _Function:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": freedoms}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first call, release the GIL, and cache on disk where a folder is writable.
 
     Kernels are serial: Numba's own thread pools either abort when two threads enter at once or
     do not survive a fork, so callers spread kernels over ordinary threads instead.
     """
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    return _compile(function, {"contract"})
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """A kernel whose sums may be regrouped, in one fixed way, so that they vectorise."""
+    return _compile(function, {"contract", "reassoc"})

@@ -6,23 +6,55 @@
 
 import numpy as np
 
-from .compilation import Array, kernel
-from .lapack import LOWER, PLAIN, TRANSPOSED, dgemm, dsyrk
+from .compilation import Array, kernel, summing_kernel
+from .lanes import LANES, load, multiply_add, spread, store
+from .lapack import PLAIN, TRANSPOSED, gemm
 
 Slots = tuple[Array, Array, Array, Array]
-BLOCK = 256
+# Not a power of two, so that a block's columns fall in different cache sets.
+BLOCK = 248
+STRIP = 12
 
 
 @kernel
-def gather_rows(slots: Slots, scores: Array, start: int, stop: int, rows: Array) -> None:
-    """Write rows `start` to `stop` of F, the intercept's column last."""
+def _run_length(slots: Slots, site: int, stop: int) -> int:
+    """How many adjacent sites from this one on share its class, and so have adjacent neighbours."""
+    _, positions, classes, _ = slots
+    length = 1
+    while (
+        site + length < stop
+        and classes[site + length] == classes[site]
+        and positions[site + length] == positions[site] + length
+    ):
+        length += 1
+    return length
+
+
+@kernel
+def gather_columns(slots: Slots, scores: Array, start: int, stop: int, columns: Array) -> None:
+    """Write rows `start` to `stop` of F, transposed, the intercept's column last."""
     index, positions, classes, offsets = slots
-    n_slots = offsets.shape[1]
-    for site in range(start, stop):
-        here, steps, row = positions[site], offsets[classes[site]], rows[site - start]
-        for slot in range(n_slots):
-            row[slot] = scores[np.uint64(index[np.uint64(here + steps[slot])])]
-        row[n_slots] = 1.0
+    q, stride, flat = offsets.shape[1], columns.shape[1], columns.ravel()
+    site = start
+    while site < stop:
+        length, kind = _run_length(slots, site, stop), classes[site]
+        for slot in range(q):
+            here, target = positions[site] + offsets[kind, slot], slot * stride + site - start
+            source = index[np.uint64(here)]
+            if length == 1:
+                flat[np.uint64(target)] = scores[np.uint64(source)]
+            elif length >= LANES and index[here + length - 1] == source + length - 1:  # no seam
+                for step in range(0, length - LANES, LANES):
+                    store(flat, target + step, load(scores, source + step))
+                store(flat, target + length - LANES, load(scores, source + length - LANES))
+            else:
+                for step in range(length):
+                    flat[np.uint64(target + step)] = scores[
+                        np.uint64(index[np.uint64(here + step)])
+                    ]
+        site += length
+    for step in range(stop - start):
+        columns[q, step] = 1.0
 
 
 @kernel
@@ -31,54 +63,105 @@ def cross_products(
 ) -> tuple[Array, Array]:
     """The upper triangle of FᵀWF, and FᵀWZ, over a range of sites."""
     p, m = slots[3].shape[1] + 1, data.shape[1]
-    rows, gram, moments = np.empty((BLOCK, p)), np.zeros((p, p)), np.zeros((p, m))
-    weighted = np.empty((BLOCK, p)) if len(weights) else rows
+    block, gram, moments = np.empty((p, BLOCK)), np.zeros((p, p)), np.zeros((p, m))
+    weighted = np.empty((p, BLOCK)) if len(weights) else block
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
-        gather_rows(slots, scores, first, first + n, rows)
+        gather_columns(slots, scores, first, first + n, block)
         if len(weights):
-            for site in range(n):
-                root = np.sqrt(weights[first + site])
-                for slot in range(p):
-                    rows[site, slot] *= root
-                    weighted[site, slot] = rows[site, slot] * root
-        dsyrk((LOWER, PLAIN, p, n, 1.0, rows, p, 1.0, gram, p))
-        dgemm((PLAIN, TRANSPOSED, m, p, n, 1.0, data[first:], m, weighted, p, 1.0, moments, m))
+            for slot in range(p):
+                for site in range(n):
+                    weighted[slot, site] = block[slot, site] * weights[np.uint64(first + site)]
+        # For so thin a matrix, a few strips of gemm are much faster than syrk.
+        for top in range(0, p, STRIP):
+            rows, left, out = min(STRIP, p - top), block[top:], gram[top, top:]
+            gemm(
+                (
+                    TRANSPOSED,
+                    PLAIN,
+                    p - top,
+                    rows,
+                    n,
+                    1.0,
+                    left,
+                    BLOCK,
+                    weighted[top:],
+                    BLOCK,
+                    1.0,
+                    out,
+                    p,
+                )
+            )
+        gemm((PLAIN, PLAIN, m, p, n, 1.0, data[first:], m, weighted, BLOCK, 1.0, moments, m))
     return gram, moments
+
+
+@kernel
+def _add_block(block: Array, n: int, coefficients: Array, out: Array) -> None:
+    p, m = coefficients.shape
+    gemm((PLAIN, TRANSPOSED, m, n, p, 1.0, coefficients, m, block, BLOCK, 1.0, out, m))
 
 
 @kernel
 def add_fitted(
     slots: Slots, scores: Array, coefficients: Array, start: int, stop: int, out: Array
 ) -> None:
-    """Add rows `start` to `stop` of FC to the leading rows of `out`."""
-    p, m = coefficients.shape
-    rows = np.empty((BLOCK, p))
+    """Add rows `start` to `stop` of FC to those of `out`."""
+    block = np.empty((len(coefficients), BLOCK))
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
-        gather_rows(slots, scores, first, first + n, rows)
-        dgemm((PLAIN, PLAIN, m, n, p, 1.0, coefficients, m, rows, p, 1.0, out[first - start :], m))
+        gather_columns(slots, scores, first, first + n, block)
+        _add_block(block, n, coefficients, out[first:])
 
 
-@kernel
+@summing_kernel
 def squared_errors(
     slots: Slots, scores: Array, coefficients: Array, data: Array, start: int, stop: int
 ) -> Array:
     """The squared norm of each row of Z − FC in a range of sites."""
-    m = data.shape[1]
-    errors, difference = np.empty(stop - start), np.empty((BLOCK, m))
+    p, m = coefficients.shape
+    errors, block, difference = np.empty(stop - start), np.empty((p, BLOCK)), np.empty((BLOCK, m))
+    flat = difference.ravel()
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
-        for site in range(n):
-            for j in range(m):
-                difference[site, j] = -data[first + site, j]
-        add_fitted(slots, scores, coefficients, first, first + n, difference)
+        observed = data[first : first + n].ravel()
+        for place in range(n * m):
+            flat[place] = -observed[place]
+        gather_columns(slots, scores, first, first + n, block)
+        _add_block(block, n, coefficients, difference)
         for site in range(n):
             total = 0.0
             for j in range(m):
                 total += difference[site, j] * difference[site, j]
             errors[first - start + site] = total
     return errors
+
+
+@kernel
+def _scatter_columns(
+    slots: Slots, columns: Array, start: int, stop: int, lowest: int, out: Array
+) -> None:
+    """The transpose of `gather_columns`, less the intercept."""
+    index, positions, classes, offsets = slots
+    stride, flat, one = columns.shape[1], columns.ravel(), spread(1.0)
+    site = start
+    while site < stop:
+        length, kind = _run_length(slots, site, stop), classes[site]
+        for slot in range(offsets.shape[1]):
+            here, source = positions[site] + offsets[kind, slot], slot * stride + site - start
+            target, done = index[np.uint64(here)] - lowest, 0
+            if length == 1:
+                out[np.uint64(target)] += flat[np.uint64(source)]
+                continue
+            if length >= LANES and index[here + length - 1] - lowest == target + length - 1:
+                done = length - length % LANES
+                for step in range(0, done, LANES):
+                    total = multiply_add(one, load(flat, source + step), load(out, target + step))
+                    store(out, target + step, total)
+            for step in range(done, length):
+                place = index[np.uint64(here + step)] - lowest
+                out[np.uint64(place)] += flat[np.uint64(source + step)]
+        site += length
 
 
 @kernel
@@ -94,17 +177,14 @@ def right_hand_side(
     out: Array,
 ) -> None:
     """Add what a range of sites gives to the score system's right side; ``out[0]`` is `lowest`."""
-    index, positions, classes, offsets = slots
     q, m = loadings.shape
-    centred, shares = np.empty((BLOCK, m)), np.empty((q, BLOCK))
+    centred, shares = np.empty((m, BLOCK)), np.empty((q, BLOCK))
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
+        rows = data[first:]
         for site in range(n):
             weight = weights[first + site] if len(weights) else 1.0
             for j in range(m):
-                centred[site, j] = weight * (data[first + site, j] - intercept[j])
-        dgemm((TRANSPOSED, PLAIN, n, q, m, 1.0, centred, m, loadings, m, 0.0, shares, BLOCK))
-        for slot in range(q):
-            for site in range(n):
-                place = positions[first + site] + offsets[classes[first + site], slot]
-                out[np.uint64(index[np.uint64(place)] - lowest)] += shares[slot, site]
+                centred[j, site] = weight * (rows[site, j] - intercept[j])
+        gemm((PLAIN, PLAIN, n, q, m, 1.0, centred, BLOCK, loadings, m, 0.0, shares, BLOCK))
+        _scatter_columns(slots, shares, first, first + n, lowest, out)

@@ -1,7 +1,7 @@
 """SciPy's BLAS and LAPACK, callable from cached kernels without the GIL.
 
-Each routine takes one tuple of its Fortran arguments. Matrices are column-major, so a C-ordered
-array is seen as its transpose.
+Each routine takes one tuple of its Fortran arguments, and works in the precision of the first
+array. Matrices are column-major, so a C-ordered array is seen as its transpose.
 """
 
 from typing import Any
@@ -14,27 +14,32 @@ from numba.extending import get_cython_function_address, intrinsic
 PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTLLRN")
 
 
-def _by_reference(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def _by_reference(context: Any, builder: Any, kind: Any, value: Any, real: Any) -> Any:
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value).data
-    if isinstance(kind, types.Integer) and kind.bitwidth > 8:
+    if isinstance(kind, types.Float):
+        value = context.cast(builder, value, kind, real)
+    elif kind.bitwidth > 8:
         value = context.cast(builder, value, kind, types.int32)
     return cgutils.alloca_once_value(builder, value)
 
 
 def _routine(library: str, name: str) -> Any:
     # A named symbol is resolved when the cache is loaded; a raw address could not be cached.
-    symbol = f"sfgdpc_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    for precision in "sd":
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", precision + name)
+        binding.add_symbol(f"sfgdpc_{precision}{name}", address)
 
     @intrinsic
     def call(typing_context: Any, arguments: Any) -> Any:
+        real = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
+        symbol = f"sfgdpc_{'s' if real == types.float32 else 'd'}{name}"
+
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            unpacked = zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True)
             pointers = [
-                builder.bitcast(_by_reference(context, builder, kind, value), cgutils.voidptr_t)
-                for kind, value in zip(
-                    arguments, cgutils.unpack_tuple(builder, values[0]), strict=True
-                )
+                builder.bitcast(_by_reference(context, builder, *given, real), cgutils.voidptr_t)
+                for given in unpacked
             ]
             prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
             function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
@@ -46,8 +51,7 @@ def _routine(library: str, name: str) -> Any:
     return call
 
 
-dgemm = _routine("blas", "dgemm")
-dsyrk = _routine("blas", "dsyrk")
-dpbtrf = _routine("lapack", "dpbtrf")
-dpbtrs = _routine("lapack", "dpbtrs")
-dpotrf = _routine("lapack", "dpotrf")
+gemm, gemv, syrk, trsm, trsv = (
+    _routine("blas", name) for name in ("gemm", "gemv", "syrk", "trsm", "trsv")
+)
+pbtrf, pbtrs, potrf = (_routine("lapack", name) for name in ("pbtrf", "pbtrs", "potrf"))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from sfgdpc_kernels import assembly, cholesky
+from sfgdpc_kernels import cholesky, csr
 
 from .._neighbourhood import Neighbourhood
 from .._types import Array
@@ -60,7 +60,7 @@ class BandedFactor:
 
     def factorise(self, stencils: Stencils) -> bool:
         pattern = self._pattern
-        assembly.fill_band(
+        csr.fill_band(
             stencils.table,
             pattern.classes,
             pattern.indptr,

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._lattice import Lattice
 from .._neighbourhood import Neighbourhood
 from .._types import Array
+
+_LEAF_SITES = 32
 
 
 class Box(NamedTuple):
@@ -20,14 +23,14 @@ class Box(NamedTuple):
         return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
 
 
-def cut(height: int, width: int, radius: int, ring: bool) -> tuple[Box, list[Box]]:
+def cut(height: int, width: int, radius: int, ring: bool, n_sites: int) -> tuple[Box, list[Box]]:
     """A box's separator and its parts, relative to its corner. A leaf is all separator.
 
     A `ring` is a box whose columns wrap: one cut down its seam opens it, unless it is so tall
     that a cut around it is cheaper.
     """
     gap, whole = 2 * radius, Box(0, 0, height, width)
-    if height * width <= 32 or max(height, width) < gap + 3:
+    if n_sites <= _LEAF_SITES or max(height, width) < gap + 3:
         return whole, []
     if ring and width > gap and height < 2 * width:
         return Box(0, 0, height, gap), [Box(0, gap, height, width - gap)]
@@ -40,19 +43,20 @@ def cut(height: int, width: int, radius: int, ring: bool) -> tuple[Box, list[Box
     return Box(first, 0, gap, width), [Box(0, 0, first, width), rest]
 
 
-def is_ring(neighbourhood: Neighbourhood, width: int) -> bool:
-    lattice = neighbourhood.lattice
-    return lattice.periodic and neighbourhood.radius > 0 and width == lattice.shape[1]
+def is_ring(lattice: Lattice, radius: int, width: int) -> bool:
+    return lattice.periodic and radius > 0 and width == lattice.shape[1]
 
 
 def dissection_order(neighbourhood: Neighbourhood) -> Array:
     """The kept sites, with every separator after the parts that it separates."""
-    lattice = neighbourhood.lattice
+    lattice, radius = neighbourhood.lattice, neighbourhood.radius
     n_cols = lattice.shape[1]
 
     @cache
     def order(height: int, width: int) -> Array:
-        separator, parts = cut(height, width, neighbourhood.radius, is_ring(neighbourhood, width))
+        separator, parts = cut(
+            height, width, radius, is_ring(lattice, radius, width), height * width
+        )
         rows, cols = np.mgrid[separator.window]
         inner = [order(part.height, part.width) + part.top * n_cols + part.left for part in parts]
         return np.concatenate([*inner, (rows * n_cols + cols).ravel()])
@@ -68,8 +72,8 @@ def dissection_size(neighbourhood: Neighbourhood) -> tuple[float, float]:
 
     @cache
     def size(height: int, width: int, up: int, down: int, left: int, right: int) -> Array:
-        ring = is_ring(neighbourhood, width)
-        separator, parts = cut(height, width, neighbourhood.radius, ring)
+        ring = is_ring(lattice, neighbourhood.radius, width)
+        separator, parts = cut(height, width, neighbourhood.radius, ring, height * width)
         pivots = separator.height * separator.width if gap else 1
         border = (height + up + down) * (width + left + right) - height * width
         total = np.array(

@@ -12,6 +12,10 @@ from .stencils import StencilLayout, Stencils
 _STRIP_CELLS = 1 << 16
 
 
+def product_seconds(neighbourhood: Neighbourhood) -> float:
+    return 5e-6 + neighbourhood.n_sites * (2e-9 + 7e-11 * (4 * neighbourhood.radius + 1) ** 2)
+
+
 class Product:
     """Some sites' rows of the matrix, as runs that share a stencil, in strips of the grid."""
 

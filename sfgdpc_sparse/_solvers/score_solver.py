@@ -33,7 +33,7 @@ class ScoreSolver:
         The neighbourhood's radius k, which has q = (2k+1)² slots.
     mask : array of bool, optional
         True where a site is left out, with the grid's shape or flattened.
-    solver : {"auto", "cholmod", "banded", "dense"}
+    solver : {"auto", "iterative", "cholmod", "banded", "dense"}
     n_jobs : int, optional
         Cores to use; by default all that the process may use.
 

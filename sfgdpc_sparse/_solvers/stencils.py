@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sfgdpc_kernels import assembly
+from sfgdpc_kernels import assembly, csr
+from sfgdpc_kernels.lanes import LANES
 from sfgdpc_kernels.windows import MASKED
 
 from .._neighbourhood import Neighbourhood
@@ -23,7 +24,16 @@ class Pattern:
     taps: Array
 
     def fill(self, stencils: Array, values: Array) -> None:
-        assembly.fill_values(stencils, self.classes, self.indptr, self.taps, values)
+        csr.fill_values(stencils, self.classes, self.indptr, self.taps, values)
+
+
+def _row_classes(neighbourhood: Neighbourhood) -> tuple[Array, Array]:
+    lattice, labels = neighbourhood.lattice, neighbourhood.classes
+    if len(lattice.weights):
+        levels = np.unique(lattice.weights, return_inverse=True)[1]
+        pairs = levels * len(neighbourhood.steps) + labels
+        labels = np.unique(pairs, return_inverse=True)[1].astype(np.int32)
+    return neighbourhood.classify(lattice.to_grid(labels, MASKED))
 
 
 class StencilLayout:
@@ -35,37 +45,32 @@ class StencilLayout:
         self.lattice, self.radius, self.width = lattice, radius, 4 * radius + 1
         self.index, self.stride = neighbourhood.index, neighbourhood.stride
         self.positions = neighbourhood.positions
-        self._site_classes = labels = neighbourhood.classes
-        if len(lattice.weights):
-            levels = np.unique(lattice.weights, return_inverse=True)[1]
-            pairs = levels * len(neighbourhood.steps) + labels
-            labels = np.unique(pairs, return_inverse=True)[1].astype(np.int32)
-        self.classes, examples = neighbourhood.classify(lattice.to_grid(labels, MASKED))
+        self.classes, examples = neighbourhood.plan(_row_classes)
         self._examples = self.positions[examples]
-        self._chains = assembly.slots_by_step(neighbourhood.steps, radius)
-        self._slot_taps = neighbourhood.steps[..., 0] * self.width + neighbourhood.steps[..., 1]
+        self._chains = assembly.index_slots(neighbourhood.steps, radius)
         span = np.arange(-2 * radius, 2 * radius + 1)
         self.reach = (span[:, None] * self.stride + span).ravel()
         self.rows = (self.index, self.positions, self.classes, self.reach)
+        self._uses = assembly.list_uses(
+            self.rows, self._examples, neighbourhood.classes, len(neighbourhood.steps), radius
+        )
         self.coupled = self._fill(np.ones((neighbourhood.n_slots,) * 2), np.empty(0)) > 0
 
+    @staticmethod
+    def memory(neighbourhood: Neighbourhood) -> float:
+        """Bytes for the layout and two tables of stencils."""
+        taps, q = (4 * neighbourhood.radius + 1) ** 2, neighbourhood.n_slots
+        n_stencils = len(neighbourhood.plan(_row_classes)[1])
+        return n_stencils * (17 * taps + 8 * q) + 32 * q * len(neighbourhood.steps)
+
     def assemble(self, gram: Array) -> "Stencils":
-        return Stencils(self, self._fill(gram, self.lattice.weights))
+        return Stencils(self, gram, self._fill(gram, self.lattice.weights))
 
     def _fill(self, gram: Array, weights: Array) -> Array:
-        table = np.empty((len(self._examples), self.width**2))
-        assembly.fill_stencils(
-            self.index,
-            self.stride,
-            self._site_classes,
-            self._chains,
-            self._slot_taps,
-            weights,
-            self.radius,
-            gram,
-            self._examples,
-            table,
-        )
+        table = np.zeros((len(self._examples) + LANES, self.width**2))
+        assembly.fill_stencils(self._chains, self._uses, weights, self.radius, gram, table)
+        assembly.mirror_stencils(self.rows, self._examples, table)
+        table = table[:-LANES]
         n_cols = self.lattice.shape[1]
         if self.lattice.periodic and n_cols < self.width:
             # Taps a whole turn apart are one site: keep the one nearest the centre.
@@ -79,8 +84,8 @@ class StencilLayout:
     def pattern(self, order: Array, upper: bool) -> Pattern:
         rank = np.empty_like(order)
         rank[order] = np.arange(len(order))
-        indptr = assembly.count_entries(self.rows, self.coupled, order, rank, upper)
-        columns, taps = assembly.list_entries(self.rows, self.coupled, order, rank, upper, indptr)
+        indptr = csr.count_entries(self.rows, self.coupled, order, rank, upper)
+        columns, taps = csr.list_entries(self.rows, self.coupled, order, rank, upper, indptr)
         return Pattern(order, self.classes[order], indptr, columns, taps)
 
 
@@ -89,17 +94,17 @@ def whole_pattern(neighbourhood: Neighbourhood) -> Pattern:
 
 
 class Stencils:
-    """One normal matrix. `norm` is its largest absolute row sum."""
+    """The normal matrix of the loadings whose products are `gram`. `norm` is its ∞-norm."""
 
-    def __init__(self, layout: StencilLayout, table: Array) -> None:
-        self.layout, self.table = layout, table
-        self.norm = float(np.abs(table).sum(axis=1).max())
+    def __init__(self, layout: StencilLayout, gram: Array, table: Array) -> None:
+        self.layout, self.gram, self.table = layout, gram, table
+        self.norm = assembly.largest_row_sum(table)
 
     def shifted(self, shift: float) -> "Stencils":
         """A + shift·I."""
         table = self.table.copy()
         table[:, table.shape[1] // 2] += shift
-        return Stencils(self.layout, table)
+        return Stencils(self.layout, self.gram, table)
 
     def to_csr(self, pattern: Pattern) -> sparse.csr_array:
         values = np.empty(len(pattern.taps))

@@ -1,0 +1,43 @@
+"""The factor that the iterative solver keeps between updates, and its direct last resort."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._neighbourhood import Neighbourhood
+from .._runtime.team import Team
+from .banded import BandedFactor
+from .factor import Cost, Factor
+from .front_tree import FrontTree
+from .frontal import FrontalFactor
+from .routing import kept_factor_seconds
+
+
+class FactorOptions:
+    """A band on thin or small grids and fronts elsewhere, if `budget` bytes allow."""
+
+    def __init__(self, neighbourhood: Neighbourhood, budget: float) -> None:
+        self._neighbourhood, self._budget = neighbourhood, budget
+        band, fronts = BandedFactor.cost(neighbourhood), FrontalFactor.estimate(neighbourhood)
+        seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, fronts)]
+        self._banded = seconds[0] <= seconds[1] and band.memory <= budget
+        self.estimate = band if self._banded else fronts
+
+    @cached_property
+    def cost(self) -> Cost:
+        """Closer than `estimate`, since it builds the tree and sees which fronts are shared."""
+        if self._banded:
+            return self.estimate
+        return FrontalFactor.cost(self._neighbourhood.plan(FrontTree), np.float32)
+
+    @property
+    def fits(self) -> bool:
+        return self.cost.memory <= self._budget
+
+    def build(self, team: Team, precision: type[np.floating]) -> Factor | None:
+        """None if it does not fit."""
+        if self._banded:
+            return BandedFactor(self._neighbourhood)
+        tree = self._neighbourhood.plan(FrontTree)
+        fits = FrontalFactor.cost(tree, precision).memory <= self._budget
+        return FrontalFactor(tree, team, precision) if fits else None
