@@ -24,6 +24,17 @@ def factor_band(band: Array) -> bool:
 
 
 @kernel
+def round_factor(exact: Array, rounded: Array) -> None:
+    """Copy a factor to `rounded`'s precision, dropping what would become a slow subnormal number.
+
+    A factor's entries fall off exponentially with distance, so there can be many.
+    """
+    negligible = 1e-15 if rounded.itemsize == 4 else 1e-100
+    for place in range(len(exact)):
+        rounded[place] = exact[place] if abs(exact[place]) > negligible else 0.0
+
+
+@kernel
 def solve_band(band: Array, vector: Array) -> None:
     """Overwrite `vector` with the solution for a factored band."""
     info = np.zeros(1, np.int32)

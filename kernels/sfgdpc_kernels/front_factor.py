@@ -8,6 +8,7 @@ upper triangle.
 import numpy as np
 
 from .assembly import Rows
+from .cholesky import round_factor
 from .compilation import Array, kernel
 from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, potrf, syrk, trsm
 
@@ -123,11 +124,8 @@ def factor_front(
         if info[0]:
             return False
         trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, b, p, 1.0, flat, size, flat[p:], size))
-    # Entries fall off exponentially with distance, and subnormal numbers are very slow.
-    negligible = 1e-15 if stored.itemsize == 4 else 1e-100
-    for place in range(len(flat)):
-        flat[place] = flat[place] if abs(flat[place]) > 1e-100 else 0.0
-        stored[place] = flat[place] if abs(flat[place]) > negligible else 0.0
+    round_factor(flat, flat)
+    round_factor(flat, stored)
     if b:
         syrk((LOWER, PLAIN, b, p, -1.0, flat[p:], size, 0.0, update, b))
         for child in range(2):

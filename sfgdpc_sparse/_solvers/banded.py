@@ -39,23 +39,30 @@ def _band_pattern(neighbourhood: Neighbourhood) -> Pattern:
 
 
 class BandedFactor:
+    """Factors in double precision, and solves in `precision`."""
+
     name = "banded"
 
-    def __init__(self, neighbourhood: Neighbourhood) -> None:
+    def __init__(
+        self, neighbourhood: Neighbourhood, precision: type[np.floating] = np.float64
+    ) -> None:
         self._pattern = neighbourhood.plan(_band_pattern)
         _, bandwidth = neighbourhood.plan(narrowest_order)
         self._band = np.empty((neighbourhood.n_sites, bandwidth + 1))
+        self._kept = self._band if precision is np.float64 else np.empty_like(self._band, precision)
         self.entries = self._band.size
 
     @staticmethod
-    def cost(neighbourhood: Neighbourhood) -> Cost:
+    def cost(neighbourhood: Neighbourhood, precision: type[np.floating] = np.float64) -> Cost:
         n_sites, taps = neighbourhood.n_sites, (4 * neighbourhood.radius + 1) ** 2
         width = neighbourhood.plan(narrowest_order)[1] + 1
+        size = np.dtype(precision).itemsize
+        per_byte = 6e-11 if n_sites * width < 1e7 else 2e-10  # in the cache or not
         return Cost(
             analyse=4e-9 * n_sites * taps,
-            factor=n_sites * (3e-8 + 4e-9 * width + 2.4e-11 * width**2),
-            solve=n_sites * (3e-8 + (7e-10 if n_sites * width < 1e7 else 1.6e-9) * width),
-            memory=n_sites * (8 * width + 4 * taps),
+            factor=n_sites * (1e-7 + 3.5e-9 * width + 2e-11 * width**2),
+            solve=n_sites * (3e-8 + per_byte * size * width),
+            memory=n_sites * ((8 + size % 8) * width + 4 * taps),
         )
 
     def factorise(self, stencils: Stencils) -> bool:
@@ -68,11 +75,14 @@ class BandedFactor:
             pattern.taps,
             self._band,
         )
-        return cholesky.factor_band(self._band)
+        definite = cholesky.factor_band(self._band)
+        if definite and self._kept is not self._band:
+            cholesky.round_factor(self._band.ravel(), self._kept.ravel())
+        return definite
 
     def solve(self, vector: Array) -> Array:
-        permuted = vector[self._pattern.order]
-        cholesky.solve_band(self._band, permuted)
-        solution = np.empty_like(permuted)
+        permuted = vector[self._pattern.order].astype(self._kept.dtype, copy=False)
+        cholesky.solve_band(self._kept, permuted)
+        solution = np.empty_like(vector)
         solution[self._pattern.order] = permuted
         return solution

@@ -47,7 +47,7 @@ class FrontalFactor:
         entries, flops = neighbourhood.plan(dissection_size)
         return Cost(
             analyse=3e-3 + 4e-7 * neighbourhood.n_sites,
-            factor=3e-4 + 1.6e-11 * flops + 7e-9 * entries,
+            factor=3e-4 + 1.4e-11 * flops + 1e-8 * entries,
             solve=4e-10 * entries + 1e-8 * neighbourhood.n_sites,
             memory=5 * entries,
         )

@@ -18,7 +18,8 @@ class FactorOptions:
 
     def __init__(self, neighbourhood: Neighbourhood, budget: float) -> None:
         self._neighbourhood, self._budget = neighbourhood, budget
-        band, fronts = BandedFactor.cost(neighbourhood), FrontalFactor.estimate(neighbourhood)
+        band = BandedFactor.cost(neighbourhood, np.float32)
+        fronts = FrontalFactor.estimate(neighbourhood)
         seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, fronts)]
         self._banded = seconds[0] <= seconds[1] and band.memory <= budget
         self.estimate = band if self._banded else fronts
@@ -37,7 +38,7 @@ class FactorOptions:
     def build(self, team: Team, precision: type[np.floating]) -> Factor | None:
         """None if it does not fit."""
         if self._banded:
-            return BandedFactor(self._neighbourhood)
+            return BandedFactor(self._neighbourhood, precision)
         tree = self._neighbourhood.plan(FrontTree)
         fits = FrontalFactor.cost(tree, precision).memory <= self._budget
         return FrontalFactor(tree, team, precision) if fits else None
