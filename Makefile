@@ -2,9 +2,13 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(abspath $(VENV))/bin
 USER_EXTRAS := examples
+BASE ?= HEAD~1
+HEAD ?= HEAD
+COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
+SMALL := ^scaling.*\(40, 2,|^fits.*\(.paper., .auto|^fits\.(Counts|Exactness|Ratio).*\(.paper
 export PYTHON
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench bench-quick bench-compare bench-site bench-report
 
 demo: $(VENV)/.user
 	$(BIN)/sfgdpc demo
@@ -20,6 +24,21 @@ lint: $(VENV)/.developer
 bench: $(VENV)/.developer
 	$(BIN)/asv machine --yes >/dev/null
 	$(BIN)/asv run --python=$(BIN)/python --set-commit-hash=$$(git rev-parse HEAD) --show-stderr $(ASV_ARGS)
+
+bench-quick: $(VENV)/.developer
+	$(BIN)/asv machine --yes >/dev/null
+	$(BIN)/asv run --python=$(BIN)/python --quick --dry-run --show-stderr --bench='$(SMALL)'
+
+# Exits non-zero if HEAD is worse than BASE. Ratios are left out: for them, higher is better.
+bench-compare: $(VENV)/.developer
+	$(BIN)/asv machine --yes >/dev/null
+	$(BIN)/asv continuous --factor=1.25 --interleave-rounds --split --bench='$(COMPARED)' $(BASE) $(HEAD)
+
+bench-site: $(VENV)/.developer
+	$(BIN)/asv publish
+
+bench-report: $(VENV)/.developer
+	$(BIN)/python -m benchmarks.report $(PARTS)
 
 $(VENV)/.user: pyproject.toml setup.cfg scripts/setup.sh
 	bash scripts/setup.sh $(VENV) $(USER_EXTRAS)

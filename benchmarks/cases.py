@@ -1,9 +1,13 @@
 """The fields and settings that the benchmarks run."""
 
 import os
+import resource
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,8 +50,59 @@ def a1b():
     return (air - air.mean(axis=2, keepdims=True))[..., :15]
 
 
+def global_wind():
+    """ERA-Interim winds, 241×480: erainterim_global.nc in the folder SFGDPC_DATA."""
+    import xarray as xr
+
+    path = Path(os.environ.get("SFGDPC_DATA", ""), "erainterim_global.nc")
+    skip_unless(path.exists())
+    with warnings.catch_warnings(action="ignore"):
+        winds = xr.load_dataset(path)
+    return np.dstack([winds[name].values.reshape(6, 241, 480).transpose(1, 2, 0) for name in "uv"])
+
+
+def continents(n_rows=720, n_cols=1440):
+    """Simulation 2 with land over 31%: the high ground of a fractal relief, islands and all."""
+    waves = np.hypot(np.fft.fftfreq(n_rows)[:, None], np.fft.rfftfreq(n_cols)) * n_cols
+    noise = np.fft.rfft2(np.random.default_rng(0).normal(size=(n_rows, n_cols)))
+    relief = np.fft.irfft2(noise / (9 + waves**2), (n_rows, n_cols))
+    values = simulated(n_rows, n_cols)
+    values[relief > np.quantile(relief, 0.69)] = np.nan
+    return values
+
+
 def updates(count, radius=2):
     return {"radius": radius, "max_iter": count, "tol": 0}
+
+
+class Case(NamedTuple):
+    make: Callable[[], np.ndarray]
+    params: dict
+    solvers: str  # those that can finish it in minutes
+    slow: bool = True
+
+
+def square(side):
+    return partial(simulated, side, side)
+
+
+CASES = {
+    "paper": Case(
+        partial(simulated, 40, 45), {"max_radius": 4}, "dense banded cholmod", slow=False
+    ),
+    "a1b": Case(a1b, {"max_radius": 2}, "dense banded cholmod", slow=False),
+    "demo": Case(ostia, {"max_radius": 3}, "banded cholmod", slow=False),
+    "100": Case(square(100), updates(20), "dense banded cholmod", slow=False),
+    "wind": Case(global_wind, updates(80), "cholmod"),
+    "324": Case(square(324), updates(20), "cholmod"),
+    "1024": Case(square(1024), updates(20), "cholmod"),
+    "continents": Case(continents, {"radius": 2}, ""),
+    "2048": Case(square(2048), updates(10), ""),
+}
+
+
+def solvers_for(name):
+    return [*CASES[name].solvers.split(), "iterative", "auto"]
 
 
 def fit(values, solver, **params):
@@ -55,17 +110,26 @@ def fit(values, solver, **params):
         return SFGDPC(solver=solver, **params).fit(values)
 
 
-def warm_up(solver, **params):
+def warm_up(solver):
     """Compile, or load from the cache, every kernel that a timed fit may need."""
-    values = simulated(12, 14)
-    values[np.eye(12, 14, dtype=bool)] = np.nan
     try:
-        fit(values, solver, **{**params, **updates(3)})
+        fit(simulated(12, 14), solver, **updates(3))
     except ImportError as error:
         raise NotImplementedError from error
+    if solver in ("iterative", "auto"):  # a real field takes every route
+        fit(np.tile(a1b(), (3, 2, 1)), solver, **updates(12))
+        fit(simulated(30, 30), solver, **updates(6))
 
 
 def timed_fit(values, solver, **params):
     start = time.perf_counter()
     model = fit(values, solver, **params)
     return time.perf_counter() - start, model
+
+
+def peak_bytes():
+    """This process's own high-water mark; on Linux, `getrusage` inherits its parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from sfgdpc_sparse.simulate import local_transfer
 
 ROOT = Path(__file__).parent.parent
+GRID = ("latitude", "longitude", "time")
 CHOLMOD = pytest.param("cholmod", marks=pytest.mark.cholmod)
 SPARSE_SOLVERS = ["banded", CHOLMOD, "iterative", "auto"]
 SOLVERS = ["dense", *SPARSE_SOLVERS]
@@ -28,6 +29,25 @@ def optional_file(name):
     if not path.exists():
         pytest.skip(f"{name} is not in SFGDPC_DATA")
     return path
+
+
+def ostia():
+    return xr.load_dataset(iris_file("ostia_monthly.nc")).surface_temperature.transpose(*GRID)
+
+
+def a1b():
+    air = xr.load_dataset(iris_file("A1B_north_america.nc")).air_temperature.astype(float)
+    return (air - air.mean("time")).transpose(*GRID)[..., :15]
+
+
+def era5():
+    hourly = xr.load_dataset(optional_file("era5_uk_hourly.nc")).t2m
+    return hourly.sortby("latitude").transpose(*GRID)[..., :24]
+
+
+def wyoming():
+    years = xr.load_dataset(optional_file("wyoming_bspline.nc")).temperature
+    return years.sel(year=1979) - years.mean("year")
 
 
 def field(shape=(10, 12), m=5, seed=0, land=False):

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from samples import assert_close, field, labelled
-from sfgdpc_sparse import SFGDPC
+from sfgdpc_sparse import SFGDPC, ConvergenceWarning
 
 QUICK = ("--max-radius", 1, "--max-iter", 8)
 
@@ -16,7 +16,8 @@ def test_fit_writes_the_estimators_result(command, tmp_path):
     code, out, err = command(
         "fit", tmp_path / "in.nc", "--out", tmp_path / "out.nc", "--n-components", 2, *QUICK
     )
-    model = SFGDPC(2, 1, max_iter=8).fit(values)
+    with pytest.warns(ConvergenceWarning):
+        model = SFGDPC(2, 1, max_iter=8).fit(values)
     result = xr.load_dataset(tmp_path / "out.nc")
     assert code == 0
     assert f"component 1: radius 1, NMSE {model.nmse_[0]:.6g}, not converged" in out

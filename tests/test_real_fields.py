@@ -1,32 +1,9 @@
 """Results of an independent NumPy/SciPy implementation of the paper, on real data."""
 
 import pytest
-import xarray as xr
 
-from samples import SPARSE_SOLVERS, iris_file, optional_file
+from samples import SPARSE_SOLVERS, a1b, era5, ostia, wyoming
 from sfgdpc_sparse import SFGDPC
-
-GRID = ("latitude", "longitude", "time")
-
-
-def ostia():
-    return xr.load_dataset(iris_file("ostia_monthly.nc")).surface_temperature.transpose(*GRID)
-
-
-def a1b():
-    air = xr.load_dataset(iris_file("A1B_north_america.nc")).air_temperature.astype(float)
-    return (air - air.mean("time")).transpose(*GRID)[..., :15]
-
-
-def era5():
-    hourly = xr.load_dataset(optional_file("era5_uk_hourly.nc")).t2m
-    return hourly.sortby("latitude").transpose(*GRID)[..., :24]
-
-
-def wyoming():
-    years = xr.load_dataset(optional_file("wyoming_bspline.nc")).temperature
-    return years.sel(year=1979) - years.mean("year")
-
 
 # For each component: radius, cumulative NMSE, the updates at each radius, and the chosen BIC.
 EXPECTED = {

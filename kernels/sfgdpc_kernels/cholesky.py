@@ -35,8 +35,14 @@ def round_factor(exact: Array, rounded: Array) -> None:
 
 
 @kernel
-def solve_band(band: Array, vector: Array) -> None:
-    """Overwrite `vector` with the solution for a factored band."""
+def solve_band(band: Array, order: Array, vector: Array) -> Array:
+    """Solve with a factored band whose row i is site ``order[i]``."""
     info = np.zeros(1, np.int32)
     size, width = band.shape
-    pbtrs((LOWER, size, width - 1, 1, band, width, vector, size, info))
+    permuted, solution = np.empty(size, band.dtype), np.empty(size)
+    for row in range(size):
+        permuted[row] = vector[order[row]]
+    pbtrs((LOWER, size, width - 1, 1, band, width, permuted, size, info))
+    for row in range(size):
+        solution[order[row]] = permuted[row]
+    return solution

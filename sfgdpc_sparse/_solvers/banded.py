@@ -81,8 +81,4 @@ class BandedFactor:
         return definite
 
     def solve(self, vector: Array) -> Array:
-        permuted = vector[self._pattern.order].astype(self._kept.dtype, copy=False)
-        cholesky.solve_band(self._kept, permuted)
-        solution = np.empty_like(vector)
-        solution[self._pattern.order] = permuted
-        return solution
+        return cholesky.solve_band(self._kept, self._pattern.order, vector)

@@ -69,6 +69,8 @@ def direct_solvers(neighbourhood: Neighbourhood) -> dict[str, float]:
 
 
 def _by_cost(neighbourhood: Neighbourhood) -> list[str]:
+    if neighbourhood.radius == 0:  # the matrix is diagonal
+        return ["banded"]
     seconds = direct_solvers(neighbourhood)
     seconds["iterative"] = IterativeSolver.least_seconds(neighbourhood)
     return sorted(seconds, key=seconds.__getitem__)

@@ -20,6 +20,8 @@ from .stencils import Stencils
 from .warm_start import MOST_SOLUTIONS, RecentSolutions
 
 TOLERANCE = 1e-11
+# On smaller grids, or mostly rim, a kept factor of the whole system is the cheaper route.
+FEWEST_FFT_SITES, _LARGEST_RIM_SHARE = 4096, 0.4
 # A fresh factor needs two or three steps. The FFT gets its many only when no factor fits.
 _FRESH_STEPS, _LAST_RESORT_STEPS = 25, 20_000
 # Loadings that move by more than this share are treated as unrelated to the last.
@@ -31,7 +33,9 @@ def _step_overhead(neighbourhood: Neighbourhood) -> float:
 
 
 def _suits_fft(neighbourhood: Neighbourhood) -> bool:
-    return neighbourhood.radius > 0 and neighbourhood.plan(rim_flags).mean() < 0.4
+    if neighbourhood.radius == 0 or neighbourhood.n_sites < FEWEST_FFT_SITES:
+        return False
+    return neighbourhood.plan(rim_flags).mean() < _LARGEST_RIM_SHARE
 
 
 class IterativeSolver:
