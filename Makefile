@@ -1,7 +1,7 @@
 VENV ?= .venv
 PYTHON ?= python3
 BIN := $(abspath $(VENV))/bin
-USER_EXTRAS := examples
+USER_EXTRAS := examples,plot
 BASE ?= HEAD~1
 HEAD ?= HEAD
 COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
@@ -45,5 +45,5 @@ $(VENV)/.user: pyproject.toml setup.cfg scripts/setup.sh
 	touch $@
 
 $(VENV)/.developer: pyproject.toml setup.cfg scripts/setup.sh
-	bash scripts/setup.sh $(VENV) $(USER_EXTRAS),dev
+	bash scripts/setup.sh $(VENV) $(USER_EXTRAS),dask,zarr,dev
 	touch $(VENV)/.user $@

@@ -14,6 +14,10 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before it reached what was asked."""
 
 
+class DataWarning(UserWarning):
+    """Part of the input could not be used, and was left out."""
+
+
 class Estimator:
     """Arguments are stored untouched under their own names, and checked by `fit`."""
 

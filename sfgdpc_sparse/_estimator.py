@@ -1,17 +1,24 @@
 """The SFGDPC estimator."""
 
 import warnings
-from typing import Self
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _checks
 from ._conventions import ConvergenceWarning, Estimator
-from ._fitting.applying import synthesise
+from ._field import as_grid, kept_sites, site_matrix
+from ._fitting.applying import least_squares_scores, synthesise
 from ._fitting.deflation import Fit
 from ._fitting.field_fit import convergence_message, fit_field, unconverged
 from ._fitting.settings import Settings
+from ._lattice import Lattice
 from ._types import Array
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class SFGDPC(Estimator):
@@ -124,11 +131,12 @@ class SFGDPC(Estimator):
             warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=2)
         return self
 
-    def _adopt(self, fit: Fit) -> None:
+    def _adopt(self, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
         # What the fit used is kept apart from the arguments, which set_params may change.
         self._fit, lattice, components = fit, fit.lattice, fit.components
-        self.mask_ = ~lattice.kept
-        self.scores_ = np.stack([lattice.to_grid(part.scores) for part in components])
+        self._result = result
+        self.mask_ = fit.stored(~lattice.kept)
+        self.scores_ = np.stack([fit.stored(lattice.to_grid(part.scores)) for part in components])
         self.loadings_ = [part.loadings for part in components]
         self.intercepts_ = np.stack([part.intercept for part in components])
         self.radii_ = np.array([part.chosen.radius for part in components])
@@ -141,5 +149,66 @@ class SFGDPC(Estimator):
     def reconstruct(self, n_components: int | None = None) -> Array:
         """The fitted field from the first components: (n1, n2, m), NaN at masked sites."""
         count = self._fitted_components(n_components)
-        components = self._fit.components[:count]
-        return synthesise(self._fit.lattice, components, [part.scores for part in components])
+        return self.inverse_transform(self.scores_[:count])
+
+    def transform(self, X: ArrayLike, *, grid_shape: tuple[int, int] | None = None) -> Array:
+        """Least-squares scores of a new field, on any grid or mask: (p, n1, n2), not rescaled."""
+        self._fitted_components()
+        settings, fit = Settings.check(self.get_params()), self._fit
+        data, kept = site_matrix(fit.oriented(as_grid(X, grid_shape)))
+        if data.shape[1] != (m := self.intercepts_.shape[1]):
+            raise ValueError(f"X has {data.shape[1]} coefficients, but the model has {m}")
+        lattice = Lattice(kept)
+        scores = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
+        return np.stack([fit.stored(lattice.to_grid(field)) for field in scores])
+
+    def fit_transform(self, X: ArrayLike, y: None = None, **options: Any) -> Array:
+        """Fit, and return the standardised `scores_`."""
+        return self.fit(X, y, **options).scores_.copy()
+
+    def inverse_transform(self, scores: ArrayLike) -> Array:
+        """The (n1, n2, m) field for the first components' (p, n1, n2) scores; NaN is masked."""
+        fitted = self._fitted_components()
+        fields = _checks.real_array("scores", scores)
+        fields = fields[None] if fields.ndim == 2 else fields
+        if fields.ndim != 3 or len(fields) > fitted or fields.size == 0:
+            raise ValueError(
+                f"scores must have shape (p, n1, n2) with p at most {fitted}, not {fields.shape}"
+            )
+        fit = self._fit
+        grid = fit.oriented(np.moveaxis(fields, 0, 2))
+        lattice = Lattice(kept_sites(grid))
+        by_component = list(grid[lattice.kept].T.astype(np.float64))
+        return fit.stored(synthesise(lattice, fit.components[: len(fields)], by_component))
+
+    def to_dataset(self) -> "xarray.Dataset":
+        """The fit in the form of the result file."""
+        from ._files.model_file import to_dataset  # xarray is slow to import
+
+        self._fitted_components()
+        return to_dataset(self._fit) if self._result is None else self._result.copy(deep=True)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit as netCDF, whole or not at all."""
+        from ._files.model_file import save_dataset
+
+        save_dataset(path, self.to_dataset())
+
+
+def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFGDPC:
+    """The fitted model in a result file, or in the Dataset that `decompose` returns.
+
+    Its grids are in the order of the input's coordinates. With a basis it works on coefficients;
+    `reconstruct` of this package gives curves.
+
+    Parameters
+    ----------
+    field : label or index, optional
+        Which field, if the result was split.
+    """
+    from ._files.model_file import read_model
+
+    fit, result = read_model(path, field)
+    model = SFGDPC(**fit.params)
+    model._adopt(fit, result)
+    return model

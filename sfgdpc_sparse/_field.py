@@ -35,16 +35,20 @@ def as_grid(X: Any, grid_shape: Any = None) -> Array:
     return values
 
 
-def kept_sites(values: Array) -> Array:
-    """True where a site has a whole curve; raises for one that is neither whole nor absent."""
-    kept = np.isfinite(values).all(axis=2)
-    if kept.all():
-        return np.ones(kept.shape, bool)
+def refuse_infinite(values: Array) -> None:
     infinite = np.isinf(values).any(axis=2)
     if infinite.any():
         raise ValueError(
             f"{infinite.sum()} site(s) hold infinite values; the first is {_first(infinite)}"
         )
+
+
+def kept_sites(values: Array) -> Array:
+    """True where a site has a whole curve; raises for one that is neither whole nor absent."""
+    kept = np.isfinite(values).all(axis=2)
+    if kept.all():
+        return np.ones(kept.shape, bool)
+    refuse_infinite(values)
     partial = ~kept & ~np.isnan(values).all(axis=2)
     if partial.any():
         raise ValueError(

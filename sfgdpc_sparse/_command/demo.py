@@ -3,8 +3,10 @@
 import argparse
 from pathlib import Path
 
+import xarray as xr
+
 from .._runtime.extras import import_extra
-from . import fit
+from . import fit, plot
 from .model_options import add_model_options
 
 
@@ -19,3 +21,11 @@ def run(arguments: argparse.Namespace) -> None:
     parser = argparse.ArgumentParser()
     fit.add_arguments(parser)
     fit.run(parser.parse_args([str(source), f"--out={arguments.out}"], arguments))
+    try:
+        from ..plot import summary
+    except ImportError as error:
+        print(f"No picture: {error}")
+        return
+    with xr.open_dataset(source) as dataset:
+        figure = summary(arguments.out, observed=dataset["surface_temperature"])
+    plot.save_figure(figure, Path(arguments.out).with_suffix(".png"))

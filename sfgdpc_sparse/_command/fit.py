@@ -1,48 +1,80 @@
-"""Fit a netCDF variable or a .npy array, and write the result file."""
+"""Fit gridded curves from netCDF, Zarr or .npy, and write the result file."""
 
 import argparse
-import warnings
+import sys
+from collections.abc import Iterable, Iterator
+from functools import partial
 
-import numpy as np
-
-from .._conventions import ConvergenceWarning
 from .._files.atomic import check_output
-from .._files.opening import choose_variable, is_npy, open_dataset, open_npy
+from .._files.checkpoints import Checkpoints
+from .._files.schema import Record
 from .._files.writing import write_result
-from .._fitting.field_fit import convergence_message
-from .._labelled.plan import make_plan
-from .model_options import add_model_options, model_settings
+from .._labelled.notices import Notices
+from .._labelled.periods import Field
+from .._labelled.plan import Plan
+from .._labelled.resumable import fit_remaining, survey
+from .._runtime.workers import Workers
+from .._types import Array
+from .input_options import add_input_options, add_worker_options, input_paths, plan_from
+from .model_options import add_model_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE")
     parser.add_argument("--out", required=True, metavar="OUT.nc", help="the result file")
-    parser.add_argument("--var", help="the variable, if the file holds several")
-    parser.add_argument("--curve-dim", help="the dimension along each curve")
-    parser.add_argument("--grid-shape", type=int, nargs=2, help="for an (N, m) .npy array")
+    parser.add_argument("--restart", action="store_true", help="discard an unfinished run")
+    add_input_options(parser)
     add_model_options(parser)
+    add_worker_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    settings = model_settings(arguments)
-    check_output(arguments.out, [arguments.file])
-    if is_npy(arguments.file):
-        data = open_npy(arguments.file, arguments.grid_shape)
-    else:
-        data = choose_variable(open_dataset(arguments.file), arguments.var, arguments.file)
-    plan = make_plan(data, settings, arguments.curve_dim)
-    record = plan.fit()
-    write_result(arguments.out, plan.frame, [record])
-    stopped = [
-        f"component {number + 1}, radius {settings.radii[place]}"
-        for number, place in np.argwhere(~record["candidate_converged"])
-    ]
-    if stopped:
-        warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=1)
-    for number, radius in enumerate(record["radius"]):
+    check_output(arguments.out, input_paths(arguments))
+    with Workers(arguments.workers, arguments.scheduler) as workers:
+        plan = plan_from(arguments)
+        if len(plan.fields) > 1:
+            _fit_many(plan, workers, arguments.out, arguments.restart)
+            return
+        task = plan.task.with_cores(workers.cores) if workers.remote else plan.task
+        job = partial(task.fit, plan.fields[0], plan.read(plan.fields[0]), None)
+        _finish(plan, None, [record for _, record in workers.run([(0, job)])], arguments.out)
+
+
+def _fit_many(plan: Plan, workers: Workers, out: str, restart: bool) -> None:
+    checkpoints, total = Checkpoints(out), len(plan.fields)
+    description, mean = survey(plan)
+    if restart:
+        checkpoints.discard()
+    if done := checkpoints.resume(description):
+        print(f"sfgdpc: resuming, with {len(done)} of {total} fields done", file=sys.stderr)
+    try:
+        fit_remaining(plan, mean, done, checkpoints, workers)
+    finally:
+        checkpoints.discard_if_empty()
+    _finish(plan, mean, map(checkpoints.load, range(total)), out)
+    checkpoints.discard()
+
+
+def _describe(field: Field, record: Record, has_gram: bool) -> Iterator[str]:
+    where = "" if field.label is None else f"field {field.label}, "
+    for number, radius in enumerate(record["radius"][record["radius"] >= 0]):
+        l2, plain = record["nmse_l2"][number], record["nmse_coefficient"][number]
+        both = f" (L2 {l2:.6g}, coefficients {plain:.6g})" if has_gram else ""
         state = "converged" if record["converged"][number] else "not converged"
-        print(
-            f"component {number + 1}: radius {radius}, NMSE {record['nmse'][number]:.6g}, "
-            f"{state} after {record['n_iter'][number]} updates"
+        yield (
+            f"{where}component {number + 1}: radius {radius}, NMSE {record['nmse'][number]:.6g}"
+            f"{both}, {state} after {record['n_iter'][number]} update(s)"
         )
-    print(f"wrote {arguments.out}")
+
+
+def _finish(plan: Plan, mean: Array | None, records: Iterable[Record], out: str) -> None:
+    notices, lines = Notices(plan.task.settings), list[str]()
+
+    def noted() -> Iterator[Record]:
+        for field, record in zip(plan.fields, records, strict=True):
+            notices.collect(field, record)
+            lines.extend(_describe(field, record, "gram" in plan.frame.coords))
+            yield record
+
+    write_result(out, plan.frame_with(mean), noted())
+    notices.warn()
+    print(*lines, f"wrote {out}", sep="\n")

@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._coordinates import geographic_role
 from .._field import as_grid
+from .._runtime.extras import import_extra
 from .atomic import PathLike
 from .classic_size import promised_size
 
@@ -56,7 +57,9 @@ def open_dataset(source: PathLike) -> xr.Dataset:
     path = Path(source).expanduser()
     signature, engine = _signature(path), "netcdf4"
     if path.is_dir():
-        raise ValueError(f"{path} is a folder, not a netCDF file")
+        if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
+            raise ValueError(f"{path} is a folder, not a netCDF file or a Zarr store")
+        engine = import_extra("zarr", "zarr", "reading Zarr").__name__
     if signature in _CLASSIC:
         _refuse_truncated_classic(path)
     options: dict[str, Any] = {"decode_coords": "all", "decode_timedelta": False, "cache": False}
@@ -86,9 +89,10 @@ def choose_variable(dataset: xr.Dataset, name: str | None, path: PathLike) -> xr
         if variable.dtype.kind in "biuf" and not str(key).endswith(("_bnds", "_bounds"))
     ]
     if name is None:
-        candidates = [key for key in numeric if dataset[key].ndim >= 3]
-        # With no grid in the file, the largest variable shows best what is there instead.
-        candidates = candidates or sorted(numeric, key=lambda key: dataset[key].size)[-1:]
+        # Files of one time step each hold fewer than three dimensions.
+        values = [key for key in numeric if geographic_role(dataset[key]) is None]
+        wanted = min(3, max((dataset[key].ndim for key in values), default=0))
+        candidates = [key for key in values if dataset[key].ndim >= wanted]
         if not candidates:
             raise ValueError(f"{path} holds no numeric variable")
         if len(candidates) > 1:

@@ -1,12 +1,15 @@
-"""Turn a fit into the result's arrays."""
+"""Turn a fit into the result's arrays, and those back into a fit."""
 
+import json
 from dataclasses import fields
 
 import numpy as np
 import xarray as xr
 
 from .._fitting.candidate import Candidate
-from .._fitting.deflation import Fit
+from .._fitting.deflation import Component, Fit
+from .._gram import gram_root
+from .._lattice import Lattice
 from .._neighbourhood import design_offsets
 from .schema import Record, orientation_of, variables_of
 
@@ -30,13 +33,14 @@ def to_record(fit: Fit, frame: xr.Dataset) -> Record:
     stored, reach = orientation_of(frame).inverse, frame.sizes["row_offset"] // 2
     record["site_mse"][:] = stored.apply(fit.lattice.to_grid(fit.site_mse))
     record["column_weight"][:] = fit.column_weights
-    record["loadings"][:] = 0
+    record["loadings"][:] = record["n_sparse_sites"][()] = 0
     for number, part in enumerate(fit.components):
         down, across = design_offsets(part.chosen.radius).T + reach
         record["loadings"][number, down, across] = part.loadings
         record["scores"][number] = stored.apply(fit.lattice.to_grid(part.scores))
         for name in ("intercept", "mse", "nmse"):
             record[name][number] = getattr(part, name)
+        record["nmse_l2"][number] = record["nmse_coefficient"][number] = part.nmse
         for name in ("radius", "n_iter", "converged"):
             record[name][number] = part.chosen[name]
         for place, candidate in enumerate(part.candidates):
@@ -45,3 +49,53 @@ def to_record(fit: Fit, frame: xr.Dataset) -> Record:
             history = candidate.history[: frame.sizes["iteration"]]
             record["candidate_history"][number, place, : len(history)] = history
     return record
+
+
+def _candidates(result: xr.Dataset) -> list[Candidate]:
+    columns = {
+        name: result[stored].values.tolist() for name, stored in _CANDIDATE_VARIABLES.items()
+    }
+    return [
+        Candidate(
+            radius=int(radius),
+            history=tuple(history[~np.isnan(history)].tolist()),
+            **{name: values[place] for name, values in columns.items()},
+        )
+        for place, (radius, history) in enumerate(
+            zip(result["candidate"].values, result["candidate_history"].values, strict=True)
+        )
+    ]
+
+
+def to_fit(result: xr.Dataset) -> Fit:
+    """The fit in a result that has no `field` dimension."""
+    orientation, reach = orientation_of(result), result.sizes["row_offset"] // 2
+    site_mse = orientation.apply(result["site_mse"].values)
+    lattice, components = Lattice(np.ascontiguousarray(~np.isnan(site_mse))), []
+    for number, radius in enumerate(result["radius"].values):
+        if radius < 0:  # another field needed more components
+            break
+        part = result.isel(component=number)
+        candidates = _candidates(part)
+        down, across = design_offsets(int(radius)).T + reach
+        components.append(
+            Component(
+                scores=orientation.apply(part["scores"].values)[lattice.kept],
+                loadings=part["loadings"].values[down, across],
+                intercept=part["intercept"].values,
+                chosen=next(tried for tried in candidates if tried.radius == radius),
+                candidates=candidates,
+                mse=part["mse"].item(),
+                nmse=part["nmse"].item(),
+            )
+        )
+    whitened = "gram" in result.coords and result.attrs["orthonormalize"]
+    return Fit(
+        lattice,
+        components,
+        result["column_weight"].values,
+        site_mse[lattice.kept],
+        json.loads(result.attrs["settings"]),
+        gram_root(result["gram"].values) if whitened else None,
+        orientation,
+    )

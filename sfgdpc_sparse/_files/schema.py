@@ -37,10 +37,15 @@ VARIABLES = {
     "radius": Variable(_EACH, "i4", "chosen radius"),
     "mse": Variable(_EACH, "f8", "cumulative mean squared error"),
     "nmse": Variable(_EACH, "f8", "cumulative normalised mean squared error"),
+    "nmse_l2": Variable(_EACH, "f8", "cumulative NMSE of the curves in L2"),
+    "nmse_coefficient": Variable(_EACH, "f8", "cumulative NMSE of the coefficients, unweighted"),
     "n_iter": Variable(_EACH, "i4", "score updates"),
     "converged": Variable(_EACH, "?", "whether the stopping rule was met"),
     "site_mse": Variable((ROW, COL), "f8", "mean squared error of each site"),
     "column_weight": Variable(("coefficient",), "f8", "factor on each column in the loss"),
+    "n_sparse_sites": Variable((), "i8", "sites masked for too few valid samples"),
+    "basis_functions": Variable(("coefficient", "curve_point"), "f8", "basis at the samples"),
+    "basis_offset": Variable(("curve_point",), "f8", "curve removed before projection", True),
     "criterion": Variable(_TRIED, "f8", "criterion of each candidate radius"),
     "candidate_mse": Variable(_TRIED, "f8", "mean squared error"),
     "candidate_n_iter": Variable(_TRIED, "i4", "score updates"),
@@ -53,7 +58,11 @@ VARIABLES = {
     "candidate_factor_entries": Variable(_TRIED, "i8", "entries of the factor"),
     "candidate_history": Variable((*_TRIED, "iteration"), "f8", "mean squared error by update"),
 }
-_RESERVED = {*VARIABLES, *_WINDOW, *_TRIED, "iteration", "field", "row_rank", "col_rank"}
+_RESERVED = {
+    *VARIABLES, *_WINDOW, *_TRIED, "iteration", "field", "row_rank", "col_rank", "curve_point",
+    "sample", "sample_coordinate", "sample_field", "sample_position", "gram", "other_coefficient",
+    "mean_curve", "mean_position", "mean_term", "weights",
+}  # fmt: skip
 
 
 def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
@@ -62,6 +71,7 @@ def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
     return {
         name: variable._replace(dims=tuple(names.get(dim, dim) for dim in variable.dims))
         for name, variable in VARIABLES.items()
+        if "curve_point" in frame.dims or "curve_point" not in variable.dims
     }
 
 

@@ -38,7 +38,6 @@ def writing_netcdf(path: PathLike, frame: xr.Dataset) -> Iterator[netCDF4.Datase
 
 def add_variable(
     file: netCDF4.Dataset,
-    frame: xr.Dataset,
     name: str,
     dims: tuple[str, ...],
     dtype: str,
@@ -49,7 +48,10 @@ def add_variable(
     if kind == "U":
         variable = file.createVariable(name, str, dims)
     else:
-        chunks = [1 if dim in sliced_along else min(frame.sizes[dim], _CHUNK_SIDE) for dim in dims]
+        chunks = [
+            1 if dim in sliced_along else min(len(file.dimensions[dim]), _CHUNK_SIDE)
+            for dim in dims
+        ]
         variable = file.createVariable(
             name,
             "i1" if kind == "b" else dtype,
@@ -62,13 +64,12 @@ def add_variable(
     variable.setncatts(attributes)
     if kind == "b":
         variable.setncattr("dtype", "bool")  # xarray's mark for a boolean
-    if {frame.attrs["row_dim"], frame.attrs["col_dim"]} <= set(dims):
-        _link_coordinates(variable, frame, dims)
     return variable
 
 
-def _link_coordinates(variable: Any, frame: xr.Dataset, dims: tuple[str, ...]) -> None:
+def link_coordinates(variable: Any, frame: xr.Dataset) -> None:
     """Tell CF readers of the 2-D positions and the map projection."""
+    dims = variable.dimensions
     planes = [str(k) for k, c in frame.coords.items() if c.ndim == 2 and set(c.dims) <= set(dims)]
     if planes:
         variable.setncattr("coordinates", " ".join(planes))
@@ -83,7 +84,6 @@ def write_result(path: PathLike, frame: xr.Dataset, records: Iterable[Record]) -
         stored = {
             name: add_variable(
                 file,
-                frame,
                 name,
                 leading + variable.dims,
                 variable.dtype,
@@ -92,6 +92,7 @@ def write_result(path: PathLike, frame: xr.Dataset, records: Iterable[Record]) -
             )
             for name, variable in variables_of(frame).items()
         }
+        link_coordinates(stored["scores"], frame)
         for number, record in enumerate(records):
             for name, variable in stored.items():
                 values = record[name]

@@ -23,16 +23,17 @@ def standardise(raw: Array) -> Array:
     return centred
 
 
-def leading_directions(data: Array, lattice: Lattice, count: int) -> Array:
+def leading_directions(data: Array, count: int, weights: Array | None = None) -> Array:
     """The first right singular vectors of centred data, as columns."""
-    weighted = data * np.sqrt(lattice.weights)[:, None] if len(lattice.weights) else data
+    if weights is not None and len(weights):
+        data = data * np.sqrt(weights)[:, None]
     if data.shape[1] > len(data):
-        return np.linalg.svd(weighted, full_matrices=False)[2][:count].T
-    return np.linalg.eigh(weighted.T @ weighted)[1][:, ::-1][:, :count]
+        return np.linalg.svd(data, full_matrices=False)[2][:count].T
+    return np.linalg.eigh(data.T @ data)[1][:, ::-1][:, :count]
 
 
 def principal_start(data: Array, lattice: Lattice) -> Array:
-    return standardise(data @ leading_directions(data, lattice, 1)[:, 0])
+    return standardise(data @ leading_directions(data, 1, lattice.weights)[:, 0])
 
 
 def total_squares(data: Array, lattice: Lattice) -> float:

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from .._design import Design
 from .._lattice import Lattice
+from .._orientation import Orientation
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
 from .._types import Array
@@ -34,14 +35,25 @@ class Component:
 
 @dataclass(frozen=True)
 class Fit:
-    """Everything that a fit finds. The loss is the squared norm of ``residual * column_weights``,
-    and `site_mse` is each site's share of the last MSE."""
+    """Everything that a fit finds.
+
+    The loss is the squared norm of ``residual @ gram_root * column_weights``, and `site_mse` is
+    each site's part in the last MSE. `orientation` leads from the user's grid to the lattice.
+    """
 
     lattice: Lattice
     components: list[Component]
     column_weights: Array
     site_mse: Array
     params: dict[str, Any]
+    gram_root: Array | None = None
+    orientation: Orientation | None = None
+
+    def oriented(self, grid: Array) -> Array:
+        return grid if self.orientation is None else self.orientation.apply(grid)
+
+    def stored(self, grid: Array) -> Array:
+        return grid if self.orientation is None else self.orientation.inverse.apply(grid)
 
 
 def leading_sign(vector: Array) -> float:

@@ -1,0 +1,87 @@
+"""The options that say which data to fit, and on which workers."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from .._files.joining import expand_patterns, open_variable
+from .._files.opening import is_npy
+from .._labelled.plan import Plan, Preparation, make_plan
+from .._labelled.representation import BASES, FIXED_BASES
+from .._types import Array
+from .model_options import model_settings
+
+
+def add_variable_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("variable").add_argument
+    add("--var", metavar="NAME", help="the variable, if a file holds several")
+    add("--isel", action="append", default=[], metavar="DIM=INDEX", help="one index of a dimension")
+    add("--grid-shape", type=int, nargs=2, metavar=("N1", "N2"), help="for an (N, m) .npy array")
+
+
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="netCDF files, Zarr or a .npy")
+    add_variable_options(parser)
+    add = parser.add_argument_group("fields and curves").add_argument
+    add("--curve-dim", metavar="DIM", help="the dimension along each curve")
+    add("--split", metavar="BY", help="a field for each year, month, day or index of a dimension")
+    add("--anomalies", action="store_true", help="remove each site's mean curve over the fields")
+    add("--basis", type=str.lower, choices=BASES, help="default: none, the samples themselves")
+    add("--n-basis", type=int, metavar="M", help="basis functions (default: 15)")
+    add("--gram", metavar="FILE", help="of given coefficients: .npy, text, 'bspline' or 'fourier'")
+    add(
+        "--orthonormalize",
+        action=argparse.BooleanOptionalAction,
+        help="minimise the true L² error, not the paper's unweighted one (default: yes)",
+    )
+    add("--coarsen", type=int, metavar="STEP", help="keep every STEP-th row and column")
+    add("--region", type=float, nargs=4, metavar=("SOUTH", "NORTH", "WEST", "EAST"))
+
+
+def add_worker_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("workers (extra 'dask')").add_argument
+    add("--workers", type=int, metavar="N", help="start a local cluster of N processes")
+    add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
+
+
+def read_variable(patterns: list[str], arguments: argparse.Namespace) -> xr.DataArray:
+    data = open_variable(expand_patterns(patterns), arguments.var, arguments.grid_shape)
+    for choice in arguments.isel:
+        dim, _, index = choice.partition("=")
+        if dim not in data.dims or not index.removeprefix("-").isdigit():
+            raise ValueError(f"--isel {choice}: expected DIM=INDEX, with DIM among {data.dims}")
+        if not -data.sizes[dim] <= int(index) < data.sizes[dim]:
+            raise ValueError(f"--isel {choice}: {dim} has only {data.sizes[dim]} entries")
+        data = data.isel({dim: int(index)})
+    return data
+
+
+def read_matrix(path: str) -> Array:
+    """A .npy array, or a table of numbers between spaces or commas."""
+    try:
+        if is_npy(path):
+            return np.load(path, allow_pickle=False)
+        lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
+        return np.loadtxt(lines, delimiter="," if "," in "".join(lines[-1:]) else None, ndmin=2)
+    except (ValueError, EOFError) as error:
+        raise ValueError(
+            f"{path} is neither a .npy array nor a table of numbers: {error}"
+        ) from error
+
+
+def input_paths(arguments: argparse.Namespace) -> list[str]:
+    return [*expand_patterns(arguments.files), *filter(None, [arguments.gram])]
+
+
+def plan_from(arguments: argparse.Namespace) -> Plan:
+    given = {entry.name: getattr(arguments, entry.name) for entry in fields(Preparation)}
+    if arguments.n_basis is not None and arguments.basis in (None, "none"):
+        raise ValueError("--n-basis needs a --basis")
+    if arguments.gram is not None and arguments.gram not in FIXED_BASES:
+        given["gram"] = read_matrix(arguments.gram)
+    preparation = Preparation(**{name: value for name, value in given.items() if value is not None})
+    settings = model_settings(arguments)
+    return make_plan(read_variable(arguments.files, arguments), preparation, settings)

@@ -1,0 +1,54 @@
+"""Draw a picture of a result."""
+
+import argparse
+import inspect
+from pathlib import Path
+from typing import Any
+
+from .._files.atomic import PathLike, check_output, replacing
+from .input_options import add_variable_options, read_variable
+
+_KINDS = ("summary", "scores", "loadings", "criterion", "convergence", "error", "curves", "fields")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT.nc")
+    parser.add_argument(
+        "--out", metavar="PICTURE", help=".png, .pdf or .svg (default: RESULT-KIND.png)"
+    )
+    parser.add_argument("--kind", choices=_KINDS, default="summary", help="default: summary")
+    parser.add_argument("--field", help="a label or index (default: the first)")
+    parser.add_argument("--component", type=int, help="counted from 1")
+    parser.add_argument("--input", nargs="+", metavar="FILE", help="the data, for observed curves")
+    add_variable_options(parser)
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    from matplotlib import pyplot
+
+    with replacing(path) as draft:
+        figure.savefig(draft, format=Path(path).suffix[1:] or "png", dpi=110)
+    pyplot.close(figure)
+    print(f"wrote {path}")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from .. import plot  # matplotlib is optional
+
+    kind, source = arguments.kind, Path(arguments.result)
+    out = arguments.out or source.with_name(f"{source.stem}-{kind}.png")
+    check_output(out, [source, *(arguments.input or [])])
+    draw = getattr(plot, "error_map" if kind == "error" else kind)
+    given = {
+        "field": arguments.field,
+        "component": arguments.component,
+        "observed": arguments.input,
+    }
+    options = {name: value for name, value in given.items() if value is not None}
+    for name in set(options) - set(inspect.signature(draw).parameters):
+        raise ValueError(f"--kind {kind} takes no --{'input' if name == 'observed' else name}")
+    if arguments.input:
+        options["observed"] = read_variable(arguments.input, arguments)
+    elif kind == "curves":
+        raise ValueError("--kind curves needs the observed data: --input FILE")
+    save_figure(draw(source, **options), out)

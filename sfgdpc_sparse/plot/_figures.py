@@ -1,0 +1,125 @@
+"""Arrange panels into figures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot, ticker
+from matplotlib.figure import Figure
+
+from . import _panels
+from ._view import FieldView, Source, as_result
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _map_height(view: FieldView, width: float) -> float:
+    n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
+    return float(np.clip(0.8 * width * n_rows / n_cols + 0.8, 2.2, 6))
+
+
+def _components(view: FieldView, component: int | None) -> list[int]:
+    return list(range(1, view.n_components + 1)) if component is None else [component]
+
+
+def scores(result: Source, *, field: Any = None, component: int | None = None) -> Figure:
+    """Score maps on the real coordinates; by default of every component."""
+    view = FieldView(result, field)
+    numbers = _components(view, component)
+    figure = new_figure(8, _map_height(view, 8) * len(numbers))
+    for place, number in enumerate(numbers, 1):
+        _panels.score_map(figure.add_subplot(len(numbers), 1, place), view, number)
+    return figure
+
+
+def error_map(result: Source, *, field: Any = None) -> Figure:
+    """The root mean squared error of each site."""
+    view = FieldView(result, field)
+    figure = new_figure(8, _map_height(view, 8))
+    _panels.error_map(figure.add_subplot(), view)
+    return figure
+
+
+def loadings(result: Source, *, field: Any = None, component: int = 1) -> Figure:
+    """The loading curves, each in the cell of its offset."""
+    view, figure = FieldView(result, field), new_figure(7, 6.5)
+    _panels.loading_curves(figure.add_subplot(), view, component)
+    return figure
+
+
+def criterion(result: Source, *, field: Any = None, component: int | None = None) -> Figure:
+    """The criterion against the candidate radius."""
+    view, figure = FieldView(result, field), new_figure(5.5, 4)
+    _panels.criterion_by_radius(figure.add_subplot(), view, _components(view, component))
+    return figure
+
+
+def convergence(result: Source, *, field: Any = None, component: int = 1) -> Figure:
+    """The MSE of each candidate radius, update by update."""
+    view, figure = FieldView(result, field), new_figure(5.5, 4)
+    _panels.convergence(figure.add_subplot(), view, component)
+    return figure
+
+
+def curves(
+    result: Source,
+    observed: Any,
+    *,
+    field: Any = None,
+    sites: Sequence[tuple[int, int]] | None = None,
+) -> Figure:
+    """Observed against reconstructed curves.
+
+    `observed` is the data that was fitted, and `sites` are (row, column) indices into the result.
+    By default there are three, with small, middling and large errors.
+    """
+    view, count = FieldView(result, field), 3 if sites is None else len(sites)
+    figure = new_figure(8, 2.4 * count)
+    panels = [figure.add_subplot(count, 1, place + 1) for place in range(count)]
+    _panels.observed_curves(panels, view, observed, sites)
+    return figure
+
+
+def fields(result: Source) -> Figure:
+    """NMSE and the chosen radius of each field of a split result."""
+    dataset = as_result(result)
+    if "field" not in dataset.dims:
+        raise ValueError("the result has one field; this picture needs a split")
+    summary_of = dataset[["nmse", "radius"]].compute()
+    labels, figure = [str(label) for label in dataset["field"].values], new_figure(8, 5)
+    top, bottom = figure.subplots(2, 1, sharex=True)
+    for number in dataset["component"].values:
+        part = summary_of.sel(component=number)
+        top.plot(part["nmse"].values, "o-", markersize=4, label=f"component {number}")
+        radii = part["radius"].where(part["radius"] >= 0).values
+        bottom.plot(radii, "o", markersize=max(3, 11 - 3 * number))
+    top.set(ylabel="cumulative NMSE", ylim=(0, None))
+    top.legend()
+    bottom.set(ylabel="radius", xlabel=dataset.attrs["split"], yticks=dataset["candidate"].values)
+    bottom.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+    bottom.xaxis.set_major_formatter(lambda x, _: labels[int(x)] if 0 <= x < len(labels) else "")
+    return figure
+
+
+def summary(
+    result: Source, observed: Any = None, *, field: Any = None, component: int = 1
+) -> Figure:
+    """Scores, errors, loadings, criterion and convergence; with `observed`, a typical curve."""
+    view = FieldView(result, field)
+    n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
+    wide = n_cols > 3 * n_rows
+    figure = new_figure(13, 8)
+    rows = figure.add_gridspec(2, 1, height_ratios=(4.4, 3.6))
+    upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    score_axes, error_axes = upper.subplots(2, 1) if wide else upper.subplots(1, 2)
+    _panels.score_map(score_axes, view, component)
+    _panels.error_map(error_axes, view)
+    panels = lower.subplots(1, 3 if observed is None else 4)
+    _panels.loading_curves(panels[0], view, component)
+    _panels.criterion_by_radius(panels[1], view, [component])
+    _panels.convergence(panels[2], view, component)
+    if observed is not None:
+        _panels.observed_curves([panels[3]], view, observed, None)
+    return figure

@@ -1,0 +1,124 @@
+"""Draw one panel on given axes."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from .._labelled.reconstruction import reconstruct
+from .._types import Array
+from ._view import FieldView
+
+
+def _draw_map(axes: Axes, view: FieldView, values: Array, label: str, **style: Any) -> None:
+    (y, y_name), (x, x_name) = view.map_coordinates()
+    values = view.orientation.apply(values)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")  # curvilinear
+        mesh = axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
+    axes.set(xlabel=x_name, ylabel=y_name, facecolor="0.75")
+    axes.figure.colorbar(mesh, ax=axes, label=label, pad=0.01)
+
+
+def score_map(axes: Axes, view: FieldView, component: int) -> None:
+    part = view.component(component)
+    values = part["scores"].values
+    reach = np.nanquantile(np.abs(values), 0.99) or 1  # edges and coasts can stand far out
+    _draw_map(axes, view, values, "score", cmap="RdBu_r", vmin=-reach, vmax=reach)
+    fit = f"radius {part['radius'].item()}, NMSE {part['nmse'].item():.3g}"
+    axes.set_title(f"Scores of component {component}{view.suffix}: {fit}")
+
+
+def error_map(axes: Axes, view: FieldView) -> None:
+    errors = np.sqrt(view.data["site_mse"].values)
+    highest = np.nanquantile(errors, 0.99) or 1
+    _draw_map(axes, view, errors, view.units, cmap="magma_r", vmin=0, vmax=highest)
+    axes.set_title(f"Root mean squared error{view.suffix}")
+
+
+def offset_grid(axes: Axes, families: dict[str, Array]) -> None:
+    """Curves as (offsets, offsets, points), each in the cell of its offset, on one scale."""
+    width = len(next(iter(families.values())))
+    scale = 0.45 / (max(np.abs(family).max() for family in families.values()) or 1)
+    offsets = np.arange(width) - width // 2
+    for label, family in families.items():
+        # A NaN after each curve lets one line draw them all.
+        along = np.append(np.linspace(-0.45, 0.45, family.shape[2]), np.nan)
+        y = offsets[:, None, None] + scale * np.pad(family, ((0, 0), (0, 0), (0, 1)))
+        x = np.broadcast_to(offsets[:, None] + along, y.shape)
+        axes.plot(x.ravel(), y.ravel(), "-" if len(along) > 2 else "o", linewidth=0.9, label=label)
+    edges = np.append(offsets, width // 2 + 1) - 0.5
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks(offsets)
+        axis.set_ticks(edges, minor=True)
+    axes.tick_params(which="both", length=0)
+    axes.grid(which="minor", color="0.85")
+    axes.set(xlim=edges[[0, -1]], ylim=edges[[0, -1]], xlabel="column offset", ylabel="row offset")
+
+
+def loading_curves(axes: Axes, view: FieldView, component: int) -> None:
+    part = view.component(component)
+    radius = part["radius"].item()
+    window = slice(-radius, radius)
+    curves = part["loadings"].sel(row_offset=window, col_offset=window).values
+    if "basis_functions" in part:
+        curves = curves @ part["basis_functions"].dropna("curve_point").values
+    offset_grid(axes, {"loadings": curves})
+    axes.set_title(f"Loadings (peak {np.abs(curves).max():.3g} {view.units}".rstrip() + ")")
+
+
+def criterion_by_radius(axes: Axes, view: FieldView, components: range | list[int]) -> None:
+    for number in components:
+        part = view.component(number)
+        (line,) = axes.plot(part["candidate"], part["criterion"], "o-", label=f"component {number}")
+        chosen = part["criterion"].sel(candidate=part["radius"].item())
+        axes.plot(
+            part["radius"], chosen, "o", markersize=13, fillstyle="none", color=line.get_color()
+        )
+    axes.set(xlabel="radius", xticks=view.data["candidate"].values)
+    axes.set_title(f"{view.data.attrs['criterion'].upper()} (the choice is ringed)")
+    axes.ticklabel_format(axis="y", scilimits=(-3, 4))
+    if len(components) > 1:
+        axes.legend()
+
+
+def convergence(axes: Axes, view: FieldView, component: int) -> None:
+    part = view.component(component)
+    for radius in part["candidate"].values:
+        tried = part.sel(candidate=radius)
+        history = tried["candidate_history"].dropna("iteration")
+        label = f"radius {radius}{'' if tried['candidate_converged'] else ', not converged'}"
+        axes.plot(history["iteration"], history, "o-", markevery=[-1], markersize=4, label=label)
+    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+    axes.xaxis.set_major_formatter(ticker.ScalarFormatter())
+    axes.set(xlabel="score updates", ylabel="MSE", title="Convergence", xlim=(0, None))
+    axes.legend(fontsize="small")
+
+
+def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: Any) -> None:
+    """One site to a panel; by default sites at even quantiles of the error."""
+    fitted = reconstruct(view.whole)
+    data = fitted.copy(data=view.observed_on_grid(observed, fitted))
+    errors = view.data["site_mse"].values
+    if sites is None:
+        ranked = np.argsort(errors, axis=None)[: np.isfinite(errors).sum()]
+        chosen = ranked[((np.arange(len(panels)) + 0.5) / len(panels) * len(ranked)).astype(int)]
+        sites = zip(*np.unravel_index(chosen, errors.shape), strict=True)
+    for axes, site in zip(panels, sites, strict=True):
+        place = dict(zip(view.grid, site, strict=True))
+        x, name = view.curve_axis(fitted.isel(place).size)
+        axes.plot(x, data.isel(place).values.ravel(), ".", color="0.3", label="observed")
+        axes.plot(x, fitted.isel(place).values.ravel(), color="C3", label="reconstructed")
+        title = ", ".join(f"{dim} {_short(fitted[dim].values[n])}" for dim, n in place.items())
+        axes.set(title=title, xlabel=name, ylabel=view.units)
+        if x.dtype.kind == "M":
+            axes.xaxis.set_major_formatter(
+                dates.ConciseDateFormatter(axes.xaxis.get_major_locator())
+            )
+    panels[0].legend(fontsize="small")
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, np.floating) else str(value)
