@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 
 from sfgdpc_sparse._solvers.cholmod import INSTALL_HINT, cholmod_installed
 
+os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
     "seeded",
     derandomize=True,

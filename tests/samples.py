@@ -10,6 +10,7 @@ import xarray as xr
 from hypothesis import assume
 from hypothesis import strategies as st
 
+from sfgdpc_sparse.bases import FourierBasis
 from sfgdpc_sparse.simulate import local_transfer
 
 ROOT = Path(__file__).parent.parent
@@ -86,3 +87,12 @@ def assert_close(actual, expected, tolerance=1e-8):
     """Equal within a share of the largest expected magnitude, with NaN in the same places."""
     scale = np.nanmax(np.abs(expected))
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale)
+
+
+def record(n_days=4, shape=(7, 8), start="2001-02-26", seed=0):
+    """Hourly temperatures whose daily curves lie in the span of five Fourier functions."""
+    days = [
+        field(shape, 5, seed + day) @ FourierBasis(5).evaluate(np.arange(24) / 24).T
+        for day in range(n_days)
+    ]
+    return labelled(280 + np.dstack(days), start, "h")

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from matplotlib import image, pyplot
+
+from samples import field, labelled, record
+from sfgdpc_sparse import SFGDPC, decompose, plot, reconstruct
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def result():
+    return decompose(
+        record(), None, "fourier", 5, "day", True, n_components=2, max_radius=1, max_iter=5
+    )
+
+
+def test_a_map_stands_on_the_real_coordinates_unwrapped():
+    data = labelled(field()).assign_coords(lon=np.arange(-5.0, 7) % 360)
+    mesh = plot.scores(decompose(data.sortby("lon")[::-1], radius=0)).axes[0].collections[0]
+    assert mesh.get_coordinates()[[0, -1], [0, -1]].tolist() == [[-5.5, 39.75], [6.5, 44.75]]
+    np.testing.assert_array_equal(mesh.get_array(), SFGDPC(radius=0).fit(field()).scores_[0])
+
+
+def test_the_lines_are_the_results_numbers(result):
+    def line(figure, number=0):
+        return figure.axes[0].lines[number].get_ydata()
+
+    np.testing.assert_array_equal(line(plot.criterion(result, field=1)), result.criterion[1, 0])
+    np.testing.assert_array_equal(line(plot.fields(result)), result.nmse[:, 0])
+    assert line(plot.convergence(result), 1)[-1] == result.candidate_mse[0, 0, 1]
+    figure = plot.curves(result, record(), field="2001-02-27", sites=[(2, 3)])
+    np.testing.assert_array_equal(line(figure), record()[2, 3, 24:48])
+    np.testing.assert_array_equal(line(figure, 1), reconstruct(result)[2, 3, 24:48])
+
+
+def test_a_fitted_estimator_can_be_drawn():
+    model = SFGDPC(radius=1, max_iter=3).fit(field(land=True))
+    errors = np.sqrt(np.mean((field(land=True) - model.reconstruct()) ** 2, axis=2))
+    np.testing.assert_allclose(
+        plot.error_map(model).axes[0].collections[0].get_array().filled(np.nan), errors
+    )
+    assert len(plot.summary(model, field(land=True)).axes) == 8
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["summary", "scores", "loadings", "criterion", "convergence", "error", "curves", "fields"],
+)
+def test_the_command_draws_every_kind(command, tmp_path, result, kind):
+    result.to_netcdf(tmp_path / "result.nc")
+    record().to_netcdf(tmp_path / "in.nc")
+    observed = ("--input", tmp_path / "in.nc") if kind == "curves" else ()
+    assert command("plot", tmp_path / "result.nc", "--kind", kind, *observed)[0] == 0
+    assert image.imread(tmp_path / f"result-{kind}.png").std() > 0.03
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (("--kind", "curves"), "--input"),
+        (("--component", 3), "from 1 to 2"),
+        (("--field", "May"), "none is 'May'"),
+    ],
+)
+def test_bad_requests_are_named(command, tmp_path, result, options, cause):
+    result.to_netcdf(tmp_path / "result.nc")
+    code, _, err = command("plot", tmp_path / "result.nc", *options)
+    assert code == 2
+    assert cause in err
