@@ -23,11 +23,11 @@ lint: $(VENV)/.developer
 
 bench: $(VENV)/.developer
 	$(BIN)/asv machine --yes >/dev/null
-	$(BIN)/asv run --python=$(BIN)/python --set-commit-hash=$$(git rev-parse HEAD) --show-stderr $(ASV_ARGS)
+	$(BIN)/asv run --python=same --set-commit-hash=$$(git rev-parse HEAD) --show-stderr $(ASV_ARGS)
 
 bench-quick: $(VENV)/.developer
 	$(BIN)/asv machine --yes >/dev/null
-	$(BIN)/asv run --python=$(BIN)/python --quick --dry-run --show-stderr --bench='$(SMALL)'
+	$(BIN)/asv run --python=same --quick --dry-run --show-stderr --bench='$(SMALL)'
 
 # Exits non-zero if HEAD is worse than BASE. Ratios are left out: for them, higher is better.
 bench-compare: $(VENV)/.developer

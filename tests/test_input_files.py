@@ -112,6 +112,12 @@ def test_a_real_rotated_grid(fit):
     assert "grid_north_pole_latitude" in result.rotated_latitude_longitude.attrs
 
 
+def test_real_ocean_model_files_dated_by_a_second_coordinate(fit):
+    result = fit(iris_file("NEMO") / "*.nc", "--coarsen", 4)
+    assert result.scores.nav_lat.shape == (83, 90)
+    assert result.sample_coordinate.dt.month.values.tolist() == [1, 2, 3]
+
+
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_zarr(fit, tmp_path):
     CLEAN.to_zarr(tmp_path / "in.zarr")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._coordinates import geographic_role
+from .._coordinates import geographic_role, with_dates
 from .._field import as_grid
 from .._runtime.extras import import_extra
 from .atomic import PathLike
@@ -109,4 +109,4 @@ def choose_variable(dataset: xr.Dataset, name: str | None, path: PathLike) -> xr
         for key in numeric
         if key != name and dataset[key].ndim <= 2 and geographic_role(dataset[key]) is not None
     ]
-    return dataset.set_coords(positions)[name]
+    return with_dates(dataset.set_coords(positions)[name])

@@ -98,7 +98,7 @@ def find_axes(data: xr.DataArray, curve_dim: str | None, field_dim: str | None =
             raise ValueError(
                 f"there is no dimension for the curve, such as time, beside {_describe(data, dims)}"
             )
-        curve_dim = max(rest, key=lambda dim: (data.sizes[dim] > 1, is_time(data[dim])))
+        curve_dim = max(reversed(rest), key=lambda dim: (data.sizes[dim] > 1, is_time(data[dim])))
         rest.remove(curve_dim)
     if extra := [dim for dim in rest if data.sizes[dim] > 1]:
         raise ValueError(

@@ -26,12 +26,6 @@ class Field:
     member: int | None = None
 
 
-def curve_coordinate(data: xr.DataArray, dim: str) -> xr.DataArray:
-    """The dimension's own coordinate, or else dates that run along it."""
-    dated = (c for c in data.coords.values() if c.dims == (dim,) and holds_dates(c))
-    return data[dim] if dim in data.coords else next(dated, data[dim])
-
-
 def _as_numbers(coordinate: xr.DataArray) -> Array:
     values = coordinate.values
     if coordinate.isnull().any():

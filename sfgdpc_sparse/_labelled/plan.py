@@ -10,13 +10,13 @@ import xarray as xr
 
 from .. import _checks
 from .._conventions import DataWarning
-from .._coordinates import is_time
+from .._coordinates import is_time, with_dates
 from .._files.schema import keep_coordinates, new_frame
 from .._fitting.settings import Settings
 from .._types import Array
 from .axes import Axes, find_axes, orient
 from .field_task import FieldTask
-from .periods import PERIODS, Field, calendar_fields, curve_coordinate, sorted_samples, whole_curve
+from .periods import PERIODS, Field, calendar_fields, sorted_samples, whole_curve
 from .representation import Representation, basis_name
 from .subset import as_indexer, select_region, thin
 
@@ -69,7 +69,7 @@ class Plan:
 
 
 def _cut_into_fields(data: xr.DataArray, axes: Axes, split: str | None, basis: str) -> list[Field]:
-    coordinate = curve_coordinate(data, axes.curve)
+    coordinate = data[axes.curve]
     if split is None:
         return [whole_curve(coordinate, basis)]
     if split not in data.dims:
@@ -112,7 +112,7 @@ def _describe_samples(
     if by_period:
         owners = np.repeat(np.arange(len(fields)), [len(field.samples) for field in fields])
         frame = frame.assign_coords(sample_field=("sample", owners))
-    coordinate = curve_coordinate(data, axes.curve)
+    coordinate = data[axes.curve]
     if coordinate.name in data.coords:
         samples = coordinate.variable[np.concatenate([field.samples for field in listed])]
         attrs = {key: value for key, value in samples.attrs.items() if key != "bounds"}
@@ -129,6 +129,7 @@ def make_plan(data: xr.DataArray, preparation: Preparation, settings: Settings) 
     field_dim = split if split in data.dims else None
     if split is not None and field_dim is None:
         split = _checks.one_of("split", split, (*PERIODS, *map(str, data.dims)))
+    data = with_dates(data)
     axes = find_axes(data, preparation.curve_dim, field_dim)
     data = data.isel(dict.fromkeys(axes.spare, 0))
     if preparation.region is not None:

@@ -32,7 +32,11 @@ def score_map(axes: Axes, view: FieldView, component: int) -> None:
 
 
 def error_map(axes: Axes, view: FieldView) -> None:
-    errors = np.sqrt(view.data["site_mse"].values)
+    # A curve's mean square is the sum over orthonormal coefficients, not their mean.
+    of_curves = "basis_functions" in view.data or "gram" in view.data.coords
+    errors = np.sqrt(
+        view.data["site_mse"].values * (view.data.sizes["coefficient"] if of_curves else 1)
+    )
     highest = np.nanquantile(errors, 0.99) or 1
     _draw_map(axes, view, errors, view.units, cmap="magma_r", vmin=0, vmax=highest)
     axes.set_title(f"Root mean squared error{view.suffix}")
@@ -78,7 +82,7 @@ def criterion_by_radius(axes: Axes, view: FieldView, components: range | list[in
             part["radius"], chosen, "o", markersize=13, fillstyle="none", color=line.get_color()
         )
     axes.set(xlabel="radius", xticks=view.data["candidate"].values)
-    axes.set_title(f"{view.data.attrs['criterion'].upper()} (the choice is ringed)")
+    axes.set_title(f"{view.data.attrs['criterion'].upper()} (choice ringed)")
     axes.ticklabel_format(axis="y", scilimits=(-3, 4))
     if len(components) > 1:
         axes.legend()
@@ -112,11 +116,12 @@ def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: A
         axes.plot(x, data.isel(place).values.ravel(), ".", color="0.3", label="observed")
         axes.plot(x, fitted.isel(place).values.ravel(), color="C3", label="reconstructed")
         title = ", ".join(f"{dim} {_short(fitted[dim].values[n])}" for dim, n in place.items())
-        axes.set(title=title, xlabel=name, ylabel=view.units)
+        axes.set_title(title, fontsize="medium")
+        axes.set(xlabel=name, ylabel=view.units)
         if x.dtype.kind == "M":
-            axes.xaxis.set_major_formatter(
-                dates.ConciseDateFormatter(axes.xaxis.get_major_locator())
-            )
+            locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
     panels[0].legend(fontsize="small")
 
 
