@@ -32,7 +32,7 @@ __all__ = [
 
 # These load on first use, since xarray and matplotlib are slow to import.
 _LAZY_FUNCTIONS = {"decompose": "._labelled.decompose", "reconstruct": "._labelled.reconstruction"}
-_LAZY_MODULES = ("bases", "plot", "simulate")
+_LAZY_MODULES = ("baselines", "bases", "plot", "simulate", "studies")
 
 
 def __getattr__(name: str) -> Any:

@@ -102,3 +102,8 @@ def generator(random_state: Any) -> np.random.Generator:
             "random_state must be None, a whole number of at least 0 or a NumPy generator, "
             f"not {random_state!r}"
         ) from error
+
+
+def no_target(y: Any) -> None:
+    if y is not None:
+        raise ValueError("fit takes no target y; pass the grid as grid_shape=(n1, n2)")

@@ -123,8 +123,7 @@ class SFGDPC(Estimator):
         init : (n1, n2) array, or a stack of them, optional
             Starting scores of the first component(s), in place of the first principal component.
         """
-        if y is not None:
-            raise ValueError("fit takes no target y; pass the grid as grid_shape=(n1, n2)")
+        _checks.no_target(y)
         settings = Settings.check(self.get_params())
         self._adopt(fit_field(X, settings, grid_shape, init))
         if stopped := unconverged(self.candidates_):

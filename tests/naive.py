@@ -65,3 +65,30 @@ def fit(table, data, tol=1e-4, max_iter=500, weights=None):
         coefficients, fitted, mse = loadings_for(scores)
         n_iter, change = n_iter + 1, abs(mse - before) / (before + np.finfo(float).eps)
     return scores, fitted, mse, n_iter
+
+
+def sfpca(field, count, bandwidth, radius, n_frequencies):
+    """Spectral SFPCA by its definition: the reconstruction of a centred field."""
+    n1, n2, _ = field.shape
+
+    def shifted(values, down, across):  # values[s + h], with zeros beyond the grid
+        pad = max(abs(down), abs(across))
+        padded = np.pad(values, ((pad, pad), (pad, pad), (0, 0)))
+        return padded[pad + down : pad + down + n1, pad + across : pad + across + n2]
+
+    def lags(reach):
+        return np.array(
+            [(a, b) for a in range(-reach, reach + 1) for b in range(-reach, reach + 1)]
+        )
+
+    angles = 2 * np.pi * np.indices((n_frequencies,) * 2).reshape(2, -1).T / n_frequencies
+    covariances = [
+        max(0, 1 - np.hypot(*h) / bandwidth) * np.einsum("ija,ijb->ab", shifted(field, *h), field)
+        for h in lags(bandwidth)
+    ]
+    density = np.tensordot(np.exp(-1j * angles @ lags(bandwidth).T), covariances, 1) / (n1 * n2)
+    vectors = np.linalg.eigh(density)[1][..., ::-1][..., :count]
+    vectors = vectors / np.exp(1j * np.angle(vectors.sum(axis=1, keepdims=True)))
+    filters = np.tensordot(np.exp(1j * lags(radius) @ angles.T), vectors, 1).real / len(angles)
+    scores = sum(shifted(field, *h) @ phi for h, phi in zip(lags(radius), filters, strict=True))
+    return sum(shifted(scores, *-h) @ phi.T for h, phi in zip(lags(radius), filters, strict=True))

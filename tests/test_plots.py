@@ -4,6 +4,8 @@ from matplotlib import image, pyplot
 
 from samples import field, labelled, record
 from sfgdpc_sparse import SFGDPC, decompose, plot, reconstruct
+from sfgdpc_sparse.baselines import SFPCA, correlogram
+from sfgdpc_sparse.simulate import local_transfer, transfer_loadings
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +47,22 @@ def test_a_fitted_estimator_can_be_drawn():
         plot.error_map(model).axes[0].collections[0].get_array().filled(np.nan), errors
     )
     assert len(plot.summary(model, field(land=True)).axes) == 8
+
+
+def test_filters_are_drawn_at_unit_mass_and_one_sign():
+    values, true = local_transfer((30, 30), random_state=0), transfer_loadings()
+    models = (
+        SFGDPC(radius=2, max_iter=20).fit(values),
+        SFPCA(bandwidth=12, n_frequencies=30).fit(values),
+    )
+    lines = plot.filters(true, *models).axes[0].lines
+    heights = [line.get_ydata().reshape(5, 5, -1)[2, 2, :-1] for line in lines]
+    assert lines[0].get_label() == "true (100% of its mass)"
+    assert (np.corrcoef(heights)[0] > 0.3).all()
+    similarity = correlogram(values)
+    np.testing.assert_array_equal(
+        plot.correlogram(similarity, 2).axes[0].lines[0].get_ydata(), similarity
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import demo, fit, info, plot, reconstruct
+from . import compare, demo, fit, info, plot, reconstruct, reproduce
 
-_SUBCOMMANDS = (fit, reconstruct, plot, demo, info)
+_SUBCOMMANDS = (fit, reconstruct, plot, compare, reproduce, demo, info)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,13 +1,14 @@
 """Pictures of a result (extra 'plot').
 
-Each function takes a result (the Dataset, its file or a fitted `SFGDPC`) and returns a matplotlib
-figure. `field` is a label or an index, by default the first; components count from 1.
+Each returns a matplotlib figure. A result is the Dataset, its file or a fitted `SFGDPC`.
+`field` is a label or an index, by default the first; components count from 1.
 """
 
 from .._runtime.extras import import_extra
 
 import_extra("matplotlib", "plot", "plotting")
 
+from ._diagnostics import correlogram, filters  # noqa: E402
 from ._figures import (  # noqa: E402
     convergence,
     criterion,
@@ -21,10 +22,12 @@ from ._figures import (  # noqa: E402
 
 __all__ = [
     "convergence",
+    "correlogram",
     "criterion",
     "curves",
     "error_map",
     "fields",
+    "filters",
     "loadings",
     "scores",
     "summary",

@@ -1,0 +1,69 @@
+"""Compare SFGDPC with FPCA and SFPCA on every field of a file."""
+
+import argparse
+
+import numpy as np
+import xarray as xr
+
+from .._files.atomic import check_output
+from .._files.writing import writing_netcdf
+from .._runtime.workers import Workers
+from ..studies._application import METHODS, compare_plan
+from .input_options import add_input_options, add_worker_options, input_paths, plan_from
+from .model_options import add_model_options
+from .tables import print_table
+
+_SFPCA_OPTIONS = ("bandwidth", "filter_radius", "n_frequencies", "mass_threshold")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="OUT.nc", help="also save the comparison")
+    add_input_options(parser)
+    add_model_options(parser)
+    add = parser.add_argument_group("SFPCA").add_argument
+    add("--bandwidth", type=float, metavar="Q", help="default: n^0.4 along each axis")
+    add("--filter-radius", type=int, metavar="L", help="default: a quarter of the shorter side")
+    add("--n-frequencies", type=int, metavar="M", help="along each axis (default: 100, or 4L)")
+    add("--mass-threshold", type=float, metavar="BETA", help="default: 0.95")
+    add_worker_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.out:
+        check_output(arguments.out, input_paths(arguments))
+    sfpca = {
+        name: value for name in _SFPCA_OPTIONS if (value := getattr(arguments, name)) is not None
+    }
+    with Workers(arguments.workers, arguments.scheduler) as workers:
+        comparison = compare_plan(plan_from(arguments), sfpca, workers)
+    if arguments.out:
+        with writing_netcdf(arguments.out, comparison):
+            pass
+    _report(comparison.isel(component=-1))
+
+
+def _report(last: xr.Dataset) -> None:
+    nmse, radii, count = last["nmse"].values, last["radius"].values, last.sizes["field"]
+    settings = ", ".join(f"{name} {last.attrs[f'sfpca_{name}']}" for name in _SFPCA_OPTIONS)
+    print(f"NMSE with {last['component'].item()} component(s). SFPCA: {settings}.\n")
+    by_field = zip(last["field"].values, nmse, radii, last["filter_radius"].values, strict=True)
+    print_table(
+        ["field", *METHODS, "radius", "filter radius"],
+        [
+            [label, *(f"{value:.4f}" for value in errors), *rest]
+            for label, errors, *rest in by_field
+        ],
+    )
+    print()
+    by_method = zip(METHODS, nmse.T, last["fields_won"].values, strict=True)
+    print_table(
+        ["method", "mean NMSE", "median NMSE", "fields won"],
+        [
+            [name, f"{np.mean(e):.4f}", f"{np.median(e):.4f}", f"{won}/{count}"]
+            for name, e, won in by_method
+        ],
+    )
+    chosen = (
+        f"{radius} in {n}" for radius, n in zip(*np.unique(radii, return_counts=True), strict=True)
+    )
+    print(f"\nSFGDPC chose radius {', '.join(chosen)} of {count} field(s).")

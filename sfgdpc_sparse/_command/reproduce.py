@@ -1,0 +1,51 @@
+"""Repeat one of the paper's simulation studies, beside its published figures."""
+
+import argparse
+import sys
+
+from ..studies._reproduce import DESIGNS, STUDIES, reproduce
+from .input_options import add_worker_options
+from .tables import print_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("study", choices=STUDIES)
+    add("--replications", type=int, default=100, metavar="N", help="default: 100")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--bandwidth", type=float, metavar="Q", help="of SFPCA (default: 5 for sfarma, else 18)")
+    add("--progress", action=argparse.BooleanOptionalAction, default=sys.stderr.isatty())
+    add_worker_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    names = "study", "replications", "seed", "bandwidth", "workers", "scheduler", "progress"
+    rows = reproduce(**{name: getattr(arguments, name) for name in names})
+    title = f"{arguments.study}: {arguments.replications} replications, seed {arguments.seed}"
+    if (usual := DESIGNS[arguments.study].bandwidth) is not None:
+        title += (
+            f", SFPCA bandwidth {usual if arguments.bandwidth is None else arguments.bandwidth:g}"
+        )
+    print(
+        title, "Mean (standard deviation) of cumulative NMSE, or of the radius chosen.\n", sep="\n"
+    )
+
+    def cell(quantity: str, mean: float, sd: float) -> str:
+        digits = 3 if quantity == "radius" else 4
+        return f"{mean:.{digits}f} ({sd:.{digits}f})"
+
+    print_table(
+        ["condition", "quantity", "component", "ours", "paper", "z"],
+        [
+            [
+                row.condition,
+                row.quantity,
+                row.component,
+                cell(row.quantity, row.mean, row.sd),
+                cell(row.quantity, row.paper_mean, row.paper_sd),
+                f"{row.z:+.1f}",
+            ]
+            for row in rows
+        ],
+    )
+    print("\nz is the difference of the means, in its standard errors.")

@@ -1,0 +1,47 @@
+"""The functional spatial correlogram (section 4.1 of the paper)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._field import site_matrix
+from .._fitting.scaling import Scaling
+from .._lattice import Lattice
+from .._types import Array
+
+
+def _one_field(field: Array, max_lag: int) -> Array:
+    data, kept = site_matrix(field)
+    _checks.radius_fits(0, len(data))
+    Scaling(data, Lattice(kept), center=True, standardize=False)
+    lengths = np.linalg.norm(data, axis=1, keepdims=True)
+    directions = Lattice(kept).to_grid(data / np.where(lengths, lengths, np.nan))
+    values = np.full(max_lag + 1, np.nan)
+    for lag in range(max_lag + 1):
+        head, tail, every = slice(None, -lag or None), slice(lag, None), slice(None)
+        pairs = [
+            (directions[head, every], directions[tail, every]),
+            (directions[every, head], directions[every, tail]),
+            (directions[head, head], directions[tail, tail]),
+            (directions[head, tail], directions[tail, head]),
+        ]
+        cosines = np.concatenate([np.einsum("ijk,ijk->ij", *pair).ravel() for pair in pairs])
+        if np.isfinite(cosines).any():
+            values[lag] = np.nanmean(cosines)
+    return values
+
+
+def correlogram(X: ArrayLike, max_lag: int = 10) -> Array:
+    """The mean cosine between centred curves at lags 0 to `max_lag`; NaN where no pair exists.
+
+    At lag h it averages over all valid pairs at the offsets (h, 0), (0, h), (h, h) and (h, −h),
+    and then over the fields.
+
+    Parameters
+    ----------
+    X : (n1, n2, m) or (fields, n1, n2, m) array
+        Coefficients in an orthonormal basis, or evenly spaced samples.
+    """
+    values, max_lag = _checks.real_array("X", X), _checks.whole_number("max_lag", max_lag, 0)
+    by_field = [_one_field(field, max_lag) for field in (values if values.ndim == 4 else [values])]
+    return np.ma.masked_invalid(by_field).mean(axis=0).filled(np.nan)

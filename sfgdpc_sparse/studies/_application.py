@@ -1,0 +1,127 @@
+"""The paper's application (section 4.2): the three methods on every field of a record."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from .._gram import gram_root
+from .._labelled.decompose import mean_curve, plan_for
+from .._labelled.field_task import FieldTask, naming
+from .._labelled.notices import Notices
+from .._labelled.periods import Field
+from .._labelled.plan import Plan, Preparation
+from .._runtime.native_threads import blas_threads
+from .._runtime.workers import Workers
+from .._types import Array
+from ..baselines import FPCA, SFPCA
+
+METHODS = ("FPCA", "SFPCA", "SFGDPC")
+# What the notices and the comparison need of a record; its grids stay on the worker.
+_KEPT = (
+    "radius",
+    "nmse_l2",
+    "converged",
+    "candidate_converged",
+    "candidate_n_iter",
+    "n_sparse_sites",
+)
+
+
+def _compare_field(
+    task: FieldTask, sfpca: Mapping[str, Any], field: Field, curves: Array, mean: Array | None
+) -> dict[str, Any]:
+    settings, gram = task.settings, task.representation.gram
+    values = task.coefficients(field, curves, mean).values
+    with naming(field), blas_threads(1):
+        values = values if gram is None else values @ gram_root(gram)
+        shared = {"n_components": settings.n_components, "center": settings.center}
+        plain = FPCA().set_params(**shared).fit(values)
+        spectral = SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
+    record = task.fit(field, curves, mean)
+    return {name: record[name] for name in _KEPT} | {
+        "nmse": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
+        "filter_radius": spectral.filter_radius_,
+        "bandwidth": spectral.bandwidth_,
+    }
+
+
+def compare_plan(plan: Plan, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
+    side = min(plan.frame.sizes[dim] for dim in (plan.axes.row, plan.axes.col))
+    sfpca = {"filter_radius": (side - 1) // 4, "mass_threshold": 0.95, **sfpca}
+    sfpca.setdefault("n_frequencies", max(100, 4 * sfpca["filter_radius"]))
+    task, mean, settings = plan.task.with_cores(workers.cores), mean_curve(plan), plan.task.settings
+    jobs = (
+        partial(_compare_field, task, sfpca, field, plan.read(field), mean) for field in plan.fields
+    )
+    finished = workers.run(enumerate(jobs))
+    by_number = dict(tqdm(finished, "comparing", len(plan.fields), disable=not settings.progress))
+    results, notices = [by_number[number] for number in range(len(plan.fields))], Notices(settings)
+    for field, result in zip(plan.fields, results, strict=True):
+        notices.collect(field, result)
+    notices.warn()
+
+    def stacked(name: str, *dims: str) -> tuple[tuple[str, ...], Array]:
+        return ("field", *dims), np.array([result[name] for result in results])
+
+    comparison = xr.Dataset(
+        {
+            "nmse": stacked("nmse", "method", "component"),
+            "radius": stacked("radius", "component"),
+            "converged": stacked("converged", "component"),
+            "filter_radius": stacked("filter_radius"),
+        },
+        {
+            "field": [0 if field.label is None else field.label for field in plan.fields],
+            "method": list(METHODS),
+            "component": plan.frame["component"].values,
+        },
+        {
+            f"sfpca_{name}": value
+            for name, value in {**sfpca, "bandwidth": results[0]["bandwidth"]}.items()
+        },
+    )
+    # A tie, as between FPCA and a radius of 0, goes to the simpler method.
+    nmse = comparison["nmse"]
+    best = (nmse <= nmse.min("method") * (1 + 1e-9)).argmax("method")
+    return comparison.assign(
+        fields_won=(best == xr.DataArray(range(3), dims="method")).sum("field").T
+    )
+
+
+def compare(
+    dataarray: xr.DataArray,
+    *,
+    sfpca: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **decompose_arguments: Any,
+) -> xr.Dataset:
+    """Fit FPCA, SFPCA and SFGDPC to the same coefficients of every field.
+
+    Parameters
+    ----------
+    dataarray, **decompose_arguments
+        As for `decompose`. Chunked data is read a field at a time.
+    sfpca : mapping, optional
+        Arguments of `SFPCA`. By default it has the paper's boundary-safe filter radius, a quarter
+        of the shorter side, and its mass threshold of 0.95.
+    workers, scheduler : optional
+        The size of a local Dask cluster, or the address of a running one.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``nmse(field, method, component)`` in L², ``fields_won``, SFGDPC's ``radius`` and
+        ``converged``, and SFPCA's ``filter_radius``.
+    """
+    names = {entry.name for entry in fields(Preparation)} & set(decompose_arguments)
+    preparation = Preparation(**{name: decompose_arguments.pop(name) for name in names})
+    with Workers(workers, scheduler) as pool:
+        return compare_plan(
+            plan_for(dataarray, preparation, decompose_arguments), sfpca or {}, pool
+        )

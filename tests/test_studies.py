@@ -1,0 +1,42 @@
+"""Small seeded runs of the paper's studies. docs/validation.md has the full ones."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from samples import record
+from sfgdpc_sparse import decompose
+from sfgdpc_sparse.baselines import FPCA, SFPCA
+from sfgdpc_sparse.studies import compare, reproduce
+
+
+@pytest.mark.parametrize(("study", "count"), [("sfarma", 3), ("transfer", 3), ("filter-radius", 1)])
+def test_means_are_near_the_papers(study, count):
+    rows = [row for row in reproduce(study, count) if row.quantity in ("FPCA", "SFGDPC")]
+    assert len(rows) >= 6
+    for row in rows:
+        assert abs(row.mean - row.paper_mean) < 3 * row.paper_sd / np.sqrt(count), row
+
+
+def test_the_papers_radii_whatever_the_workers(command):
+    code, alone, _ = command("reproduce", "radius", "--replications", 1)
+    assert code == 0
+    cells = [line.split("|")[4].split()[0] for line in alone.splitlines() if "| radius " in line]
+    assert cells == ["2.000", "1.000", "2.000", "2.000", "0.000", "2.000"]
+    assert reproduce("sfarma", 1, workers=2) == reproduce("sfarma", 1)
+
+
+def test_compare_gives_each_methods_own_nmse(command, tmp_path):
+    data, options = record(), {"split": "day", "max_radius": 1, "max_iter": 20}
+    comparison = compare(data, sfpca={"n_frequencies": 8}, **options)
+    second = data.values[..., 24:48]
+    spectral = SFPCA(filter_radius=1, n_frequencies=8, mass_threshold=0.95).fit(second)
+    expected = [FPCA().fit(second).nmse_, spectral.nmse_, decompose(data, **options).nmse[1]]
+    np.testing.assert_allclose(comparison.nmse[1], expected)
+    assert comparison.fields_won.sel(component=1).values.tolist() == [0, 0, 4]
+    data.to_netcdf(tmp_path / "in.nc")
+    flags = "--split", "day", "--max-radius", 1, "--max-iter", 20, "--n-frequencies", 8
+    code, out, _ = command("compare", tmp_path / "in.nc", *flags, "--out", tmp_path / "out.nc")
+    assert code == 0
+    assert "4/4" in out
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.nc"), comparison)
