@@ -18,6 +18,9 @@ TRUSTED_RCOND = 1e-11
 _SHORTCUT_ACCURACY = 1e-12
 _QR_ROWS = 2048
 
+# The coefficients, their MSE, and FᵀF in its upper triangle.
+LoadingFit = tuple[Array, float, Array]
+
 
 class Design:
     """Coefficients are the paper's C: one row for each slot, then the intercept."""
@@ -28,8 +31,8 @@ class Design:
         self._lattice = neighbourhood.lattice
         self._weights = neighbourhood.lattice.weights
 
-    def fit(self, data: Array, scores: Array, total_squares: float) -> tuple[Array, float]:
-        """The loading update F⁺Z and its MSE. `total_squares` is the weighted ‖Z‖²."""
+    def fit(self, data: Array, scores: Array, total_squares: float) -> LoadingFit:
+        """The loading update F⁺Z. `total_squares` is the weighted ‖Z‖²."""
         parts = self._team.map(
             lambda chunk: kernels.cross_products(self._slots, scores, data, self._weights, *chunk),
             self._chunks,
@@ -45,9 +48,9 @@ class Design:
             left = total_squares - np.vdot(coefficients, moments)
             rounding = EPSILON * (total_squares + largest * np.vdot(coefficients, coefficients))
             if rounding < _SHORTCUT_ACCURACY * left:
-                return coefficients, float(left / data.size)
+                return coefficients, float(left / data.size), gram
         errors = self.squared_errors(data, scores, coefficients)
-        return coefficients, float(self._lattice.weighted_sum(errors) / data.size)
+        return coefficients, float(self._lattice.weighted_sum(errors) / data.size), gram
 
     def squared_errors(self, data: Array, scores: Array, coefficients: Array) -> Array:
         """The unweighted squared residual of each site."""

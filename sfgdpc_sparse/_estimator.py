@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._conventions import ConvergenceWarning, Estimator
-from ._field import as_grid, kept_sites, site_matrix
+from ._field import as_grid, as_site_grid, kept_sites, make_lattice, site_matrix
 from ._fitting.applying import least_squares_scores, synthesise
 from ._fitting.deflation import Fit
-from ._fitting.field_fit import convergence_message, fit_field, unconverged
+from ._fitting.field_fit import convergence_message, fit_field, shortfall, unconverged
 from ._fitting.settings import Settings
 from ._lattice import Lattice
+from ._solvers.choice import SOLVERS
 from ._types import Array
 
 if TYPE_CHECKING:
@@ -29,8 +30,9 @@ class SFGDPC(Estimator):
 
     Parameters
     ----------
-    n_components : int
-        Components, each fitted to what the ones before it left.
+    n_components : int or float
+        Components, each fitted to what the ones before it left. A float in (0, 1) adds them
+        until 1 − NMSE reaches it.
     max_radius : int
         The candidate radii are 0 to `max_radius`.
     radius : int, optional
@@ -50,6 +52,18 @@ class SFGDPC(Estimator):
         Show progress on standard error.
     n_jobs : int, optional
         Cores to use; by default all that the process may use.
+    boundary : {"compact", "clamp", "self"}
+        What stands in for a missing neighbour. The paper moves the others up and pads with the
+        centre. "clamp" takes the nearest site in the grid, and the centre for a masked one;
+        "self" takes the centre. Both keep every slot's meaning.
+    periodic : bool
+        Wrap the columns, as longitude does on the globe.
+    accelerate : bool
+        Take quasi-Newton steps; `tol` then bounds the mean change over ten updates.
+    n_starts : int
+        The paper's start and so many less one at random, keeping the best at each radius.
+    random_state : int or numpy.random.Generator, optional
+        Seeds those starts.
 
     Attributes
     ----------
@@ -79,7 +93,7 @@ class SFGDPC(Estimator):
 
     def __init__(
         self,
-        n_components: int = 1,
+        n_components: float = 1,
         max_radius: int = 3,
         *,
         radius: int | None = None,
@@ -91,6 +105,11 @@ class SFGDPC(Estimator):
         standardize: bool = False,
         progress: bool = False,
         n_jobs: int | None = None,
+        boundary: str = "compact",
+        periodic: bool = False,
+        accelerate: bool = False,
+        n_starts: int = 1,
+        random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.max_radius = max_radius
@@ -103,6 +122,11 @@ class SFGDPC(Estimator):
         self.standardize = standardize
         self.progress = progress
         self.n_jobs = n_jobs
+        self.boundary = boundary
+        self.periodic = periodic
+        self.accelerate = accelerate
+        self.n_starts = n_starts
+        self.random_state = random_state
 
     def fit(
         self,
@@ -111,6 +135,7 @@ class SFGDPC(Estimator):
         *,
         grid_shape: tuple[int, int] | None = None,
         init: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> Self:
         """Fit a field.
 
@@ -122,12 +147,16 @@ class SFGDPC(Estimator):
             There for scikit-learn's pipelines.
         init : (n1, n2) array, or a stack of them, optional
             Starting scores of the first component(s), in place of the first principal component.
+        weights : (n1, n2) or (n1, 1) array, optional
+            The weight of each site in the loss, the MSE and the NMSE. Only ratios matter.
         """
         _checks.no_target(y)
         settings = Settings.check(self.get_params())
-        self._adopt(fit_field(X, settings, grid_shape, init))
+        self._adopt(fit_field(X, settings, grid_shape, init, weights))
         if stopped := unconverged(self.candidates_):
             warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=2)
+        if message := shortfall(self.nmse_[-1], self.scores_[0], settings):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
     def _adopt(self, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
@@ -150,15 +179,28 @@ class SFGDPC(Estimator):
         count = self._fitted_components(n_components)
         return self.inverse_transform(self.scores_[:count])
 
-    def transform(self, X: ArrayLike, *, grid_shape: tuple[int, int] | None = None) -> Array:
-        """Least-squares scores of a new field, on any grid or mask: (p, n1, n2), not rescaled."""
+    def transform(
+        self,
+        X: ArrayLike,
+        *,
+        grid_shape: tuple[int, int] | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Array:
+        """Least-squares scores of a new field, on any grid or mask: (p, n1, n2), not rescaled.
+
+        Without `weights`, a grid of the fitted shape has those of the fit, and any other has none.
+        """
         self._fitted_components()
-        settings, fit = Settings.check(self.get_params()), self._fit
+        fit, solver = self._fit, _checks.one_of("solver", self.solver, SOLVERS)
         data, kept = site_matrix(fit.oriented(as_grid(X, grid_shape)))
         if data.shape[1] != (m := self.intercepts_.shape[1]):
             raise ValueError(f"X has {data.shape[1]} coefficients, but the model has {m}")
-        lattice = Lattice(kept)
-        scores = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
+        if weights is not None:
+            weights = fit.oriented(as_site_grid("weights", weights, fit.stored(kept)))
+        elif kept.shape == fit.lattice.shape:
+            weights = fit.site_weights
+        lattice = make_lattice(kept, fit.lattice.boundary, fit.lattice.periodic, weights)
+        scores = least_squares_scores(fit, data, lattice, solver, _checks.core_count(self.n_jobs))
         return np.stack([fit.stored(lattice.to_grid(field)) for field in scores])
 
     def fit_transform(self, X: ArrayLike, y: None = None, **options: Any) -> Array:
@@ -176,7 +218,7 @@ class SFGDPC(Estimator):
             )
         fit = self._fit
         grid = fit.oriented(np.moveaxis(fields, 0, 2))
-        lattice = Lattice(kept_sites(grid))
+        lattice = Lattice(kept_sites(grid), fit.lattice.boundary, fit.lattice.periodic)
         by_component = list(grid[lattice.kept].T.astype(np.float64))
         return fit.stored(synthesise(lattice, fit.components[: len(fields)], by_component))
 

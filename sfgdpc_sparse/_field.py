@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
+from ._lattice import Lattice
 from ._runtime import memory
 from ._types import Array
 
@@ -76,18 +77,40 @@ def site_matrix(X: Any, grid_shape: Any = None) -> tuple[Array, Array]:
     return np.ascontiguousarray(values[kept], np.float64), kept
 
 
-def site_values(name: str, value: Any, kept: Array) -> Array:
-    """One finite number for each kept site, from a grid, a flattened grid or the kept sites."""
+def as_site_grid(name: str, value: Any, kept: Array) -> Array:
+    """A grid of numbers, from itself, a flattened grid, a column, or one for each kept site."""
     values = _checks.real_array(name, value).astype(np.float64)
-    if values.shape in (kept.shape, (kept.size,)):
-        values = values.reshape(kept.shape)[kept]
-    elif values.shape != (kept.sum(),):
-        raise ValueError(f"{name} must have the grid's shape {kept.shape}, not {values.shape}")
-    unusable = np.zeros(kept.shape, bool)
-    unusable[kept] = ~np.isfinite(values)
-    if unusable.any():
+    if values.shape in (kept.shape, (len(kept), 1)):
+        return np.broadcast_to(values, kept.shape).copy()
+    if values.shape == (kept.size,):
+        return values.reshape(kept.shape)
+    if values.shape == (kept.sum(),):
+        return Lattice(kept).to_grid(values)
+    raise ValueError(f"{name} must have the grid's shape {kept.shape}, not {values.shape}")
+
+
+def site_values(name: str, value: Any, kept: Array) -> Array:
+    """One finite number for each kept site."""
+    grid = as_site_grid(name, value, kept)
+    if (unusable := kept & ~np.isfinite(grid)).any():
         raise ValueError(
             f"{name} is missing or infinite at {unusable.sum()} site(s) that have data; "
             f"the first is {_first(unusable)}"
         )
-    return values
+    return grid[kept]
+
+
+def make_lattice(kept: Array, boundary: str, periodic: bool, weights: Any) -> Lattice:
+    """Weights are scaled to a mean of 1, so that only their ratios matter."""
+    if weights is None:
+        return Lattice(kept, boundary, periodic)
+    values = site_values("weights", weights, kept)
+    # In float32, cos(90°) is a hair below zero.
+    if (negative := values < -1e-7 * values.max()).any():
+        raise ValueError(f"weights must not be negative, and {negative.sum()} are")
+    if not values.max() > 0:
+        raise ValueError("weights are zero at every site that has data")
+    if values.min() == values.max():
+        return Lattice(kept, boundary, periodic)
+    values = np.maximum(values / values.max(), 0)
+    return Lattice(kept, boundary, periodic, values / values.mean())

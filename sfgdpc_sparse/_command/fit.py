@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from functools import partial
 
+import xarray as xr
+
 from .._files.atomic import check_output
 from .._files.checkpoints import Checkpoints
 from .._files.schema import Record
@@ -14,8 +16,13 @@ from .._labelled.periods import Field
 from .._labelled.plan import Plan
 from .._labelled.resumable import fit_remaining, survey
 from .._runtime.workers import Workers
-from .._types import Array
-from .input_options import add_input_options, add_worker_options, input_paths, plan_from
+from .input_options import (
+    add_input_options,
+    add_weight_options,
+    add_worker_options,
+    input_paths,
+    plan_from,
+)
 from .model_options import add_model_options
 
 
@@ -23,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="OUT.nc", help="the result file")
     parser.add_argument("--restart", action="store_true", help="discard an unfinished run")
     add_input_options(parser)
+    add_weight_options(parser)
     add_model_options(parser)
     add_worker_options(parser)
 
@@ -36,7 +44,8 @@ def run(arguments: argparse.Namespace) -> None:
             return
         task = plan.task.with_cores(workers.cores) if workers.remote else plan.task
         job = partial(task.fit, plan.fields[0], plan.read(plan.fields[0]), None)
-        _finish(plan, None, [record for _, record in workers.run([(0, job)])], arguments.out)
+        record = dict(workers.run([(0, job)]))[0]
+        _finish(plan, plan.frame_with(None, len(record["radius"])), [record], arguments.out)
 
 
 def _fit_many(plan: Plan, workers: Workers, out: str, restart: bool) -> None:
@@ -50,13 +59,14 @@ def _fit_many(plan: Plan, workers: Workers, out: str, restart: bool) -> None:
         fit_remaining(plan, mean, done, checkpoints, workers)
     finally:
         checkpoints.discard_if_empty()
-    _finish(plan, mean, map(checkpoints.load, range(total)), out)
+    most = max(checkpoints.n_components(number) for number in range(total))
+    _finish(plan, plan.frame_with(mean, most), map(checkpoints.load, range(total)), out)
     checkpoints.discard()
 
 
 def _describe(field: Field, record: Record, has_gram: bool) -> Iterator[str]:
     where = "" if field.label is None else f"field {field.label}, "
-    for number, radius in enumerate(record["radius"][record["radius"] >= 0]):
+    for number, radius in enumerate(record["radius"]):
         l2, plain = record["nmse_l2"][number], record["nmse_coefficient"][number]
         both = f" (L2 {l2:.6g}, coefficients {plain:.6g})" if has_gram else ""
         state = "converged" if record["converged"][number] else "not converged"
@@ -66,7 +76,7 @@ def _describe(field: Field, record: Record, has_gram: bool) -> Iterator[str]:
         )
 
 
-def _finish(plan: Plan, mean: Array | None, records: Iterable[Record], out: str) -> None:
+def _finish(plan: Plan, frame: xr.Dataset, records: Iterable[Record], out: str) -> None:
     notices, lines = Notices(plan.task.settings), list[str]()
 
     def noted() -> Iterator[Record]:
@@ -75,6 +85,6 @@ def _finish(plan: Plan, mean: Array | None, records: Iterable[Record], out: str)
             lines.extend(_describe(field, record, "gram" in plan.frame.coords))
             yield record
 
-    write_result(out, plan.frame_with(mean), noted())
+    write_result(out, frame, noted())
     notices.warn()
     print(*lines, f"wrote {out}", sep="\n")

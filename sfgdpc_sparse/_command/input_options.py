@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._files.joining import expand_patterns, open_variable
-from .._files.opening import is_npy
+from .._files.opening import choose_variable, is_labelled, is_npy, open_dataset
 from .._labelled.plan import Plan, Preparation, make_plan
 from .._labelled.representation import BASES, FIXED_BASES
 from .._types import Array
@@ -39,6 +39,13 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--coarsen", type=int, metavar="STEP", help="keep every STEP-th row and column")
     add("--region", type=float, nargs=4, metavar=("SOUTH", "NORTH", "WEST", "EAST"))
+
+
+def add_weight_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("weights").add_argument
+    add("--area-weights", action="store_true", help="weigh sites by cos(latitude)")
+    add("--weights", metavar="FILE", help="a (rows, columns) grid: netCDF, .npy or text")
+    add("--weights-var", metavar="NAME", help="the variable, if that netCDF file holds several")
 
 
 def add_worker_options(parser: argparse.ArgumentParser) -> None:
@@ -72,16 +79,31 @@ def read_matrix(path: str) -> Array:
         ) from error
 
 
+def read_weights(path: str, name: str | None) -> Array | xr.DataArray:
+    return (
+        choose_variable(open_dataset(path), name, path, "--weights-var")
+        if is_labelled(path)
+        else read_matrix(path)
+    )
+
+
 def input_paths(arguments: argparse.Namespace) -> list[str]:
-    return [*expand_patterns(arguments.files), *filter(None, [arguments.gram])]
+    return [
+        *expand_patterns(arguments.files),
+        *filter(None, [arguments.gram, getattr(arguments, "weights", None)]),
+    ]
 
 
 def plan_from(arguments: argparse.Namespace) -> Plan:
-    given = {entry.name: getattr(arguments, entry.name) for entry in fields(Preparation)}
+    given = {entry.name: getattr(arguments, entry.name, None) for entry in fields(Preparation)}
     if arguments.n_basis is not None and arguments.basis in (None, "none"):
         raise ValueError("--n-basis needs a --basis")
     if arguments.gram is not None and arguments.gram not in FIXED_BASES:
         given["gram"] = read_matrix(arguments.gram)
+    if given["weights"] is not None:
+        given["weights"] = read_weights(arguments.weights, arguments.weights_var)
+    elif getattr(arguments, "weights_var", None):
+        raise ValueError("--weights-var needs --weights FILE")
     preparation = Preparation(**{name: value for name, value in given.items() if value is not None})
     settings = model_settings(arguments)
     return make_plan(read_variable(arguments.files, arguments), preparation, settings)

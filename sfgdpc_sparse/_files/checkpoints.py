@@ -50,6 +50,10 @@ class Checkpoints:
         with np.load(self._path(number), allow_pickle=False) as arrays:
             return dict(arrays)
 
+    def n_components(self, number: int) -> int:
+        with np.load(self._path(number), allow_pickle=False) as arrays:
+            return len(arrays["radius"])
+
     def discard(self) -> None:
         """Remove what this class wrote, and nothing else."""
         for path in (*self._saved(), *self.folder.glob(".sfgdpc-*.tmp"), self._manifest):

@@ -17,6 +17,8 @@ def to_dataset(fit: Fit) -> xr.Dataset:
     orientation, m = Orientation.unchanged(fit.lattice.shape), len(fit.column_weights)
     settings = Settings.check(fit.params)
     frame = new_frame(("row", "col"), orientation, settings, len(fit.components), m, updates)
+    if fit.site_weights is not None:
+        frame = frame.assign_coords(weights=(("row", "col"), fit.site_weights))
     return assemble(frame, to_record(fit, frame))
 
 

@@ -30,6 +30,10 @@ def is_npy(path: PathLike) -> bool:
     return _signature(Path(path)) == _NPY
 
 
+def is_labelled(path: PathLike) -> bool:
+    return Path(path).is_dir() or _signature(Path(path)) in (*_CLASSIC, _HDF5)
+
+
 def open_npy(path: PathLike, grid_shape: Any) -> xr.DataArray:
     try:
         values = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -81,7 +85,9 @@ def open_dataset(source: PathLike) -> xr.Dataset:
         raise ValueError(f"{path} is not a netCDF file{hint}") from error
 
 
-def choose_variable(dataset: xr.Dataset, name: str | None, path: PathLike) -> xr.DataArray:
+def choose_variable(
+    dataset: xr.Dataset, name: str | None, path: PathLike, option: str = "--var"
+) -> xr.DataArray:
     """The named variable, or the only one that can be a grid of curves."""
     numeric = [
         str(key)
@@ -98,7 +104,7 @@ def choose_variable(dataset: xr.Dataset, name: str | None, path: PathLike) -> xr
         if len(candidates) > 1:
             raise ValueError(
                 f"{path} holds several variables that could be fitted: {', '.join(candidates)}. "
-                "Choose one with --var"
+                f"Choose one with {option}"
             )
         name = candidates[0]
     if name not in dataset.data_vars:

@@ -6,10 +6,10 @@ from dataclasses import fields
 import numpy as np
 import xarray as xr
 
+from .._field import make_lattice
 from .._fitting.candidate import Candidate
 from .._fitting.deflation import Component, Fit
 from .._gram import gram_root
-from .._lattice import Lattice
 from .._neighbourhood import design_offsets
 from .schema import Record, orientation_of, variables_of
 
@@ -21,19 +21,30 @@ _CANDIDATE_VARIABLES = {
 }
 
 
+def _blank(frame: xr.Dataset, n_components: int) -> Record:
+    sizes, record = {**frame.sizes, "component": n_components}, {}
+    for name, variable in variables_of(frame).items():
+        shape = [sizes[dim] for dim in variable.dims]
+        record[name] = np.full(shape, _EMPTY[np.dtype(variable.dtype).kind], variable.dtype)
+    record["loadings"][:] = record["n_sparse_sites"][()] = 0
+    return record
+
+
+def padded(record: Record, frame: xr.Dataset) -> Record:
+    """The record with empty components after its own, up to the frame's number."""
+    if len(record["radius"]) == frame.sizes["component"]:
+        return record
+    whole = _blank(frame, frame.sizes["component"])
+    for name, values in record.items():
+        whole[name][tuple(map(slice, values.shape))] = values
+    return whole
+
+
 def to_record(fit: Fit, frame: xr.Dataset) -> Record:
-    record = {
-        name: np.full(
-            [frame.sizes[dim] for dim in variable.dims],
-            _EMPTY[np.dtype(variable.dtype).kind],
-            variable.dtype,
-        )
-        for name, variable in variables_of(frame).items()
-    }
+    record = _blank(frame, len(fit.components))
     stored, reach = orientation_of(frame).inverse, frame.sizes["row_offset"] // 2
     record["site_mse"][:] = stored.apply(fit.lattice.to_grid(fit.site_mse))
     record["column_weight"][:] = fit.column_weights
-    record["loadings"][:] = record["n_sparse_sites"][()] = 0
     for number, part in enumerate(fit.components):
         down, across = design_offsets(part.chosen.radius).T + reach
         record["loadings"][number, down, across] = part.loadings
@@ -71,7 +82,11 @@ def to_fit(result: xr.Dataset) -> Fit:
     """The fit in a result that has no `field` dimension."""
     orientation, reach = orientation_of(result), result.sizes["row_offset"] // 2
     site_mse = orientation.apply(result["site_mse"].values)
-    lattice, components = Lattice(np.ascontiguousarray(~np.isnan(site_mse))), []
+    kept, params = np.ascontiguousarray(~np.isnan(site_mse)), json.loads(result.attrs["settings"])
+    weights = orientation.apply(result["weights"].values) if "weights" in result.coords else None
+    # The format's optional settings are the paper's where they are absent.
+    edges = params.get("boundary", "compact").lower(), params.get("periodic", False)
+    lattice, components = make_lattice(kept, *edges, weights), []
     for number, radius in enumerate(result["radius"].values):
         if radius < 0:  # another field needed more components
             break
@@ -95,7 +110,8 @@ def to_fit(result: xr.Dataset) -> Fit:
         components,
         result["column_weight"].values,
         site_mse[lattice.kept],
-        json.loads(result.attrs["settings"]),
+        params,
         gram_root(result["gram"].values) if whitened else None,
         orientation,
+        weights,
     )

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .atomic import PathLike, replacing
+from .records import padded
 from .schema import Record, attributes_of, variables_of
 
 _COMPRESSION: dict[str, Any] = {"zlib": True, "complevel": 3, "shuffle": True}
@@ -70,7 +71,8 @@ def add_variable(
 def link_coordinates(variable: Any, frame: xr.Dataset) -> None:
     """Tell CF readers of the 2-D positions and the map projection."""
     dims = variable.dimensions
-    planes = [str(k) for k, c in frame.coords.items() if c.ndim == 2 and set(c.dims) <= set(dims)]
+    flat = {str(name): c for name, c in frame.coords.items() if c.ndim == 2 and name != "weights"}
+    planes = [name for name, coordinate in flat.items() if set(coordinate.dims) <= set(dims)]
     if planes:
         variable.setncattr("coordinates", " ".join(planes))
     for name, coordinate in frame.coords.items():
@@ -94,7 +96,7 @@ def write_result(path: PathLike, frame: xr.Dataset, records: Iterable[Record]) -
         }
         link_coordinates(stored["scores"], frame)
         for number, record in enumerate(records):
-            for name, variable in stored.items():
-                values = record[name]
+            for name, values in padded(record, frame).items():
+                variable = stored[name]
                 values = values.astype(object) if values.dtype.kind == "U" else values
                 variable[number if leading else ...] = values

@@ -36,17 +36,23 @@ def principal_start(data: Array, lattice: Lattice) -> Array:
     return standardise(data @ leading_directions(data, 1, lattice.weights)[:, 0])
 
 
+def random_start(data: Array, rng: np.random.Generator) -> Array:
+    """The data along a random direction: as smooth as the field, but another mix of its modes."""
+    return standardise(data @ rng.standard_normal(data.shape[1]))
+
+
 def total_squares(data: Array, lattice: Lattice) -> float:
     return float(lattice.weighted_sum(np.einsum("ij,ij->i", data, data)))
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """Standardised scores, the loadings and intercept that fit them best, and the MSE."""
+    """Scores, the loadings and intercept that fit them best, the MSE, and the triangle of FᵀF."""
 
     scores: Array
     coefficients: Array
     mse: float
+    gram: Array
 
 
 @dataclass(frozen=True)
@@ -68,13 +74,14 @@ class Alternation:
         self._on_update = on_update
 
     def fit_loadings(self, scores: Array) -> Iterate:
-        coefficients, mse = self._solver._engine.fit_loadings(self._data, scores, self._squares)
-        return Iterate(scores, coefficients, mse)
+        return Iterate(
+            scores, *self._solver._engine.fit_loadings(self._data, scores, self._squares)
+        )
 
-    def update_scores(self, coefficients: Array) -> Array:
+    def raw_scores(self, coefficients: Array) -> Array:
         raw = self._solver._solve(self._data, coefficients[:-1], coefficients[-1], follows=True)
         self._on_update()
-        return standardise(raw)
+        return raw
 
 
 def relative_change(before: float, after: float) -> float:
@@ -85,7 +92,7 @@ def alternate(steps: Alternation, start: Array, tol: float, max_iter: int) -> De
     current = steps.fit_loadings(start)
     history = [current.mse]
     for _ in range(max_iter):
-        current = steps.fit_loadings(steps.update_scores(current.coefficients))
+        current = steps.fit_loadings(standardise(steps.raw_scores(current.coefficients)))
         history.append(current.mse)
         if relative_change(*history[-2:]) <= tol:
             return Descent(current, history, converged=True)

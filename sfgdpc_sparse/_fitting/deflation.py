@@ -3,6 +3,7 @@
 import threading
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from .candidate import Candidate
 from .scaling import Scaling
 from .selection import RadiusSearch
 from .settings import Settings
+
+# A fall in NMSE that is no more than rounding.
+_NOTHING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,8 @@ class Fit:
     """Everything that a fit finds.
 
     The loss is the squared norm of ``residual @ gram_root * column_weights``, and `site_mse` is
-    each site's part in the last MSE. `orientation` leads from the user's grid to the lattice.
+    each site's part in the last MSE. `orientation` leads from the user's grid to the lattice,
+    and `site_weights` is the grid of weights as it was given.
     """
 
     lattice: Lattice
@@ -48,6 +53,7 @@ class Fit:
     params: dict[str, Any]
     gram_root: Array | None = None
     orientation: Orientation | None = None
+    site_weights: Array | None = None
 
     def oriented(self, grid: Array) -> Array:
         return grid if self.orientation is None else self.orientation.apply(grid)
@@ -86,15 +92,21 @@ def fit_components(data: Array, lattice: Lattice, settings: Settings, starts: li
         scaling = Scaling(data, lattice, settings.center, settings.standardize)
     components: list[Component] = []
     with closing(Team(settings.cores)) as team, closing(_Progress(settings.progress)) as progress:
-        kept_fields = 8 * len(data) * (len(settings.radii) + 2 * settings.n_components)
+        kept_fields = (
+            8
+            * len(data)
+            * (len(settings.radii) + settings.n_starts + 2 * (settings.n_components or 1))
+        )
         search = RadiusSearch(lattice, settings, scaling.unit, team, reserved=kept_fields)
-        for number in range(settings.n_components):
+        for number in islice(count(), settings.n_components):
             progress.component = number + 1
             found = search.select(data, starts[number] if number < len(starts) else None, progress)
             scores, coefficients = found.best.scores, found.best.coefficients
             with blas_threads(1):
                 Design(found.neighbourhood, team).add_fitted(scores, -coefficients, data)
                 errors = scaling.errors(data)
+            if settings.share and components and components[-1].nmse - errors[1] <= _NOTHING:
+                break
             coefficients = coefficients * scaling.columns
             sign = leading_sign(coefficients[0])
             intercept = coefficients[-1] + (scaling.means if number == 0 else 0)
@@ -108,5 +120,7 @@ def fit_components(data: Array, lattice: Lattice, settings: Settings, starts: li
                     *errors,
                 )
             )
+            if settings.share and errors[1] <= 1 - settings.share:
+                break
     column_weights = scaling.size / scaling.columns
     return Fit(lattice, components, column_weights, scaling.site_mse(data), settings.given)

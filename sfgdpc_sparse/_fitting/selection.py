@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._design import Design
 from .._lattice import Lattice
 from .._neighbourhood import Neighbourhood, recent_neighbourhoods
@@ -13,7 +15,16 @@ from .._solvers.choice import Choice, choose_solver
 from .._solvers.score_solver import ScoreSolver
 from .._types import Array
 from . import criteria
-from .alternation import Alternation, Descent, Iterate, alternate, principal_start, total_squares
+from .acceleration import accelerate
+from .alternation import (
+    Alternation,
+    Descent,
+    Iterate,
+    alternate,
+    principal_start,
+    random_start,
+    total_squares,
+)
 from .candidate import Candidate
 from .settings import Settings
 
@@ -43,10 +54,16 @@ class RadiusSearch:
         self, lattice: Lattice, settings: Settings, unit: float, team: Team, reserved: float
     ) -> None:
         self._lattice, self._settings, self._unit, self._team = lattice, settings, unit, team
+        self._rng = np.random.default_rng(settings.seed)
         budget = memory.available_bytes() - reserved
         # The largest radius comes first: it is the slowest, and the first not to fit.
         self._choices = [
-            choose_solver(settings.solver, recent_neighbourhoods.get(lattice, radius), budget)
+            choose_solver(
+                settings.solver,
+                recent_neighbourhoods.get(lattice, radius),
+                budget,
+                settings.accelerate,
+            )
             for radius in reversed(settings.radii)
         ]
         self._side_by_side = (
@@ -61,6 +78,7 @@ class RadiusSearch:
     ) -> Selection:
         with blas_threads(1):
             start = principal_start(data, self._lattice) if init is None else init
+            others = [random_start(data, self._rng) for _ in range(self._settings.n_starts - 1)]
             squares = total_squares(data, self._lattice)
         across, within = (self._team, Team()) if self._side_by_side else (Team(), self._team)
 
@@ -74,7 +92,7 @@ class RadiusSearch:
             with blas_threads(choice.blas_threads(within.size)):
                 solver = ScoreSolver._from_choice(choice, within)
                 steps = Alternation(solver, data, squares, after_update)
-                descent = self._descend(steps, start, radius == 0 and init is None)
+                descent = self._descend(steps, [start, *others], radius == 0 and init is None)
                 return self._judge(solver, data, descent)
 
         outcomes = across.map(fit, self._choices)[::-1]
@@ -86,10 +104,13 @@ class RadiusSearch:
             [outcome.record for outcome in outcomes],
         )
 
-    def _descend(self, steps: Alternation, start: Array, already_optimal: bool) -> Descent:
+    def _descend(self, steps: Alternation, starts: list[Array], already_optimal: bool) -> Descent:
         if already_optimal:  # at radius 0, the first principal component is the minimum
-            return alternate(steps, start, tol=float("inf"), max_iter=1)
-        return alternate(steps, start, self._settings.tol, self._settings.max_iter)
+            return alternate(steps, starts[0], tol=float("inf"), max_iter=1)
+        settings = self._settings
+        method = accelerate if settings.accelerate else alternate
+        descents = (method(steps, start, settings.tol, settings.max_iter) for start in starts)
+        return min(descents, key=lambda descent: descent.last.mse)
 
     def _judge(self, solver: ScoreSolver, data: Array, descent: Descent) -> _Outcome:
         name, last, unit = self._settings.criterion, descent.last, self._unit

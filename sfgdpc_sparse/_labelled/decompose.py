@@ -7,6 +7,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from .._estimator import SFGDPC
+from .._files.records import padded
 from .._files.schema import assemble
 from .._fitting.settings import Settings
 from .._types import Array
@@ -27,6 +28,8 @@ def decompose(
     orthonormalize: bool = True,
     coarsen: int = 1,
     region: tuple[float, float, float, float] | None = None,
+    weights: Any = None,
+    area_weights: bool = False,
     **estimator_arguments: Any,
 ) -> xr.Dataset:
     """Fit SFGDPC to a labelled grid of curves, or to each field of a long record.
@@ -53,6 +56,10 @@ def decompose(
         Keep every so-many-th row and column.
     region : (south, north, west, east), optional
         It runs east from `west`, so it may cross 0° or 180°.
+    weights : DataArray or (rows, columns) array, optional
+        The weight of each site of the input's grid.
+    area_weights : bool
+        Weigh sites by cos(latitude), times any `weights`.
     **estimator_arguments
         As for `SFGDPC`.
 
@@ -62,7 +69,17 @@ def decompose(
         As docs/file-format.md describes it.
     """
     preparation = Preparation(
-        curve_dim, basis, n_basis, split, anomalies, gram, orthonormalize, coarsen, region
+        curve_dim,
+        basis,
+        n_basis,
+        split,
+        anomalies,
+        gram,
+        orthonormalize,
+        coarsen,
+        region,
+        weights,
+        area_weights,
     )
     plan = plan_for(dataarray, preparation, estimator_arguments)
     if plan.data.chunks is None:
@@ -98,7 +115,8 @@ def _eager_result(plan: Plan) -> xr.Dataset:
         records.append(task.fit(field, plan.read(field), mean))
         notices.collect(field, records[-1])
     notices.warn()
-    if "field" not in plan.frame.dims:
-        return assemble(plan.frame, records[0])
-    arrays = {name: np.stack([record[name] for record in records]) for name in records[0]}
-    return assemble(plan.frame_with(mean), arrays)
+    frame = plan.frame_with(mean, max(len(record["radius"]) for record in records))
+    if "field" not in frame.dims:
+        return assemble(frame, records[0])
+    records = [padded(record, frame) for record in records]
+    return assemble(frame, {name: np.stack([one[name] for one in records]) for name in records[0]})

@@ -69,6 +69,11 @@ class FieldTask:
                 orientation.apply(curves), field.positions, mean
             )
 
+    def _weights(self) -> Array | None:
+        if "weights" not in self.frame.coords:
+            return None
+        return orientation_of(self.frame).apply(self.frame["weights"].values)
+
     def fit(self, field: Field, curves: Array, mean: Array | None) -> Record:
         found, gram = self.coefficients(field, curves, mean), self.representation.gram
         root = None if gram is None else gram_root(gram)
@@ -78,7 +83,7 @@ class FieldTask:
                 working = (
                     np.ascontiguousarray(found.values, float) @ root if whiten else found.values
                 )
-            fit = fit_field(working, self.settings)
+            fit = fit_field(working, self.settings, weights=self._weights())
         if whiten and root is not None:
             fit = in_original_basis(fit, root)
         record = to_record(fit, self.frame)

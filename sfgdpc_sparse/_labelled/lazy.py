@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from dask.graph_manipulation import bind
 
+from .._files.records import padded
 from .._files.schema import assemble, variables_of
 from .._types import Array
 from .field_task import FieldTask, mean_of
@@ -21,8 +22,9 @@ from .plan import Plan
 
 def _fit_field(task: FieldTask, field: Field, curves: Array, mean: Array | None) -> Array:
     notices, boxed = Notices(task.settings), np.empty(1, object)
-    boxed[0] = task.fit(field, curves, mean)
-    notices.collect(field, boxed[0])
+    record = task.fit(field, curves, mean)
+    boxed[0] = padded(record, task.frame)
+    notices.collect(field, record)
     notices.warn()
     return boxed
 
@@ -51,7 +53,7 @@ def lazy_result(plan: Plan) -> xr.Dataset:
             *(frame.sizes[dim] for dim in (plan.axes.row, plan.axes.col)),
             task.representation.n_mean_terms,
         )
-        frame = plan.frame_with(da.from_delayed(mean, shape, float))
+        frame = plan.frame_with(da.from_delayed(mean, shape, float), None)
         # Read the input again once the mean is known; otherwise all of it would wait in memory.
         plan = replace(plan, data=plan.data.copy(deep=False, data=bind(plan.data.data, mean)))
     fits = []

@@ -16,6 +16,7 @@ from .._fitting.settings import Settings
 from .._types import Array
 from .axes import Axes, find_axes, orient
 from .field_task import FieldTask
+from .globe import area_weights, given_weights, require_full_circle
 from .periods import PERIODS, Field, calendar_fields, sorted_samples, whole_curve
 from .representation import Representation, basis_name
 from .subset import as_indexer, select_region, thin
@@ -37,6 +38,8 @@ class Preparation:
     orthonormalize: bool = True
     coarsen: int = 1
     region: Any = None
+    weights: Any = None
+    area_weights: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,29 @@ class Plan:
         axes = self.axes
         return self.select(field).compute().transpose(axes.row, axes.col, axes.curve).values
 
-    def frame_with(self, mean: Any) -> xr.Dataset:
+    def frame_with(self, mean: Any, n_components: int | None) -> xr.Dataset:
+        """The frame with what only the data can tell: the mean curve, and the components needed."""
+        frame = self.frame.isel(component=slice(n_components))
         if mean is None:
-            return self.frame
+            return frame
         dims, meaning = (self.axes.row, self.axes.col, "mean_term"), "mean curve over the fields"
-        return self.frame.assign_coords(mean_curve=(dims, mean, {"long_name": meaning}))
+        return frame.assign_coords(mean_curve=(dims, mean, {"long_name": meaning}))
+
+
+def _choose_sites(
+    data: xr.DataArray, axes: Axes, preparation: Preparation
+) -> tuple[xr.DataArray, xr.Variable | None]:
+    """The data on the part of the grid that is fitted, and the weights there."""
+    carrier = "sfgdpc weights"  # as a coordinate, they are cut along with the data
+    if preparation.weights is not None:
+        data = data.assign_coords({carrier: given_weights(data, axes, preparation.weights)})
+    if preparation.region is not None:
+        data = select_region(data, axes, preparation.region)
+    data = thin(data, axes, preparation.coarsen)
+    weights = data[carrier].variable.astype(float) if carrier in data.coords else None
+    if _checks.switch("area_weights", preparation.area_weights):
+        weights = area_weights(data, axes) * (1 if weights is None else weights)
+    return data.drop_vars(carrier, errors="ignore"), weights
 
 
 def _cut_into_fields(data: xr.DataArray, axes: Axes, split: str | None, basis: str) -> list[Field]:
@@ -132,9 +153,9 @@ def make_plan(data: xr.DataArray, preparation: Preparation, settings: Settings) 
     data = with_dates(data)
     axes = find_axes(data, preparation.curve_dim, field_dim)
     data = data.isel(dict.fromkeys(axes.spare, 0))
-    if preparation.region is not None:
-        data = select_region(data, axes, preparation.region)
-    data = thin(data, axes, preparation.coarsen)
+    data, weights = _choose_sites(data, axes, preparation)
+    if settings.periodic:
+        require_full_circle(data, axes)
     _checks.radius_fits(settings.radii[-1], data.sizes[axes.row] * data.sizes[axes.col])
 
     fields = _cut_into_fields(data, axes, split, basis)
@@ -152,7 +173,11 @@ def make_plan(data: xr.DataArray, preparation: Preparation, settings: Settings) 
 
     grid, m = (axes.row, axes.col), representation.m
     history = min(settings.max_iter, _LONGEST_HISTORY)
-    frame = new_frame(grid, orient(data, axes), settings, settings.n_components, m, history)
+    most = settings.n_components or m  # a lazy result needs a limit for a share of variance
+    settings = replace(settings, n_components=most)
+    frame = new_frame(grid, orient(data, axes), settings, most, m, history)
+    if weights is not None:
+        frame = frame.assign_coords(weights=(grid, np.array(weights.transpose(*grid).values)))
     if basis != "none":
         frame = frame.assign_coords(curve_point=np.arange(len(nodes)))
     task = FieldTask(frame.copy(), settings, representation)

@@ -68,19 +68,24 @@ def direct_solvers(neighbourhood: Neighbourhood) -> dict[str, float]:
     return dict(sorted(seconds.items(), key=lambda entry: entry[1]))
 
 
-def _by_cost(neighbourhood: Neighbourhood) -> list[str]:
+def _by_cost(neighbourhood: Neighbourhood, long_steps: bool = False) -> list[str]:
     if neighbourhood.radius == 0:  # the matrix is diagonal
         return ["banded"]
     seconds = direct_solvers(neighbourhood)
-    seconds["iterative"] = IterativeSolver.least_seconds(neighbourhood)
+    seconds["iterative"] = IterativeSolver.least_seconds(neighbourhood, long_steps)
     return sorted(seconds, key=seconds.__getitem__)
 
 
-def choose_solver(solver: str, neighbourhood: Neighbourhood, budget: float) -> Choice:
-    """Resolve `solver`, or raise MemoryError before anything large is allocated."""
+def choose_solver(
+    solver: str, neighbourhood: Neighbourhood, budget: float, long_steps: bool = False
+) -> Choice:
+    """Resolve `solver`, or raise MemoryError before anything large is allocated.
+
+    `long_steps` says that the loadings will move too far for a factor to last.
+    """
     if solver == "cholmod":
         require_cholmod()
-    names = _by_cost(neighbourhood) if solver == "auto" else [solver]
+    names = _by_cost(neighbourhood, long_steps) if solver == "auto" else [solver]
     for name in names:
         if (memory := _memory(name, neighbourhood, budget)) <= budget:
             return Choice(name, neighbourhood, memory, budget)

@@ -6,7 +6,7 @@ from scipy import linalg
 from sfgdpc_kernels.cholesky import factor_dense
 from sfgdpc_kernels.reference import dense_normal_matrix
 
-from .._design import TRUSTED_RCOND
+from .._design import TRUSTED_RCOND, LoadingFit
 from .._lattice import Lattice
 from .._types import Array
 from .factor import SINGULAR_BELOW, lowest_eigenvalue, probe_vector
@@ -40,7 +40,7 @@ class DenseReference:
         self._weights = lattice.weights if len(lattice.weights) else np.ones(lattice.n_sites)
         self.record = SolveRecord()
 
-    def fit_loadings(self, data: Array, scores: Array, total_squares: float) -> tuple[Array, float]:
+    def fit_loadings(self, data: Array, scores: Array, total_squares: float) -> LoadingFit:
         """C = (FᵀF)⁻¹FᵀZ, or F⁺Z where FᵀF is singular, and the MSE that it leaves."""
         root = np.sqrt(self._weights)[:, None]
         design = root * np.column_stack([scores[self._table], np.ones(len(scores))])
@@ -52,7 +52,7 @@ class DenseReference:
         else:
             coefficients = linalg.cho_solve((factor, False), design.T @ target)
         mse = np.mean(np.square(target - design @ coefficients))
-        return np.ascontiguousarray(coefficients), float(mse)
+        return np.ascontiguousarray(coefficients), float(mse), gram
 
     def normal_matrix(self, loadings: Array) -> Array:
         return dense_normal_matrix(self._table, self._weights, loadings @ loadings.T)

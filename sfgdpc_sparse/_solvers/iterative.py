@@ -67,11 +67,12 @@ class IterativeSolver:
         return vectors, FactorOptions(neighbourhood, 0).cost.memory
 
     @staticmethod
-    def least_seconds(neighbourhood: Neighbourhood) -> float:
-        """What a typical update costs even when no factorisation is due."""
+    def least_seconds(neighbourhood: Neighbourhood, long_steps: bool) -> float:
+        """What a typical update costs once a fit has settled."""
         factor = FactorOptions(neighbourhood, math.inf).estimate
         start = 3e-4 + 4 * product_seconds(neighbourhood)
-        return start + TYPICAL_STEPS * (factor.solve + _step_overhead(neighbourhood)) / 2
+        steps = TYPICAL_STEPS * (factor.solve + _step_overhead(neighbourhood))
+        return start + (steps + factor.factor / 2 if long_steps else steps / 2)
 
     def solve(self, stencils: Stencils, rhs: Array, follows: bool) -> Array:
         system = System(

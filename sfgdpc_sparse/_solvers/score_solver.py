@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .. import _checks
-from .._lattice import Lattice
+from .._field import make_lattice
+from .._lattice import BOUNDARIES
 from .._neighbourhood import recent_neighbourhoods
 from .._runtime import memory
 from .._runtime.native_threads import blas_threads
@@ -36,6 +37,8 @@ class ScoreSolver:
     solver : {"auto", "iterative", "cholmod", "banded", "dense"}
     n_jobs : int, optional
         Cores to use; by default all that the process may use.
+    boundary, periodic, weights
+        As for `SFGDPC` and its `fit`. Weights are scaled to a mean of 1.
 
     Examples
     --------
@@ -54,10 +57,15 @@ class ScoreSolver:
         solver: str = "auto",
         *,
         n_jobs: int | None = None,
+        boundary: str = "compact",
+        periodic: bool = False,
+        weights: ArrayLike | None = None,
     ) -> None:
-        lattice = Lattice(_kept_sites(_checks.grid_size(grid_shape), mask))
+        kept = _kept_sites(_checks.grid_size(grid_shape), mask)
         radius = _checks.whole_number("radius", radius, 0)
-        _checks.radius_fits(radius, lattice.n_sites)
+        _checks.radius_fits(radius, int(kept.sum()))
+        boundary = _checks.one_of("boundary", boundary, BOUNDARIES)
+        lattice = make_lattice(kept, boundary, _checks.switch("periodic", periodic), weights)
         solver = _checks.one_of("solver", solver, SOLVERS)
         self.__setstate__((lattice, radius, solver, _checks.core_count(n_jobs)))
 

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from .._design import Design
+from .._design import Design, LoadingFit
 from .._neighbourhood import Neighbourhood
 from .._runtime.team import Team
 from .._types import Array
@@ -31,7 +31,7 @@ class SparseEngine:
         self._design = Design(neighbourhood, team)
         self._system, self.record = system, record
 
-    def fit_loadings(self, data: Array, scores: Array, total_squares: float) -> tuple[Array, float]:
+    def fit_loadings(self, data: Array, scores: Array, total_squares: float) -> LoadingFit:
         return self._design.fit(data, scores, total_squares)
 
     def solve_scores(self, data: Array, loadings: Array, intercept: Array, follows: bool) -> Array:

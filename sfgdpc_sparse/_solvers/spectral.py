@@ -88,6 +88,8 @@ class SpectralPreconditioner:
             self._grid = np.zeros(self._geometry.torus, precision)
         if len(stencils.layout.lattice.weights):  # smooth weights act as a diagonal scaling
             diagonal = stencils.table[:, stencils.table.shape[1] // 2]
+            if not diagonal.min() > 0:
+                return False
             self._scale = np.sqrt(stencils.gram.trace() / diagonal)[stencils.layout.classes]
         self._stencils = stencils
         return True

@@ -27,7 +27,6 @@ _KEPT = (
     "nmse_l2",
     "converged",
     "candidate_converged",
-    "candidate_n_iter",
     "n_sparse_sites",
 )
 
@@ -51,6 +50,8 @@ def _compare_field(
 
 
 def compare_plan(plan: Plan, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
+    if plan.task.settings.share or "weights" in plan.frame.coords:
+        raise ValueError("the baselines take neither weights nor a share of variance")
     side = min(plan.frame.sizes[dim] for dim in (plan.axes.row, plan.axes.col))
     sfpca = {"filter_radius": (side - 1) // 4, "mass_threshold": 0.95, **sfpca}
     sfpca.setdefault("n_frequencies", max(100, 4 * sfpca["filter_radius"]))

@@ -1,0 +1,113 @@
+"""Variable projection with limited-memory BFGS.
+
+Solving for the scores leaves a loss in the coefficients C alone. Its gradient is FᵀF(C − C⁺),
+where C⁺ is the next loading update, so a plain update is a gradient step preconditioned by FᵀF.
+BFGS adds the curvature that this misses, at one score update for each evaluation.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._types import Array
+from .alternation import Alternation, Descent, Iterate, relative_change, standardise
+
+_MEMORY = 12
+# One update may gain little on a plateau or after a long step, so the stopping rule averages.
+_WINDOW = 10
+_MOST_BACKTRACKS = 2
+
+
+@dataclass(frozen=True)
+class _Point:
+    """Coefficients, the refit to the raw scores that they give, and half the loss's gradient."""
+
+    coefficients: Array
+    refit: Iterate
+    metric: Array
+    gradient: Array
+    plain_gain: float
+
+    @property
+    def loss(self) -> float:
+        return self.refit.mse + self.plain_gain
+
+
+def _evaluate(steps: Alternation, coefficients: Array) -> _Point:
+    refit = steps.fit_loadings(steps.raw_scores(coefficients))
+    metric = (np.triu(refit.gram) + np.triu(refit.gram, 1).T) / (
+        len(refit.scores) * coefficients.shape[1]
+    )
+    excess = coefficients - refit.coefficients
+    gradient = metric @ excess
+    return _Point(coefficients, refit, metric, gradient, float(np.vdot(excess, gradient)))
+
+
+class _Curvature:
+    """The last few steps and the changes of gradient along them."""
+
+    def __init__(self) -> None:
+        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+
+    def remember(self, before: _Point, after: _Point) -> None:
+        step, change = after.coefficients - before.coefficients, after.gradient - before.gradient
+        if (product := float(np.vdot(step, change))) > 0:
+            self.pairs.append((step, change, product))
+
+    def direction(self, point: _Point) -> Array:
+        """The two-loop recursion; with nothing remembered, the plain update."""
+        plain = point.refit.coefficients - point.coefficients
+        ridge = 1e-14 * point.metric.trace() * np.eye(len(plain))  # the design may lack rank
+        factor, failed = lapack.dpotrf(point.metric + ridge)
+        if failed or not self.pairs:
+            return plain
+        rest, shares = -point.gradient, []
+        for step, change, product in reversed(self.pairs):
+            shares.append(np.vdot(step, rest) / product)
+            rest -= shares[-1] * change
+        _, change, product = self.pairs[-1]
+        scale = product / np.vdot(change, lapack.dpotrs(factor, change)[0])
+        direction = scale * np.ascontiguousarray(lapack.dpotrs(factor, rest)[0])
+        for (step, change, product), share in zip(self.pairs, reversed(shares), strict=True):
+            direction += (share - np.vdot(change, direction) / product) * step
+        return direction
+
+
+def _standardised(steps: Alternation, raw: Iterate) -> Iterate:
+    scores = standardise(raw.scores)
+    if not scores.any():
+        return steps.fit_loadings(scores)
+    loadings, intercept = raw.coefficients[:-1], raw.coefficients[-1]
+    shift = raw.scores.mean() * loadings.sum(axis=0)
+    coefficients = np.vstack([raw.scores.std(ddof=1) * loadings, intercept + shift])
+    return Iterate(scores, coefficients, raw.mse, np.empty((0, 0)))
+
+
+def accelerate(steps: Alternation, start: Array, tol: float, max_iter: int) -> Descent:
+    """Every trial counts as an update, and the best so far is kept, so the loss never rises."""
+    best = steps.fit_loadings(start)
+    history, curvature = [best.mse], _Curvature()
+    point, trial, backtracks, converged = None, best.coefficients, 0, False
+    while len(history) <= max_iter and not converged:
+        tried = _evaluate(steps, trial)
+        best = tried.refit if tried.refit.mse < best.mse else best
+        history.append(best.mse)
+        slope = 0.0 if point is None else 2 * np.vdot(point.gradient, trial - point.coefficients)
+        if point is None or tried.loss <= point.loss + 1e-4 * min(slope, 0):
+            if point is not None:
+                curvature.remember(point, tried)
+            point, backtracks = tried, 0
+            trial = point.coefficients + curvature.direction(point)
+        elif backtracks < _MOST_BACKTRACKS and slope < 0:
+            shorter = np.clip(-slope / (2 * (tried.loss - point.loss - slope)), 0.1, 0.5)
+            trial, backtracks = (
+                point.coefficients + shorter * (trial - point.coefficients),
+                backtracks + 1,
+            )
+        else:  # start again with a plain update, which cannot raise the loss
+            point, trial, curvature = None, best.coefficients, _Curvature()
+        span = min(_WINDOW, len(history) - 1)
+        converged = relative_change(history[-1 - span], history[-1]) <= span * tol
+    return Descent(_standardised(steps, best), history, converged)
