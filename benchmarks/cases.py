@@ -9,7 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import iris_sample_data
 import numpy as np
+import xarray as xr
 
 from sfgdpc_sparse import SFGDPC
 from sfgdpc_sparse.simulate import local_transfer
@@ -34,9 +36,6 @@ def simulated(n_rows, n_cols):
 
 
 def sample_variable(file, name):
-    import iris_sample_data
-    import xarray as xr
-
     dataset = xr.load_dataset(Path(iris_sample_data.path, file))
     return dataset[name].transpose("latitude", "longitude", "time").values.astype(float)
 
@@ -45,19 +44,35 @@ def ostia():
     return sample_variable("ostia_monthly.nc", "surface_temperature")
 
 
-def a1b():
+def a1b(start=0):
     air = sample_variable("A1B_north_america.nc", "air_temperature")
-    return (air - air.mean(axis=2, keepdims=True))[..., :15]
+    return (air - air.mean(axis=2, keepdims=True))[..., start : start + 15]
+
+
+def optional_file(name):
+    """Real data that the project cannot ship, from the folder SFGDPC_DATA."""
+    path = Path(os.environ.get("SFGDPC_DATA", ""), name)
+    skip_unless(path.exists())
+    return path
+
+
+def optional_dataset(name):
+    with warnings.catch_warnings(action="ignore"):
+        return xr.load_dataset(optional_file(name))
+
+
+def era5(day=0):
+    hourly = optional_dataset("era5_uk_hourly.nc").t2m.sortby("latitude")
+    return hourly.transpose("latitude", "longitude", "time").values[..., 24 * day : 24 * day + 24]
+
+
+def wyoming(year=0):
+    years = optional_dataset("wyoming_bspline.nc").temperature.values
+    return years[year] - years.mean(axis=0)
 
 
 def global_wind():
-    """ERA-Interim winds, 241×480: erainterim_global.nc in the folder SFGDPC_DATA."""
-    import xarray as xr
-
-    path = Path(os.environ.get("SFGDPC_DATA", ""), "erainterim_global.nc")
-    skip_unless(path.exists())
-    with warnings.catch_warnings(action="ignore"):
-        winds = xr.load_dataset(path)
+    winds = optional_dataset("erainterim_global.nc")
     return np.dstack([winds[name].values.reshape(6, 241, 480).transpose(1, 2, 0) for name in "uv"])
 
 
@@ -105,9 +120,9 @@ def solvers_for(name):
     return [*CASES[name].solvers.split(), "iterative", "auto"]
 
 
-def fit(values, solver, **params):
+def fit(values, solver, weights=None, **params):
     with warnings.catch_warnings(action="ignore"):
-        return SFGDPC(solver=solver, **params).fit(values)
+        return SFGDPC(solver=solver, **params).fit(values, weights=weights)
 
 
 def warm_up(solver):

@@ -1,6 +1,6 @@
 """Measure the tables and the plot of docs/performance.md in one run.
 
-Usage: python -m benchmarks.report [PART | CASE]...   (parts: cases, scaling)
+Usage: python -m benchmarks.report [PART | CASE]...   (parts are listed in PARTS below)
 """
 
 import multiprocessing
@@ -9,7 +9,9 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from . import cases
+import numpy as np
+
+from . import cases, workers
 
 _SIDES = {
     "dense": [32, 45, 64, 90],
@@ -71,7 +73,96 @@ def report_scaling(n_updates=5):
     figure.savefig(Path(__file__).parent.parent / "docs" / "scaling.png", dpi=110)
 
 
-PARTS = {"cases": report_cases, "scaling": report_scaling}
+def report_workers():
+    workers.run_command(2)
+    for n_days, *options in [
+        (31, "--workers", "1"),
+        (31, "--workers", "2"),
+        (4, "--workers", "2"),
+        (310, "--workers", "2", "--max-radius", "1", "--max-iter", "20"),
+    ]:
+        seconds, peak = workers.run_command(n_days, *options)
+        print(f"| {n_days} fields | {' '.join(options)} | {seconds:.1f} s | {peak / 1e9:.2f} GB |")
+
+
+_REAL = {
+    "OSTIA": (cases.ostia, {"max_radius": 3}),
+    "A1B": (cases.a1b, {"max_radius": 2}),
+    "ERA5": (cases.era5, {"max_radius": 2}),
+    "Wyoming": (cases.wyoming, {"max_radius": 2, "n_components": 2}),
+}
+
+
+def _median_fit(values, **params):
+    runs = [cases.timed_fit(values, "auto", **params) for _ in range(5)]
+    return statistics.median(seconds for seconds, _ in runs), runs[0][1]
+
+
+def report_acceleration():
+    cases.warm_up("auto")
+    for name, (make, params) in _REAL.items():
+        (slow, plain), (fast, quick) = (
+            _median_fit(make(), accelerate=flag, **params) for flag in (False, True)
+        )
+        counts = f"{plain.n_iter_[0]} → {quick.n_iter_[0]}"
+        change = ", ".join(f"{ratio - 1:+.1%}" for ratio in quick.nmse_ / plain.nmse_)
+        print(f"| {name} | {counts} | {slow:.2f} → {fast:.2f} | {slow / fast:.1f}× | {change} |")
+    others = [
+        *map(cases.era5, range(1, 31)),
+        *map(cases.wyoming, range(1, 39)),
+        *map(cases.a1b, range(15, 240, 15)),
+    ]
+    speeds, errors = [], []
+    for values in others:
+        (slow, plain), (fast, quick) = (
+            cases.timed_fit(values, "auto", max_radius=2, accelerate=flag) for flag in (False, True)
+        )
+        speeds.append(slow / fast)
+        errors.append(quick.nmse_[0] / plain.nmse_[0] - 1)
+    print(
+        f"{len(others)} other fields: median {statistics.median(speeds):.1f}×; NMSE median "
+        f"{statistics.median(errors):+.1%}, best {min(errors):+.1%}, worst {max(errors):+.1%}; "
+        f"{sum(error > 0.01 for error in errors)} over 1% higher, "
+        f"{sum(error < -0.01 for error in errors)} over 1% lower"
+    )
+
+
+def report_options():
+    """NMSE (seconds) of one component at radius 2."""
+    cases.warm_up("auto")
+    fields = {name: make for name, (make, _) in _REAL.items()}
+    fields |= {"Winds": lambda: cases.global_wind()[::3, ::3], "Simulation 2": cases.square(40)}
+    for name, make in fields.items():
+        values = make()
+        options = [
+            {},
+            {"boundary": "clamp"},
+            {"boundary": "self"},
+            {"n_starts": 5, "random_state": 0},
+        ]
+        options += [{"periodic": True}] * (name in ("OSTIA", "Winds"))
+        if name == "Winds":
+            options.append(
+                {"weights": np.cos(np.linspace(-np.pi / 2, np.pi / 2, len(values)))[:, None]}
+            )
+        runs = [cases.timed_fit(values, "auto", radius=2, **option) for option in options]
+        cells = [f"{model.nmse_[0]:.4f} ({seconds:.1f})" for seconds, model in runs]
+        needed = [len(cases.fit(values, "auto", n_components=0.95, radius=k).nmse_) for k in (0, 2)]
+        print(
+            f"| {name} |",
+            " | ".join(cells),
+            f"| components for 95% at radius 0, 2: {needed}",
+            flush=True,
+        )
+
+
+PARTS = {
+    "cases": report_cases,
+    "scaling": report_scaling,
+    "workers": report_workers,
+    "acceleration": report_acceleration,
+    "options": report_options,
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -2,6 +2,11 @@
 
 import numpy as np
 
+from sfgdpc_sparse._runtime.native_threads import blas_threads
+
+# Threaded SVDs crawl when test processes share the cores.
+_ONE_THREAD = blas_threads(1)
+
 
 def slot_table(kept, radius, boundary="compact", periodic=False):
     n1, n2 = kept.shape
@@ -34,6 +39,7 @@ def kronecker(table, loadings):
     return sum(np.kron(beta[:, None], identity[table[:, r]]) for r, beta in enumerate(loadings))
 
 
+@_ONE_THREAD
 def raw_scores(table, data, loadings, intercept, weights=None):
     root = np.tile(np.ones(len(data)) if weights is None else np.sqrt(weights), data.shape[1])
     operator = root[:, None] * kronecker(table, loadings)
@@ -45,26 +51,31 @@ def standardise(raw):
     return (raw - raw.mean()) / spread if spread > 1e-12 else np.zeros_like(raw)
 
 
+@_ONE_THREAD
 def fit(table, data, tol=1e-4, max_iter=500, weights=None):
     """One component at one radius: scores, fitted matrix, MSE and the number of updates."""
     shares = np.ones(len(data)) if weights is None else weights / weights.mean()
     root = np.sqrt(shares)[:, None]
 
     def loadings_for(scores):
-        coefficients = np.linalg.pinv(root * design(table, scores), rtol=1e-12) @ (root * data)
+        coefficients = np.linalg.pinv(root * design(table, scores), rtol=1e-12) @ (root * centred)
         fitted = design(table, scores) @ coefficients
-        return coefficients, fitted, np.mean((root * (data - fitted)) ** 2)
+        return coefficients, fitted, np.mean((root * (centred - fitted)) ** 2)
 
-    centred = data - np.average(data, axis=0, weights=shares)
+    # Columns are centred first, which F⁺Z notices if the intercept is in its null space.
+    mean = np.average(data, axis=0, weights=shares)
+    centred = data - mean
     scores = standardise(centred @ np.linalg.svd(root * centred)[2][0])
     coefficients, fitted, mse = loadings_for(scores)
     n_iter, change = 0, np.inf
     while n_iter < max_iter and change > tol:
-        scores = standardise(raw_scores(table, data, coefficients[:-1], coefficients[-1], shares))
+        scores = standardise(
+            raw_scores(table, centred, coefficients[:-1], coefficients[-1], shares)
+        )
         before = mse
         coefficients, fitted, mse = loadings_for(scores)
         n_iter, change = n_iter + 1, abs(mse - before) / (before + np.finfo(float).eps)
-    return scores, fitted, mse, n_iter
+    return scores, fitted + mean, mse, n_iter
 
 
 def sfpca(field, count, bandwidth, radius, n_frequencies):

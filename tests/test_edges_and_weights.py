@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 import naive
@@ -47,6 +47,7 @@ def test_score_update_matches_the_kronecker_pseudoinverse(solver, grid, edges, k
 
 @pytest.mark.parametrize("solver", ["dense", "auto"])
 @given(grids(largest=7), EDGES, st.sampled_from(["rows", "sites"]))
+@example((np.ones((2, 5), bool), 1, np.random.default_rng(0)), {"boundary": "clamp"}, "rows")
 def test_whole_fit_follows_the_equations(solver, grid, edges, kind):
     kept, radius, rng = grid
     values = np.where(kept[..., None], rng.normal(size=(*kept.shape, 4)), np.nan)

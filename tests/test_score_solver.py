@@ -9,6 +9,7 @@ from scipy import sparse
 import naive
 from samples import SOLVERS, SPARSE_SOLVERS, assert_close, grids
 from sfgdpc_sparse import ScoreSolver
+from sfgdpc_sparse._runtime.native_threads import blas_threads
 from sfgdpc_sparse._solvers import minimum_norm
 
 
@@ -17,6 +18,7 @@ def problem(kept, radius, rng, m):
     return rng.normal(size=(kept.sum(), m)), rng.normal(size=(q, m)), rng.normal(size=m)
 
 
+@blas_threads(1)
 def clear_rank(table, loadings):
     """Normal equations cannot resolve singular values between rounding and its square root."""
     values = np.linalg.svd(naive.kronecker(table, loadings), compute_uv=False)
