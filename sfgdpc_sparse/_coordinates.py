@@ -75,8 +75,7 @@ def is_time(coordinate: "xr.DataArray") -> bool:
 def with_dates(data: "xr.DataArray") -> "xr.DataArray":
     """Where a dimension only counts steps and its dates are a second coordinate, use the dates."""
     for dim in data.dims:
-        counts = dim not in data.coords or (is_time(data[dim]) and not holds_dates(data[dim]))
-        dated = [c for c in data.coords.values() if c.dims == (dim,) and holds_dates(c)]
-        if counts and dated:
-            data = data.assign_coords({dim: dated[0].values})
+        if dim not in data.coords or (is_time(data[dim]) and not holds_dates(data[dim])):
+            dated = [c for c in data.coords.values() if c.dims == (dim,) and holds_dates(c)]
+            data = data.assign_coords({dim: dated[0].values}) if dated else data
     return data

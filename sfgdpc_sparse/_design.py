@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sfgdpc_kernels import design as kernels
+from sfgdpc_kernels.cholesky import solve_small
 
 from ._neighbourhood import Neighbourhood
 from ._runtime.team import Team
@@ -38,13 +39,12 @@ class Design:
             self._chunks,
         )
         gram, moments = (reduce(np.add, part) for part in zip(*parts, strict=True))
-        largest = gram.diagonal().max()
-        factor, failed = lapack.dpotrf(gram)
-        if failed or not lapack.dpocon(factor, largest * len(gram))[0] >= TRUSTED_RCOND:
+        coefficients, rcond = solve_small(gram, moments)
+        if not rcond >= TRUSTED_RCOND:
             inverse, projected = self._orthogonalise(data, scores)
             coefficients = inverse @ projected
         else:
-            coefficients = np.ascontiguousarray(lapack.dpotrs(factor, moments)[0])
+            largest = gram.diagonal().max()
             left = total_squares - np.vdot(coefficients, moments)
             rounding = EPSILON * (total_squares + largest * np.vdot(coefficients, coefficients))
             if rounding < _SHORTCUT_ACCURACY * left:

@@ -64,13 +64,11 @@ def kept_sites(values: Array) -> Array:
 def site_matrix(X: Any, grid_shape: Any = None) -> tuple[Array, Array]:
     """A private (N, m) float64 copy of the kept sites, and the grid of which those are."""
     values = as_grid(X, grid_shape)
-    needed = 9 * values.size
-    if needed > 1e8 and needed > (available := memory.available_bytes()):
-        raise MemoryError(
-            f"a working copy of a field of shape {values.shape} needs about "
-            f"{memory.describe_bytes(needed)}, and {memory.describe_bytes(available)} of memory is "
-            "available. Use a basis with fewer coefficients, a coarser grid or a smaller region."
-        )
+    memory.require(
+        9 * values.size,
+        f"a working copy of a field of shape {values.shape}",
+        "a basis with fewer coefficients, a coarser grid or a smaller region",
+    )
     kept = kept_sites(values)
     if kept.all():
         return np.array(values, np.float64, order="C").reshape(kept.size, -1), kept

@@ -13,6 +13,7 @@ import numpy as np
 from sfgdpc_kernels import windows
 
 from ._lattice import Lattice
+from ._runtime import memory
 from ._types import Array
 
 _Plan = TypeVar("_Plan")
@@ -44,6 +45,7 @@ class Neighbourhood:
         rows, cols = np.nonzero(lattice.kept)
         self.positions = (rows + 2 * radius) * self.stride + cols + 2 * radius
         self.classes, examples = self.classify(np.minimum(numbers, 0))
+        memory.require(16 * len(examples) * self.n_slots, f"radius {radius}", "a smaller radius")
         self.steps = windows.slot_steps(
             self.index,
             self.stride,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .compilation import Array, kernel
-from .lapack import LOWER, pbtrf, pbtrs, potrf
+from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, pbtrf, pbtrs, pocon, potrf, trsm
 
 
 @kernel
@@ -12,6 +12,23 @@ def factor_dense(matrix: Array) -> bool:
     info = np.zeros(1, np.int32)
     potrf((LOWER, len(matrix), matrix, len(matrix), info))
     return info[0] == 0
+
+
+@kernel
+def solve_small(matrix: Array, rhs: Array) -> tuple[Array, float]:
+    """Solve with the upper triangle of a semidefinite matrix, and estimate its reciprocal
+    condition, which is 0 if Cholesky fails."""
+    factor, solution, (n, m) = matrix.copy(), rhs.copy(), rhs.shape
+    if not factor_dense(factor):
+        return solution, 0.0
+    norm = 0.0
+    for row in range(n):
+        norm = max(norm, n * matrix[row, row])
+    rcond, info = np.zeros(1), np.zeros(1, np.int32)
+    pocon((LOWER, n, factor, n, norm, rcond, np.empty(3 * n), np.empty(n, np.int32), info))
+    trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, m, n, 1.0, factor, n, solution, m))
+    trsm((RIGHT, LOWER, PLAIN, NON_UNIT, m, n, 1.0, factor, n, solution, m))
+    return solution, rcond[0]
 
 
 @kernel

@@ -10,8 +10,8 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _compile(function: _Function, freedoms: set[str]) -> _Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": freedoms}
+def _compile(function: _Function, freedoms: set[str], nogil: bool = True) -> _Function:
+    options = {"nogil": nogil, "error_model": "numpy", "fastmath": freedoms}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -25,6 +25,12 @@ def kernel(function: _Function) -> _Function:
     do not survive a fork, so callers spread kernels over ordinary threads instead.
     """
     return _compile(function, {"contract"})
+
+
+def brief_kernel(function: _Function) -> _Function:
+    """A summing kernel that keeps the GIL: on small grids, getting it back takes far longer than
+    the kernel does."""
+    return _compile(function, {"contract", "reassoc"}, nogil=False)
 
 
 def summing_kernel(function: _Function) -> _Function:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .compilation import Array, kernel, summing_kernel
+from .compilation import Array, brief_kernel, kernel
 
 
-@summing_kernel
+@brief_kernel
 def turn(guess: Array, direction: Array, image: Array, curvature: float) -> None:
     """Replace `direction`, whose product with A is `image`, by `guess` made conjugate to it."""
     overlap = 0.0
@@ -16,7 +16,7 @@ def turn(guess: Array, direction: Array, image: Array, curvature: float) -> None
         direction[site] = guess[site] - share * direction[site]
 
 
-@summing_kernel
+@brief_kernel
 def advance(
     solution: Array, residual: Array, direction: Array, image: Array
 ) -> tuple[float, float]:
@@ -35,7 +35,7 @@ def advance(
     return curvature, np.sqrt(squares)
 
 
-@summing_kernel
+@brief_kernel
 def residual_in_place(rhs: Array, solution: Array, image: Array) -> tuple[float, float]:
     """Turn `image`, which is A·solution, into the residual: its norm, and the solution's."""
     squares = size = 0.0

@@ -54,4 +54,6 @@ def _routine(library: str, name: str) -> Any:
 gemm, gemv, syrk, trsm, trsv = (
     _routine("blas", name) for name in ("gemm", "gemv", "syrk", "trsm", "trsv")
 )
-pbtrf, pbtrs, potrf = (_routine("lapack", name) for name in ("pbtrf", "pbtrs", "potrf"))
+pbtrf, pbtrs, pocon, potrf = (
+    _routine("lapack", name) for name in ("pbtrf", "pbtrs", "pocon", "potrf")
+)

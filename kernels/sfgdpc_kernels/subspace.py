@@ -1,10 +1,10 @@
-"""The normal matrix seen from a few vectors at once."""
+"""An orthonormal basis of a few vectors: the normal matrix seen from it, and its updates."""
 
 import numpy as np
 
 from .assembly import Rows
-from .compilation import Array, kernel
-from .lanes import LANES, load, multiply_add, spread, store
+from .compilation import Array, brief_kernel, kernel, summing_kernel
+from .lanes import LANES, add_across, load, multiply_add, spread, store
 from .lapack import PLAIN, TRANSPOSED, gemm
 
 _BLOCK = 256
@@ -63,6 +63,84 @@ def half_projection(rows: Rows, stencils: Array, basis: Array, start: int, stop:
             )
         )
     return half
+
+
+@kernel
+def overlaps(basis: Array, vector: Array, start: int, stop: int) -> Array:
+    """Qᵀ·vector over a range of sites."""
+    depth = basis.shape[1]
+    low = high = spread(0.0)
+    for site in range(start, stop):
+        value = spread(vector[np.uint64(site)])
+        low = multiply_add(value, load(basis, site * depth), low)
+        high = multiply_add(value, load(basis, site * depth + depth - LANES), high)
+    sums = np.empty(depth)
+    store(sums, 0, low)
+    store(sums, depth - LANES, high)
+    return sums
+
+
+@kernel
+def combine(basis: Array, weights: Array, start: int, stop: int, out: Array) -> None:
+    """Add Q·weights to `out` over a range of sites."""
+    depth = basis.shape[1]
+    for site in range(start, stop):
+        total = spread(0.0)
+        for lane in range(0, depth, LANES):
+            total = multiply_add(load(weights, lane), load(basis, site * depth + lane), total)
+        out[np.uint64(site)] += add_across(total)
+
+
+@summing_kernel
+def orthogonalise(basis: Array, weights: Array, start: int, stop: int, vector: Array) -> Array:
+    """Add Q·weights to `vector`. Returns what overlaps remain, then its squared norm."""
+    combine(basis, weights, start, stop, vector)
+    sums, again = np.zeros(len(weights) + 1), overlaps(basis, vector, start, stop)
+    for lane in range(len(weights)):
+        sums[lane] = again[lane]
+    squares = 0.0
+    for site in range(start, stop):
+        squares += vector[np.uint64(site)] ** 2
+    sums[-1] = squares
+    return sums
+
+
+@brief_kernel
+def admit(coordinates: Array, count: int, along: Array, sums: Array) -> Array:
+    """Enter a new solution in the triangle of `coordinates`, forgetting the oldest if it is full.
+
+    Returns the matrix for `recombine`; it is empty if the solution adds no direction. A vector
+    almost in the span needs a second orthogonalisation, which that matrix includes.
+    """
+    depth, across, size = len(along), sums[-1], 0.0
+    for lane in range(depth):
+        across -= sums[lane] ** 2
+        size += along[lane] ** 2
+    if not across > 1e-26 * size:
+        return np.empty((0, 0))
+    across, mixing = np.sqrt(across), np.zeros((depth + 1, depth + 1))
+    for lane in range(count):
+        coordinates[lane, count] = along[lane] + sums[lane]
+        mixing[lane, lane], mixing[lane, count] = 1.0, -sums[lane] / across
+    coordinates[count, count], mixing[depth, count] = across, 1 / across
+    # Without its first column the triangle has a subdiagonal, which rotations clear.
+    for row in range(depth if count == depth else 0):
+        length = np.hypot(coordinates[row, row + 1], coordinates[row + 1, row + 1])
+        cos, sin = coordinates[row, row + 1] / length, coordinates[row + 1, row + 1] / length
+        for place in range(depth + 1):
+            a, b = coordinates[row, place], coordinates[row + 1, place]
+            coordinates[row, place], coordinates[row + 1, place] = (
+                cos * a + sin * b,
+                cos * b - sin * a,
+            )
+            a, b = mixing[place, row], mixing[place, row + 1]
+            mixing[place, row], mixing[place, row + 1] = cos * a + sin * b, cos * b - sin * a
+        for place in range(depth):
+            coordinates[row, place] = coordinates[row, place + 1] if place >= row else 0.0
+    if count == depth:
+        for place in range(depth + 1):
+            coordinates[depth, place] = 0.0
+    return mixing[:, :depth].copy()
 
 
 @kernel

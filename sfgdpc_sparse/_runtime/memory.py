@@ -29,3 +29,12 @@ def available_bytes() -> int:
 
 def describe_bytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def require(needed: float, job: str, advice: str) -> None:
+    """Refuse a job that cannot fit. Small ones pass without asking the system."""
+    if needed > 1e8 and needed > (available := available_bytes()):
+        raise MemoryError(
+            f"{job} needs about {describe_bytes(needed)}, and {describe_bytes(available)} of "
+            f"memory is available. Use {advice}."
+        )

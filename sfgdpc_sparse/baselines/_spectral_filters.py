@@ -46,12 +46,11 @@ def leading_filters(
 ) -> Array:
     """φ as (count, 2L+1, 2L+1, m), for a centred field with zeros at its masked sites."""
     m, n_lags = field.shape[2], min(2 * bandwidth[0] + 1, 2 * len(field))
-    needed = 32 * m * m * n_frequencies * (n_lags + 2 * cores)
-    if needed > memory.available_bytes():
-        raise MemoryError(
-            f"SFPCA with {m} coefficients needs about {memory.describe_bytes(needed)} of memory; "
-            "use a basis with fewer coefficients, or fewer frequencies"
-        )
+    memory.require(
+        32 * m * m * n_frequencies * (n_lags + 2 * cores),
+        f"SFPCA with {m} coefficients",
+        "a basis with fewer coefficients, or fewer frequencies",
+    )
     by_column = weighted_covariances(field, n_sites, bandwidth).swapaxes(0, 1)
     # The field is real, so half of the frequencies are the conjugates of the others.
     half_transformed = fft.rfft(_wrap(by_column, n_frequencies), axis=0)

@@ -47,11 +47,8 @@ def latent_field(shape: tuple[int, int], stationary: bool, rng: np.random.Genera
     if stationary and n_sites > _PAIRED_SITES:
         field = embedded_field(shape, rng)
     else:
-        if (needed := 48 * n_sites**2) > memory.available_bytes():
-            raise MemoryError(
-                f"a nonstationary field of {n_sites} sites needs about "
-                f"{memory.describe_bytes(needed)} of memory; use stationary=True or a smaller grid"
-            )
+        job = f"a nonstationary field of {n_sites} sites"
+        memory.require(48 * n_sites**2, job, "stationary=True or a smaller grid")
         factorise = _remembered_root if n_sites <= _PAIRED_SITES else _covariance_root
         root = factorise(shape, stationary)
         field = (root @ rng.standard_normal(n_sites)).reshape(shape)
