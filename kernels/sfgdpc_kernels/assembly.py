@@ -8,7 +8,7 @@ has the stencil ``classes[i]``, whose tap t multiplies site ``index[positions[i]
 import numpy as np
 
 from .compilation import Array, kernel, summing_kernel
-from .lanes import LANES, load, multiply_add, spread, store
+from .lanes import LANES, aligned_zeros, load, multiply_add, spread, store
 
 Rows = tuple[Array, Array, Array, Array]
 
@@ -97,24 +97,25 @@ def _origin(step: int, radius: int) -> int:
 
 
 @kernel
-def fill_stencils(
+def half_stencils(
     chains: tuple[Array, Array, Array, Array, Array],
     uses: tuple[Array, Array, Array],
     weights: Array,
     radius: int,
     gram: Array,
-    stencils: Array,
-) -> None:
+    n_stencils: int,
+) -> Array:
     """Row j sums w_i·G[r, s] at site ν_s(i), over the slots r of all sites i that hold j.
 
     What a class of sites gives to the row one step away is laid out once, as a line of taps, and
-    added to every stencil that uses it. Only the taps from the centre on are summed. `stencils`
-    comes in as zeros, with LANES spare rows for the last vector to run into.
+    added to every stencil that uses it. Only the taps from the centre on are summed.
     """
     first, following, slots, taps, counts = chains
     starts, users, sites = uses
-    q, middle = len(gram), stencils.shape[1] // 2
-    centres, line, flat = centre_rows(chains, gram), np.zeros(middle + LANES), stencils.ravel()
+    q, middle = len(gram), (4 * radius + 1) ** 2 // 2
+    stride = (middle // LANES + 1) * LANES
+    halves = aligned_zeros(n_stencils, stride)
+    centres, line, flat = centre_rows(chains, gram), aligned_zeros(1, stride)[0], halves.ravel()
     sources = np.concatenate((gram, centres)).ravel()
     shifts = [_origin(step, radius) - middle for step in range(q)]
     for kind in range(len(first)):
@@ -140,24 +141,27 @@ def fill_stencils(
             length = shift + (max(places[0], 0) if counts[kind] else 0) + 1
             for user in range(starts[use], starts[use + 1]):
                 weight = weights[sites[user]] if len(weights) else 1.0
-                centre = users[user] * (2 * middle + 1) + middle
+                centre = users[user] * stride
                 for tap in range(0, length, LANES):
                     total = multiply_add(spread(weight), load(line, tap), load(flat, centre + tap))
                     store(flat, centre + tap, total)
             for tap in range(0, length, LANES):
                 store(line, tap, spread(0.0))
+    return halves
 
 
 @kernel
-def mirror_stencils(rows: Rows, examples: Array, stencils: Array) -> None:
-    """Complete each stencil by symmetry, from the stencils of the sites before its centre."""
+def mirror_stencils(rows: Rows, examples: Array, halves: Array, stencils: Array) -> None:
+    """Complete each stencil by symmetry, from the halves of the sites before its centre."""
     index, _, classes, reach = rows
     middle = len(reach) // 2
     for row in range(len(examples)):
         for tap in range(middle):
             site = index[np.uint64(examples[row] + reach[tap])]
-            if site >= 0:
-                stencils[row, tap] = stencils[np.uint64(classes[np.uint64(site)]), 2 * middle - tap]
+            source = np.uint64(classes[np.uint64(max(site, 0))])
+            stencils[row, tap] = halves[source, np.uint64(middle - tap)] if site >= 0 else 0.0
+        for tap in range(middle + 1):
+            stencils[row, np.uint64(middle + tap)] = halves[row, tap]
 
 
 @summing_kernel

@@ -7,7 +7,7 @@
 import numpy as np
 
 from .compilation import Array, kernel, summing_kernel
-from .lanes import LANES, load, multiply_add, spread, store
+from .lanes import LANES, aligned_zeros, load, multiply_add, spread, store
 from .lapack import PLAIN, TRANSPOSED, gemm
 
 Slots = tuple[Array, Array, Array, Array]
@@ -63,8 +63,8 @@ def cross_products(
 ) -> tuple[Array, Array]:
     """The upper triangle of FᵀWF, and FᵀWZ, over a range of sites."""
     p, m = slots[3].shape[1] + 1, data.shape[1]
-    block, gram, moments = np.empty((p, BLOCK)), np.zeros((p, p)), np.zeros((p, m))
-    weighted = np.empty((p, BLOCK)) if len(weights) else block
+    block, gram, moments = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
+    weighted = aligned_zeros(p, BLOCK) if len(weights) else block
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         gather_columns(slots, scores, first, first + n, block)
@@ -107,7 +107,7 @@ def add_fitted(
     slots: Slots, scores: Array, coefficients: Array, start: int, stop: int, out: Array
 ) -> None:
     """Add rows `start` to `stop` of FC to those of `out`."""
-    block = np.empty((len(coefficients), BLOCK))
+    block = aligned_zeros(len(coefficients), BLOCK)
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         gather_columns(slots, scores, first, first + n, block)
@@ -120,7 +120,11 @@ def squared_errors(
 ) -> Array:
     """The squared norm of each row of Z − FC in a range of sites."""
     p, m = coefficients.shape
-    errors, block, difference = np.empty(stop - start), np.empty((p, BLOCK)), np.empty((BLOCK, m))
+    errors, block, difference = (
+        np.empty(stop - start),
+        aligned_zeros(p, BLOCK),
+        np.empty((BLOCK, m)),
+    )
     flat = difference.ravel()
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
@@ -178,7 +182,7 @@ def right_hand_side(
 ) -> None:
     """Add what a range of sites gives to the score system's right side; ``out[0]`` is `lowest`."""
     q, m = loadings.shape
-    centred, shares = np.empty((m, BLOCK)), np.empty((q, BLOCK))
+    centred, shares = aligned_zeros(m, BLOCK), aligned_zeros(q, BLOCK)
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         rows = data[first:]

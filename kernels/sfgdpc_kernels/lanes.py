@@ -5,9 +5,12 @@ LLVM lowers the type to whatever registers the processor has. Nothing checks bou
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
+
+from .compilation import Array, kernel
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -79,3 +82,11 @@ def add_across(typing_context: Any, value: Any) -> Any:
         return terms[0]
 
     return types.float64(_lanes), generate
+
+
+@kernel
+def aligned_zeros(n_rows: int, n_cols: int) -> Array:
+    """A matrix that starts on a cache line; a load across two lines costs double."""
+    spare = np.zeros(n_rows * n_cols + LANES)
+    start = np.int64(-np.int64(spare.ctypes.data) // 8 % LANES)
+    return spare[start : start + n_rows * n_cols].reshape(n_rows, n_cols)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .assembly import Rows
 from .compilation import Array, brief_kernel, kernel, summing_kernel
-from .lanes import LANES, add_across, load, multiply_add, spread, store
+from .lanes import LANES, add_across, aligned_zeros, load, multiply_add, spread, store
 from .lapack import PLAIN, TRANSPOSED, gemm
 
 _BLOCK = 256
@@ -20,7 +20,7 @@ def half_projection(rows: Rows, stencils: Array, basis: Array, start: int, stop:
     index, positions, classes, reach = rows
     depth, flat, taps = basis.shape[1], basis.ravel(), stencils.ravel()
     middle, one = len(reach) // 2, spread(1.0)
-    images, half = np.empty(_BLOCK * depth), np.zeros((depth, depth))
+    images, half = aligned_zeros(_BLOCK, depth), np.zeros((depth, depth))
     for first in range(start, stop, _BLOCK):
         n = min(_BLOCK, stop - first)
         for site in range(first, first + n):

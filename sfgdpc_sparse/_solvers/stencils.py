@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from sfgdpc_kernels import assembly, csr
-from sfgdpc_kernels.lanes import LANES
 from sfgdpc_kernels.windows import MASKED
 
 from .._neighbourhood import Neighbourhood
@@ -61,16 +60,17 @@ class StencilLayout:
         """Bytes for the layout and two tables of stencils."""
         taps, q = (4 * neighbourhood.radius + 1) ** 2, neighbourhood.n_slots
         n_stencils = len(neighbourhood.plan(_row_classes)[1])
-        return n_stencils * (17 * taps + 8 * q) + 32 * q * len(neighbourhood.steps)
+        return n_stencils * (21 * taps + 8 * q) + 32 * q * len(neighbourhood.steps)
 
     def assemble(self, gram: Array) -> "Stencils":
         return Stencils(self, gram, self._fill(gram, self.lattice.weights))
 
     def _fill(self, gram: Array, weights: Array) -> Array:
-        table = np.zeros((len(self._examples) + LANES, self.width**2))
-        assembly.fill_stencils(self._chains, self._uses, weights, self.radius, gram, table)
-        assembly.mirror_stencils(self.rows, self._examples, table)
-        table = table[:-LANES]
+        table = np.empty((len(self._examples), self.width**2))
+        halves = assembly.half_stencils(
+            self._chains, self._uses, weights, self.radius, gram, len(table)
+        )
+        assembly.mirror_stencils(self.rows, self._examples, halves, table)
         n_cols = self.lattice.shape[1]
         if self.lattice.periodic and n_cols < self.width:
             # Taps a whole turn apart are one site: keep the one nearest the centre.

@@ -11,7 +11,7 @@ import numpy as np
 
 from sfgdpc_kernels import subspace
 from sfgdpc_kernels.cholesky import solve_small
-from sfgdpc_kernels.lanes import LANES
+from sfgdpc_kernels.lanes import LANES, aligned_zeros
 
 from .._neighbourhood import Neighbourhood
 from .._runtime.team import Team
@@ -27,7 +27,7 @@ class RecentSolutions:
 
     def __init__(self, neighbourhood: Neighbourhood, team: Team) -> None:
         self._team, self._chunks = team, neighbourhood.chunks
-        self._basis, self._count = np.zeros((neighbourhood.n_sites, LANES)), 0
+        self._basis, self._count = aligned_zeros(neighbourhood.n_sites, LANES), 0
         self._coordinates = np.zeros((MOST_SOLUTIONS + 1, MOST_SOLUTIONS + 1))
 
     def clear(self) -> None:
@@ -37,7 +37,8 @@ class RecentSolutions:
     def deepen(self) -> None:
         """Keep twice as many: worth it where solves are costly."""
         if self._basis.shape[1] < MOST_SOLUTIONS:
-            self._basis = np.pad(self._basis, ((0, 0), (0, LANES)))
+            shallow, self._basis = self._basis, aligned_zeros(len(self._basis), MOST_SOLUTIONS)
+            self._basis[:, :LANES] = shallow
 
     def _sum(self, work: Callable[[tuple[int, int]], Array]) -> Array:
         return reduce(np.add, self._team.map(work, self._chunks))
