@@ -59,7 +59,7 @@ class SFGDPC(Estimator):
     periodic : bool
         Wrap the columns, as longitude does on the globe.
     accelerate : bool
-        Take quasi-Newton steps; `tol` then bounds the mean change over ten updates.
+        Take quasi-Newton steps; a fit then stops once ten updates gain at most 50 `tol`.
     n_starts : int
         The paper's start and so many less one at random, keeping the best at each radius.
     random_state : int or numpy.random.Generator, optional

@@ -109,5 +109,7 @@ def accelerate(steps: Alternation, start: Array, tol: float, max_iter: int) -> D
         else:  # start again with a plain update, which cannot raise the loss
             point, trial, curvature = None, best.coefficients, _Curvature()
         span = min(_WINDOW, len(history) - 1)
-        converged = relative_change(history[-1 - span], history[-1]) <= span * tol
+        # `tol` is for plain updates, and one of ours grows to be worth about five.
+        plain_updates = span * max(1, span / 2)
+        converged = relative_change(history[-1 - span], history[-1]) <= plain_updates * tol
     return Descent(_standardised(steps, best), history, converged)
