@@ -9,7 +9,8 @@ import xarray as xr
 
 from .._files.joining import expand_patterns, open_variable
 from .._files.opening import choose_variable, is_labelled, is_npy, open_dataset
-from .._labelled.plan import Plan, Preparation, make_plan
+from .._labelled.plan import Plan, make_plan
+from .._labelled.preparation import Preparation
 from .._labelled.representation import BASES, FIXED_BASES
 from .._types import Array
 from .model_options import model_settings

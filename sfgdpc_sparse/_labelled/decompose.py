@@ -13,7 +13,8 @@ from .._fitting.settings import Settings
 from .._types import Array
 from .field_task import mean_of
 from .notices import Notices
-from .plan import Plan, Preparation, make_plan
+from .plan import Plan, make_plan
+from .preparation import Preparation
 
 
 def decompose(

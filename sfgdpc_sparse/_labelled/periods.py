@@ -1,7 +1,7 @@
 """Cut the data into fields, and place each field's samples on [0, 1]."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from itertools import groupby
 from typing import Any
@@ -104,3 +104,17 @@ def calendar_fields(coordinate: xr.DataArray, period: str) -> list[Field]:
             f"incomplete {period} left out: {', '.join(short)}", DataWarning, stacklevel=5
         )
     return fields
+
+
+def cut_into_fields(
+    data: xr.DataArray, curve_dim: str, split: str | None, basis: str
+) -> list[Field]:
+    coordinate = data[curve_dim]
+    if split is None:
+        return [whole_curve(coordinate, basis)]
+    if split not in data.dims:
+        return calendar_fields(coordinate, split)
+    if is_time(data[split]):
+        sorted_samples(data[split])
+    curve = whole_curve(coordinate, basis)
+    return [replace(curve, label=label, member=n) for n, label in enumerate(data[split].values)]

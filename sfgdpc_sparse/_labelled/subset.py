@@ -1,4 +1,4 @@
-"""Select a region, and thin the grid."""
+"""Choose the sites to fit: a region, thinned, with its weights."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from .. import _checks
 from .._coordinates import is_angle
 from .._types import Array
 from .axes import Axes, axis_coordinate, geographic, orient
+from .globe import area_weights, given_weights
+from .preparation import Preparation
 
 # Bounds typed as decimals should take in a float32 coordinate that prints the same.
 _SLACK = 2e-5
@@ -61,3 +63,19 @@ def thin(data: xr.DataArray, axes: Axes, step: Any) -> xr.DataArray:
     step, orientation = _checks.whole_number("coarsen", step, 1), orient(data, axes)
     orders = {axes.row: orientation.rows, axes.col: orientation.cols}
     return data.isel({dim: as_indexer(np.sort(order[::step])) for dim, order in orders.items()})
+
+
+def choose_sites(
+    data: xr.DataArray, axes: Axes, preparation: Preparation
+) -> tuple[xr.DataArray, xr.Variable | None]:
+    """The data on the part of the grid that is fitted, and the weights there."""
+    carrier = "sfgdpc weights"  # as a coordinate, they are cut along with the data
+    if preparation.weights is not None:
+        data = data.assign_coords({carrier: given_weights(data, axes, preparation.weights)})
+    if preparation.region is not None:
+        data = select_region(data, axes, preparation.region)
+    data = thin(data, axes, preparation.coarsen)
+    weights = data[carrier].variable.astype(float) if carrier in data.coords else None
+    if _checks.switch("area_weights", preparation.area_weights):
+        weights = area_weights(data, axes) * (1 if weights is None else weights)
+    return data.drop_vars(carrier, errors="ignore"), weights

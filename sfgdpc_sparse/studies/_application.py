@@ -14,7 +14,8 @@ from .._labelled.decompose import mean_curve, plan_for
 from .._labelled.field_task import FieldTask, naming
 from .._labelled.notices import Notices
 from .._labelled.periods import Field
-from .._labelled.plan import Plan, Preparation
+from .._labelled.plan import Plan
+from .._labelled.preparation import Preparation
 from .._runtime.native_threads import blas_threads
 from .._runtime.workers import Workers
 from .._types import Array
