@@ -110,6 +110,7 @@ CASES = {
     "100": Case(square(100), updates(20), "dense banded cholmod", slow=False),
     "wind": Case(global_wind, updates(80), "cholmod"),
     "324": Case(square(324), updates(20), "cholmod"),
+    "512": Case(square(512), updates(5), "cholmod"),
     "1024": Case(square(1024), updates(20), "cholmod"),
     "continents": Case(continents, {"radius": 2}, ""),
     "2048": Case(square(2048), updates(10), ""),

@@ -151,3 +151,9 @@ def test_months_and_dimensions_split_too():
 def test_bad_requests_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         decompose(labelled(field(m=59)), **options)
+
+
+def test_a_time_zone_is_not_guessed_away():
+    data = record()
+    with pytest.raises(ValueError, match="time zone"):
+        decompose(data.assign_coords(time=data.indexes["time"].tz_localize("UTC")), split="day")

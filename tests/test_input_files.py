@@ -209,3 +209,23 @@ def test_a_bad_output_is_found_before_the_fit(command, tmp_path, monkeypatch, ou
     code, _, err = command("fit", tmp_path / "in.nc", "--out", tmp_path / out)
     assert code == 2
     assert cause in err
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        b"# from savetxt\n2 0.5\n0.5 1\n",
+        b'\xef\xbb\xbf"2","0.5",\r\n"0.5","1",\r\n,,\r\n \r\n',
+        b"2;0.5\n0.5;1",
+        "2\t0.5\r\n0.5\t1\r\n".encode("utf-16"),
+    ],
+)
+def test_a_gram_matrix_as_people_save_it(fit, tmp_path, raw):
+    CLEAN[..., :2].to_netcdf(tmp_path / "in.nc")
+    (tmp_path / "gram.csv").write_bytes(raw)
+    assert fit(tmp_path / "in.nc", "--gram", tmp_path / "gram.csv").gram.values.tolist() == [
+        [2, 0.5],
+        [0.5, 1],
+    ]
+    (tmp_path / "gram.csv").write_text("#N/A,1\n2,0.5\n0.5,1\n")
+    assert "'#N/A'" in fit(tmp_path / "in.nc", "--gram", tmp_path / "gram.csv")

@@ -2,13 +2,12 @@
 
 import argparse
 from dataclasses import fields
-from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from .._files.joining import expand_patterns, open_variable
-from .._files.opening import choose_variable, is_labelled, is_npy, open_dataset
+from .._files.matrices import read_matrix
+from .._files.opening import choose_variable, is_labelled, open_dataset
 from .._labelled.plan import Plan, make_plan
 from .._labelled.preparation import Preparation
 from .._labelled.representation import BASES, FIXED_BASES
@@ -65,19 +64,6 @@ def read_variable(patterns: list[str], arguments: argparse.Namespace) -> xr.Data
             raise ValueError(f"--isel {choice}: {dim} has only {data.sizes[dim]} entries")
         data = data.isel({dim: int(index)})
     return data
-
-
-def read_matrix(path: str) -> Array:
-    """A .npy array, or a table of numbers between spaces or commas."""
-    try:
-        if is_npy(path):
-            return np.load(path, allow_pickle=False)
-        lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
-        return np.loadtxt(lines, delimiter="," if "," in "".join(lines[-1:]) else None, ndmin=2)
-    except (ValueError, EOFError) as error:
-        raise ValueError(
-            f"{path} is neither a .npy array nor a table of numbers: {error}"
-        ) from error
 
 
 def read_weights(path: str, name: str | None) -> Array | xr.DataArray:

@@ -27,6 +27,11 @@ class Field:
 
 
 def _as_numbers(coordinate: xr.DataArray) -> Array:
+    if getattr(coordinate.dtype, "tz", None):
+        raise ValueError(
+            f"the times in {coordinate.name} carry a time zone; remove it with tz_localize(None) "
+            "for local days, or with tz_convert(None) for UTC"
+        )
     values = coordinate.values
     if coordinate.isnull().any():
         raise ValueError(f"the coordinate {coordinate.name} has missing values")
