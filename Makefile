@@ -5,7 +5,7 @@ USER_EXTRAS := examples,plot
 BASE ?= HEAD~1
 HEAD ?= HEAD
 COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
-SMALL := ^scaling.*\(40, 2,|^options.*\(.a1b|^options.Baselines|^fits.*\(.paper., .auto|^fits\.(Counts|Exactness|Ratio).*\(.paper
+SMALL := ^scaling.*\(40, 2,|^options.*\(.a1b., .(accelerate|site)|^options.Baselines|^fits.*\(.paper., .auto|^fits\.(Counts|Exactness|Ratio).*\(.paper
 export PYTHON
 
 .PHONY: demo test lint bench bench-quick bench-compare bench-site bench-report
