@@ -14,10 +14,10 @@ import numpy as np
 from . import cases, workers
 
 _SIDES = {
-    "dense": [32, 45, 64, 90],
-    "banded": [32, 64, 128, 256],
-    "cholmod": [32, 64, 128, 256, 512],
-    "iterative": [32, 64, 128, 256, 512, 1024, 2048],
+    "dense": [32, 48, 66, 90],
+    "banded": [32, 66, 128, 256],
+    "cholmod": [32, 66, 128, 256, 512],
+    "iterative": [32, 66, 128, 256, 512, 1024, 2048],
 }
 
 
@@ -104,7 +104,10 @@ def report_acceleration():
         (slow, plain), (fast, quick) = (
             _median_fit(make(), accelerate=flag, **params) for flag in (False, True)
         )
-        counts = f"{plain.n_iter_[0]} → {quick.n_iter_[0]}"
+        counts = " → ".join(
+            str(sum(c.n_iter for c in model.candidates_[0])) for model in (plain, quick)
+        )
+        counts += f" | {plain.radii_[0]} → {quick.radii_[0]}"
         change = ", ".join(f"{ratio - 1:+.1%}" for ratio in quick.nmse_ / plain.nmse_)
         print(f"| {name} | {counts} | {slow:.2f} → {fast:.2f} | {slow / fast:.1f}× | {change} |")
     others = [
@@ -112,15 +115,17 @@ def report_acceleration():
         *map(cases.wyoming, range(1, 39)),
         *map(cases.a1b, range(15, 240, 15)),
     ]
-    speeds, errors = [], []
+    speeds, errors, changed = [], [], 0
     for values in others:
         (slow, plain), (fast, quick) = (
             cases.timed_fit(values, "auto", max_radius=2, accelerate=flag) for flag in (False, True)
         )
         speeds.append(slow / fast)
-        errors.append(quick.nmse_[0] / plain.nmse_[0] - 1)
+        errors.append(quick.candidates_[0][plain.radii_[0]].mse / plain.mse_[0] - 1)
+        changed += quick.radii_[0] != plain.radii_[0]
     print(
-        f"{len(others)} other fields: median {statistics.median(speeds):.1f}×; NMSE median "
+        f"{len(others)} other fields: median {statistics.median(speeds):.1f}×; another radius "
+        f"in {changed}; NMSE at the default's radius: median "
         f"{statistics.median(errors):+.1%}, best {min(errors):+.1%}, worst {max(errors):+.1%}; "
         f"{sum(error > 0.01 for error in errors)} over 1% higher, "
         f"{sum(error < -0.01 for error in errors)} over 1% lower"

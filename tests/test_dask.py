@@ -1,5 +1,6 @@
 """Lazy results, real clusters on loopback, and resuming after a kill."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import threading
 import time
 import weakref
+from functools import partial
 
 import dask
 import dask.array as da
@@ -18,6 +20,7 @@ from distributed import Client, LocalCluster
 from samples import record
 from sfgdpc_sparse import decompose
 from sfgdpc_sparse._labelled.field_task import FieldTask
+from sfgdpc_sparse._runtime.workers import Workers
 
 OPTIONS = {"split": "day", "anomalies": True, "max_radius": 1, "max_iter": 5}
 LONG = [
@@ -169,3 +172,17 @@ def test_finished_fields_are_not_fitted_again(command, tmp_path, monkeypatch):
         command(*arguments, "--restart")[0],
     ] == [130, 130, 0]
     assert fitted == ["26", "27", "28", "28", "26", "27", "28", "01"]
+
+
+def test_finished_jobs_are_not_kept_in_memory():
+    alive = weakref.WeakValueDictionary()
+
+    def jobs():
+        for number in range(40):
+            alive[number] = values = np.full(10, number)
+            yield number, partial(np.sum, values)
+
+    with Workers(1) as workers:
+        assert dict(workers.run(jobs())) == {number: 10 * number for number in range(40)}
+        gc.collect()
+        assert len(alive) < 10

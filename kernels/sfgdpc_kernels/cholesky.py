@@ -15,10 +15,18 @@ def factor_dense(matrix: Array) -> bool:
 
 
 @kernel
+def solve_dense(factor: Array, rhs: Array) -> None:
+    """Overwrite the matrix `rhs` with the solution, given what `factor_dense` left."""
+    n, m = rhs.shape
+    trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, m, n, 1.0, factor, n, rhs, m))
+    trsm((RIGHT, LOWER, PLAIN, NON_UNIT, m, n, 1.0, factor, n, rhs, m))
+
+
+@kernel
 def solve_small(matrix: Array, rhs: Array) -> tuple[Array, float]:
     """Solve with the upper triangle of a semidefinite matrix, and estimate its reciprocal
     condition, which is 0 if Cholesky fails."""
-    factor, solution, (n, m) = matrix.copy(), rhs.copy(), rhs.shape
+    factor, solution, n = matrix.copy(), rhs.copy(), len(rhs)
     if not factor_dense(factor):
         return solution, 0.0
     norm = 0.0
@@ -26,8 +34,7 @@ def solve_small(matrix: Array, rhs: Array) -> tuple[Array, float]:
         norm = max(norm, n * matrix[row, row])
     rcond, info = np.zeros(1), np.zeros(1, np.int32)
     pocon((LOWER, n, factor, n, norm, rcond, np.empty(3 * n), np.empty(n, np.int32), info))
-    trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, m, n, 1.0, factor, n, solution, m))
-    trsm((RIGHT, LOWER, PLAIN, NON_UNIT, m, n, 1.0, factor, n, solution, m))
+    solve_dense(factor, solution)
     return solution, rcond[0]
 
 

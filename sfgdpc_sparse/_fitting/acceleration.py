@@ -5,11 +5,11 @@ where C⁺ is the next loading update, so a plain update is a gradient step prec
 BFGS adds the curvature that this misses, at one score update for each evaluation.
 """
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+
+from sfgdpc_kernels.quasi_newton import bfgs_step
 
 from .._types import Array
 from .alternation import Alternation, Descent, Iterate, relative_change, standardise
@@ -46,33 +46,24 @@ def _evaluate(steps: Alternation, coefficients: Array) -> _Point:
 
 
 class _Curvature:
-    """The last few steps and the changes of gradient along them."""
+    """The last few steps and the changes of gradient along them, as rows, oldest first."""
 
-    def __init__(self) -> None:
-        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+    def __init__(self, size: int) -> None:
+        self._steps = self._changes = np.empty((0, size))
 
     def remember(self, before: _Point, after: _Point) -> None:
         step, change = after.coefficients - before.coefficients, after.gradient - before.gradient
-        if (product := float(np.vdot(step, change))) > 0:
-            self.pairs.append((step, change, product))
+        if np.vdot(step, change) > 0:
+            self._steps = np.concatenate([self._steps[1 - _MEMORY :], step.reshape(1, -1)])
+            self._changes = np.concatenate([self._changes[1 - _MEMORY :], change.reshape(1, -1)])
 
     def direction(self, point: _Point) -> Array:
-        """The two-loop recursion; with nothing remembered, the plain update."""
-        plain = point.refit.coefficients - point.coefficients
-        ridge = 1e-14 * point.metric.trace() * np.eye(len(plain))  # the design may lack rank
-        factor, failed = lapack.dpotrf(point.metric + ridge)
-        if failed or not self.pairs:
-            return plain
-        rest, shares = -point.gradient, []
-        for step, change, product in reversed(self.pairs):
-            shares.append(np.vdot(step, rest) / product)
-            rest -= shares[-1] * change
-        _, change, product = self.pairs[-1]
-        scale = product / np.vdot(change, lapack.dpotrs(factor, change)[0])
-        direction = scale * np.ascontiguousarray(lapack.dpotrs(factor, rest)[0])
-        for (step, change, product), share in zip(self.pairs, reversed(shares), strict=True):
-            direction += (share - np.vdot(change, direction) / product) * step
-        return direction
+        """The quasi-Newton step; with nothing remembered, the plain update."""
+        if len(self._steps):
+            step, found = bfgs_step(self._steps, self._changes, point.gradient, point.metric)
+            if found:
+                return step
+        return point.refit.coefficients - point.coefficients
 
 
 def _standardised(steps: Alternation, raw: Iterate) -> Iterate:
@@ -88,7 +79,7 @@ def _standardised(steps: Alternation, raw: Iterate) -> Iterate:
 def accelerate(steps: Alternation, start: Array, tol: float, max_iter: int) -> Descent:
     """Every trial counts as an update, and the best so far is kept, so the loss never rises."""
     best = steps.fit_loadings(start)
-    history, curvature = [best.mse], _Curvature()
+    history, curvature = [best.mse], _Curvature(best.coefficients.size)
     point, trial, backtracks, converged = None, best.coefficients, 0, False
     while len(history) <= max_iter and not converged:
         tried = _evaluate(steps, trial)
@@ -107,7 +98,7 @@ def accelerate(steps: Alternation, start: Array, tol: float, max_iter: int) -> D
                 backtracks + 1,
             )
         else:  # start again with a plain update, which cannot raise the loss
-            point, trial, curvature = None, best.coefficients, _Curvature()
+            point, trial, curvature = None, best.coefficients, _Curvature(trial.size)
         span = min(_WINDOW, len(history) - 1)
         # `tol` is for plain updates, and one of ours grows to be worth about five.
         plain_updates = span * max(1, span / 2)

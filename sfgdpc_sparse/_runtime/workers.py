@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
+from importlib import import_module
 from itertools import islice
 from typing import Any, Self, TypeVar
 
@@ -40,6 +41,9 @@ class Workers:
 
     def _connect(self) -> Any:
         if self._client is None:
+            # Dask's debugging log would keep the last thousand jobs, with their data.
+            unlogged = {"distributed.admin.low-level-log-length": 0}
+            self._resources.enter_context(import_module("dask.config").set(unlogged))
             address = self._scheduler or self._resources.enter_context(
                 self._distributed.LocalCluster(
                     n_workers=self._count,

@@ -19,9 +19,12 @@ def covariance(shape: tuple[int, int], stationary: bool) -> Array:
     ends = (_RANGE_STATIONARY,) * 2 if stationary else (_RANGE_LOW, _RANGE_HIGH)
     ranges = np.repeat(np.linspace(*ends, shape[0]), shape[1])
     row, col = np.indices(shape, dtype=float).reshape(2, -1)
-    mean_square = np.add.outer(ranges**2, ranges**2) / 2
-    distance = np.hypot(np.subtract.outer(row, row), np.subtract.outer(col, col))
-    return np.outer(ranges, ranges) / mean_square * np.exp(-distance / np.sqrt(mean_square))
+    matrix = np.empty((len(ranges), len(ranges)))
+    for site, own in enumerate(ranges):  # a row at a time, to hold no second N×N array
+        mean_square = (own**2 + ranges**2) / 2
+        distance = np.hypot(row[site] - row, col[site] - col)
+        matrix[site] = own * ranges / mean_square * np.exp(-distance / np.sqrt(mean_square))
+    return matrix
 
 
 def _covariance_root(shape: tuple[int, int], stationary: bool) -> Array:
@@ -48,7 +51,7 @@ def latent_field(shape: tuple[int, int], stationary: bool, rng: np.random.Genera
         field = embedded_field(shape, rng)
     else:
         job = f"a nonstationary field of {n_sites} sites"
-        memory.require(48 * n_sites**2, job, "stationary=True or a smaller grid")
+        memory.require(17 * n_sites**2, job, "stationary=True or a smaller grid")
         factorise = _remembered_root if n_sites <= _PAIRED_SITES else _covariance_root
         root = factorise(shape, stationary)
         field = (root @ rng.standard_normal(n_sites)).reshape(shape)
