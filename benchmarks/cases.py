@@ -12,6 +12,7 @@ from typing import NamedTuple
 import iris_sample_data
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from sfgdpc_sparse import SFGDPC
 from sfgdpc_sparse.simulate import local_transfer
@@ -86,6 +87,14 @@ def continents(n_rows=720, n_cols=1440):
     return values
 
 
+def fine_winds():
+    """As hard as a real global field: the winds interpolated to 720×1440, with noise and land."""
+    values = ndimage.zoom(global_wind(), (720 / 241, 3, 1), order=1)
+    values += 0.02 * np.random.default_rng(0).normal(size=values.shape)
+    values[np.isnan(continents()[..., 0])] = np.nan
+    return values
+
+
 def updates(count, radius=2):
     return {"radius": radius, "max_iter": count, "tol": 0}
 
@@ -113,6 +122,7 @@ CASES = {
     "512": Case(square(512), updates(5), "cholmod"),
     "1024": Case(square(1024), updates(20), "cholmod"),
     "continents": Case(continents, {"radius": 2}, ""),
+    "fine-winds": Case(fine_winds, updates(8), ""),
     "2048": Case(square(2048), updates(10), ""),
 }
 
