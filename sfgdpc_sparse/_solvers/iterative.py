@@ -35,7 +35,7 @@ def _step_overhead(neighbourhood: Neighbourhood) -> float:
 def _suits_fft(neighbourhood: Neighbourhood) -> bool:
     if neighbourhood.radius == 0 or neighbourhood.n_sites < FEWEST_FFT_SITES:
         return False
-    return neighbourhood.plan(rim_flags).mean() < _LARGEST_RIM_SHARE
+    return float(neighbourhood.plan(rim_flags).mean()) < _LARGEST_RIM_SHARE
 
 
 class IterativeSolver:
