@@ -78,7 +78,7 @@ class _Progress:
     def __call__(self, radius: int) -> None:
         if self._bar is not None:
             with self._lock:
-                self._bar.set_description(f"component {self.component}, radius {radius}", False)
+                self._bar.set_description_str(f"component {self.component}, radius {radius}", False)
                 self._bar.update()
 
     def close(self) -> None:
