@@ -13,6 +13,8 @@ PSEUDOINVERSE_SITES = 2500
 SHIFT = 20 * SINGULAR_BELOW
 _SWEEPS = 30
 _NEGLIGIBLE = 1e-14
+# What T changes by less than this share has eigenvalues below SINGULAR_BELOW.
+_STEADY = SINGULAR_BELOW / SHIFT / 2
 
 Operator = Callable[[Array], Array]
 
@@ -36,14 +38,15 @@ def shifted_solve(solve_shifted: Operator, shift: float, rhs: Array) -> Array:
             previous, vector = vector, shift * solve_shifted(vector)
             total += vector
             change = np.linalg.norm(vector - previous)
-            if change <= _NEGLIGIBLE * size + 1e-3 * np.linalg.norm(vector):
+            if change <= _NEGLIGIBLE * size + _STEADY * np.linalg.norm(vector):
                 break
         return total, vector
 
     first = solve_shifted(rhs)
     size = float(np.linalg.norm(first))
     solution, _ = settle(first, size)
-    for _ in range(3):
+    # Rounded null eigenvalues are not quite zero, so each round leaves a small part behind.
+    for _ in range(_SWEEPS):
         _, null_part = settle(solution, size)
         solution -= null_part
         if np.linalg.norm(null_part) <= 1e-10 * size:
