@@ -17,6 +17,15 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def component_count(n_components: Any, fitted: int) -> int:
+    """How many components to use: all, unless fewer are asked for."""
+    if n_components is None:
+        return fitted
+    if whole_number("n_components", n_components, 1) > fitted:
+        raise ValueError(f"n_components is {n_components}, but only {fitted} were fitted")
+    return int(n_components)
+
+
 def non_negative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")

@@ -56,12 +56,7 @@ class Estimator:
         return Tags(estimator_type=None, target_tags=TargetTags(required=False), input_tags=inputs)
 
     def _fitted_components(self, n_components: int | None = None) -> int:
-        """How many components to use: all, unless fewer are asked for."""
+        """How many components to use. Raises if there is no fit."""
         if "nmse_" not in vars(self):
             raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
-        fitted = len(vars(self)["nmse_"])
-        if n_components is None:
-            return fitted
-        if _checks.whole_number("n_components", n_components, 1) > fitted:
-            raise ValueError(f"n_components is {n_components}, but only {fitted} were fitted")
-        return int(n_components)
+        return _checks.component_count(n_components, len(vars(self)["nmse_"]))

@@ -34,7 +34,7 @@ _SMALL_GRID_SITES = 40_000
 
 @dataclass(frozen=True)
 class _Outcome:
-    rank: float  # the criterion in working units, where it can neither overflow nor vanish
+    rank: float  # the criterion; for LOO in working units, where it cannot overflow or vanish
     record: Candidate
     last: Iterate
 

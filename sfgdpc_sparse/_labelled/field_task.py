@@ -75,7 +75,10 @@ class FieldTask:
         return orientation_of(self.frame).apply(self.frame["weights"].values)
 
     def fit(self, field: Field, curves: Array, mean: Array | None) -> Record:
-        found, gram = self.coefficients(field, curves, mean), self.representation.gram
+        return self.fit_coefficients(field, self.coefficients(field, curves, mean))
+
+    def fit_coefficients(self, field: Field, found: Coefficients) -> Record:
+        gram = self.representation.gram
         root = None if gram is None else gram_root(gram)
         whiten = root is not None and self.representation.orthonormalize
         with naming(field):

@@ -24,23 +24,20 @@ def samples_of(result: xr.Dataset, number: int) -> slice:
 
 def field_curves(result: xr.Dataset, number: int, n_components: int | None) -> Array:
     """One field's reconstruction as (rows, columns, samples), in the stored order."""
-    if n_components is not None:
-        fitted = result.sizes["component"]
-        if _checks.whole_number("n_components", n_components, 1) > fitted:
-            raise ValueError(f"n_components is {n_components}, but only {fitted} were fitted")
-    one = result.isel(field=number) if "field" in result.dims else result
-    fit = to_fit(one.compute())
-    components = fit.components[:n_components]
+    count = _checks.component_count(n_components, result.sizes["component"])
+    one = (result.isel(field=number) if "field" in result.dims else result).compute()
+    fit = to_fit(one)
+    components = fit.components[:count]
     curves = fit.stored(synthesise(fit.lattice, components, [part.scores for part in components]))
-    mean = result["mean_curve"].values if "mean_curve" in result.coords else 0.0
+    mean = one["mean_curve"].values if "mean_curve" in result.coords else 0.0
     if "basis_functions" not in result:
         return curves + mean
-    positions = result["sample_position"].values[samples_of(result, number)]
+    positions = one["sample_position"].values[samples_of(one, number)]
     functions = one["basis_functions"].values[:, : len(positions)]
     offset = one["basis_offset"].values[: len(positions)]
     if "mean_position" not in result.coords:
         return (curves + mean) @ functions + offset
-    mean_curves = interpolate(np.asarray(mean), result["mean_position"].values, positions)
+    mean_curves = interpolate(np.asarray(mean), one["mean_position"].values, positions)
     return curves @ functions + offset + mean_curves
 
 

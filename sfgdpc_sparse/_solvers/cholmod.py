@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._design import EPSILON
 from .._neighbourhood import Neighbourhood
 from .._runtime.native_threads import rescan_libraries, serial_openmp
 from .._types import Array
@@ -141,7 +142,7 @@ class CholmodFactor:
         solution = np.empty_like(vector)
         if not self._analysis.modern:
             solution[order] = self._factor.solve_A(vector[order])
-        elif self._factor.rcond > len(vector) * np.finfo(float).eps:
+        elif self._factor.rcond > len(vector) * EPSILON:
             solution[order] = self._factor.solve(vector[order])
         else:
             # 0.5 warns of small pivots, which the caller tests for and handles.

@@ -36,13 +36,13 @@ def _compare_field(
     task: FieldTask, sfpca: Mapping[str, Any], field: Field, curves: Array, mean: Array | None
 ) -> dict[str, Any]:
     settings, gram = task.settings, task.representation.gram
-    values = task.coefficients(field, curves, mean).values
+    found = task.coefficients(field, curves, mean)
     with naming(field), blas_threads(1):
-        values = values if gram is None else values @ gram_root(gram)
+        values = found.values if gram is None else found.values @ gram_root(gram)
         shared = {"n_components": settings.n_components, "center": settings.center}
         plain = FPCA().set_params(**shared).fit(values)
         spectral = SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
-    record = task.fit(field, curves, mean)
+    record = task.fit_coefficients(field, found)
     return {name: record[name] for name in _KEPT} | {
         "nmse": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
         "filter_radius": spectral.filter_radius_,
