@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from samples import SOLVERS, a1b, field
+from sfgdpc_kernels.cholesky import solve_small
 from sfgdpc_sparse import SFGDPC
 from sfgdpc_sparse._runtime.team import Team
 
@@ -72,3 +73,18 @@ def test_ctrl_c_ends_an_endless_fit(tmp_path, side):
 
 def restore_interrupt():
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job inherits it ignored
+
+
+def test_an_interrupt_inside_a_kernel_call_stays_an_interrupt():
+    matrix, rhs = np.eye(2), np.ones((2, 1))
+    solve_small(matrix, rhs)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for _ in range(300):  # a share of these land while Numba wraps the returned arrays
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, 1e-3, 1)  # again, if a finaliser swallows it
+                while True:
+                    solve_small(matrix, rhs)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)

@@ -1,7 +1,8 @@
 """How every kernel is compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, get_origin
 
 import numba
 from numpy.typing import NDArray
@@ -10,12 +11,34 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _interruptible(compiled: Any) -> Any:
+    """Numba runs Python code to wrap each returned array. Inside a tuple it overlooks a Ctrl-C
+    that lands there, which then surfaces as the cause of a SystemError."""
+
+    @wraps(compiled.py_func)
+    def call(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except SystemError as error:
+            cause = error.__cause__
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            raise
+
+    return call
+
+
 def _compile(function: _Function, freedoms: set[str], nogil: bool = True) -> _Function:
+    """A kernel that returns a tuple can be called only from Python."""
     options = {"nogil": nogil, "error_model": "numpy", "fastmath": freedoms}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    returns_tuple = get_origin(function.__annotations__["return"]) is tuple
+    return _interruptible(compiled) if returns_tuple else compiled
 
 
 def kernel(function: _Function) -> _Function:
