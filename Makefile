@@ -20,6 +20,7 @@ lint: $(VENV)/.developer
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=.:kernels $(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.developer
 	$(BIN)/asv machine --yes >/dev/null

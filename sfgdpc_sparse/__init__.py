@@ -1,22 +1,20 @@
 """Spatial functional generalized dynamic principal components on large grids."""
 
 from importlib import import_module
-from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING, Any
 
-from ._conventions import ConvergenceWarning, DataWarning, NotFittedError
+from ._conventions.exceptions import ConvergenceWarning, DataWarning, NotFittedError
 from ._estimator import SFGDPC, load
-from ._fitting.candidate import Candidate
-from ._solvers.score_solver import ScoreSolver
+from ._model.candidate import Candidate
+from ._released import keep_old_paths
+from ._runtime.version import __version__ as __version__
+from ._score_solver import ScoreSolver
 
 if TYPE_CHECKING:
-    from ._labelled.decompose import decompose
-    from ._labelled.reconstruction import reconstruct
+    from ._decompose import decompose
+    from ._result.reconstruction import reconstruct
 
-try:
-    __version__ = version("sfgdpc-sparse")
-except PackageNotFoundError:
-    __version__ = "unknown"
+keep_old_paths()
 
 __all__ = [
     "SFGDPC",
@@ -31,7 +29,7 @@ __all__ = [
 ]
 
 # These load on first use, since xarray and matplotlib are slow to import.
-_LAZY_FUNCTIONS = {"decompose": "._labelled.decompose", "reconstruct": "._labelled.reconstruction"}
+_LAZY_FUNCTIONS = {"decompose": "._decompose", "reconstruct": "._result.reconstruction"}
 _LAZY_MODULES = ("baselines", "bases", "plot", "simulate", "studies")
 
 

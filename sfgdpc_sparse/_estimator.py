@@ -1,27 +1,33 @@
 """The SFGDPC estimator."""
 
 import warnings
+from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._conventions import ConvergenceWarning, Estimator
-from ._field import as_grid, as_site_grid, kept_sites, make_lattice, site_matrix
-from ._fitting.applying import least_squares_scores, synthesise
-from ._fitting.deflation import Fit
-from ._fitting.field_fit import convergence_message, fit_field, shortfall, unconverged
+from ._conventions import checks
+from ._conventions.estimator import Estimator, fitted_components
+from ._conventions.exceptions import ConvergenceWarning
+from ._conventions.public import public
+from ._conventions.types import Array
+from ._fitting.field_fit import fit_field
+from ._fitting.messages import convergence_message, shortfall, unconverged
 from ._fitting.settings import Settings
-from ._lattice import Lattice
+from ._grid.lattice import Lattice
+from ._grid.sites import as_grid, as_site_grid, kept_sites, make_lattice, site_matrix
+from ._model.applying import least_squares_scores, synthesise
+from ._model.candidate import Candidate
+from ._model.components import Fit
 from ._solvers.choice import SOLVERS
-from ._types import Array
 
 if TYPE_CHECKING:
     import xarray
 
 
+@public()
 class SFGDPC(Estimator):
     """Spatial functional generalized dynamic principal components.
 
@@ -91,6 +97,20 @@ class SFGDPC(Estimator):
     (array([0]), True)
     """
 
+    scores_: Array
+    loadings_: list[Array]
+    intercepts_: Array
+    radii_: Array
+    n_iter_: Array
+    converged_: Array
+    mse_: Array
+    nmse_: Array
+    candidates_: list[list[Candidate]]
+    mask_: Array
+    # What the fit used is kept apart from the arguments, which set_params may change.
+    _fit: Fit
+    _result: "xarray.Dataset | None"
+
     def __init__(
         self,
         n_components: float = 1,
@@ -150,33 +170,33 @@ class SFGDPC(Estimator):
         weights : (n1, n2) or (n1, 1) array, optional
             The weight of each site in the loss, the MSE and the NMSE. Only ratios matter.
         """
-        _checks.no_target(y)
+        checks.no_target(y)
         settings = Settings.check(self.get_params())
-        self._adopt(fit_field(X, settings, grid_shape, init, weights))
+        _adopt(self, fit_field(X, settings, grid_shape, init, weights))
         if stopped := unconverged(self.candidates_):
             warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=2)
         if message := shortfall(self.nmse_[-1], self.scores_[0], settings):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    def _adopt(self, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
-        # What the fit used is kept apart from the arguments, which set_params may change.
-        self._fit, lattice, components = fit, fit.lattice, fit.components
-        self._result = result
-        self.mask_ = fit.stored(~lattice.kept)
-        self.scores_ = np.stack([fit.stored(lattice.to_grid(part.scores)) for part in components])
-        self.loadings_ = [part.loadings for part in components]
-        self.intercepts_ = np.stack([part.intercept for part in components])
-        self.radii_ = np.array([part.chosen.radius for part in components])
-        self.n_iter_ = np.array([part.chosen.n_iter for part in components])
-        self.converged_ = np.array([part.chosen.converged for part in components])
-        self.mse_ = np.array([part.mse for part in components])
-        self.nmse_ = np.array([part.nmse for part in components])
-        self.candidates_ = [part.candidates for part in components]
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if (fit := state["attributes"].pop("_fit", None)) is not None:
+            result = state["attributes"].pop("_result")
+            state["fit"] = fit.to_state()
+            state["result"] = None if result is None else result.to_dict("array", encoding=True)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "fit" in state:
+            self._fit, self._result = Fit.from_state(state["fit"]), state["result"]
+            if self._result is not None:
+                self._result = import_module("xarray").Dataset.from_dict(self._result)
 
     def reconstruct(self, n_components: int | None = None) -> Array:
         """The fitted field from the first components: (n1, n2, m), NaN at masked sites."""
-        count = self._fitted_components(n_components)
+        count = fitted_components(self, n_components)
         return self.inverse_transform(self.scores_[:count])
 
     def transform(
@@ -190,8 +210,8 @@ class SFGDPC(Estimator):
 
         Without `weights`, a grid of the fitted shape has those of the fit, and any other has none.
         """
-        self._fitted_components()
-        fit, solver = self._fit, _checks.one_of("solver", self.solver, SOLVERS)
+        fitted_components(self)
+        fit, solver = self._fit, checks.one_of("solver", self.solver, SOLVERS)
         data, kept = site_matrix(fit.oriented(as_grid(X, grid_shape)))
         if data.shape[1] != (m := self.intercepts_.shape[1]):
             raise ValueError(f"X has {data.shape[1]} coefficients, but the model has {m}")
@@ -200,7 +220,7 @@ class SFGDPC(Estimator):
         elif kept.shape == fit.lattice.shape:
             weights = fit.site_weights
         lattice = make_lattice(kept, fit.lattice.boundary, fit.lattice.periodic, weights)
-        scores = least_squares_scores(fit, data, lattice, solver, _checks.core_count(self.n_jobs))
+        scores = least_squares_scores(fit, data, lattice, solver, checks.core_count(self.n_jobs))
         return np.stack([fit.stored(lattice.to_grid(field)) for field in scores])
 
     def fit_transform(self, X: ArrayLike, y: None = None, **options: Any) -> Array:
@@ -209,8 +229,8 @@ class SFGDPC(Estimator):
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """The (n1, n2, m) field for the first components' (p, n1, n2) scores; NaN is masked."""
-        fitted = self._fitted_components()
-        fields = _checks.real_array("scores", scores)
+        fitted = fitted_components(self)
+        fields = checks.real_array("scores", scores)
         fields = fields[None] if fields.ndim == 2 else fields
         if fields.ndim != 3 or len(fields) > fitted or fields.size == 0:
             raise ValueError(
@@ -224,16 +244,34 @@ class SFGDPC(Estimator):
 
     def to_dataset(self) -> "xarray.Dataset":
         """The fit in the form of the result file."""
-        from ._files.model_file import to_dataset  # xarray is slow to import
+        from ._result.model_file import to_dataset  # xarray is slow to import
 
-        self._fitted_components()
+        fitted_components(self)
         return to_dataset(self._fit) if self._result is None else self._result.copy(deep=True)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit as netCDF, whole or not at all."""
-        from ._files.model_file import save_dataset
+        from ._result.model_file import save_dataset
 
         save_dataset(path, self.to_dataset())
+
+
+def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
+    lattice, parts = fit.lattice, fit.components
+    vars(model).update(
+        _fit=fit,
+        _result=result,
+        mask_=fit.stored(~lattice.kept),
+        scores_=np.stack([fit.stored(lattice.to_grid(part.scores)) for part in parts]),
+        loadings_=[part.loadings for part in parts],
+        intercepts_=np.stack([part.intercept for part in parts]),
+        radii_=np.array([part.chosen.radius for part in parts]),
+        n_iter_=np.array([part.chosen.n_iter for part in parts]),
+        converged_=np.array([part.chosen.converged for part in parts]),
+        mse_=np.array([part.mse for part in parts]),
+        nmse_=np.array([part.nmse for part in parts]),
+        candidates_=[part.candidates for part in parts],
+    )
 
 
 def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFGDPC:
@@ -247,9 +285,9 @@ def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFG
     field : label or index, optional
         Which field, if the result was split.
     """
-    from ._files.model_file import read_model
+    from ._result.model_file import read_model
 
     fit, result = read_model(path, field)
     model = SFGDPC(**fit.params)
-    model._adopt(fit, result)
+    _adopt(model, fit, result)
     return model

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from . import _checks
-from ._types import Array
+from ._conventions import checks
+from ._conventions.types import Array
 
 __all__ = ["BSplineBasis", "FourierBasis"]
 
@@ -23,7 +23,7 @@ class FourierBasis:
     n_basis: int = 15
 
     def __post_init__(self) -> None:
-        _checks.whole_number("n_basis", self.n_basis, 1)
+        checks.whole_number("n_basis", self.n_basis, 1)
 
     def evaluate(self, positions: ArrayLike) -> Array:
         """The functions' values: one row for each position."""
@@ -48,7 +48,7 @@ class BSplineBasis:
     n_basis: int = 15
 
     def __post_init__(self) -> None:
-        _checks.whole_number("n_basis", self.n_basis, 4)
+        checks.whole_number("n_basis", self.n_basis, 4)
 
     @property
     def _breaks(self) -> Array:

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from sfgdpc_sparse._solvers.cholmod import INSTALL_HINT, cholmod_installed
+from sfgdpc_sparse._solvers.direct.cholmod import INSTALL_HINT, cholmod_installed
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(

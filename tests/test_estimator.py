@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from samples import assert_close, field
 from sfgdpc_sparse import SFGDPC, NotFittedError
+from sfgdpc_sparse._fitting.settings import DEFAULTS
 
 
 def quick(**params):
@@ -62,6 +63,17 @@ def test_init_continues_a_fit():
     halfway = SFGDPC(radius=1, max_iter=3, tol=0).fit(values)
     resumed = SFGDPC(radius=1, max_iter=3, tol=0).fit(values, init=halfway.scores_[0])
     assert_close(resumed.scores_, SFGDPC(radius=1, max_iter=6, tol=0).fit(values).scores_)
+
+
+def test_fit_transform_gives_a_copy_of_the_scores_and_passes_options_on():
+    values, weights, model = field(land=True), np.linspace(1, 3, 10)[:, None], quick()
+    scores = model.fit_transform(values.reshape(120, 5), grid_shape=(10, 12), weights=weights)
+    np.testing.assert_array_equal(scores, quick().fit(values, weights=weights).scores_)
+    assert not np.shares_memory(scores, model.scores_)
+
+
+def test_the_signature_repeats_the_defaults_that_the_command_uses():
+    assert SFGDPC().get_params() == DEFAULTS
 
 
 def test_scikit_learn_conventions():

@@ -45,16 +45,16 @@ def index_slots(steps: Array, radius: int) -> tuple[Array, Array, Array, Array, 
 
 
 @kernel
-def centre_rows(chains: tuple[Array, ...], gram: Array) -> Array:
+def centre_rows(chains: tuple[Array, ...], coupling: Array) -> Array:
     """For each class of sites, the sum of G's rows over the many slots that hold the centre."""
     first, following = chains[0], chains[1]
-    q = len(gram)
+    q = len(coupling)
     sums = np.zeros((len(first), q))
     for kind in range(len(first)):
         slot, total = first[kind, q // 2], sums[kind]
         while slot >= 0:
             for other in range(q):
-                total[other] += gram[slot, other]
+                total[other] += coupling[slot, other]
             slot = following[kind, slot]
     return sums
 
@@ -102,7 +102,7 @@ def half_stencils(
     uses: tuple[Array, Array, Array],
     weights: Array,
     radius: int,
-    gram: Array,
+    coupling: Array,
     n_stencils: int,
 ) -> Array:
     """Row j sums w_i·G[r, s] at site ν_s(i), over the slots r of all sites i that hold j.
@@ -112,11 +112,11 @@ def half_stencils(
     """
     first, following, slots, taps, counts = chains
     starts, users, sites = uses
-    q, middle = len(gram), (4 * radius + 1) ** 2 // 2
+    q, middle = len(coupling), (4 * radius + 1) ** 2 // 2
     stride = (middle // LANES + 1) * LANES
     halves = aligned_zeros(n_stencils, stride)
-    centres, line, flat = centre_rows(chains, gram), aligned_zeros(1, stride)[0], halves.ravel()
-    sources = np.concatenate((gram, centres)).ravel()
+    centres, line, flat = centre_rows(chains, coupling), aligned_zeros(1, stride)[0], halves.ravel()
+    sources = np.concatenate((coupling, centres)).ravel()
     shifts = [_origin(step, radius) - middle for step in range(q)]
     for kind in range(len(first)):
         others, places, count = slots[kind], taps[kind], counts[kind]

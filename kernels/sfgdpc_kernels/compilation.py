@@ -59,3 +59,8 @@ def brief_kernel(function: _Function) -> _Function:
 def summing_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be regrouped, in one fixed way, so that they vectorise."""
     return _compile(function, {"contract", "reassoc"})
+
+
+def exact_kernel(function: _Function) -> _Function:
+    """A kernel that rounds every operation as it is written."""
+    return _compile(function, set())

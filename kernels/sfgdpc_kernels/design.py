@@ -63,7 +63,7 @@ def cross_products(
 ) -> tuple[Array, Array]:
     """The upper triangle of FᵀWF, and FᵀWZ, over a range of sites."""
     p, m = slots[3].shape[1] + 1, data.shape[1]
-    block, gram, moments = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
+    block, ftf, ftz = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
     weighted = aligned_zeros(p, BLOCK) if len(weights) else block
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
@@ -74,7 +74,7 @@ def cross_products(
                     weighted[slot, site] = block[slot, site] * weights[np.uint64(first + site)]
         # For so thin a matrix, a few strips of gemm are much faster than syrk.
         for top in range(0, p, STRIP):
-            rows, left, out = min(STRIP, p - top), block[top:], gram[top, top:]
+            rows, left, out = min(STRIP, p - top), block[top:], ftf[top, top:]
             gemm(
                 (
                     TRANSPOSED,
@@ -92,8 +92,8 @@ def cross_products(
                     p,
                 )
             )
-        gemm((PLAIN, PLAIN, m, p, n, 1.0, data[first:], m, weighted, BLOCK, 1.0, moments, m))
-    return gram, moments
+        gemm((PLAIN, PLAIN, m, p, n, 1.0, data[first:], m, weighted, BLOCK, 1.0, ftz, m))
+    return ftf, ftz
 
 
 @kernel

@@ -6,7 +6,7 @@ from .compilation import Array, kernel
 
 
 @kernel
-def dense_normal_matrix(table: Array, weights: Array, gram: Array) -> Array:
+def dense_normal_matrix(table: Array, weights: Array, coupling: Array) -> Array:
     """A[ν_r(i), ν_s(i)] += w_i·G[r, s] over all sites i and slots r, s."""
     n_sites, n_slots = table.shape
     matrix = np.zeros((n_sites, n_sites))
@@ -14,5 +14,5 @@ def dense_normal_matrix(table: Array, weights: Array, gram: Array) -> Array:
         for r in range(n_slots):
             row = matrix[table[site, r]]
             for s in range(n_slots):
-                row[np.uint64(table[site, s])] += weights[site] * gram[r, s]
+                row[np.uint64(table[site, s])] += weights[site] * coupling[r, s]
     return matrix

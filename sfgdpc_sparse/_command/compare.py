@@ -5,11 +5,11 @@ import argparse
 import numpy as np
 import xarray as xr
 
-from .._files.atomic import check_output
-from .._files.writing import writing_netcdf
-from .._runtime.workers import Workers
-from ..studies._application import METHODS, compare_plan
-from .input_options import add_input_options, add_worker_options, input_paths, plan_from
+from .._batch.workers import Workers
+from .._result.writing import writing_netcdf
+from .._runtime.atomic import check_output
+from ..studies._application import METHODS, compare_job
+from .input_options import add_input_options, add_worker_options, input_paths, job_from
 from .model_options import add_model_options
 from .tables import print_table
 
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         name: value for name in _SFPCA_OPTIONS if (value := getattr(arguments, name)) is not None
     }
     with Workers(arguments.workers, arguments.scheduler) as workers:
-        comparison = compare_plan(plan_from(arguments), sfpca, workers)
+        comparison = compare_job(job_from(arguments), sfpca, workers)
     if arguments.out:
         with writing_netcdf(arguments.out, comparison):
             pass

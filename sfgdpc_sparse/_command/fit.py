@@ -3,25 +3,26 @@
 import argparse
 import sys
 from collections.abc import Iterable, Iterator
-from functools import partial
 
 import xarray as xr
 
-from .._files.atomic import check_output
-from .._files.checkpoints import Checkpoints
-from .._files.schema import Record
-from .._files.writing import write_result
-from .._labelled.notices import Notices
-from .._labelled.periods import Field
-from .._labelled.plan import Plan
-from .._labelled.resumable import fit_remaining, survey
-from .._runtime.workers import Workers
+from .._batch.checkpoints import Checkpoints
+from .._batch.field_task import FieldTask
+from .._batch.job import Job
+from .._batch.notices import Notices
+from .._batch.resuming import fit_resumably
+from .._batch.runner import Runner
+from .._batch.workers import Workers
+from .._input.periods import FieldSpan
+from .._result.schema import Record
+from .._result.writing import write_result
+from .._runtime.atomic import check_output
 from .input_options import (
     add_input_options,
     add_weight_options,
     add_worker_options,
     input_paths,
-    plan_from,
+    job_from,
 )
 from .model_options import add_model_options
 
@@ -38,33 +39,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.out, input_paths(arguments))
     with Workers(arguments.workers, arguments.scheduler) as workers:
-        plan = plan_from(arguments)
-        if len(plan.fields) > 1:
-            _fit_many(plan, workers, arguments.out, arguments.restart)
+        job = job_from(arguments)
+        runner = Runner(job, workers)
+        if len(job.fields) == 1:
+            _, records = runner.all_results(FieldTask.fit)
+            _finish(job, job.frame_with(None, len(records[0]["radius"])), records, arguments.out)
             return
-        task = plan.task.with_cores(workers.cores) if workers.remote else plan.task
-        job = partial(task.fit, plan.fields[0], plan.read(plan.fields[0]), None)
-        record = dict(workers.run([(0, job)]))[0]
-        _finish(plan, plan.frame_with(None, len(record["radius"])), [record], arguments.out)
-
-
-def _fit_many(plan: Plan, workers: Workers, out: str, restart: bool) -> None:
-    checkpoints, total = Checkpoints(out), len(plan.fields)
-    description, mean = survey(plan)
-    if restart:
-        checkpoints.discard()
-    if done := checkpoints.resume(description):
-        print(f"sfgdpc: resuming, with {len(done)} of {total} fields done", file=sys.stderr)
-    try:
-        fit_remaining(plan, mean, done, checkpoints, workers)
-    finally:
-        checkpoints.discard_if_empty()
-    most = max(checkpoints.n_components(number) for number in range(total))
-    _finish(plan, plan.frame_with(mean, most), map(checkpoints.load, range(total)), out)
+        checkpoints, numbers = Checkpoints(arguments.out), range(len(job.fields))
+        mean = fit_resumably(job, runner, checkpoints, arguments.restart, _say)
+    frame = job.frame_with(mean, max(map(checkpoints.n_components, numbers)))
+    _finish(job, frame, map(checkpoints.load, numbers), arguments.out)
     checkpoints.discard()
 
 
-def _describe(field: Field, record: Record, has_gram: bool) -> Iterator[str]:
+def _say(message: str) -> None:
+    print(f"sfgdpc: {message}", file=sys.stderr)
+
+
+def _describe(field: FieldSpan, record: Record, has_gram: bool) -> Iterator[str]:
     where = "" if field.label is None else f"field {field.label}, "
     for number, radius in enumerate(record["radius"]):
         l2, plain = record["nmse_l2"][number], record["nmse_coefficient"][number]
@@ -76,13 +68,13 @@ def _describe(field: Field, record: Record, has_gram: bool) -> Iterator[str]:
         )
 
 
-def _finish(plan: Plan, frame: xr.Dataset, records: Iterable[Record], out: str) -> None:
-    notices, lines = Notices(plan.task.settings), list[str]()
+def _finish(job: Job, frame: xr.Dataset, records: Iterable[Record], out: str) -> None:
+    notices, lines = Notices(job.task.settings), list[str]()
 
     def noted() -> Iterator[Record]:
-        for field, record in zip(plan.fields, records, strict=True):
+        for field, record in zip(job.fields, records, strict=True):
             notices.collect(field, record)
-            lines.extend(_describe(field, record, "gram" in plan.frame.coords))
+            lines.extend(_describe(field, record, "gram" in job.frame.coords))
             yield record
 
     write_result(out, frame, noted())

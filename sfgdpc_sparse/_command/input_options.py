@@ -5,13 +5,13 @@ from dataclasses import fields
 
 import xarray as xr
 
-from .._files.joining import expand_patterns, open_variable
-from .._files.matrices import read_matrix
-from .._files.opening import choose_variable, is_labelled, open_dataset
-from .._labelled.plan import Plan, make_plan
-from .._labelled.preparation import Preparation
-from .._labelled.representation import BASES, FIXED_BASES
-from .._types import Array
+from .._batch.job import Job, make_job
+from .._conventions.types import Array
+from .._curves.representation import BASES, FIXED_BASES
+from .._input.joining import expand_patterns, open_variable
+from .._input.matrices import read_matrix
+from .._input.opening import choose_variable, is_labelled, open_dataset
+from .._input.preparation import Preparation
 from .model_options import model_settings
 
 
@@ -81,7 +81,7 @@ def input_paths(arguments: argparse.Namespace) -> list[str]:
     ]
 
 
-def plan_from(arguments: argparse.Namespace) -> Plan:
+def job_from(arguments: argparse.Namespace) -> Job:
     given = {entry.name: getattr(arguments, entry.name, None) for entry in fields(Preparation)}
     if arguments.n_basis is not None and arguments.basis in (None, "none"):
         raise ValueError("--n-basis needs a --basis")
@@ -93,4 +93,4 @@ def plan_from(arguments: argparse.Namespace) -> Plan:
         raise ValueError("--weights-var needs --weights FILE")
     preparation = Preparation(**{name: value for name, value in given.items() if value is not None})
     settings = model_settings(arguments)
-    return make_plan(read_variable(arguments.files, arguments), preparation, settings)
+    return make_job(read_variable(arguments.files, arguments), preparation, settings)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
+from .._runtime.version import __version__
 from . import compare, demo, fit, info, plot, reconstruct, reproduce
 
 _SUBCOMMANDS = (fit, reconstruct, plot, compare, reproduce, demo, info)

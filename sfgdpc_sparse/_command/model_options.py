@@ -3,10 +3,9 @@
 import argparse
 import sys
 
-from .._estimator import SFGDPC
 from .._fitting.criteria import CRITERIA
-from .._fitting.settings import Settings
-from .._lattice import BOUNDARIES
+from .._fitting.settings import DEFAULTS, Settings
+from .._grid.lattice import BOUNDARIES
 from .._solvers.choice import SOLVERS
 
 
@@ -32,8 +31,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--random-state", type=int, metavar="SEED", help="seeds the extra starts")
     add("--n-jobs", type=int, metavar="N", help="cores for one field (default: all)")
     add("--progress", action=toggle, help="show progress (default: on a terminal)")
-    parser.set_defaults(**{**SFGDPC().get_params(), "progress": sys.stderr.isatty()})
+    parser.set_defaults(**{**DEFAULTS, "progress": sys.stderr.isatty()})
 
 
 def model_settings(arguments: argparse.Namespace) -> Settings:
-    return Settings.check({name: getattr(arguments, name) for name in SFGDPC().get_params()})
+    return Settings.check({name: getattr(arguments, name) for name in DEFAULTS})

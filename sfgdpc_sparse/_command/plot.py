@@ -5,7 +5,7 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from .._files.atomic import PathLike, check_output, replacing
+from .._runtime.atomic import PathLike, check_output, replacing
 from .input_options import add_variable_options, read_variable
 
 _KINDS = ("summary", "scores", "loadings", "criterion", "convergence", "error", "curves", "fields")

@@ -4,10 +4,10 @@ import argparse
 
 import xarray as xr
 
-from .._files.atomic import check_output
-from .._files.results import open_result
-from .._files.writing import add_variable, link_coordinates, writing_netcdf
-from .._labelled.reconstruction import Layout
+from .._result.reading import open_result
+from .._result.reconstruction import Layout
+from .._result.writing import add_variable, link_coordinates, writing_netcdf
+from .._runtime.atomic import check_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

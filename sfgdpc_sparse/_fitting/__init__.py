@@ -1,1 +1,1 @@
-"""Alternating least squares, radius selection and deflation."""
+"""The search for the best fit: descent at one radius, the choice of radius, and deflation."""

@@ -2,11 +2,7 @@
 
 import math
 
-import numpy as np
-
-from .._design import EPSILON, Design
-from .._lattice import Lattice
-from .._types import Array
+from .._conventions.types import EPSILON
 
 CRITERIA = ("bic", "aic", "loo", "bng")
 
@@ -22,14 +18,3 @@ def penalised_fit(
         return shorter * (math.log(m) + log_mse) + n_slots * math.log(shorter)
     price = math.log(n_sites * m) if name == "bic" else 2
     return n_sites * m * log_mse + m * (n_slots + 1) * price
-
-
-def leave_one_out(
-    design: Design, lattice: Lattice, data: Array, scores: Array, coefficients: Array
-) -> float:
-    """The mean of (r / (1 − h))²; infinite if some site alone determines its own fit."""
-    slack = 1 - design.leverages(scores)
-    if slack.min() < 1e-10:
-        return math.inf
-    errors = design.squared_errors(data, scores, coefficients) / np.square(slack)
-    return max(float(lattice.weighted_sum(errors)) / data.size, EPSILON)

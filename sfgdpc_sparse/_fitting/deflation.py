@@ -1,126 +1,80 @@
 """Fit components in turn, each to what the ones before it left (section 2.6 of the paper)."""
 
-import threading
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, islice
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from .._design import Design
-from .._lattice import Lattice
-from .._orientation import Orientation
+from .._conventions.types import Array
+from .._model.blocks import Blocks
+from .._model.components import Component
+from .._model.objective import subtract_fitted
+from .._model.principal import leading_sign
+from .._model.scale import Scale
+from .._model.scores import Scores
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
-from .._types import Array
-from .candidate import Candidate
-from .scaling import Scaling
-from .selection import RadiusSearch
+from .progress import ProgressBar
+from .selection import RadiusSearch, Selection
 from .settings import Settings
+from .starts import Starts
+from .state import Attempt, FitState
 
 # A fall in NMSE that is no more than rounding.
 _NOTHING = 1e-13
 
 
 @dataclass(frozen=True)
-class Component:
-    """One fitted component in the input's units; `mse` and `nmse` include those before it."""
+class Extraction:
+    """A component whose scores are still in their blocks. `coefficients` have the input's units."""
 
-    scores: Array
-    loadings: Array
-    intercept: Array
-    chosen: Candidate
-    candidates: list[Candidate]
+    selection: Selection
+    coefficients: Array
     mse: float
     nmse: float
 
+    @property
+    def scores(self) -> Scores:
+        return self.selection.best.scores
 
-@dataclass(frozen=True)
-class Fit:
-    """Everything that a fit finds.
+    @property
+    def sign(self) -> float:
+        return leading_sign(self.coefficients[0])
 
-    The loss is the squared norm of ``residual @ gram_root * column_weights``, and `site_mse` is
-    each site's part in the last MSE. `orientation` leads from the user's grid to the lattice,
-    and `site_weights` is the grid of weights as it was given.
-    """
-
-    lattice: Lattice
-    components: list[Component]
-    column_weights: Array
-    site_mse: Array
-    params: dict[str, Any]
-    gram_root: Array | None = None
-    orientation: Orientation | None = None
-    site_weights: Array | None = None
-
-    def oriented(self, grid: Array) -> Array:
-        return grid if self.orientation is None else self.orientation.apply(grid)
-
-    def stored(self, grid: Array) -> Array:
-        return grid if self.orientation is None else self.orientation.inverse.apply(grid)
-
-
-def leading_sign(vector: Array) -> float:
-    """The sign that makes the entry of largest magnitude positive."""
-    return -1.0 if vector[np.abs(vector).argmax()] < 0 else 1.0
-
-
-class _Progress:
-    """A count of score updates on standard error; how many there will be is not known."""
-
-    def __init__(self, shown: bool) -> None:
-        self.component = 1
-        self._lock = threading.Lock()
-        self._bar = tqdm(desc="fitting", unit=" updates", leave=False) if shown else None
-
-    def __call__(self, radius: int) -> None:
-        if self._bar is not None:
-            with self._lock:
-                self._bar.set_description_str(f"component {self.component}, radius {radius}", False)
-                self._bar.update()
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-
-def fit_components(data: Array, lattice: Lattice, settings: Settings, starts: list[Array]) -> Fit:
-    """Fit the kept sites' matrix, which is overwritten."""
-    with blas_threads(1):
-        scaling = Scaling(data, lattice, settings.center, settings.standardize)
-    components: list[Component] = []
-    with closing(Team(settings.cores)) as team, closing(_Progress(settings.progress)) as progress:
-        kept_fields = (
-            8
-            * len(data)
-            * (len(settings.radii) + settings.n_starts + 2 * (settings.n_components or 1))
+    def component(self, signed_scores: Array) -> Component:
+        loadings, intercept = self.sign * self.coefficients[:-1], self.coefficients[-1]
+        chosen, candidates = self.selection.chosen, self.selection.candidates
+        return Component(
+            signed_scores, loadings, intercept, chosen, candidates, self.mse, self.nmse
         )
-        search = RadiusSearch(lattice, settings, scaling.unit, team, reserved=kept_fields)
+
+
+def fit_components(
+    blocks: Blocks, settings: Settings, given_starts: list[Array], state: FitState
+) -> tuple[Scale, list[Extraction]]:
+    """The blocks are left holding the last residual, in working units."""
+    scale = Scale.normalise(blocks, settings.center, settings.standardize)
+    rng, found = np.random.default_rng(state.seed), list[Extraction]()
+    with closing(Team(settings.cores)) as team, closing(ProgressBar(settings.progress)) as bar:
+        search = RadiusSearch(blocks, settings, scale.unit, team)
         for number in islice(count(), settings.n_components):
-            progress.component = number + 1
-            found = search.select(data, starts[number] if number < len(starts) else None, progress)
-            scores, coefficients = found.best.scores, found.best.coefficients
+            if number == len(state.components):
+                state.components.append([Attempt() for _ in settings.radii])
+            given = given_starts[number] if number < len(given_starts) else None
+            starts = Starts.draw(given, settings.n_starts, blocks.m, rng)
+            on_update = partial(bar.updated, number + 1)
+            selection = search.select(starts, state.components[number], on_update)
+            best = selection.best
             with blas_threads(1):
-                Design(found.neighbourhood, team).add_fitted(scores, -coefficients, data)
-                errors = scaling.errors(data)
-            if settings.share and components and components[-1].nmse - errors[1] <= _NOTHING:
+                blocks.change(subtract_fitted, best.scores.values, best.coefficients, team)
+                mse, nmse = scale.errors(blocks)
+            if settings.share and found and found[-1].nmse - nmse <= _NOTHING:
                 break
-            coefficients = coefficients * scaling.columns
-            sign = leading_sign(coefficients[0])
-            intercept = coefficients[-1] + (scaling.means if number == 0 else 0)
-            components.append(
-                Component(
-                    sign * scores,
-                    sign * coefficients[:-1],
-                    intercept,
-                    found.chosen,
-                    found.candidates,
-                    *errors,
-                )
-            )
-            if settings.share and errors[1] <= 1 - settings.share:
+            coefficients = best.coefficients * scale.columns
+            coefficients[-1] += 0 if found else scale.means
+            found.append(Extraction(selection, coefficients, mse, nmse))
+            if settings.share and nmse <= 1 - settings.share:
                 break
-    column_weights = scaling.size / scaling.columns
-    return Fit(lattice, components, column_weights, scaling.site_mse(data), settings.given)
+    return scale, found

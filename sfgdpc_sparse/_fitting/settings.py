@@ -6,10 +6,30 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import _checks
-from .._lattice import BOUNDARIES
+from .._conventions import checks
+from .._grid.lattice import BOUNDARIES
 from .._solvers.choice import SOLVERS
 from .criteria import CRITERIA
+
+# The estimator's arguments. Its signature repeats them, for its readers.
+DEFAULTS: dict[str, Any] = {
+    "n_components": 1,
+    "max_radius": 3,
+    "radius": None,
+    "criterion": "bic",
+    "tol": 1e-4,
+    "max_iter": 500,
+    "solver": "auto",
+    "center": True,
+    "standardize": False,
+    "progress": False,
+    "n_jobs": None,
+    "boundary": "compact",
+    "periodic": False,
+    "accelerate": False,
+    "n_starts": 1,
+    "random_state": None,
+}
 
 
 def _components(value: Any) -> tuple[int | None, float | None]:
@@ -19,7 +39,7 @@ def _components(value: Any) -> tuple[int | None, float | None]:
                 f"n_components must be a whole number or a share in (0, 1), not {value}"
             )
         return None, float(value)
-    return _checks.whole_number("n_components", value, 1), None
+    return checks.whole_number("n_components", value, 1), None
 
 
 @dataclass(frozen=True)
@@ -46,29 +66,33 @@ class Settings:
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> Self:
+        """Arguments that are not given have their defaults."""
+        if unknown := sorted(set(given) - set(DEFAULTS)):
+            raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+        given = DEFAULTS | given
         if given["radius"] is None:
-            radii = tuple(range(_checks.whole_number("max_radius", given["max_radius"], 0) + 1))
+            radii = tuple(range(checks.whole_number("max_radius", given["max_radius"], 0) + 1))
         else:
-            radii = (_checks.whole_number("radius", given["radius"], 0),)
+            radii = (checks.whole_number("radius", given["radius"], 0),)
         seed = given["random_state"]
-        rng = _checks.generator(seed)
+        rng = checks.generator(seed)
         if seed is not None and not isinstance(seed, Integral):
             seed = int(rng.integers(2**63))  # a number can be saved, and sent to workers
         return cls(
             {**given, "random_state": seed},
             *_components(given["n_components"]),
             radii=radii,
-            criterion=_checks.one_of("criterion", given["criterion"], CRITERIA),
-            tol=_checks.non_negative("tol", given["tol"]),
-            max_iter=_checks.whole_number("max_iter", given["max_iter"], 1),
-            solver=_checks.one_of("solver", given["solver"], SOLVERS),
-            center=_checks.switch("center", given["center"]),
-            standardize=_checks.switch("standardize", given["standardize"]),
-            progress=_checks.switch("progress", given["progress"]),
-            cores=_checks.core_count(given["n_jobs"]),
-            boundary=_checks.one_of("boundary", given["boundary"], BOUNDARIES),
-            periodic=_checks.switch("periodic", given["periodic"]),
-            accelerate=_checks.switch("accelerate", given["accelerate"]),
-            n_starts=_checks.whole_number("n_starts", given["n_starts"], 1),
+            criterion=checks.one_of("criterion", given["criterion"], CRITERIA),
+            tol=checks.non_negative("tol", given["tol"]),
+            max_iter=checks.whole_number("max_iter", given["max_iter"], 1),
+            solver=checks.one_of("solver", given["solver"], SOLVERS),
+            center=checks.switch("center", given["center"]),
+            standardize=checks.switch("standardize", given["standardize"]),
+            progress=checks.switch("progress", given["progress"]),
+            cores=checks.core_count(given["n_jobs"]),
+            boundary=checks.one_of("boundary", given["boundary"], BOUNDARIES),
+            periodic=checks.switch("periodic", given["periodic"]),
+            accelerate=checks.switch("accelerate", given["accelerate"]),
+            n_starts=checks.whole_number("n_starts", given["n_starts"], 1),
             seed=None if seed is None else int(seed),
         )

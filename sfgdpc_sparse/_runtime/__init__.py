@@ -1,1 +1,1 @@
-"""What a fit needs from the machine: threads, memory and optional packages."""
+"""What a fit needs from the machine: threads, memory, files and optional packages."""

@@ -1,1 +1,1 @@
-"""The score update: one solver to a file, behind `ScoreSolver`."""
+"""Solvers of the score system. They see a matrix and right-hand sides, and nothing else."""

@@ -1,6 +1,12 @@
-"""What a solver did, counted as it goes."""
+"""What the solvers did, counted as they go."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from .._conventions.types import Array
 
 
 @dataclass
@@ -11,8 +17,28 @@ class SolveRecord:
     factorisations: int = 0
     factor_entries: int = 0
 
+    @classmethod
+    def total(cls, records: Iterable[Self]) -> Self:
+        total = cls()
+        for record in records:
+            for route in record.routes:
+                total.note(route, record.worst_residual)
+            total.cg_steps += record.cg_steps
+            total.factorisations += record.factorisations
+            total.factor_entries = max(total.factor_entries, record.factor_entries)
+        return total
+
     def note(self, route: str, residual: float) -> None:
         """Record one solve and its true residual ‖b − Ax‖ / ‖b‖."""
         if route not in self.routes:
             self.routes.append(route)
         self.worst_residual = max(self.worst_residual, residual)
+
+    def note_solutions(self, route: str, rhs: Array, images: Array) -> None:
+        """The same for rows b and Ax."""
+        missed, sizes = (np.einsum("ij,ij->i", rows, rows) for rows in (rhs - images, rhs))
+        self.note(route, float(np.sqrt((missed / np.where(sizes, sizes, 1)).max())))
+
+    def note_factor(self, entries: int) -> None:
+        self.factorisations += 1
+        self.factor_entries = max(self.factor_entries, entries)

@@ -6,13 +6,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._conventions import Estimator
-from .._field import site_matrix
-from .._fitting.scaling import Scaling
-from .._lattice import Lattice
+from .._conventions import checks
+from .._conventions.estimator import Estimator, fitted_components
+from .._conventions.types import Array
+from .._grid.lattice import Lattice
+from .._grid.sheets import Sheets
+from .._grid.sites import site_matrix
+from .._model.blocks import Block, LocalBlocks
+from .._model.scale import Scale
 from .._runtime.native_threads import blas_threads
-from .._types import Array
 
 
 class Baseline(Estimator, ABC):
@@ -31,30 +33,31 @@ class Baseline(Estimator, ABC):
         self, X: ArrayLike, y: None = None, *, grid_shape: tuple[int, int] | None = None
     ) -> Self:
         """Fit a field, given as for `SFGDPC.fit`."""
-        _checks.no_target(y)
-        count = _checks.whole_number("n_components", self.n_components, 1)
+        checks.no_target(y)
+        count = checks.whole_number("n_components", self.n_components, 1)
         data, kept = site_matrix(X, grid_shape)
-        _checks.radius_fits(0, len(data))
+        checks.radius_fits(0, len(data))
         if count > min(data.shape):
             raise ValueError(
                 f"n_components is {count}, but this field has at most {min(data.shape)}"
             )
         lattice, errors = Lattice(kept), []
         with blas_threads(1):
-            scaling = Scaling(data, lattice, _checks.switch("center", self.center), False)
+            blocks = LocalBlocks(Block(Sheets(lattice), data))
+            scale = Scale.normalise(blocks, checks.switch("center", self.center), False)
             scores = self._find_scores(data, lattice, count)
-            self._lattice = lattice
+            self.mask_ = ~kept
             for number in range(count):
                 data -= self._contribution(number, scores[:, number])
-                errors.append(scaling.errors(data))
-        self.mask_, self.mean_ = ~kept, scaling.means
-        self.scores_ = np.moveaxis(lattice.to_grid(scaling.size * scores), 2, 0)
+                errors.append(scale.errors(blocks))
+        self.mean_ = scale.means
+        self.scores_ = np.moveaxis(lattice.to_grid(scale.size * scores), 2, 0)
         self.mse_, self.nmse_ = np.array(errors).T
         return self
 
     def reconstruct(self, n_components: int | None = None) -> Array:
         """The fitted field from the first components: (n1, n2, m), NaN at masked sites."""
-        count = self._fitted_components(n_components)
+        count = fitted_components(self, n_components)
         scores = self.scores_[:count]
-        parts = (self._contribution(n, field[self._lattice.kept]) for n, field in enumerate(scores))
-        return self._lattice.to_grid(sum(parts) + self.mean_)
+        parts = (self._contribution(n, field[~self.mask_]) for n, field in enumerate(scores))
+        return Lattice(~self.mask_).to_grid(sum(parts) + self.mean_)

@@ -3,17 +3,19 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._field import site_matrix
-from .._fitting.scaling import Scaling
-from .._lattice import Lattice
-from .._types import Array
+from .._conventions import checks
+from .._conventions.types import Array
+from .._grid.lattice import Lattice
+from .._grid.sheets import Sheets
+from .._grid.sites import site_matrix
+from .._model.blocks import Block, LocalBlocks
+from .._model.scale import Scale
 
 
 def _one_field(field: Array, max_lag: int) -> Array:
     data, kept = site_matrix(field)
-    _checks.radius_fits(0, len(data))
-    Scaling(data, Lattice(kept), center=True, standardize=False)
+    checks.radius_fits(0, len(data))
+    Scale.normalise(LocalBlocks(Block(Sheets(Lattice(kept)), data)), center=True, standardize=False)
     lengths = np.linalg.norm(data, axis=1, keepdims=True)
     directions = Lattice(kept).to_grid(data / np.where(lengths, lengths, np.nan))
     values = np.full(max_lag + 1, np.nan)
@@ -42,6 +44,6 @@ def correlogram(X: ArrayLike, max_lag: int = 10) -> Array:
     X : (n1, n2, m) or (fields, n1, n2, m) array
         Coefficients in an orthonormal basis, or evenly spaced samples.
     """
-    values, max_lag = _checks.real_array("X", X), _checks.whole_number("max_lag", max_lag, 0)
+    values, max_lag = checks.real_array("X", X), checks.whole_number("max_lag", max_lag, 0)
     by_field = [_one_field(field, max_lag) for field in (values if values.ndim == 4 else [values])]
     return np.ma.masked_invalid(by_field).mean(axis=0).filled(np.nan)

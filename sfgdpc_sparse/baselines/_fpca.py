@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from .._fitting.alternation import leading_directions
-from .._fitting.deflation import leading_sign
-from .._lattice import Lattice
-from .._types import Array
+from .._conventions.public import public
+from .._conventions.types import Array
+from .._grid.lattice import Lattice
+from .._model.principal import leading_directions, leading_sign
 from ._baseline import Baseline
 
 
+@public("sfgdpc_sparse.baselines")
 class FPCA(Baseline):
     """Principal components of coefficients in an orthonormal basis.
 

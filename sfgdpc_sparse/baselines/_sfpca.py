@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from .. import _checks
-from .._lattice import Lattice
-from .._types import Array
+from .._conventions import checks
+from .._conventions.public import public
+from .._conventions.types import Array
+from .._grid.lattice import Lattice
 from ._baseline import Baseline
 from ._spectral_filters import convolve, leading_filters
 
 
+@public("sfgdpc_sparse.baselines")
 class SFPCA(Baseline):
     """Spatial filters from the eigenvectors of the spectral density.
 
@@ -67,16 +69,16 @@ class SFPCA(Baseline):
         given = np.ravel(self.bandwidth).tolist()
         if len(given) not in (1, 2):
             raise ValueError(f"bandwidth must be one number or two, not {self.bandwidth!r}")
-        return _checks.non_negative("bandwidth", given[0]), _checks.non_negative(
+        return checks.non_negative("bandwidth", given[0]), checks.non_negative(
             "bandwidth", given[-1]
         )
 
     def _find_scores(self, data: Array, lattice: Lattice, count: int) -> Array:
-        radius = _checks.whole_number("filter_radius", self.filter_radius, 0)
-        n_frequencies = _checks.whole_number("n_frequencies", self.n_frequencies, 2 * radius + 1)
-        if not 0 < _checks.non_negative("mass_threshold", self.mass_threshold) <= 1:
+        radius = checks.whole_number("filter_radius", self.filter_radius, 0)
+        n_frequencies = checks.whole_number("n_frequencies", self.n_frequencies, 2 * radius + 1)
+        if not 0 < checks.non_negative("mass_threshold", self.mass_threshold) <= 1:
             raise ValueError(f"mass_threshold must be in (0, 1], not {self.mass_threshold!r}")
-        field, cores = lattice.to_grid(data, 0), _checks.core_count(self.n_jobs)
+        field, cores = lattice.to_grid(data, 0), checks.core_count(self.n_jobs)
         self.bandwidth_ = self._bandwidths(lattice.shape)
         filters = leading_filters(
             field, len(data), count, self.bandwidth_, n_frequencies, radius, cores
@@ -92,5 +94,5 @@ class SFPCA(Baseline):
         return np.column_stack(scores)
 
     def _contribution(self, number: int, scores: Array) -> Array:
-        field = self._lattice.to_grid(scores[:, None], 0)
-        return convolve(field, self.filters_[number])[self._lattice.kept]
+        field = Lattice(~self.mask_).to_grid(scores[:, None], 0)
+        return convolve(field, self.filters_[number])[~self.mask_]

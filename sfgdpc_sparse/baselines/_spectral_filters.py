@@ -5,9 +5,9 @@ from contextlib import closing
 import numpy as np
 from scipy import fft
 
+from .._conventions.types import Array
 from .._runtime import memory
 from .._runtime.team import Team
-from .._types import Array
 
 
 def weighted_covariances(field: Array, n_sites: int, bandwidth: tuple[float, float]) -> Array:

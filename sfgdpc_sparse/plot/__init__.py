@@ -8,7 +8,10 @@ from .._runtime.extras import import_extra
 
 import_extra("matplotlib", "plot", "plotting")
 
-from ._diagnostics import correlogram, filters  # noqa: E402
+from ._diagnostics import (  # noqa: E402
+    correlogram,
+    filters,
+)
 from ._figures import (  # noqa: E402
     convergence,
     criterion,

@@ -1,23 +1,28 @@
 """The paper's two figures that are not of a result."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._estimator import SFGDPC
-from .._neighbourhood import design_offsets
-from .._types import Array
+from .._conventions import checks
+from .._conventions.estimator import fitted_components
+from .._conventions.types import Array
+from .._grid.neighbourhood import design_offsets
 from ..baselines import SFPCA
 from ..bases import FourierBasis
 from ._figures import new_figure
 from ._panels import offset_grid
 
+if TYPE_CHECKING:
+    from .._estimator import SFGDPC
+
 
 def correlogram(values: ArrayLike, radius: int | None = None) -> Figure:
     """The values of `baselines.correlogram` by lag, with a chosen `radius` marked."""
-    similarity = _checks.real_array("values", values)
+    similarity = checks.real_array("values", values)
     if similarity.ndim != 1:
         raise ValueError("values must be the 1-D result of baselines.correlogram")
     figure = new_figure(6, 4)
@@ -40,16 +45,16 @@ def _as_window(loadings: Array) -> Array:
     return window
 
 
-def filters(true_loadings: ArrayLike, *models: SFGDPC | SFPCA) -> Figure:
+def filters(true_loadings: ArrayLike, *models: "SFGDPC | SFPCA") -> Figure:
     """True against estimated first filters, as curves in the Fourier basis.
 
     Each family has unit mass over its whole support and the sign of the true centre. The legend
     gives the share of its mass that lies in the true window, which is what is drawn.
     """
-    true = _as_window(_checks.finite_array("true_loadings", true_loadings, (None, None), "(q, m)"))
+    true = _as_window(checks.finite_array("true_loadings", true_loadings, (None, None), "(q, m)"))
     families, reach = [("true", true)], len(true) // 2
     for model in models:
-        model._fitted_components()
+        fitted_components(model)
         # SFPCA reconstructs site s from the score at s − h, so its lags are mirrored offsets.
         window = (
             model.filters_[0, ::-1, ::-1]

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from .._labelled.reconstruction import reconstruct
-from .._types import Array
+from .._conventions.types import Array
+from .._result.reconstruction import reconstruct
 from ._view import FieldView
 
 

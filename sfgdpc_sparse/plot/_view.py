@@ -1,22 +1,29 @@
 """One field of a result, ready to draw."""
 
-from typing import Any
+from os import PathLike
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
-from .._coordinates import is_angle
-from .._estimator import SFGDPC
-from .._files.results import ResultLike, field_index, only_field, open_result
-from .._files.schema import orientation_of
-from .._labelled.axes import axis_coordinate, geographic
-from .._types import Array
+from .._conventions.types import Array
+from .._input.axes import axis_coordinate, geographic
+from .._input.coordinates import is_angle
+from .._result.reading import ResultLike, field_index, only_field, open_result
+from .._result.schema import orientation_of
 
-Source = ResultLike | SFGDPC
+
+class FittedModel(Protocol):
+    def to_dataset(self) -> xr.Dataset: ...
+
+
+Source = ResultLike | FittedModel
 
 
 def as_result(source: Source) -> xr.Dataset:
-    return open_result(source.to_dataset() if isinstance(source, SFGDPC) else source)
+    return open_result(
+        source if isinstance(source, xr.Dataset | str | PathLike) else source.to_dataset()
+    )
 
 
 class FieldView:

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, linalg
 
+from .._conventions.types import Array
 from .._runtime import memory
-from .._types import Array
 
 _RANGE_LOW, _RANGE_HIGH, _RANGE_STATIONARY = 1.0, 4.0, 2.5
 # Up to here both kinds transform the same normal draws, which pairs them as in the paper.

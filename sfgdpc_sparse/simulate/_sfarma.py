@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._conventions import checks
+from .._conventions.types import Array
 from .._runtime.native_threads import blas_threads
-from .._types import Array
 
 
 def random_operators(m: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -54,10 +54,10 @@ def sfarma(
         Cells simulated beyond every side, and cut away.
     random_state : int, numpy.random.Generator or None
     """
-    n_rows, n_cols = _checks.grid_size(grid_shape)
-    m, margin = _checks.whole_number("m", m, 1), _checks.whole_number("burn_in", burn_in, 0)
-    heavy = _checks.one_of("innovations", innovations, ("gaussian", "t5")) == "t5"
-    rng, padded = _checks.generator(random_state), (n_rows + 2 * margin, n_cols + 2 * margin)
+    n_rows, n_cols = checks.grid_size(grid_shape)
+    m, margin = checks.whole_number("m", m, 1), checks.whole_number("burn_in", burn_in, 0)
+    heavy = checks.one_of("innovations", innovations, ("gaussian", "t5")) == "t5"
+    rng, padded = checks.generator(random_state), (n_rows + 2 * margin, n_cols + 2 * margin)
     with blas_threads(1):
         operators = random_operators(m, rng)
         noise = rng.standard_normal((*padded, m)) * np.exp(-np.arange(1, m + 1) / 4)

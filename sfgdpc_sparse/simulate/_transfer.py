@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._design import Design
-from .._lattice import Lattice
-from .._neighbourhood import Neighbourhood, design_offsets
+from .._conventions import checks
+from .._conventions.types import Array
+from .._grid.lattice import Lattice
+from .._grid.neighbourhood import design_offsets
+from .._grid.sheets import Sheets
+from .._model.design import add_fitted
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
-from .._types import Array
 from ._latent import latent_field
 
 
 def transfer_loadings(radius: int = 2, m: int = 15) -> Array:
     """The true loadings of Simulation 2: (q, m), in the design order of ``SFGDPC.loadings_``."""
-    radius, m = _checks.whole_number("radius", radius, 0), _checks.whole_number("m", m, 1)
+    radius, m = checks.whole_number("radius", radius, 0), checks.whole_number("m", m, 1)
     down, across = design_offsets(radius).T[:, :, None]
     # The supplement numbers the offsets from 1, with the row offset changing fastest.
     number = (across + radius) * (2 * radius + 1) + down + radius + 1
@@ -50,15 +51,15 @@ def local_transfer(
         Otherwise the range grows from 1 to 4 down the rows, at a cost of N² memory.
     random_state : int, numpy.random.Generator or None
     """
-    shape, loadings = _checks.grid_size(grid_shape), transfer_loadings(radius, m)
-    noise = _checks.non_negative("noise", noise)
-    _checks.radius_fits(0, shape[0] * shape[1])
-    rng = _checks.generator(random_state)
+    shape, loadings = checks.grid_size(grid_shape), transfer_loadings(radius, m)
+    noise = checks.non_negative("noise", noise)
+    checks.radius_fits(0, shape[0] * shape[1])
+    rng = checks.generator(random_state)
     field = np.zeros((shape[0] * shape[1], m))
     with blas_threads(1):
-        latent = latent_field(shape, _checks.switch("stationary", stationary), rng)
-        design = Design(Neighbourhood(Lattice(np.ones(shape, bool), "clamp"), radius), Team())
-        design.add_fitted(latent.ravel(), np.vstack([loadings, np.zeros(m)]), field)
+        latent = latent_field(shape, checks.switch("stationary", stationary), rng)
+        sheets = Sheets(Lattice(np.ones(shape, bool), "clamp"))
+        add_fitted(sheets, latent.ravel(), np.vstack([loadings, np.zeros(m)]), field, Team())
     squares = np.einsum("ij,ij->j", field, field) - field.sum(axis=0) ** 2 / len(field)
     spread = noise * np.sqrt(np.maximum(squares, 0) / (len(field) - 1))
     grid = field.reshape(*shape, m)

@@ -1,24 +1,21 @@
 """The paper's application (section 4.2): the three methods on every field of a record."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
-from .._gram import gram_root
-from .._labelled.decompose import mean_curve, plan_for
-from .._labelled.field_task import FieldTask, naming
-from .._labelled.notices import Notices
-from .._labelled.periods import Field
-from .._labelled.plan import Plan
-from .._labelled.preparation import Preparation
+from .._batch.field_task import FieldTask, naming
+from .._batch.job import Job, job_for
+from .._batch.notices import warn_about
+from .._batch.runner import Runner
+from .._batch.workers import Workers
+from .._conventions.types import Array
+from .._curves.gram import gram_root
+from .._input.periods import FieldSpan
 from .._runtime.native_threads import blas_threads
-from .._runtime.workers import Workers
-from .._types import Array
 from ..baselines import FPCA, SFPCA
 
 METHODS = ("FPCA", "SFPCA", "SFGDPC")
@@ -33,7 +30,7 @@ _KEPT = (
 
 
 def _compare_field(
-    task: FieldTask, sfpca: Mapping[str, Any], field: Field, curves: Array, mean: Array | None
+    sfpca: Mapping[str, Any], task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
 ) -> dict[str, Any]:
     settings, gram = task.settings, task.representation.gram
     found = task.coefficients(field, curves, mean)
@@ -50,22 +47,14 @@ def _compare_field(
     }
 
 
-def compare_plan(plan: Plan, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
-    if plan.task.settings.share or "weights" in plan.frame.coords:
+def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
+    if job.task.settings.share or "weights" in job.frame.coords:
         raise ValueError("the baselines take neither weights nor a share of variance")
-    side = min(plan.frame.sizes[dim] for dim in (plan.axes.row, plan.axes.col))
+    side = min(job.frame.sizes[dim] for dim in (job.axes.row, job.axes.col))
     sfpca = {"filter_radius": (side - 1) // 4, "mass_threshold": 0.95, **sfpca}
     sfpca.setdefault("n_frequencies", max(100, 4 * sfpca["filter_radius"]))
-    task, mean, settings = plan.task.with_cores(workers.cores), mean_curve(plan), plan.task.settings
-    jobs = (
-        partial(_compare_field, task, sfpca, field, plan.read(field), mean) for field in plan.fields
-    )
-    finished = workers.run(enumerate(jobs))
-    by_number = dict(tqdm(finished, "comparing", len(plan.fields), disable=not settings.progress))
-    results, notices = [by_number[number] for number in range(len(plan.fields))], Notices(settings)
-    for field, result in zip(plan.fields, results, strict=True):
-        notices.collect(field, result)
-    notices.warn()
+    _, results = Runner(job, workers).all_results(partial(_compare_field, sfpca))
+    warn_about(job.task.settings, job.fields, results)
 
     def stacked(name: str, *dims: str) -> tuple[tuple[str, ...], Array]:
         return ("field", *dims), np.array([result[name] for result in results])
@@ -78,9 +67,9 @@ def compare_plan(plan: Plan, sfpca: Mapping[str, Any], workers: Workers) -> xr.D
             "filter_radius": stacked("filter_radius"),
         },
         {
-            "field": [0 if field.label is None else field.label for field in plan.fields],
+            "field": [0 if field.label is None else field.label for field in job.fields],
             "method": list(METHODS),
-            "component": plan.frame["component"].values,
+            "component": job.frame["component"].values,
         },
         {
             f"sfpca_{name}": value
@@ -121,9 +110,5 @@ def compare(
         ``nmse(field, method, component)`` in L², ``fields_won``, SFGDPC's ``radius`` and
         ``converged``, and SFPCA's ``filter_radius``.
     """
-    names = {entry.name for entry in fields(Preparation)} & set(decompose_arguments)
-    preparation = Preparation(**{name: decompose_arguments.pop(name) for name in names})
     with Workers(workers, scheduler) as pool:
-        return compare_plan(
-            plan_for(dataarray, preparation, decompose_arguments), sfpca or {}, pool
-        )
+        return compare_job(job_for(dataarray, decompose_arguments), sfpca or {}, pool)

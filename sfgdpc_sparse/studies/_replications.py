@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._estimator import SFGDPC
+from .._conventions.types import Array
 from .._fitting.field_fit import fit_field
 from .._fitting.settings import Settings
-from .._types import Array
 from ..baselines import FPCA, SFPCA
 from ..simulate import local_transfer, sfarma
 
@@ -40,7 +39,7 @@ class Replication:
         return np.random.default_rng([self.seed, self.number])
 
     def sfgdpc(self, field: Array, n_components: int = 3, max_radius: int = 3) -> Measures:
-        params = SFGDPC(n_components, max_radius, n_jobs=self.cores).get_params()
+        params = {"n_components": n_components, "max_radius": max_radius, "n_jobs": self.cores}
         components = fit_field(field, Settings.check(params)).components
         return {
             "SFGDPC": [part.nmse for part in components],

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .. import _checks
-from .._conventions import ConvergenceWarning
-from .._runtime.workers import Workers
+from .._batch.workers import Workers
+from .._conventions import checks
+from .._conventions.exceptions import ConvergenceWarning
+from .._conventions.public import public
 from . import _published, _replications
 from ._replications import Measures, Replication
 
@@ -36,6 +37,7 @@ DESIGNS = {
 STUDIES = tuple(DESIGNS)
 
 
+@public("sfgdpc_sparse.studies")
 @dataclass(frozen=True)
 class Row:
     """One cell of a table. `quantity` is "radius", or a method whose cumulative NMSE this is."""
@@ -86,12 +88,12 @@ def reproduce(
     workers, scheduler : optional
         The size of a local Dask cluster, or the address of a running one.
     """
-    design = DESIGNS[_checks.one_of("study", study, STUDIES)]
+    design = DESIGNS[checks.one_of("study", study, STUDIES)]
     count, seed = (
-        _checks.whole_number("replications", replications, 1),
-        _checks.whole_number("seed", seed, 0),
+        checks.whole_number("replications", replications, 1),
+        checks.whole_number("seed", seed, 0),
     )
-    width = _checks.non_negative(
+    width = checks.non_negative(
         "bandwidth", design.bandwidth or 0 if bandwidth is None else bandwidth
     )
     runs = list(

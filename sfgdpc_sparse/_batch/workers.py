@@ -1,0 +1,112 @@
+"""Run independent jobs in this process, on a local Dask cluster or on someone's scheduler."""
+
+import logging
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack
+from importlib import import_module
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from .._runtime.extras import import_extra
+from .._runtime.team import usable_cores
+
+if TYPE_CHECKING:
+    from .._input.periods import FieldSpan
+    from .field_task import FieldTask
+    from .job import Job
+
+_Result = TypeVar("_Result")
+_PATIENCE_SECONDS = 60
+
+
+class Workers:
+    """An executor that works at once. `cores` is what one job may use, beside the others."""
+
+    shows_progress = True
+
+    def __init__(self, count: int | None = None, scheduler: str | None = None) -> None:
+        if count is not None and scheduler is not None:
+            raise ValueError("give workers or a scheduler, not both")
+        if count is not None and count < 1:
+            raise ValueError(f"workers must be at least 1, not {count}")
+        self._count, self._scheduler = count, scheduler
+        self.remote = count is not None or scheduler is not None
+        self.cores = 1 if scheduler else max(1, usable_cores() // (count or 1))
+        if self.remote:
+            self._distributed = import_extra("distributed", "dask", "running on workers")
+        self._resources = ExitStack()
+        self._client: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    def read(self, job: "Job", field: "FieldSpan", after: Any) -> Any:
+        return job.read(field)
+
+    def call(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
+        return function(*arguments)
+
+    def task_for(self, job: "Job") -> "FieldTask":
+        alone = len(job.fields) == 1 and not self.remote
+        return job.task if alone else job.task.with_cores(self.cores)
+
+    def _connect(self) -> Any:
+        if self._client is None:
+            # Dask's debugging log would keep the last thousand jobs, with their data.
+            unlogged = {"distributed.admin.low-level-log-length": 0}
+            self._resources.enter_context(import_module("dask.config").set(unlogged))
+            address = self._scheduler or self._resources.enter_context(
+                self._distributed.LocalCluster(
+                    n_workers=self._count,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    memory_limit=0,  # a fit checks its own needs; Dask would kill it midway
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+            client = self._distributed.Client(address, timeout=15, set_as_default=False)
+            self._client = self._resources.enter_context(client)
+            client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+        return self._client
+
+    def run(
+        self, jobs: Iterable[tuple[int, Callable[[], _Result]]]
+    ) -> Iterator[tuple[int, _Result]]:
+        """Each numbered job's result, as it finishes.
+
+        Jobs are drawn only as workers come free, so their inputs never pile up. Dask runs a lost
+        worker's jobs again.
+        """
+        if not self.remote:
+            yield from ((number, job()) for number, job in jobs)
+            return
+        client, waiting, running = self._connect(), iter(jobs), dict[Any, int]()
+        finished = self._distributed.as_completed(loop=client.loop)
+        while True:
+            room = 2 * max(1, sum(client.nthreads().values())) - len(running)
+            for number, job in islice(waiting, max(0, room)):
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = client.submit(job, key=f"sfgdpc-{uuid.uuid4().hex}")
+                running[future] = number
+                finished.add(future)
+            if not running:
+                return
+            future = next(finished)
+            try:
+                result = future.result()
+            except self._distributed.KilledWorker as error:
+                raise OSError(
+                    "one job killed several workers; are they short of memory?"
+                ) from error
+            except CancelledError as error:
+                raise OSError("the connection to the Dask scheduler was lost") from error
+            yield running.pop(future), result

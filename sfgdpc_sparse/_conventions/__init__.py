@@ -1,0 +1,1 @@
+"""What every layer shares: array types, argument checks, warnings, the estimator protocol."""

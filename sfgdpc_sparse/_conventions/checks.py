@@ -1,0 +1,118 @@
+"""Argument checks whose messages name the argument and what it got."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._runtime.team import usable_cores
+from .types import Array
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def component_count(n_components: Any, fitted: int) -> int:
+    """How many components to use: all, unless fewer are asked for."""
+    if n_components is None:
+        return fitted
+    if whole_number("n_components", n_components, 1) > fitted:
+        raise ValueError(f"n_components is {n_components}, but only {fitted} were fitted")
+    return int(n_components)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return float(value)
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value.lower()
+
+
+def grid_size(value: Any, name: str = "grid_shape") -> tuple[int, int]:
+    if np.ndim(value) != 1 or len(value) != 2:
+        raise ValueError(f"{name} must be (rows, columns), not {value!r}")
+    return whole_number(f"{name}[0]", value[0], 1), whole_number(f"{name}[1]", value[1], 1)
+
+
+def core_count(n_jobs: Any) -> int:
+    """As in scikit-learn, −1 is every core, −2 all but one, and so on."""
+    if n_jobs is None:
+        return usable_cores()
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}")
+    cores, asked = usable_cores(), int(n_jobs)
+    return min(asked, cores) if asked > 0 else max(1, cores + 1 + asked)
+
+
+def radius_fits(radius: int, n_sites: int) -> None:
+    if (2 * radius + 1) ** 2 + 1 <= n_sites:
+        return
+    if n_sites < 2:
+        raise ValueError(f"at least 2 sites with data are needed, and there are {n_sites}")
+    raise ValueError(
+        f"radius {radius} needs at least {(2 * radius + 1) ** 2 + 1} sites, and there are "
+        f"{n_sites}; the largest radius that fits is {(math.isqrt(n_sites - 1) - 1) // 2}"
+    )
+
+
+def real_array(name: str, value: Any) -> Array:
+    """`value` as a plain array of its own real dtype, with NaN where it is masked."""
+    try:
+        if isinstance(value, list | tuple):
+            value = np.ma.asarray(value)  # keeps the masks of masked arrays inside a list
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def finite_array(name: str, value: Any, shape: tuple[int | None, ...], meaning: str) -> Array:
+    """`value` as C-ordered float64 of the given shape, where None stands for any length."""
+    array = real_array(name, value)
+    if array.ndim != len(shape) or any(
+        actual == 0 or wanted not in (None, actual)
+        for wanted, actual in zip(shape, array.shape, strict=True)
+    ):
+        wanted = str(shape).replace("None", "m")
+        raise ValueError(f"{name} must have shape {wanted} ({meaning}), not {array.shape}")
+    array = np.require(array, np.float64, ["C", "W", "A"])
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds {(~np.isfinite(array)).sum()} missing or infinite values")
+    return array
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "random_state must be None, a whole number of at least 0 or a NumPy generator, "
+            f"not {random_state!r}"
+        ) from error
+
+
+def no_target(y: Any) -> None:
+    if y is not None:
+        raise ValueError("fit takes no target y; pass the grid as grid_shape=(n1, n2)")

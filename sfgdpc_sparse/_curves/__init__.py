@@ -1,0 +1,1 @@
+"""From sampled curves to coefficients."""

@@ -1,0 +1,42 @@
+"""What to tell the user about a fit that fell short."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._conventions.types import Array
+from .._model.candidate import Candidate
+from .settings import Settings
+
+_MOST_NAMED = 40
+
+
+def unconverged(candidates: Sequence[Sequence[Candidate]]) -> list[str]:
+    return [
+        f"component {number}, radius {candidate.radius}"
+        for number, tried in enumerate(candidates, 1)
+        for candidate in tried
+        if not candidate.converged
+    ]
+
+
+def convergence_message(stopped: list[str], settings: Settings) -> str:
+    more = f"; and {len(stopped) - _MOST_NAMED} more" if len(stopped) > _MOST_NAMED else ""
+    return (
+        f"these candidates did not converge in {settings.max_iter} updates: "
+        f"{'; '.join(stopped[:_MOST_NAMED])}{more}. "
+        "They were compared as they stood; raise max_iter to go on"
+    )
+
+
+def shortfall(nmse: float, first_scores: Array, settings: Settings) -> str:
+    """Why a share of variance was not reached; empty if it was."""
+    if settings.share is None or (nmse <= 1 - settings.share and np.nanmax(first_scores) > 0):
+        return ""
+    if np.nanmax(first_scores) == 0:
+        return "the field is constant, so a component adds nothing"
+    limit = "" if settings.n_components is None else ", or would outnumber the coefficients"
+    return (
+        f"the components explain a share of {1 - nmse:.15g}, not {settings.share}: "
+        f"one more adds nothing{limit}"
+    )

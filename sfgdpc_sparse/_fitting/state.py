@@ -1,0 +1,143 @@
+"""Where a fit stands. It saves no score field, which one update brings back, so it is small."""
+
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._conventions.types import Array
+from .._model.candidate import Candidate
+from .._model.objective import Iterate
+from .._solvers.record import SolveRecord
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Coefficients with the loss and half its gradient there, once the scores are solved for.
+
+    `refit` is the plain update from them, and `metric` the curvature that such an update assumes.
+    """
+
+    coefficients: Array
+    refit: Array
+    loss: float
+    gradient: Array
+    metric: Array
+
+
+@dataclass(frozen=True, eq=False)
+class QuasiNewton:
+    """The last accepted point, and the last few steps and changes of gradient, oldest first."""
+
+    steps: Array
+    changes: Array
+    point: Point | None = None
+    backtracks: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """A run from one start at one radius.
+
+    `mses` and `losses` are those of the best fit at the start and after each score update. That
+    fit has the `coefficients`, and its scores were solved from `origin`, or are the start's if
+    that is None. `best` is the fit itself, while it is at hand. The next update solves for `trial`.
+    """
+
+    mses: tuple[float, ...]
+    losses: tuple[float, ...]
+    coefficients: Array
+    trial: Array
+    origin: Array | None = None
+    converged: bool = False
+    search: QuasiNewton | None = None
+    best: Iterate | None = None
+
+    @classmethod
+    def starting_at(cls, fit: Iterate) -> Self:
+        return cls((fit.mse,), (fit.loss,), fit.coefficients, fit.coefficients, best=fit)
+
+    @property
+    def n_updates(self) -> int:
+        return len(self.losses) - 1
+
+    def after(self, fit: Iterate | None) -> Self:
+        """One update later. `fit` is what `trial` gave, or None if that was no better."""
+        if fit is None:
+            mses, losses = (*self.mses, self.mses[-1]), (*self.losses, self.losses[-1])
+            return replace(self, mses=mses, losses=losses)
+        mses, losses = (*self.mses, fit.mse), (*self.losses, fit.loss)
+        best = fit.coefficients
+        return type(self)(mses, losses, best, best, self.trial, False, self.search, fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One candidate radius: the best of its `n_finished` starts, and the one that is running.
+
+    Once it is over it has a `candidate`, and a `rank` by which radii are compared.
+    """
+
+    n_finished: int = 0
+    finished: Descent | None = None
+    running: Descent | None = None
+    record: SolveRecord = field(default_factory=SolveRecord)
+    candidate: Candidate | None = None
+    rank: float = 0.0
+
+    def without_scores(self) -> Self:
+        return replace(self, finished=self.finished and replace(self.finished, best=None))
+
+
+@dataclass(eq=False)
+class FitState:
+    """For each component that has been begun, an attempt at each candidate radius.
+
+    An attempt is only ever replaced whole, so the state can be saved while threads work on it.
+    """
+
+    seed: int
+    components: list[list[Attempt]] = field(default_factory=list)
+
+    @classmethod
+    def new(cls, seed: int | None) -> Self:
+        return cls(int(np.random.default_rng().integers(2**63)) if seed is None else seed)
+
+    def to_plain(self) -> Any:
+        """What JSON can hold, with every number exact."""
+        return _to_plain(self)
+
+    @staticmethod
+    def from_plain(plain: Any) -> "FitState":
+        return _from_plain(plain)
+
+
+_KINDS = (Point, QuasiNewton, Descent, Attempt, FitState, SolveRecord, Candidate)
+
+
+def _to_plain(value: Any) -> Any:
+    if isinstance(value, Iterate):
+        return None
+    if is_dataclass(value):
+        parts = {entry.name: _to_plain(getattr(value, entry.name)) for entry in fields(value)}
+        return {"kind": type(value).__name__, "value": parts}
+    if isinstance(value, np.ndarray):
+        return {"kind": "array", "value": value.ravel().tolist(), "shape": list(value.shape)}
+    if isinstance(value, tuple):
+        return {"kind": "tuple", "value": _to_plain(list(value))}
+    if isinstance(value, list):
+        return [_to_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _from_plain(plain: Any) -> Any:
+    if isinstance(plain, list):
+        return [_from_plain(item) for item in plain]
+    if not isinstance(plain, dict):
+        return plain
+    if plain["kind"] == "array":
+        return np.array(plain["value"], float).reshape(plain["shape"])
+    if plain["kind"] == "tuple":
+        return tuple(_from_plain(plain["value"]))
+    kind = {kind.__name__: kind for kind in _KINDS}[plain["kind"]]
+    return kind(**{name: _from_plain(part) for name, part in plain["value"].items()})

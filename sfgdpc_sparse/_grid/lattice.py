@@ -1,0 +1,48 @@
+"""The sites of a fit: which are kept, how their edges behave and what each weighs."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._conventions.types import Array
+
+BOUNDARIES = ("compact", "clamp", "self")
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1."""
+
+    kept: Array
+    boundary: str = "compact"
+    periodic: bool = False
+    weights: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.kept.shape[0], self.kept.shape[1]
+
+    @cached_property
+    def n_sites(self) -> int:
+        return int(np.count_nonzero(self.kept))
+
+    def to_grid(self, values: Array, fill: float = np.nan) -> Array:
+        """Lay one value, or one row of values, for each site out on the grid."""
+        grid = np.full(self.shape + values.shape[1:], fill, values.dtype)
+        grid[self.kept] = values
+        return grid
+
+    def pad(self, grid: Array, width: int, outside: int) -> Array:
+        """Surround `grid` with what lies beyond it: its other side, where the columns wrap."""
+        n_rows, n_cols = self.shape
+        padded = np.full((n_rows + 2 * width, n_cols + 2 * width), outside, grid.dtype)
+        if self.periodic:
+            padded[width : width + n_rows] = grid[:, np.arange(-width, n_cols + width) % n_cols]
+        else:
+            padded[width : width + n_rows, width : width + n_cols] = grid
+        return padded
+
+    def weighted_sum(self, values: Array) -> Array:
+        """The sum over sites, which run along the first axis."""
+        return self.weights @ values if len(self.weights) else values.sum(axis=0)

@@ -1,0 +1,98 @@
+"""The slot table of a lattice at one radius, stored once for each distinct window."""
+
+import hashlib
+import os
+import threading
+from collections import OrderedDict
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sfgdpc_kernels import windows
+
+from .._conventions.types import Array
+from .._runtime import memory
+from .._runtime.derived import Deriving
+from .lattice import Lattice
+
+_BOUNDARY_CODES = {"compact": windows.COMPACT, "clamp": windows.CLAMP, "self": windows.SELF}
+_CHUNK_SITES = 16384
+
+
+def design_offsets(radius: int) -> Array:
+    """The (row, column) offset of each slot: the centre, then the others row by row."""
+    span = range(-radius, radius + 1)
+    return np.array(
+        [(0, 0)] + [(down, across) for down in span for across in span if down or across]
+    )
+
+
+class Neighbourhood(Deriving):
+    """Sites with the same window share a class, and the slot table has one row for each class.
+
+    A full rectangle has at most (2k+1)² classes, whatever its size. `index` is the flattened grid
+    of site numbers with a margin of 2k, and `positions` says where each site stands in it.
+    """
+
+    def __init__(self, lattice: Lattice, radius: int) -> None:
+        super().__init__()
+        self.lattice, self.radius = lattice, radius
+        self.n_sites, self.n_slots = lattice.n_sites, (2 * radius + 1) ** 2
+        self.stride = lattice.shape[1] + 4 * radius
+        numbers = lattice.to_grid(np.arange(self.n_sites, dtype=np.int32), windows.MASKED)
+        self.index = lattice.pad(numbers, 2 * radius, windows.OUTSIDE).ravel()
+        rows, cols = np.nonzero(lattice.kept)
+        self.positions = (rows + 2 * radius) * self.stride + cols + 2 * radius
+        self.classes, examples = self.classify(np.minimum(numbers, 0))
+        memory.require(16 * len(examples) * self.n_slots, f"radius {radius}", "a smaller radius")
+        self.steps = windows.slot_steps(
+            self.index,
+            self.stride,
+            self.positions[examples],
+            radius,
+            _BOUNDARY_CODES[lattice.boundary],
+        )
+        offsets = self.steps[..., 0] * self.stride + self.steps[..., 1]
+        self.slots = (self.index, self.positions, self.classes, offsets)
+        n_chunks = -(-self.n_sites // _CHUNK_SITES)
+        edges = [self.n_sites * chunk // n_chunks for chunk in range(n_chunks + 1)]
+        self.chunks = list(pairwise(edges))
+
+    def classify(self, labels: Array) -> tuple[Array, Array]:
+        """Group sites by the labels in their windows: each site's class, and a site of each."""
+        width = 2 * self.radius + 1
+        padded = self.lattice.pad(labels, self.radius, windows.OUTSIDE)
+        alike = windows.label_segments(windows.label_segments(padded, width), width)
+        return windows.renumber(alike[self.lattice.kept], int(alike.max()) + 1)
+
+
+class _RecentNeighbourhoods:
+    """Lets the fields of one grid share their patterns and orderings. Large grids are not kept:
+    they would pin much memory, and deriving those is a small part of their fits."""
+
+    MOST_SITES, MOST_ENTRIES = 1 << 15, 8
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.lock = threading.Lock()
+        self.entries: OrderedDict[tuple[Any, ...], Neighbourhood] = OrderedDict()
+
+    def get(self, lattice: Lattice, radius: int) -> Neighbourhood:
+        if lattice.kept.size > self.MOST_SITES:
+            return Neighbourhood(lattice, radius)
+        digest = hashlib.sha256(lattice.kept.tobytes() + lattice.weights.tobytes()).digest()
+        key = (lattice.shape, lattice.boundary, lattice.periodic, radius, digest)
+        with self.lock:
+            found = self.entries.pop(key, None) or Neighbourhood(lattice, radius)
+            self.entries[key] = found
+            if len(self.entries) > self.MOST_ENTRIES:
+                self.entries.popitem(last=False)
+        return found
+
+
+recent_neighbourhoods = _RecentNeighbourhoods()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=recent_neighbourhoods.clear)

@@ -1,1 +1,0 @@
-"""Fits of labelled data: its axes, fields and curves."""

@@ -1,0 +1,91 @@
+"""Working units, in which squares stay in range and the paper's absolute floors make sense."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sfgdpc_kernels import columns
+
+from .._conventions.types import Array
+from .blocks import Block, Blocks
+
+
+def power_of_two(size: float) -> float:
+    """The unit in which `size` lies in [1, 2). Dividing by it changes no digit."""
+    return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1022)) if size > 0 else 1.0
+
+
+def _power_sums(block: Block, shift: Array) -> Array:
+    return np.concatenate(
+        [
+            columns.power_sums(block.data[group.rows], group.lattice.weights, group.count, shift)
+            for group in block.sheets.groups
+        ]
+    )
+
+
+def _column_sums(blocks: Blocks, power: int, shift: Array | None = None) -> Array:
+    """The sheets' sums are added exactly, so it does not matter how blocks share the sheets."""
+    shift = np.outer([1.0, 0, 0], np.ones(blocks.m)) if shift is None else shift
+    by_sheet = np.concatenate(blocks.gather(_power_sums, shift))[:, power - 1]
+    return np.array([math.fsum(column) for column in by_sheet.T.tolist()])
+
+
+def total_squares(blocks: Blocks) -> float:
+    """The weighted ‖Z‖²."""
+    return math.fsum(_column_sums(blocks, 2))
+
+
+def _extent(block: Block) -> tuple[Array, Array]:
+    return columns.largest_magnitudes(block.data), block.data[0].copy()
+
+
+def _rescale(block: Block, shift: Array, factors: Array) -> None:
+    columns.rescale(block.data, shift, factors)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """input = working data · `columns` + `means`.
+
+    Errors are summed in units of `size`, a power of two near the data's spread. `unit` turns the
+    working loss into the one that candidates report, and `reference` is NMSE's denominator.
+    """
+
+    means: Array
+    columns: Array
+    size: float
+    unit: float
+    reference: float
+
+    @classmethod
+    def normalise(cls, blocks: Blocks, center: bool, standardize: bool) -> Self:
+        """Bring the data to working units, in place."""
+        largest, firsts = zip(*blocks.gather(_extent), strict=True)
+        coarse = np.array([power_of_two(value) for value in np.max(largest, axis=0)])
+        # The first row goes before the mean, so that a constant column comes out exactly zero.
+        shift = np.array([coarse, firsts[0] / coarse, np.zeros(blocks.m)])
+        shift[2] = _column_sums(blocks, 1, shift) / blocks.n_sites
+        squares, means = _column_sums(blocks, 2, shift), (shift[1] + shift[2]) * coarse
+        spreads = np.sqrt(squares / (blocks.n_sites - 1)) * coarse
+        size = power_of_two(math.hypot(*(spreads / math.sqrt(blocks.m))))
+        units = np.where(standardize & (spreads > 0), spreads, size)
+        blocks.change(_rescale, shift, np.where(spreads > 0, coarse, units) / units)
+        reference = (blocks.n_sites - 1) * float(np.square(spreads / size).sum())
+        if not center:
+            with np.errstate(over="ignore"):
+                reference += blocks.n_sites * float(np.square(means / size).sum())
+        return cls(means, units, size, 1.0 if standardize else size, reference)
+
+    def errors(self, residual: Blocks) -> tuple[float, float]:
+        """MSE in the input's units, and NMSE, which is 0 where there was nothing to explain."""
+        squares = float(_column_sums(residual, 2) @ np.square(self.columns / self.size))
+        nmse = squares / self.reference if self.reference else 0.0
+        return squares / (residual.n_sites * residual.m) * self.size * self.size, nmse
+
+    def site_mse(self, residual: Array) -> Array:
+        shares = np.square(self.columns / self.size) / len(self.columns)
+        with np.errstate(over="ignore", under="ignore"):
+            return np.einsum("ij,ij,j->i", residual, residual, shares) * self.size * self.size

@@ -1,0 +1,59 @@
+"""Open a result, check its version, and pick one of its fields."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._conventions.public import require_known_version
+from .._input.opening import open_dataset
+from .._runtime.atomic import PathLike
+from .schema import FORMAT_VERSION, variables_of
+
+ResultLike = xr.Dataset | PathLike
+
+
+def open_result(result: ResultLike) -> xr.Dataset:
+    """A path is opened lazily."""
+    dataset = result if isinstance(result, xr.Dataset) else open_dataset(result)
+    name = "the Dataset" if dataset is result else str(result)
+    version = dataset.attrs.get("format_version")
+    if isinstance(version, Integral):
+        require_known_version(name, int(version), FORMAT_VERSION)
+    if not isinstance(version, Integral) or not {"row_dim", "col_dim", "settings"} <= set(
+        dataset.attrs
+    ):
+        raise ValueError(f"{name} is not an sfgdpc result: it lacks format_version or its settings")
+    if missing := {*variables_of(dataset), "row_rank", "col_rank"} - set(dataset.variables):
+        raise ValueError(f"{name} is not a whole result: it lacks {', '.join(sorted(missing))}")
+    return dataset
+
+
+def field_index(result: xr.Dataset, field: Any) -> int:
+    """The place of the field with that label; a whole number that is no label is a place."""
+    if "field" not in result.dims:
+        if field not in (None, 0, "0"):
+            raise ValueError(f"field {field!r} was asked for, but the result was not split")
+        return 0
+    labels = [str(label) for label in result["field"].values]
+    if str(field) in labels:
+        return labels.index(str(field))
+    if str(field).removeprefix("-").isdigit() and -len(labels) <= int(field) < len(labels):
+        return int(field) % len(labels)
+    if field is None and len(labels) == 1:
+        return 0
+    asked = "choose one with field=" if field is None else f"none is {field!r}"
+    raise ValueError(f"the result holds {len(labels)} fields, {labels[0]} to {labels[-1]}; {asked}")
+
+
+def only_field(result: xr.Dataset, number: int) -> xr.Dataset:
+    """A whole result, still with its `field` dimension, that holds just one of the fields."""
+    if "field" not in result.dims:
+        return result
+    if "sample_field" in result.coords:
+        result = result.isel(sample=np.flatnonzero(result["sample_field"].values == number))
+        result = result.assign_coords(
+            sample_field=("sample", np.zeros(result.sizes["sample"], int))
+        )
+    return result.isel(field=[number])

@@ -1,0 +1,149 @@
+"""The result's variables, as docs/file-format.md describes them.
+
+A result is a *frame*, the Dataset of coordinates and attributes that all fields share, and one
+*record* of arrays for each field.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._conventions.types import Array
+from .._fitting.settings import Settings
+from .._grid.orientation import Orientation
+from .._runtime.version import __version__
+
+FORMAT_VERSION = 1
+ROW, COL = "<row>", "<col>"
+Record = dict[str, Array]
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: str
+    meaning: str
+    in_data_units: bool = False
+
+
+_EACH, _TRIED = ("component",), ("component", "candidate")
+_WINDOW = ("component", "row_offset", "col_offset", "coefficient")
+VARIABLES = {
+    "scores": Variable(("component", ROW, COL), "f8", "score field"),
+    "loadings": Variable(_WINDOW, "f8", "loading of the score at each offset", True),
+    "intercept": Variable(("component", "coefficient"), "f8", "intercept", True),
+    "radius": Variable(_EACH, "i4", "chosen radius"),
+    "mse": Variable(_EACH, "f8", "cumulative mean squared error"),
+    "nmse": Variable(_EACH, "f8", "cumulative normalised mean squared error"),
+    "nmse_l2": Variable(_EACH, "f8", "cumulative NMSE of the curves in L2"),
+    "nmse_coefficient": Variable(_EACH, "f8", "cumulative NMSE of the coefficients, unweighted"),
+    "n_iter": Variable(_EACH, "i4", "score updates"),
+    "converged": Variable(_EACH, "?", "whether the stopping rule was met"),
+    "site_mse": Variable((ROW, COL), "f8", "mean squared error of each site"),
+    "column_weight": Variable(("coefficient",), "f8", "factor on each column in the loss"),
+    "n_sparse_sites": Variable((), "i8", "sites masked for too few valid samples"),
+    "basis_functions": Variable(("coefficient", "curve_point"), "f8", "basis at the samples"),
+    "basis_offset": Variable(("curve_point",), "f8", "curve removed before projection", True),
+    "criterion": Variable(_TRIED, "f8", "criterion of each candidate radius"),
+    "candidate_mse": Variable(_TRIED, "f8", "mean squared error"),
+    "candidate_n_iter": Variable(_TRIED, "i4", "score updates"),
+    "candidate_converged": Variable(_TRIED, "?", "whether the stopping rule was met"),
+    "candidate_solver": Variable(_TRIED, "U16", "solver"),
+    "candidate_route": Variable(_TRIED, "U80", "methods that solved the updates"),
+    "candidate_residual": Variable(_TRIED, "f8", "worst relative residual of a score update"),
+    "candidate_cg_steps": Variable(_TRIED, "i8", "conjugate-gradient steps"),
+    "candidate_factorisations": Variable(_TRIED, "i8", "factorisations"),
+    "candidate_factor_entries": Variable(_TRIED, "i8", "entries of the factor"),
+    "candidate_history": Variable((*_TRIED, "iteration"), "f8", "mean squared error by update"),
+}
+_RESERVED = {
+    *VARIABLES, *_WINDOW, *_TRIED, "iteration", "field", "row_rank", "col_rank", "curve_point",
+    "sample", "sample_coordinate", "sample_field", "sample_position", "gram", "other_coefficient",
+    "mean_curve", "mean_position", "mean_term", "weights",
+}  # fmt: skip
+
+
+def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
+    """The variables of one record, with the frame's names for the grid."""
+    names = {ROW: frame.attrs["row_dim"], COL: frame.attrs["col_dim"]}
+    return {
+        name: variable._replace(dims=tuple(names.get(dim, dim) for dim in variable.dims))
+        for name, variable in VARIABLES.items()
+        if "curve_point" in frame.dims or "curve_point" not in variable.dims
+    }
+
+
+def attributes_of(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
+    attributes = {"long_name": variable.meaning}
+    if variable.in_data_units and "variable_units" in frame.attrs:
+        attributes["units"] = frame.attrs["variable_units"]
+    return attributes
+
+
+def _storable(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else None
+
+
+def settings_text(params: Mapping[str, Any]) -> str:
+    return json.dumps(params, sort_keys=True, default=_storable)
+
+
+def new_frame(
+    grid_dims: tuple[str, str],
+    orientation: Orientation,
+    settings: Settings,
+    n_components: int,
+    m: int,
+    n_updates: int,
+) -> xr.Dataset:
+    if clash := _RESERVED & set(grid_dims):
+        raise ValueError(f"the result uses the name {clash.pop()!r}; rename that dimension")
+    ranks, reach = orientation.inverse, settings.radii[-1]
+    offsets = np.arange(-reach, reach + 1)
+    coords = {
+        "component": np.arange(1, n_components + 1),
+        "row_offset": offsets,
+        "col_offset": offsets,
+        "coefficient": np.arange(m),
+        "candidate": ("candidate", list(settings.radii), {"long_name": "candidate radius"}),
+        "iteration": np.arange(n_updates + 1),
+        "row_rank": (grid_dims[0], ranks.rows, {"long_name": "row of the fitted grid"}),
+        "col_rank": (grid_dims[1], ranks.cols, {"long_name": "column of the fitted grid"}),
+    }
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "source": f"sfgdpc-sparse {__version__}",
+        "row_dim": grid_dims[0],
+        "col_dim": grid_dims[1],
+        "basis": "none",
+        "criterion": settings.criterion,
+        "settings": settings_text(settings.given),
+    }
+    return xr.Dataset(coords=coords, attrs=attrs)
+
+
+def keep_coordinates(frame: xr.Dataset, coordinates: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+    """Add the input's own coordinates, less their storage details and links to dropped bounds."""
+    kept = {}
+    for name, coordinate in coordinates.items():
+        variable = coordinate.variable.to_base_variable().copy(deep=False)
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        variable.encoding = {}
+        kept[f"input_{name}" if name in _RESERVED else name] = variable
+    return frame.assign_coords(kept)
+
+
+def orientation_of(frame: xr.Dataset) -> Orientation:
+    return Orientation(frame["row_rank"].values, frame["col_rank"].values).inverse
+
+
+def assemble(frame: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
+    """The result as a Dataset. If the frame has fields, so have the arrays, along a first axis."""
+    leading = ("field",) if "field" in frame.dims else ()
+    variables = {
+        name: (leading + variable.dims, arrays[name], attributes_of(variable, frame))
+        for name, variable in variables_of(frame).items()
+    }
+    return frame.assign(variables)

@@ -1,0 +1,159 @@
+"""The score update as a public object."""
+
+import threading
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ._conventions import checks
+from ._conventions.public import public, require_known_version
+from ._conventions.types import Array
+from ._grid.lattice import BOUNDARIES, Lattice
+from ._grid.sheets import Sheets
+from ._grid.sites import make_lattice
+from ._model.score_update import Method, ScoreUpdate
+from ._runtime import memory
+from ._runtime.native_threads import blas_threads
+from ._runtime.team import Team
+from ._solvers.choice import SOLVERS
+
+_STATE_VERSION = 1
+
+
+@public()
+class ScoreSolver:
+    """The least-squares score field for given loadings: the paper's f_raw.
+
+    Build one for a grid and radius and call `solve` at every update. The pattern, ordering and
+    symbolic factor are made once.
+
+    Parameters
+    ----------
+    grid_shape : (int, int)
+        Rows and columns of the grid.
+    radius : int
+        The neighbourhood's radius k, which has q = (2k+1)² slots.
+    mask : array of bool, optional
+        True where a site is left out, with the grid's shape or flattened.
+    solver : {"auto", "iterative", "cholmod", "banded", "dense"}
+    n_jobs : int, optional
+        Cores to use; by default all that the process may use.
+    boundary, periodic, weights
+        As for `SFGDPC` and its `fit`. Weights are scaled to a mean of 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sfgdpc_sparse import ScoreSolver
+    >>> solver = ScoreSolver((1, 3), radius=0)
+    >>> solver.solve([[2.0], [4.0], [6.0]], loadings=[[2.0]], intercept=[0.0])
+    array([1., 2., 3.])
+    """
+
+    def __init__(
+        self,
+        grid_shape: tuple[int, int],
+        radius: int,
+        mask: ArrayLike | None = None,
+        solver: str = "auto",
+        *,
+        n_jobs: int | None = None,
+        boundary: str = "compact",
+        periodic: bool = False,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        kept = _kept_sites(checks.grid_size(grid_shape), mask)
+        radius = checks.whole_number("radius", radius, 0)
+        checks.radius_fits(radius, int(kept.sum()))
+        boundary = checks.one_of("boundary", boundary, BOUNDARIES)
+        lattice = make_lattice(kept, boundary, checks.switch("periodic", periodic), weights)
+        solver = checks.one_of("solver", solver, SOLVERS)
+        self._build(lattice, radius, solver, checks.core_count(n_jobs))
+
+    def _build(self, lattice: Lattice, radius: int, solver: str, cores: int) -> None:
+        self._lattice, self._sheets, self._cores = lattice, Sheets(lattice), cores
+        self._method = Method.choose(self._sheets, radius, 0.0, solver)
+        self._update = ScoreUpdate(self._sheets, self._method, Team(cores))
+        self._lock = threading.Lock()
+
+    # Factors do not pickle, so a copy is built again from the arguments.
+    def __getstate__(self) -> dict[str, Any]:
+        arguments = {"radius": self.radius, "solver": self.solver, "cores": self._cores}
+        return {"version": _STATE_VERSION, "lattice": asdict(self._lattice), "arguments": arguments}
+
+    def __setstate__(self, state: dict[str, Any] | tuple[Any, ...]) -> None:
+        if isinstance(state, tuple):  # from release 0.1.0
+            self._build(*state)
+        else:
+            require_known_version("this pickle", state["version"], _STATE_VERSION)
+            self._build(Lattice(**state["lattice"]), **state["arguments"])
+
+    @property
+    def grid_shape(self) -> tuple[int, int]:
+        return self._lattice.shape
+
+    @property
+    def radius(self) -> int:
+        return self._method.radius
+
+    @property
+    def n_sites(self) -> int:
+        """N, the number of kept sites."""
+        return self._lattice.n_sites
+
+    @property
+    def solver(self) -> str:
+        """The solver in use, with "auto" resolved."""
+        return self._method.choice.name
+
+    def __repr__(self) -> str:
+        return (
+            f"<ScoreSolver: {self.grid_shape[0]}×{self.grid_shape[1]} grid, {self.n_sites} sites, "
+            f"radius {self.radius}, {self.solver}, "
+            f"about {memory.describe_bytes(self._method.choice.memory)}>"
+        )
+
+    def solve(self, Z: ArrayLike, loadings: ArrayLike, intercept: ArrayLike) -> Array:
+        """The scores that best reconstruct `Z`; those of least norm, if several do.
+
+        Parameters
+        ----------
+        Z : (N, m) array
+            The kept sites' coefficients, in row-major order.
+        loadings : (q, m) array
+            In design order: the centre, then the other offsets row by row.
+        intercept : (m,) array
+
+        Returns
+        -------
+        (N,) array, neither centred nor scaled.
+        """
+        data = checks.finite_array("Z", Z, (self.n_sites, None), "a row for each kept site")
+        m = data.shape[1]
+        offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
+        coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
+        with self._lock, blas_threads(self._method.choice.blas_threads(self._cores)):
+            raw, _ = self._update.solve(sheets.pack(data), coefficients, follows=False)
+        return sheets.unpack(raw)
+
+    def normal_matrix(self, loadings: ArrayLike) -> sparse.csr_array:
+        """The N×N matrix of the normal equations, with both triangles."""
+        return self._update.matrices(self._check_loadings(loadings, None))[0].to_csr()
+
+    def _check_loadings(self, loadings: ArrayLike, m: int | None) -> Array:
+        shape = ((2 * self.radius + 1) ** 2, m)
+        return checks.finite_array("loadings", loadings, shape, "a row for each slot")
+
+
+def _kept_sites(shape: tuple[int, int], mask: ArrayLike | None) -> Array:
+    if mask is None:
+        return np.ones(shape, bool)
+    left_out = np.asarray(mask)
+    if left_out.shape not in (shape, (shape[0] * shape[1],)):
+        raise ValueError(f"mask must have the grid's shape {shape}, not {left_out.shape}")
+    if not np.isin(left_out, (0, 1)).all():
+        raise ValueError("mask must hold only True (left out) and False (kept)")
+    return np.ascontiguousarray(left_out.reshape(shape) == 0)

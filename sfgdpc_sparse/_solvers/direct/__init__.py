@@ -1,0 +1,1 @@
+"""Cholesky factors, and the solution of least norm."""

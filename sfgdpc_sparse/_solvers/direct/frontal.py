@@ -1,0 +1,132 @@
+"""A multifrontal Cholesky factor that shares equal fronts, on SciPy's BLAS.
+
+Unlike CHOLMOD it needs no compiler, releases the GIL, stops between fronts for Ctrl-C, and can
+keep its factor in single precision. Rounding a finished factor costs accuracy only in proportion
+to the square root of the condition number, so that makes a good preconditioner even for real
+fields, for which a factorisation in single precision would break down.
+"""
+
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from sfgdpc_kernels import front_solve
+from sfgdpc_kernels.front_factor import factor_front
+
+from ..._conventions.types import Array
+from ..._grid.neighbourhood import Neighbourhood
+from ..._runtime.team import Team
+from ..matrix.stencils import ScoreMatrix
+from .dissection import dissection_size
+from .factor import Cost
+from .front_tree import Front, FrontTree
+
+_NO_UPDATE = np.empty((0, 0))
+# Less work than this is not worth waking a thread for.
+_SHARED_FLOPS, _SHARED_ENTRIES = 2e7, 1e6
+
+
+class FrontalFactor:
+    """Sites that the tree leaves out pass through `solve` unchanged."""
+
+    name = "frontal"
+
+    def __init__(self, tree: FrontTree, team: Team, precision: type[np.floating]) -> None:
+        self._tree, self._team, self.entries = tree, team, tree.entries
+        self._values = np.empty(tree.entries, precision)
+        self._batches, self._starts, self._sites = tree.schedule
+        self._work = np.zeros(len(self._sites), precision)
+        self._levels = [self._batches[start:stop] for start, stop in pairwise(self._starts)]
+        self._shares = [_share_out(batches, team.size) for batches in self._levels]
+        self._flops = [sum(front.flops for front in level) for level in tree.levels]
+
+    @staticmethod
+    def estimate(neighbourhood: Neighbourhood) -> Cost:
+        """The cost in single precision, without building the tree."""
+        entries, flops = neighbourhood.derived(dissection_size)
+        return Cost(
+            analyse=3e-3 + 4e-7 * neighbourhood.n_sites,
+            factor=3e-4 + 1.4e-11 * flops + 1e-8 * entries,
+            solve=4e-10 * entries + 1e-8 * neighbourhood.n_sites,
+            memory=5 * entries,
+        )
+
+    @staticmethod
+    def cost(tree: FrontTree, precision: type[np.floating]) -> Cost:
+        item_bytes = np.dtype(precision).itemsize
+        flops = sum(front.flops for front in tree.fronts)
+        areas = sum(front.size**2 for front in tree.fronts)
+        listed = sum(front.size * front.corners[0].shape[1] for front in tree.fronts)
+        applied = sum(f.n_pivots * f.size * f.corners[0].shape[1] for f in tree.fronts)
+        live = peak = 0
+        for level, spent in zip(tree.levels, tree.spent_after, strict=True):
+            live += sum(front.n_border**2 for front in level)
+            peak = max(peak, live + sum(front.n_pivots * front.size for front in level[:4]))
+            live -= sum(front.n_border**2 for front in spent)
+        return Cost(
+            analyse=1e-8 * listed,
+            factor=2e-11 * flops + 2e-9 * areas + 1.5e-5 * len(tree.fronts),
+            solve=1e-10 * item_bytes * tree.entries + 5e-11 * applied + 3e-9 * listed,
+            memory=item_bytes * tree.entries + (4 + item_bytes) * listed + 8 * peak,
+        )
+
+    def factorise(self, matrix: ScoreMatrix) -> bool:
+        updates: dict[Front, Array] = {}
+
+        def eliminate(front: Front) -> bool:
+            inherited = [updates[child] for child, _, _ in front.children] + [_NO_UPDATE] * 2
+            updates[front] = np.empty((front.n_border, front.n_border))
+            return factor_front(
+                matrix.table,
+                front.classes,
+                front.targets,
+                (inherited[0], inherited[1]),
+                front.routes,
+                np.empty((front.n_pivots, front.size)),
+                updates[front],
+                self._values[front.start :],
+            )
+
+        tree = self._tree
+        for level, spent, flops in zip(tree.levels, tree.spent_after, self._flops, strict=True):
+            spread = self._team.map if flops > _SHARED_FLOPS else map
+            if not all(spread(eliminate, level)):
+                return False
+            for front in spent:
+                del updates[front]
+        return True
+
+    def solve(self, vector: Array) -> Array:
+        solution = vector.astype(self._values.dtype)
+        self.solve_in_place(solution)
+        return solution.astype(np.float64, copy=False)
+
+    def solve_in_place(self, vector: Array) -> None:
+        """`vector` must have the factor's precision."""
+        arrays = {
+            "values": self._values,
+            "sites": self._sites,
+            "vector": vector,
+            "work": self._work,
+        }
+        if all(len(shares) == 1 for shares in self._shares):
+            front_solve.substitute(self._batches, self._starts, *arrays.values())
+            return
+        for batches, shares in zip(self._levels, self._shares, strict=True):
+            self._team.map(partial(front_solve.forward, **arrays), shares)
+            front_solve.settle_borders(batches, self._sites, vector, self._work)
+        for shares in reversed(self._shares):
+            self._team.map(partial(front_solve.backward, **arrays), shares)
+
+
+def _share_out(batches: Array, n_threads: int) -> list[Array]:
+    """Deal a level's batches, largest first, each to the thread with the least so far."""
+    work = batches[:, 1] * batches[:, 2] * np.minimum(batches[:, 4], 2 + batches[:, 4] / 4)
+    if n_threads == 1 or work.sum() < _SHARED_ENTRIES:
+        return [batches]
+    loads, owners = [0.0] * n_threads, np.empty(len(batches), int)
+    for batch in np.argsort(-work, kind="stable"):
+        owners[batch] = thread = loads.index(min(loads))
+        loads[thread] += work[batch]
+    return [batches[owners == thread] for thread in np.unique(owners)]

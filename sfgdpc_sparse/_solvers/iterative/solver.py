@@ -1,0 +1,142 @@
+"""Conjugate gradients on the first route that works, and a direct solve if none does."""
+
+import math
+
+import numpy as np
+
+from ..._conventions.types import Array
+from ..._grid.neighbourhood import Neighbourhood
+from ..._runtime.memory import describe_bytes
+from ..._runtime.team import Team
+from ..direct.factor import SINGULAR_BELOW, lowest_eigenvalue, probe_vector
+from ..direct.solver import DirectSolver
+from ..matrix.product import Product, product_seconds
+from ..matrix.stencils import ScoreMatrix
+from ..record import SolveRecord
+from .conjugate_gradients import Outcome, System, conjugate_gradients
+from .factor_options import TYPICAL_STEPS, FactorOptions
+from .fft_route import FftRoute, suits_fft
+from .kept_factor_route import KeptFactorRoute
+from .route import Offer, Route, Setting, step_overhead
+from .spectral import SpectralPreconditioner
+from .warm_start import MOST_SOLUTIONS, RecentSolutions
+
+ROUTES: tuple[type[Route], ...] = (FftRoute, KeptFactorRoute)
+TOLERANCE = 1e-11
+# A matrix that moves by more than this share is treated as unrelated to the last.
+_LARGE_CHANGE = 0.5
+
+
+class IterativeSolver:
+    """For `count` right-hand sides. `budget` is the memory that a whole factor may take."""
+
+    def __init__(self, neighbourhood: Neighbourhood, count: int, team: Team, budget: float) -> None:
+        self._team, self._product = team, neighbourhood.derived(Product)
+        self._factors = FactorOptions(neighbourhood, budget)
+        setting = Setting(neighbourhood, count, team, self._factors)
+        self._routes = [route(setting) for route in ROUTES]
+        self._recent = [RecentSolutions(neighbourhood, team) for _ in range(count)]
+        self._coupling: Array | None = None
+        self._response: Array | None = None
+
+    @staticmethod
+    def least_memory(neighbourhood: Neighbourhood, count: int) -> tuple[float, float]:
+        """Bytes for the vectors and the FFT, and for a factor if it cannot do without one."""
+        vectors = 8 * ((MOST_SOLUTIONS + 3) * count + 13) * neighbourhood.n_sites
+        if suits_fft(neighbourhood):
+            return vectors + SpectralPreconditioner.cost(neighbourhood).memory, 0
+        return vectors, FactorOptions(neighbourhood, 0).cost.memory
+
+    @staticmethod
+    def least_seconds(neighbourhood: Neighbourhood, count: int, long_steps: bool) -> float:
+        """What a typical update costs once a fit has settled."""
+        factor = FactorOptions(neighbourhood, math.inf).estimate
+        start = count * (3e-4 + 4 * product_seconds(neighbourhood))
+        steps = count * TYPICAL_STEPS * (factor.solve + step_overhead(neighbourhood))
+        return start + (steps + factor.factor / 2 if long_steps else steps / 2)
+
+    def solve(self, matrix: ScoreMatrix, rhs: Array, follows: bool, record: SolveRecord) -> Array:
+        related = self._is_related(matrix.coupling)
+        if not related:
+            self._response = None
+            for recent in self._recent:
+                recent.clear()
+        solutions = np.zeros_like(rhs)
+        for recent, one, solution in zip(self._recent, rhs, solutions, strict=True):
+            recent.start(matrix, one, solution)
+        for route in self._routes:
+            for offer in route.offers(matrix, related, record):
+                # Conjugate gradients cannot see a null space, so only a small step of a fit is
+                # trusted to stay regular.
+                trusted = offer.fresh or (follows and related)
+                if not (trusted or self._is_regular(matrix, offer, record)):
+                    continue
+                outcome = self._iterate(matrix, rhs, solutions, offer, TOLERANCE, record)
+                route.observe(outcome.steps, outcome.converged)
+                if outcome.converged:
+                    record.note(route.name, outcome.residual)
+                    for recent, solution in zip(self._recent, solutions, strict=True):
+                        recent.add(solution, deep=offer.costly)
+                    return solutions
+        return self._directly(matrix, rhs, record)
+
+    def _is_related(self, coupling: Array) -> bool:
+        last, self._coupling = self._coupling, coupling / np.linalg.norm(coupling)
+        return last is not None and bool(np.linalg.norm(self._coupling - last) < _LARGE_CHANGE)
+
+    def _iterate(
+        self,
+        matrix: ScoreMatrix,
+        rhs: Array,
+        solutions: Array,
+        offer: Offer,
+        tolerance: float,
+        record: SolveRecord,
+    ) -> Outcome:
+        """Improve each solution in place. The outcome is the worst."""
+        steps, residual = 0, 0.0
+        for one, solution in zip(rhs, solutions, strict=True):
+            # A route that failed may have left a start that is worse than none.
+            if offer.fresh and not (
+                np.linalg.norm(solution) * SINGULAR_BELOW * matrix.norm < np.linalg.norm(one)
+            ):
+                solution[:] = 0
+            if offer.settle is not None:
+                offer.settle(one, solution)
+            system = System(
+                lambda vector, out: self._product(matrix, vector, self._team, out), matrix.norm, one
+            )
+            outcome = conjugate_gradients(
+                system, offer.preconditioner, solution, tolerance, offer.step_limit
+            )
+            record.cg_steps += outcome.steps
+            if not outcome.converged:
+                return outcome
+            steps, residual = max(steps, outcome.steps), max(residual, outcome.residual)
+        return Outcome(steps, residual, converged=True)
+
+    def _is_regular(self, matrix: ScoreMatrix, offer: Offer, record: SolveRecord) -> bool:
+        """A random right side has about 1/√N of its norm in any null vector, and no solve of a
+        singular system can bring the residual below that."""
+        probe = probe_vector(matrix.neighbourhood.n_sites)
+        response = np.zeros_like(probe) if self._response is None else self._response
+        tolerance = 1e-4 / math.sqrt(len(probe))
+        outcome = self._iterate(matrix, probe[None], response[None], offer, tolerance, record)
+        regular = (
+            outcome.converged and lowest_eigenvalue(probe, response) > SINGULAR_BELOW * matrix.norm
+        )
+        self._response = response if regular else None
+        return regular
+
+    def _directly(self, matrix: ScoreMatrix, rhs: Array, record: SolveRecord) -> Array:
+        self._coupling = None
+        for route in self._routes:
+            route.release()
+        factor = self._factors.build(self._team, np.float64)
+        if factor is None:
+            raise MemoryError(
+                "conjugate gradients stalled on a singular or ill-conditioned score system, and a "
+                f"direct solve needs over {describe_bytes(self._factors.cost.memory)} of memory, "
+                "which is not available. Use a smaller radius, a coarser grid or a smaller region."
+            )
+        return DirectSolver(factor, self._team).solve(matrix, rhs, False, record)

@@ -1,0 +1,1 @@
+"""The score system's matrix, and products with it."""

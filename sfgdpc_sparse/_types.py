@@ -1,7 +1,0 @@
-"""Array type names."""
-
-from typing import Any
-
-from numpy.typing import NDArray
-
-Array = NDArray[Any]

@@ -1,0 +1,97 @@
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from samples import assert_close, field, labelled
+from sfgdpc_sparse import SFGDPC, ConvergenceWarning
+from sfgdpc_sparse._command import info
+from sfgdpc_sparse._runtime.native_threads import native_libraries
+from sfgdpc_sparse._solvers.direct import cholmod
+
+QUICK = ("--max-radius", 1, "--max-iter", 8)
+
+
+@pytest.mark.filterwarnings("always::sfgdpc_sparse.ConvergenceWarning")
+def test_fit_writes_the_estimators_result(command, tmp_path):
+    values = field(land=True)
+    stored = labelled(values).isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
+    stored.to_netcdf(tmp_path / "in.nc")
+    code, out, err = command(
+        "fit", tmp_path / "in.nc", "--out", tmp_path / "out.nc", "--n-components", 2, *QUICK
+    )
+    with pytest.warns(ConvergenceWarning):
+        model = SFGDPC(2, 1, max_iter=8).fit(values)
+    result = xr.load_dataset(tmp_path / "out.nc")
+    assert code == 0
+    assert f"component 1: radius 1, NMSE {model.nmse_[0]:.6g}, not converged" in out
+    assert err.count("warning") == 1
+    assert result.attrs["format_version"] == 1
+    assert result.scores.dims == ("component", "lat", "lon")
+    np.testing.assert_array_equal(result.lat, stored.lat)
+    np.testing.assert_array_equal(result.scores[:, ::-1], model.scores_)
+    np.testing.assert_array_equal(result.converged, model.converged_)
+    first = result.loadings.sel(component=1)
+    np.testing.assert_array_equal(first.sel(row_offset=0, col_offset=0), model.loadings_[0][0])
+    np.testing.assert_array_equal(first.sel(row_offset=-1, col_offset=1), model.loadings_[0][3])
+    assert_close(result.criterion[0], [record.criterion for record in model.candidates_[0]])
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_fit_takes_npy(command, tmp_path, flat):
+    values = field()
+    np.save(tmp_path / "in.npy", values.reshape(120, 5) if flat else values)
+    shape = ("--grid-shape", 10, 12) if flat else ()
+    command("fit", tmp_path / "in.npy", "--out", tmp_path / "out.nc", *shape, *QUICK)
+    expected = SFGDPC(1, 1, max_iter=8).fit(values).scores_
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").scores, expected)
+
+
+def test_a_failed_write_keeps_the_old_result(command, tmp_path, monkeypatch):
+    def full_disk(*_, **__):
+        raise RuntimeError("NetCDF: HDF error")
+
+    np.save(tmp_path / "in.npy", field())
+    (tmp_path / "out.nc").write_text("old")
+    monkeypatch.setattr("sfgdpc_sparse._result.writing.add_variable", full_disk)
+    code, _, err = command("fit", tmp_path / "in.npy", "--out", tmp_path / "out.nc", *QUICK)
+    assert code == 2
+    assert "cannot write" in err
+    assert (tmp_path / "out.nc").read_text() == "old"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.npy", "out.nc"]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [(("--radius", 9), "largest radius"), (("--tol", -1), "tol must"), (("--solver", "x"), "x")],
+)
+def test_bad_options_exit_2_with_one_line(command, tmp_path, options, cause):
+    np.save(tmp_path / "in.npy", field())
+    code, out, err = command("fit", tmp_path / "in.npy", "--out", tmp_path / "out.nc", *options)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+
+
+@pytest.mark.parametrize("installed", [pytest.param(True, marks=pytest.mark.cholmod), False])
+def test_info_reports_this_machine(command, monkeypatch, installed):
+    monkeypatch.setattr(info, "usable_cores", lambda: 37)
+    monkeypatch.setattr(info, "available_bytes", lambda: 5.4e9)
+    if not installed:
+        monkeypatch.setattr(cholmod, "_import_cholmod", lambda: None)
+    code, out, _ = command("info")
+    assert code == 0
+    assert "37 usable cores" in out
+    assert "5.4 GB available" in out
+    status = f"scikit-sparse {version('scikit-sparse')}" if installed else "not installed"
+    assert f"cholmod    {status}" in out
+    for library in native_libraries():
+        assert f"{library.num_threads} threads  {Path(library.filepath).name}" in out
+
+
+def test_demo_fits_the_sea_temperatures(command, tmp_path):
+    code, out, _ = command("demo", "--out", tmp_path / "demo.nc", "--max-radius", 1)
+    assert code == 0
+    assert "radius 1" in out
+    assert xr.load_dataset(tmp_path / "demo.nc").mse.item() == pytest.approx(0.269395873)

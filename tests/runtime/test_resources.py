@@ -1,0 +1,69 @@
+"""Solver choice, memory and the host's thread settings."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+from samples import SOLVERS, field
+from sfgdpc_sparse import SFGDPC, ScoreSolver
+from sfgdpc_sparse._grid.lattice import Lattice
+from sfgdpc_sparse._grid.neighbourhood import Neighbourhood
+from sfgdpc_sparse._model.score_update import ScoreUpdate
+from sfgdpc_sparse._runtime import memory
+from sfgdpc_sparse._solvers.choice import direct_solvers
+from sfgdpc_sparse._solvers.direct import cholmod
+
+
+def cheapest_direct(shape, radius):
+    return next(iter(direct_solvers(Neighbourhood(Lattice(np.ones(shape, bool)), radius))))
+
+
+@pytest.mark.cholmod
+def test_the_cost_model_knows_shapes_and_the_reference_blas(monkeypatch):
+    monkeypatch.setattr(cholmod, "cholmod_blas", lambda: "OpenBLAS")
+    assert cheapest_direct((18, 432), 3) == cheapest_direct((40, 40), 1) == "banded"
+    assert cheapest_direct((300, 300), 2) == "cholmod"
+    monkeypatch.setattr(cholmod, "cholmod_blas", lambda: "reference")
+    assert cheapest_direct((300, 300), 2) == "banded"
+
+
+def test_missing_cholmod_gives_the_install_command(monkeypatch):
+    monkeypatch.setattr(cholmod, "_import_cholmod", lambda: None)
+    with pytest.raises(ImportError, match=r"pip install .*scikit-sparse"):
+        ScoreSolver((5, 5), 1, solver="cholmod")
+    assert cheapest_direct((300, 300), 2) == "banded"
+
+
+def test_a_job_too_large_is_refused_before_any_update(monkeypatch):
+    values = field((100, 100), 2)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2e8)
+    monkeypatch.setattr(ScoreUpdate, "solve", None)
+    with pytest.raises(MemoryError, match=r"'dense' needs about 8\d\d\.\d MB.*Use solver="):
+        SFGDPC(solver="dense").fit(values)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 1e6)
+    with pytest.raises(MemoryError, match="smaller radius"):
+        SFGDPC().fit(values)
+
+
+def test_memory_is_linear_with_a_small_constant():
+    values, model = field((4, 30_000), 2), SFGDPC(radius=1, max_iter=2, solver="banded")
+    model.fit(values[:, :50])
+    tracemalloc.start()
+    model.fit(values)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 120_000 * 8 * 9**2  # less than one N×q² array, everything included
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_hosts_thread_settings_survive(solver):
+    cholmod.cholmod_installed()
+
+    def counts():
+        return {entry["filepath"]: entry["num_threads"] for entry in threadpool_info()}
+
+    before = counts()
+    SFGDPC(max_radius=2, max_iter=2, solver=solver).fit(field())
+    assert counts() == before

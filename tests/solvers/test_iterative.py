@@ -1,0 +1,131 @@
+"""The routes of the iterative solver, and how it moves between them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+from samples import a1b, assert_close, field, grids
+from sfgdpc_sparse import SFGDPC, ScoreSolver
+from sfgdpc_sparse._grid.lattice import Lattice
+from sfgdpc_sparse._grid.neighbourhood import Neighbourhood
+from sfgdpc_sparse._grid.sheets import SheetGroup
+from sfgdpc_sparse._model.dense_reference import DenseDesign
+from sfgdpc_sparse._runtime.team import Team
+from sfgdpc_sparse._solvers.direct.front_tree import FrontTree
+from sfgdpc_sparse._solvers.direct.frontal import FrontalFactor
+from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route
+from sfgdpc_sparse._solvers.iterative import solver as iterative
+from sfgdpc_sparse._solvers.iterative.factor_options import FactorOptions
+from sfgdpc_sparse._solvers.iterative.route import Offer
+from sfgdpc_sparse._solvers.matrix.product import Product
+from sfgdpc_sparse._solvers.matrix.stencils import ScoreMatrix
+
+
+def assembled(kept, radius, rng):
+    neighbourhood = Neighbourhood(Lattice(kept), radius)
+    loadings = rng.normal(size=(neighbourhood.n_slots, neighbourhood.n_slots + 2))
+    coupling, dense = loadings @ loadings.T, DenseDesign(SheetGroup(Lattice(kept)), radius, Team())
+    return (
+        neighbourhood,
+        ScoreMatrix(neighbourhood, coupling),
+        dense.score_matrix(coupling, 0).to_array(),
+    )
+
+
+@given(grids(largest=48))
+def test_matrix_free_product_is_the_dense_one(grid):
+    neighbourhood, stencils, matrix = assembled(*grid)
+    vector = grid[2].normal(size=len(matrix))
+    product = Product(neighbourhood)(stencils, vector, Team(), np.empty_like(vector))
+    assert_close(product, matrix @ vector, 1e-13)
+
+
+@pytest.mark.parametrize("share", [1, 0.4])
+@given(grids(largest=40))
+def test_frontal_factor_solves_any_principal_submatrix(share, grid):
+    neighbourhood, stencils, matrix = assembled(*grid)
+    chosen, rhs = grid[2].random(len(matrix)) < share, grid[2].normal(size=len(matrix))
+    chosen[0] = True
+    factor = FrontalFactor(FrontTree(neighbourhood, chosen), Team(), np.float64)
+    assert factor.factorise(stencils)
+    expected = np.linalg.solve(matrix[np.ix_(chosen, chosen)], rhs[chosen])
+    assert_close(factor.solve(rhs)[chosen], expected, 1e-10)
+
+
+def test_equal_boxes_share_one_front():
+    tree = FrontTree(Neighbourhood(Lattice(np.ones((256, 256), bool)), 1))
+    assert sum(front.corners[0].shape[1] for front in tree.fronts) > 20 * len(tree.fronts)
+
+
+def compare(values, updates=12, radius=2):
+    ours, direct = (
+        SFGDPC(radius=radius, max_iter=updates, tol=0, solver=solver).fit(values)
+        for solver in ("iterative", "banded")
+    )
+    assert_close(ours.scores_, direct.scores_, 1e-7)
+    assert ours.nmse_ == pytest.approx(direct.nmse_, rel=1e-8)
+    return ours.candidates_[0][0]
+
+
+@pytest.mark.parametrize("land", [False, True])
+def test_a_simulated_field_needs_no_factor(land):
+    record = compare(field((101, 107), 15, land=land), radius=1)
+    assert (record.route, record.factorisations) == ("fft", 0)
+    assert 0 < record.residual <= iterative.TOLERANCE
+
+
+def hard_field():
+    return np.kron(a1b().values, np.ones((2, 2, 1))) + 1e-3 * field((74, 98), 15)
+
+
+def test_an_ill_conditioned_field_moves_to_a_kept_factor():
+    record = compare(hard_field(), updates=40)
+    assert record.route == "fft+kept-factor"
+    assert 0 < record.factorisations < 20
+
+
+def test_without_room_for_a_factor_the_fft_goes_on(monkeypatch):
+    monkeypatch.setattr(FactorOptions, "fits", False)
+    assert compare(hard_field()).route == "fft"
+
+
+def test_a_stalled_solve_goes_to_a_direct_one(monkeypatch):
+    monkeypatch.setattr(fft_route.SwitchRule, "step_limit", 0)
+    monkeypatch.setattr(kept_factor_route, "_FRESH_STEPS", 0)
+    assert compare(field((150, 150), 15), updates=2, radius=1).route == "frontal"
+
+
+def test_a_small_step_into_a_singular_system_is_noticed():
+    rng = np.random.default_rng(0)
+    data, loadings = rng.normal(size=(4900, 12)), rng.normal(size=(9, 12))
+    loadings -= loadings.mean(axis=0)  # blind to a constant
+    ours, direct = (ScoreSolver((70, 70), 1, solver=name) for name in ("iterative", "banded"))
+    for offset in (0.021, 0.02, 0, 0.02):
+        arguments = data, loadings + offset, np.zeros(12)
+        assert_close(ours.solve(*arguments), direct.solve(*arguments))
+
+
+def test_auto_iterates_on_large_grids_only():
+    assert ScoreSolver((8, 8), 1).solver == ScoreSolver((500, 500), 0).solver == "banded"
+    assert ScoreSolver((300, 300), 2).solver == "iterative"
+
+
+def test_a_new_route_needs_only_its_own_class(monkeypatch):
+    class Jacobi:
+        name = "jacobi"
+
+        def __init__(self, setting):
+            self.diagonal = None
+
+        def offers(self, matrix, related, record):
+            self.diagonal = matrix.to_csr().diagonal()
+            yield Offer(self, step_limit=10_000)
+
+        def solve(self, vector):
+            return vector / self.diagonal
+
+        def observe(self, steps, converged):
+            assert converged
+
+    monkeypatch.setattr(iterative, "ROUTES", (Jacobi, *iterative.ROUTES))
+    assert compare(field(m=15), updates=3, radius=1).route == "jacobi"
