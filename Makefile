@@ -14,7 +14,7 @@ demo: $(VENV)/.user
 	$(BIN)/sfgdpc demo
 
 test: $(VENV)/.developer
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .

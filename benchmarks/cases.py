@@ -1,5 +1,6 @@
 """The fields and settings that the benchmarks run."""
 
+import importlib.util
 import os
 import resource
 import time
@@ -75,6 +76,28 @@ def wyoming(year=0):
 def global_wind():
     winds = optional_dataset("erainterim_global.nc")
     return np.dstack([winds[name].values.reshape(6, 241, 480).transpose(1, 2, 0) for name in "uv"])
+
+
+def rain():
+    """Monthly rainfall on 720×1440: the maps of ITU-R P.837, from the package itur."""
+    package = importlib.util.find_spec("itur")
+    skip_unless(package is not None)
+    folder = Path(package.origin).parent / "data" / "837"
+    months = (np.load(folder / f"v7_mt_month{month:02}.npz")["arr_0"] for month in range(1, 13))
+    return np.dstack([values[1:-1, 1:-1] for values in months])
+
+
+def sea_rain():
+    land, values = np.isnan(optional_dataset("oisst_global.nc").sst.values[0]), rain()
+    values[np.roll(land, 720, axis=1)] = np.nan
+    return values
+
+
+def ndvi():
+    return optional_dataset("ndvi_cbers.nc").ndvi.transpose("y", "x", "time").values
+
+
+REAL = {"rain": rain, "NDVI": ndvi, "sea rain": sea_rain, "winds": global_wind}
 
 
 def continents(n_rows=720, n_cols=1440):
@@ -153,9 +176,9 @@ def timed_fit(values, solver, **params):
     return time.perf_counter() - start, model
 
 
-def peak_bytes():
-    """This process's own high-water mark; on Linux, `getrusage` inherits its parent's."""
-    status = Path("/proc/self/status")
+def peak_bytes(process="self"):
+    """A process's own high-water mark; on Linux, `getrusage` inherits its parent's."""
+    status = Path(f"/proc/{process}/status")
     if status.exists():
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -22,6 +22,7 @@ def decompose(
     region: tuple[float, float, float, float] | None = None,
     weights: Any = None,
     area_weights: bool = False,
+    preset: str | None = None,
     **estimator_arguments: Any,
 ) -> xr.Dataset:
     """Fit SFGDPC to a labelled grid of curves, or to each field of a long record.
@@ -52,6 +53,8 @@ def decompose(
         The weight of each site of the input's grid.
     area_weights : bool
         Weigh sites by cos(latitude), times any `weights`.
+    preset : {"fine"}, optional
+        Settings for high-resolution grids; see `SFGDPC.from_preset`. Those that you give win.
     **estimator_arguments
         As for `SFGDPC`.
 
@@ -72,6 +75,7 @@ def decompose(
         "region": region,
         "weights": weights,
         "area_weights": area_weights,
+        "preset": preset,
     }
     job = job_for(dataarray, arguments | estimator_arguments)
     if job.data.chunks is None:

@@ -1,6 +1,7 @@
 """The SFGDPC estimator."""
 
 import warnings
+from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
@@ -15,10 +16,9 @@ from ._conventions.public import public
 from ._conventions.types import Array
 from ._fitting.field_fit import fit_field
 from ._fitting.messages import convergence_message, shortfall, unconverged
-from ._fitting.settings import Settings
-from ._grid.lattice import Lattice
+from ._fitting.settings import Settings, with_preset
 from ._grid.sites import as_grid, as_site_grid, kept_sites, make_lattice, site_matrix
-from ._model.applying import least_squares_scores, synthesise
+from ._model.applying import amplification_of, least_squares_scores, synthesise
 from ._model.candidate import Candidate
 from ._model.components import Fit
 from ._solvers.choice import SOLVERS
@@ -70,6 +70,11 @@ class SFGDPC(Estimator):
         The paper's start and so many less one at random, keeping the best at each radius.
     random_state : int or numpy.random.Generator, optional
         Seeds those starts.
+    spacing : int, (int, int) or "auto"
+        The distance between the window's rows and between its columns, in cells. On a fine grid
+        a wide window fits the features better, and is much faster. "auto" chooses from the data.
+    ridge : float
+        A penalty that keeps the loadings small. With 1e-6, three digits of the scores suffice.
 
     Attributes
     ----------
@@ -86,6 +91,10 @@ class SFGDPC(Estimator):
         Every radius tried, for each component.
     mask_ : (n1, n2) array
         True where a site was left out.
+    spacing_ : int or (int, int)
+        The spacing that was used.
+    amplification_ : (p,) array
+        By how much each component magnifies an error in its scores; 1 at radius 0.
 
     Examples
     --------
@@ -107,6 +116,8 @@ class SFGDPC(Estimator):
     nmse_: Array
     candidates_: list[list[Candidate]]
     mask_: Array
+    spacing_: int | tuple[int, int]
+    amplification_: Array
     # What the fit used is kept apart from the arguments, which set_params may change.
     _fit: Fit
     _result: "xarray.Dataset | None"
@@ -130,6 +141,8 @@ class SFGDPC(Estimator):
         accelerate: bool = False,
         n_starts: int = 1,
         random_state: Any = None,
+        spacing: int | tuple[int, int] | str = 1,
+        ridge: float = 0.0,
     ) -> None:
         self.n_components = n_components
         self.max_radius = max_radius
@@ -147,6 +160,27 @@ class SFGDPC(Estimator):
         self.accelerate = accelerate
         self.n_starts = n_starts
         self.random_state = random_state
+        self.spacing = spacing
+        self.ridge = ridge
+
+    @classmethod
+    def from_preset(cls, preset: str, /, **overrides: Any) -> Self:
+        """An estimator with the settings that suit a kind of data.
+
+        Parameters
+        ----------
+        preset : {"fine"}
+            "fine" is for high-resolution grids. It stands for ``spacing="auto", ridge=1e-6,
+            boundary="clamp", accelerate=True``.
+        **overrides
+            Any arguments of `SFGDPC`. They win over the preset's.
+
+        Returns
+        -------
+        SFGDPC
+            Not yet fitted.
+        """
+        return cls(**with_preset(preset, overrides))
 
     def fit(
         self,
@@ -175,7 +209,7 @@ class SFGDPC(Estimator):
         _adopt(self, fit_field(X, settings, grid_shape, init, weights))
         if stopped := unconverged(self.candidates_):
             warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=2)
-        if message := shortfall(self.nmse_[-1], self.scores_[0], settings):
+        if message := shortfall(self.nmse_[-1], not self.scores_[0][~self.mask_].any(), settings):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
@@ -193,6 +227,8 @@ class SFGDPC(Estimator):
             self._fit, self._result = Fit.from_state(state["fit"]), state["result"]
             if self._result is not None:
                 self._result = import_module("xarray").Dataset.from_dict(self._result)
+        elif "_fit" in state:  # from release 0.1.0, which had fewer attributes
+            _adopt(self, self._fit, self._result)
 
     def reconstruct(self, n_components: int | None = None) -> Array:
         """The fitted field from the first components: (n1, n2, m), NaN at masked sites."""
@@ -219,7 +255,9 @@ class SFGDPC(Estimator):
             weights = fit.oriented(as_site_grid("weights", weights, fit.stored(kept)))
         elif kept.shape == fit.lattice.shape:
             weights = fit.site_weights
-        lattice = make_lattice(kept, fit.lattice.boundary, fit.lattice.periodic, weights)
+        lattice = make_lattice(
+            kept, fit.lattice.boundary, fit.lattice.periodic, weights, fit.lattice.spacing
+        )
         scores = least_squares_scores(fit, data, lattice, solver, checks.core_count(self.n_jobs))
         return np.stack([fit.stored(lattice.to_grid(field)) for field in scores])
 
@@ -238,7 +276,7 @@ class SFGDPC(Estimator):
             )
         fit = self._fit
         grid = fit.oriented(np.moveaxis(fields, 0, 2))
-        lattice = Lattice(kept_sites(grid), fit.lattice.boundary, fit.lattice.periodic)
+        lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
         by_component = list(grid[lattice.kept].T.astype(np.float64))
         return fit.stored(synthesise(lattice, fit.components[: len(fields)], by_component))
 
@@ -258,6 +296,7 @@ class SFGDPC(Estimator):
 
 def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
     lattice, parts = fit.lattice, fit.components
+    as_pair = np.ndim(fit.params.get("spacing", 1)) > 0 or len(set(lattice.spacing)) > 1
     vars(model).update(
         _fit=fit,
         _result=result,
@@ -271,6 +310,8 @@ def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> N
         mse_=np.array([part.mse for part in parts]),
         nmse_=np.array([part.nmse for part in parts]),
         candidates_=[part.candidates for part in parts],
+        spacing_=lattice.spacing if as_pair else lattice.spacing[0],
+        amplification_=np.array([amplification_of(fit, part) for part in parts]),
     )
 
 

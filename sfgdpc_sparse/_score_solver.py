@@ -43,6 +43,10 @@ class ScoreSolver:
         Cores to use; by default all that the process may use.
     boundary, periodic, weights
         As for `SFGDPC` and its `fit`. Weights are scaled to a mean of 1.
+    spacing : int or (int, int)
+        The distance between the window's rows and between its columns, in cells.
+    ridge : float
+        λ: solve (A + λ‖B‖²·I) f = b, where B is the loadings.
 
     Examples
     --------
@@ -64,24 +68,34 @@ class ScoreSolver:
         boundary: str = "compact",
         periodic: bool = False,
         weights: ArrayLike | None = None,
+        spacing: int | tuple[int, int] = 1,
+        ridge: float = 0.0,
     ) -> None:
         kept = _kept_sites(checks.grid_size(grid_shape), mask)
         radius = checks.whole_number("radius", radius, 0)
         checks.radius_fits(radius, int(kept.sum()))
         boundary = checks.one_of("boundary", boundary, BOUNDARIES)
-        lattice = make_lattice(kept, boundary, checks.switch("periodic", periodic), weights)
+        periodic, ridge = checks.switch("periodic", periodic), checks.non_negative("ridge", ridge)
+        lattice = make_lattice(kept, boundary, periodic, weights, checks.spacing_pair(spacing))
         solver = checks.one_of("solver", solver, SOLVERS)
-        self._build(lattice, radius, solver, checks.core_count(n_jobs))
+        self._build(lattice, radius, solver, checks.core_count(n_jobs), ridge)
 
-    def _build(self, lattice: Lattice, radius: int, solver: str, cores: int) -> None:
+    def _build(
+        self, lattice: Lattice, radius: int, solver: str, cores: int, ridge: float = 0.0
+    ) -> None:
         self._lattice, self._sheets, self._cores = lattice, Sheets(lattice), cores
-        self._method = Method.choose(self._sheets, radius, 0.0, solver)
+        self._method = Method.choose(self._sheets, radius, ridge, solver)
         self._update = ScoreUpdate(self._sheets, self._method, Team(cores))
         self._lock = threading.Lock()
 
     # Factors do not pickle, so a copy is built again from the arguments.
     def __getstate__(self) -> dict[str, Any]:
-        arguments = {"radius": self.radius, "solver": self.solver, "cores": self._cores}
+        arguments = {
+            "radius": self.radius,
+            "solver": self.solver,
+            "cores": self._cores,
+            "ridge": self._method.ridge,
+        }
         return {"version": _STATE_VERSION, "lattice": asdict(self._lattice), "arguments": arguments}
 
     def __setstate__(self, state: dict[str, Any] | tuple[Any, ...]) -> None:
@@ -135,13 +149,24 @@ class ScoreSolver:
         m = data.shape[1]
         offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
         coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
-        with self._lock, blas_threads(self._method.choice.blas_threads(self._cores)):
+        with self._lock, blas_threads(self._method.blas_threads(self._cores)):
             raw, _ = self._update.solve(sheets.pack(data), coefficients, follows=False)
         return sheets.unpack(raw)
 
     def normal_matrix(self, loadings: ArrayLike) -> sparse.csr_array:
-        """The N×N matrix of the normal equations, with both triangles."""
-        return self._update.matrices(self._check_loadings(loadings, None))[0].to_csr()
+        """The N×N matrix of the normal equations, with both triangles and any ridge."""
+        sheets, matrices = self._sheets, self._update.matrices(self._check_loadings(loadings, None))
+        blocks = [
+            block
+            for group, matrix in zip(sheets.groups, matrices, strict=True)
+            for block in [matrix.to_csr()] * group.count
+        ]
+        if self._lattice.spacing == (1, 1):
+            return blocks[0]
+        places = sheets.unpack(np.arange(self.n_sites))
+        whole = sparse.csr_array(sparse.block_diag(blocks, "csr"))[places][:, places]
+        whole.sort_indices()
+        return whole
 
     def _check_loadings(self, loadings: ArrayLike, m: int | None) -> Array:
         shape = ((2 * self.radius + 1) ** 2, m)

@@ -8,7 +8,7 @@ from sfgdpc_sparse._runtime.native_threads import blas_threads
 _ONE_THREAD = blas_threads(1)
 
 
-def slot_table(kept, radius, boundary="compact", periodic=False):
+def slot_table(kept, radius, boundary="compact", periodic=False, spacing=(1, 1)):
     n1, n2 = kept.shape
     number = {tuple(site): i for i, site in enumerate(np.argwhere(kept).tolist())}
     table = []
@@ -18,9 +18,11 @@ def slot_table(kept, radius, boundary="compact", periodic=False):
             for across in range(-radius, radius + 1):
                 if down == across == 0:
                     continue
-                r, c = row + down, (col + across) % n2 if periodic else col + across
-                if boundary == "clamp":
-                    r, c = min(max(r, 0), n1 - 1), min(max(c, 0), n2 - 1)
+                r, c = row + down * spacing[0], col + across * spacing[1]
+                c = c % n2 if periodic else c
+                if boundary == "clamp":  # to the nearest site of its own sheet
+                    r = min(range(row % spacing[0], n1, spacing[0]), key=lambda n, r=r: abs(n - r))
+                    c = min(range(col % spacing[1], n2, spacing[1]), key=lambda n, c=c: abs(n - c))
                 if (r, c) in number:
                     slots.append(number[r, c])
                 elif boundary != "compact":
@@ -40,10 +42,14 @@ def kronecker(table, loadings):
 
 
 @_ONE_THREAD
-def raw_scores(table, data, loadings, intercept, weights=None):
+def raw_scores(table, data, loadings, intercept, weights=None, ridge=0):
     root = np.tile(np.ones(len(data)) if weights is None else np.sqrt(weights), data.shape[1])
     operator = root[:, None] * kronecker(table, loadings)
-    return np.linalg.pinv(operator, rtol=1e-10) @ (root * (data - intercept).ravel(order="F"))
+    target = root * (data - intercept).ravel(order="F")
+    if ridge:
+        operator = np.vstack([operator, np.sqrt(ridge * np.sum(loadings**2)) * np.eye(len(table))])
+        target = np.append(target, np.zeros(len(table)))
+    return np.linalg.pinv(operator, rtol=1e-10) @ target
 
 
 def standardise(raw):
@@ -52,29 +58,32 @@ def standardise(raw):
 
 
 @_ONE_THREAD
-def fit(table, data, tol=1e-4, max_iter=500, weights=None):
+def fit(table, data, tol=1e-4, max_iter=500, weights=None, ridge=0):
     """One component at one radius: scores, fitted matrix, MSE and the number of updates."""
     shares = np.ones(len(data)) if weights is None else weights / weights.mean()
     root = np.sqrt(shares)[:, None]
 
     def loadings_for(scores):
-        coefficients = np.linalg.pinv(root * design(table, scores), rtol=1e-12) @ (root * centred)
+        charge = np.sqrt(ridge * scores @ scores) * np.eye(table.shape[1], table.shape[1] + 1)
+        inverse = np.linalg.pinv(np.vstack([root * design(table, scores), charge]), rtol=1e-12)
+        coefficients = inverse[:, : len(data)] @ (root * centred)
         fitted = design(table, scores) @ coefficients
-        return coefficients, fitted, np.mean((root * (centred - fitted)) ** 2)
+        mse = np.mean((root * (centred - fitted)) ** 2)
+        return coefficients, fitted, mse, mse + np.sum((charge @ coefficients) ** 2) / data.size
 
     # Columns are centred first, which F⁺Z notices if the intercept is in its null space.
     mean = np.average(data, axis=0, weights=shares)
     centred = data - mean
     scores = standardise(centred @ np.linalg.svd(root * centred)[2][0])
-    coefficients, fitted, mse = loadings_for(scores)
+    coefficients, fitted, mse, loss = loadings_for(scores)
     n_iter, change = 0, np.inf
     while n_iter < max_iter and change > tol:
         scores = standardise(
-            raw_scores(table, centred, coefficients[:-1], coefficients[-1], shares)
+            raw_scores(table, centred, coefficients[:-1], coefficients[-1], shares, ridge)
         )
-        before = mse
-        coefficients, fitted, mse = loadings_for(scores)
-        n_iter, change = n_iter + 1, abs(mse - before) / (before + np.finfo(float).eps)
+        before = loss
+        coefficients, fitted, mse, loss = loadings_for(scores)
+        n_iter, change = n_iter + 1, abs(loss - before) / (before + np.finfo(float).eps)
     return scores, fitted + mean, mse, n_iter
 
 

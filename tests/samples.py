@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from hypothesis import assume
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from sfgdpc_sparse.bases import FourierBasis
 from sfgdpc_sparse.simulate import local_transfer
@@ -96,3 +97,12 @@ def record(n_days=4, shape=(7, 8), start="2001-02-26", seed=0):
         for day in range(n_days)
     ]
     return labelled(280 + np.dstack(days), start, "h")
+
+
+def smooth_field(shape, land=False):
+    """Real air temperatures on a finer grid, with a little noise."""
+    values = ndimage.zoom(a1b().values[..., :6], (shape[0] / 37, shape[1] / 49, 1), order=1)
+    values += 0.02 * np.random.default_rng(0).normal(size=values.shape)
+    if land:
+        values[values[..., 0] > np.quantile(values[..., 0], 0.8)] = np.nan
+    return values

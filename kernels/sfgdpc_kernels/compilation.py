@@ -64,3 +64,8 @@ def summing_kernel(function: _Function) -> _Function:
 def exact_kernel(function: _Function) -> _Function:
     """A kernel that rounds every operation as it is written."""
     return _compile(function, set())
+
+
+def inlined(function: _Function) -> _Function:
+    """A step of other kernels that is too short to be worth a call."""
+    return numba.njit(inline="always")(function)

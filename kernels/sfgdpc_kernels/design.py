@@ -192,3 +192,41 @@ def right_hand_side(
                 centred[j, site] = weight * (rows[site, j] - intercept[j])
         gemm((PLAIN, PLAIN, n, q, m, 1.0, centred, BLOCK, loadings, m, 0.0, shares, BLOCK))
         _scatter_columns(slots, shares, first, first + n, lowest, out)
+
+
+@kernel
+def multiply_by_slots(
+    slots: Slots, weights: Array, coupling: Array, shift: float, vectors: Array, out: Array
+) -> None:
+    """The score system's matrix times each row of `vectors`, without assembling the matrix."""
+    q, n_sites = len(coupling), vectors.shape[1]
+    block, shares = aligned_zeros(q + 1, BLOCK), aligned_zeros(q, BLOCK)
+    for row in range(len(vectors)):
+        for site in range(n_sites):
+            out[row, site] = shift * vectors[row, site]
+        for first in range(0, n_sites, BLOCK):
+            n = min(BLOCK, n_sites - first)
+            gather_columns(slots, vectors[row], first, first + n, block)
+            for slot in range(q if len(weights) else 0):
+                for site in range(n):
+                    block[slot, site] *= weights[np.uint64(first + site)]
+            gemm((PLAIN, PLAIN, n, q, q, 1.0, block, BLOCK, coupling, q, 0.0, shares, BLOCK))
+            _scatter_columns(slots, shares, first, first + n, 0, out[row])
+
+
+@kernel
+def fitted_power_sums(
+    slots: Slots, scores: Array, coefficients: Array, start: int, stop: int
+) -> Array:
+    """The column sums of FC and of its squares, over a range of sites."""
+    p, m = coefficients.shape
+    sums, block, fitted = np.zeros((2, m)), aligned_zeros(p, BLOCK), np.empty((BLOCK, m))
+    for first in range(start, stop, BLOCK):
+        n = min(BLOCK, stop - first)
+        gather_columns(slots, scores, first, first + n, block)
+        gemm((PLAIN, TRANSPOSED, m, n, p, 1.0, coefficients, m, block, BLOCK, 0.0, fitted, m))
+        for site in range(n):
+            for j in range(m):
+                sums[0, j] += fitted[site, j]
+                sums[1, j] += fitted[site, j] ** 2
+    return sums

@@ -59,3 +59,16 @@ def from_cells(grid: Array, cells: Array, scale: Array, vector: Array) -> None:
     for site in range(len(vector)):
         value = grid[np.uint64(cells[site])]
         vector[site] = value * scale[site] if len(scale) else value
+
+
+@brief_kernel
+def worst_residual(rhs: Array, images: Array) -> float:
+    """The largest ‖b − Ax‖ / ‖b‖ over rows b and Ax, leaving out any b that is zero."""
+    worst = 0.0
+    for row in range(len(rhs)):
+        missed = size = 0.0
+        for site in range(rhs.shape[1]):
+            missed += (rhs[row, site] - images[row, site]) ** 2
+            size += rhs[row, site] ** 2
+        worst = max(worst, missed / size) if size else worst
+    return np.sqrt(worst)

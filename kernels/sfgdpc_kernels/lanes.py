@@ -62,12 +62,25 @@ def spread(typing_context: Any, value: Any) -> Any:
     return _lanes(types.float64), generate
 
 
+def _fused(builder: Any, *values: Any) -> Any:
+    prototype, name = ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+
+
 @intrinsic
 def multiply_add(typing_context: Any, left: Any, right: Any, total: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        prototype = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        name = f"llvm.fmuladd.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+        return _fused(builder, *values)
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def multiply_subtract(typing_context: Any, left: Any, right: Any, total: Any) -> Any:
+    """``total − left · right``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _fused(builder, builder.fneg(values[0]), *values[1:])
 
     return _lanes(_lanes, _lanes, _lanes), generate
 

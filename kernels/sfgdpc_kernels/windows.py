@@ -64,7 +64,7 @@ def renumber(labels: Array, n_labels: int) -> tuple[Array, Array]:
 @kernel
 def slot_steps(index: Array, stride: int, positions: Array, radius: int, boundary: int) -> Array:
     """The (row, column) step from each given position to the site in each of its slots."""
-    steps = np.zeros((len(positions), (2 * radius + 1) ** 2, 2), np.int32)
+    steps = np.zeros((len(positions), (2 * radius + 1) ** 2, 2), np.int16)
     for site in range(len(positions)):
         here = positions[site]
         slot = 1

@@ -11,9 +11,11 @@ from .._conventions.types import Array
 from .._curves.gram import gram_root
 from .._curves.representation import Coefficients, Representation
 from .._fitting.field_fit import fit_field
+from .._fitting.monitor import NO_WATCHERS, Watchers
 from .._fitting.settings import Settings
 from .._input.periods import FieldSpan
-from .._model.applying import in_original_basis, nmse_in_metric
+from .._model.applying import in_original_basis
+from .._model.components import Component
 from .._result.records import to_record
 from .._result.schema import Record, orientation_of
 from .._runtime.native_threads import blas_threads
@@ -42,6 +44,7 @@ class FieldTask:
     frame: xr.Dataset
     settings: Settings
     representation: Representation
+    watchers: Watchers = NO_WATCHERS
 
     def with_cores(self, cores: int) -> "FieldTask":
         """For a worker, which has a share of the machine and no terminal."""
@@ -74,30 +77,55 @@ class FieldTask:
             return None
         return orientation_of(self.frame).apply(self.frame["weights"].values)
 
+    @property
+    def _root(self) -> Array | None:
+        """What orthonormalises the coefficients before the fit, if anything does."""
+        gram = self.representation.gram
+        return gram_root(gram) if gram is not None and self.representation.orthonormalize else None
+
+    @property
+    def other_metric(self) -> Array | None:
+        """For the working coefficients, the norm of the NMSE that the fit does not minimise."""
+        gram = self.representation.gram
+        return gram if gram is None or self._root is None else np.linalg.inv(gram)
+
+    def working(self, values: Array) -> Array:
+        root = self._root
+        return values if root is None else np.ascontiguousarray(values, float) @ root
+
+    def in_own_basis(self, components: list[Component]) -> list[Component]:
+        root = self._root
+        return components if root is None else in_original_basis(components, root)
+
+    def describe(self, record: Record, components: list[Component], found: Coefficients) -> None:
+        """Add to the record what has to do with the basis."""
+        if self.representation.gram is not None:
+            name = "nmse_l2" if self._root is None else "nmse_coefficient"
+            record[name][:] = [part.other_nmse for part in components]
+        record["n_sparse_sites"][()] = found.n_sparse_sites
+        if found.functions is not None:
+            record["basis_functions"][:, : len(found.functions)] = found.functions.T
+            record["basis_offset"][: len(found.functions)] = found.offset
+
     def fit(self, field: FieldSpan, curves: Array, mean: Array | None) -> Record:
         return self.fit_coefficients(field, self.coefficients(field, curves, mean))
 
     def fit_coefficients(self, field: FieldSpan, found: Coefficients) -> Record:
-        gram = self.representation.gram
-        root = None if gram is None else gram_root(gram)
-        whiten = root is not None and self.representation.orthonormalize
         with naming(field):
             with blas_threads(1):
-                working = (
-                    np.ascontiguousarray(found.values, float) @ root if whiten else found.values
-                )
-            fit = fit_field(working, self.settings, weights=self._weights())
-        if whiten and root is not None:
-            fit = in_original_basis(fit, root)
+                working = self.working(found.values)
+            fit = fit_field(
+                working,
+                self.settings,
+                None,
+                None,
+                self._weights(),
+                self.other_metric,
+                self.watchers,
+            )
+        fit = replace(fit, components=self.in_own_basis(fit.components))
         record = to_record(fit, self.frame)
-        if root is not None:
-            name, metric = ("nmse_coefficient", None) if whiten else ("nmse_l2", root)
-            other = nmse_in_metric(fit, found.values, metric, self.settings.center)
-            record[name][: len(other)] = other
-        record["n_sparse_sites"][()] = found.n_sparse_sites
-        if found.functions is not None:
-            record["basis_functions"][:, : len(field.positions)] = found.functions.T
-            record["basis_offset"][: len(field.positions)] = found.offset
+        self.describe(record, fit.components, found)
         return record
 
 

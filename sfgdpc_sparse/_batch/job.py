@@ -11,7 +11,8 @@ from .._conventions import checks
 from .._conventions.exceptions import DataWarning
 from .._conventions.types import Array
 from .._curves.representation import Representation, basis_name
-from .._fitting.settings import Settings
+from .._fitting.settings import Settings, with_preset
+from .._grid.lattice import check_ring
 from .._input.axes import Axes, find_axes, orient
 from .._input.coordinates import with_dates
 from .._input.globe import require_full_circle
@@ -47,6 +48,22 @@ class Job:
         # Transposing before reading would make xarray index the file point by point.
         axes = self.axes
         return self.select(field).compute().transpose(axes.row, axes.col, axes.curve).values
+
+    @property
+    def can_spread(self) -> bool:
+        """Whether workers could share its sheets. A field's own basis needs all of it at once."""
+        spaced = self.task.settings.spacing != (1, 1)
+        return spaced and len(self.fields) == 1 and self.task.representation.basis != "fpca"
+
+    def reading_chunks(self, n_values: int) -> dict[str, int]:
+        """Chunks of whole curves with about so many values, on the edges of the file's own."""
+        axes, preferred = self.axes, self.data.encoding.get("preferred_chunks", {})
+        n_sites = max(1, n_values // len(self.fields[0].samples))
+        height = preferred.get(axes.row, 1)
+        width = preferred.get(axes.col, self.data.sizes[axes.col])
+        width = min(self.data.sizes[axes.col], width * max(1, n_sites // (height * width)))
+        height *= max(1, n_sites // (height * width))
+        return {axes.row: height, axes.col: width, axes.curve: -1}
 
     def with_values(self, values: Any) -> "Job":
         return replace(self, data=self.data.copy(deep=False, data=values))
@@ -93,6 +110,7 @@ def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -
     data, weights = choose_sites(data, axes, preparation)
     if settings.periodic:
         require_full_circle(data, axes)
+        check_ring(True, settings.spacing or (1, 1), data.sizes[axes.col])
     checks.radius_fits(settings.radii[-1], data.sizes[axes.row] * data.sizes[axes.col])
 
     fields = cut_into_fields(data, axes.curve, split, basis)
@@ -130,4 +148,5 @@ def job_for(data: Any, arguments: dict[str, Any]) -> Job:
     if not isinstance(data, xr.DataArray):
         raise TypeError(f"expected an xarray.DataArray, not {type(data).__name__}; see SFGDPC")
     preparation, rest = Preparation.taken_from(arguments)
-    return make_job(data, preparation, Settings.check(rest))
+    preset = rest.pop("preset", None)
+    return make_job(data, preparation, Settings.check(with_preset(preset, rest)))

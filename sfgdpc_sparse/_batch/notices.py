@@ -27,7 +27,7 @@ class Notices:
             for number, place in np.argwhere(stopped)
         ]
         if self._settings.share and (
-            why := shortfall(record["nmse"][-1], record["scores"][0], self._settings)
+            why := shortfall(record["nmse"][-1], not record["loadings"][0].any(), self._settings)
         ):
             self._short.append(where + why)
         if record["n_sparse_sites"]:

@@ -5,7 +5,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -53,8 +53,21 @@ class Workers:
         return function(*arguments)
 
     def task_for(self, job: "Job") -> "FieldTask":
-        alone = len(job.fields) == 1 and not self.remote
-        return job.task if alone else job.task.with_cores(self.cores)
+        if len(job.fields) == 1 and not self.remote:
+            return job.task
+        if self._count is not None and len(job.fields) < self._count:
+            return job.task.with_cores(max(1, usable_cores() // len(job.fields)))
+        return job.task.with_cores(self.cores)
+
+    @contextmanager
+    def connected(self) -> Iterator[Any]:
+        """The Dask client. Failures of the cluster become plain errors."""
+        try:
+            yield self._connect()
+        except self._distributed.KilledWorker as error:
+            raise OSError("one job killed several workers; are they short of memory?") from error
+        except CancelledError as error:
+            raise OSError("the connection to the Dask scheduler was lost") from error
 
     def _connect(self) -> Any:
         if self._client is None:
@@ -101,12 +114,6 @@ class Workers:
             if not running:
                 return
             future = next(finished)
-            try:
+            with self.connected():
                 result = future.result()
-            except self._distributed.KilledWorker as error:
-                raise OSError(
-                    "one job killed several workers; are they short of memory?"
-                ) from error
-            except CancelledError as error:
-                raise OSError("the connection to the Dask scheduler was lost") from error
             yield running.pop(future), result

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from .._runtime.version import __version__
 from . import compare, demo, fit, info, plot, reconstruct, reproduce
+from .model_options import join_spacing_pair
 
 _SUBCOMMANDS = (fit, reconstruct, plot, compare, reproduce, demo, info)
 
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         module.add_arguments(subparser)
         subparser.set_defaults(run=module.run)
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(join_spacing_pair(sys.argv[1:] if argv is None else argv))
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

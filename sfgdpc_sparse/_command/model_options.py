@@ -2,9 +2,11 @@
 
 import argparse
 import sys
+from collections.abc import Sequence
+from typing import Any
 
 from .._fitting.criteria import CRITERIA
-from .._fitting.settings import DEFAULTS, Settings
+from .._fitting.settings import DEFAULTS, PRESETS, Settings, with_preset
 from .._grid.lattice import BOUNDARIES
 from .._solvers.choice import SOLVERS
 
@@ -13,26 +15,76 @@ def count_or_share(text: str) -> float:
     return int(text) if text.isdigit() else float(text)
 
 
+def spacing(text: str) -> Any:
+    numbers = text if text.lower() == "auto" else tuple(map(int, text.split(",")))
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def join_spacing_pair(argv: Sequence[str]) -> list[str]:
+    """argparse cannot take one number or two without also taking the file that follows them."""
+    words = list(argv)
+    for place in reversed(range(len(words) - 2)):
+        if words[place] == "--spacing" and all(map(str.isdigit, words[place + 1 : place + 3])):
+            words[place + 1 : place + 3] = [",".join(words[place + 1 : place + 3])]
+    return words
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> None:
-    add, toggle = parser.add_argument_group("model").add_argument, argparse.BooleanOptionalAction
-    add("--n-components", type=count_or_share, metavar="P", help="a number (1), or a share as 0.9")
-    add("--max-radius", type=int, metavar="K", help="try radii 0 to K (default: %(default)s)")
-    add("--radius", type=int, metavar="K", help="a fixed radius, with no search")
-    add("--criterion", type=str.lower, choices=CRITERIA, help="chooses the radius (default: bic)")
-    add("--tol", type=float, help="stop at this relative change of the MSE (default: %(default)s)")
-    add("--max-iter", type=int, metavar="N", help="most score updates (default: %(default)s)")
-    add("--solver", type=str.lower, choices=SOLVERS, help="for the score update (default: auto)")
-    add("--center", action=toggle, help="NMSE relative to the centred input (default: yes)")
-    add("--standardize", action=toggle, help="fit the columns at unit variance (default: no)")
-    add("--boundary", type=str.lower, choices=BOUNDARIES, help="edge rule (default: compact)")
-    add("--periodic", action=toggle, help="wrap the longitudes (default: no)")
-    add("--accelerate", action=toggle, help="take quasi-Newton steps (default: no)")
-    add("--n-starts", type=int, metavar="N", help="keep the best of N starts (default: 1)")
-    add("--random-state", type=int, metavar="SEED", help="seeds the extra starts")
-    add("--n-jobs", type=int, metavar="N", help="cores for one field (default: all)")
-    add("--progress", action=toggle, help="show progress (default: on a terminal)")
-    parser.set_defaults(**{**DEFAULTS, "progress": sys.stderr.isatty()})
+    """An option that is not given stays None, so that a preset can fill it."""
+    group = parser.add_argument_group("model")
+
+    def add(flag: str, meaning: str, **options: Any) -> None:
+        default = DEFAULTS.get(flag[2:].replace("-", "_"))
+        if isinstance(default, bool):
+            options["action"], default = argparse.BooleanOptionalAction, "yes" if default else "no"
+        text = (
+            meaning
+            if default is None or "default" in meaning
+            else f"{meaning} (default: {default})"
+        )
+        group.add_argument(flag, help=text, **options)
+
+    add(
+        "--preset",
+        "'fine' suits high-resolution grids. It stands for --spacing auto --ridge 1e-6 "
+        "--boundary clamp --accelerate; options that you give win",
+        type=str.lower,
+        choices=tuple(PRESETS),
+    )
+    add(
+        "--n-components",
+        "how many components to fit (default: 1), or the share of variance to explain, such as 0.9",
+        type=count_or_share,
+        metavar="P",
+    )
+    add("--max-radius", "try windows of radius 0 to K, and keep the best", type=int, metavar="K")
+    add("--radius", "use a window of this radius, and try no other", type=int, metavar="K")
+    add(
+        "--spacing",
+        "cells between the sites of a window: one number, two (rows and columns), or 'auto'",
+        type=spacing,
+        metavar="D",
+    )
+    add("--ridge", "a penalty that keeps the loadings small, such as 1e-6", type=float)
+    add("--criterion", "what chooses the radius", type=str.lower, choices=CRITERIA)
+    add("--tol", "stop once an update lowers the error by at most this share", type=float)
+    add("--max-iter", "stop after this many updates in any case", type=int, metavar="N")
+    add("--solver", "how to solve for the scores", type=str.lower, choices=SOLVERS)
+    add("--center", "report the error as a share of the variance, not of the mean square")
+    add("--standardize", "give every coefficient the same variance before fitting")
+    add("--boundary", "what stands in for a missing neighbour", type=str.lower, choices=BOUNDARIES)
+    add("--periodic", "join the first and last longitudes, as on the globe")
+    add("--accelerate", "take longer steps, to converge in fewer updates")
+    add("--n-starts", "keep the best of N starting points", type=int, metavar="N")
+    add("--random-state", "the seed for starting points after the first", type=int, metavar="SEED")
+    add("--n-jobs", "cores to use for one field (default: all)", type=int, metavar="N")
+    add("--progress", "show progress (default: only on a terminal)")
+
+
+def given_model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in DEFAULTS if (value := getattr(arguments, name)) is not None}
 
 
 def model_settings(arguments: argparse.Namespace) -> Settings:
-    return Settings.check({name: getattr(arguments, name) for name in DEFAULTS})
+    given = {"progress": sys.stderr.isatty()} | given_model_options(arguments)
+    return Settings.check(with_preset(arguments.preset, given))

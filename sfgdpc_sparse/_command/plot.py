@@ -8,7 +8,17 @@ from typing import Any
 from .._runtime.atomic import PathLike, check_output, replacing
 from .input_options import add_variable_options, read_variable
 
-_KINDS = ("summary", "scores", "loadings", "criterion", "convergence", "error", "curves", "fields")
+_KINDS = (
+    "summary",
+    "scores",
+    "loadings",
+    "criterion",
+    "convergence",
+    "error",
+    "curves",
+    "maps",
+    "fields",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--kind", choices=_KINDS, default="summary", help="default: summary")
     parser.add_argument("--field", help="a label or index (default: the first)")
     parser.add_argument("--component", type=int, help="counted from 1")
-    parser.add_argument("--input", nargs="+", metavar="FILE", help="the data, for observed curves")
+    parser.add_argument("--time", help="for maps: an index, or a date (default: the first)")
+    parser.add_argument("--input", nargs="+", metavar="FILE", help="the data, for curves and maps")
     add_variable_options(parser)
 
 
@@ -42,6 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
     given = {
         "field": arguments.field,
         "component": arguments.component,
+        "time": arguments.time,
         "observed": arguments.input,
     }
     options = {name: value for name, value in given.items() if value is not None}
@@ -49,6 +61,6 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--kind {kind} takes no --{'input' if name == 'observed' else name}")
     if arguments.input:
         options["observed"] = read_variable(arguments.input, arguments)
-    elif kind == "curves":
-        raise ValueError("--kind curves needs the observed data: --input FILE")
+    elif kind in ("curves", "maps"):
+        raise ValueError(f"--kind {kind} needs the observed data: --input FILE")
     save_figure(draw(source, **options), out)

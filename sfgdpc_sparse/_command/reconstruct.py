@@ -28,6 +28,6 @@ def run(arguments: argparse.Namespace) -> None:
             variable = add_variable(file, layout.name, layout.dims, "f8", layout.attrs, sliced)
             link_coordinates(variable, frame)
             for number in range(layout.n_fields):
-                place, curves = layout.piece(number, arguments.n_components)
-                variable[place] = curves
+                for place, curves in layout.pieces(number, arguments.n_components):
+                    variable[place] = curves
     print(f"wrote {arguments.out}")

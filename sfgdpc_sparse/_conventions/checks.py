@@ -50,6 +50,20 @@ def grid_size(value: Any, name: str = "grid_shape") -> tuple[int, int]:
     return whole_number(f"{name}[0]", value[0], 1), whole_number(f"{name}[1]", value[1], 1)
 
 
+def spacing_pair(value: Any, or_auto: bool = False) -> tuple[int, int]:
+    pair = [value] * 2 if isinstance(value, Integral) else value
+    if not (
+        isinstance(pair, list | tuple | np.ndarray)
+        and np.shape(np.array(pair, object)) == (2,)
+        and all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1 for n in pair)
+    ):
+        raise ValueError(
+            "spacing must be a whole number of at least 1, or a pair of them (rows, columns)"
+            f"{', or ' + repr('auto') if or_auto else ''}, not {value!r}"
+        )
+    return int(pair[0]), int(pair[1])
+
+
 def core_count(n_jobs: Any) -> int:
     """As in scikit-learn, −1 is every core, −2 all but one, and so on."""
     if n_jobs is None:

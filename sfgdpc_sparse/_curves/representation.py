@@ -7,7 +7,7 @@ import numpy as np
 
 from .._conventions import checks
 from .._conventions.types import Array
-from .._grid.sites import kept_sites, refuse_infinite
+from .._grid.sites import kept_sites, refuse_infinite, whole_curves
 from ..bases import BSplineBasis, FourierBasis
 from . import projection
 from .gram import checked_gram, gram_root
@@ -71,6 +71,21 @@ class Representation:
             design = design @ np.linalg.inv(gram_root(self.gram))
         values = np.linalg.svd(design, compute_uv=False)
         return bool(values[-1] > projection.FAINTEST * values[0])
+
+    def fixed(self, positions: Array, n_sparse_sites: int) -> Coefficients:
+        """What `coefficients` finds beside the values, for any basis but the field's own."""
+        if self.basis == "none":
+            return Coefficients(np.empty(0))
+        functions = FIXED_BASES[self.basis](self.m).evaluate(positions)
+        return Coefficients(np.empty(0), functions, np.zeros(len(positions)), n_sparse_sites)
+
+    def of_part(self, curves: Array, positions: Array, corner: tuple[int, ...]) -> Array:
+        """The values for a part of a field that begins at `corner`, in such a basis."""
+        if self.basis == "none":
+            whole_curves(curves, corner)
+            return curves
+        refuse_infinite(curves, corner)
+        return projection.project(curves, FIXED_BASES[self.basis](self.m).evaluate(positions))
 
     def mean_terms(self, curves: Array, positions: Array) -> Array:
         """What one field adds to the mean curve; NaN at the sites that it lacks."""

@@ -5,6 +5,7 @@ where C⁺ is the next loading update, so a plain update is a gradient step prec
 BFGS adds the curvature that this misses, at one score update for each evaluation.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ _MEMORY = 12
 # One update may gain little on a plateau or after a long step, so the stopping rule averages.
 _WINDOW = 10
 _MOST_BACKTRACKS = 2
+_FINISHING_UPDATES = 6
 
 
 def _point(coefficients: Array, refit: Iterate, size: int) -> Point:
@@ -65,14 +67,49 @@ def _next_trial(descent: Descent, tried: Point) -> tuple[Array, QuasiNewton | No
     return tried.coefficients + _direction(search, tried), search
 
 
-def accelerate(objective: Objective, descent: Descent, tol: float) -> Descent:
-    """One trial, which counts as an update. The best fit so far is kept, with raw scores."""
+def _try(objective: Objective, descent: Descent) -> tuple[Descent, float]:
+    """One trial, which counts as an update, and the share of the loss that its loading update
+    gained. The best fit so far is kept, with raw scores."""
     refit = objective.fit_loadings(objective.raw_scores(descent.trial))
     tried = _point(descent.trial, refit, objective.size)
     descent = descent.after(refit if refit.loss < descent.losses[-1] else None)
     trial, search = _next_trial(descent, tried)
+    return replace(descent, trial=trial, search=search), relative_change(tried.loss, refit.loss)
+
+
+def _recent_gain(descent: Descent) -> float:
+    """As for a plain update: one of ours grows to be worth about five."""
     span = min(_WINDOW, descent.n_updates)
-    # `tol` is for plain updates, and one of ours grows to be worth about five.
-    plain_updates = span * max(1, span / 2)
-    gain = relative_change(descent.losses[-1 - span], descent.losses[-1])
-    return replace(descent, trial=trial, search=search, converged=gain <= plain_updates * tol)
+    return relative_change(*descent.losses[-1 - span :: span]) / (span * max(1, span / 2))
+
+
+def accelerate(objective: Objective, descent: Descent) -> Descent:
+    descent, _ = _try(objective, descent)
+    return replace(descent, gain=_recent_gain(descent))
+
+
+def accelerate_sample(objective: Objective, descent: Descent) -> Descent:
+    """Updates on a sample are cheap, so each counts as one, and they go on across plateaus."""
+    descent, _ = _try(objective, descent)
+    span = min(_WINDOW, descent.n_updates)
+    return replace(descent, gain=relative_change(*descent.losses[-1 - span :: span]) / span)
+
+
+def carried_over(sampled: Descent, start: Descent) -> Descent:
+    """The whole field's `start`, about to try a sample's result with the curvature found there."""
+    search = sampled.search and QuasiNewton(sampled.search.steps, sampled.search.changes)
+    return replace(start, trial=sampled.coefficients, search=search)
+
+
+def finish(objective: Objective, descent: Descent) -> Descent:
+    """After a sample, the whole field is done once its own loadings gain next to nothing.
+
+    If that takes more than a few updates, the sample was a poor guide, and the usual rule applies.
+    """
+    after, gain = _try(objective, descent)
+    kept = after.origin is descent.trial
+    if after.n_updates == 1 and not kept:  # worse than the start
+        return replace(after, trial=after.coefficients, search=None, gain=math.inf)
+    if after.n_updates > _FINISHING_UPDATES:
+        return replace(after, gain=_recent_gain(after))
+    return replace(after, gain=gain / _WINDOW if kept else math.inf)

@@ -17,9 +17,7 @@ def update(objective: Objective, coefficients: Array) -> Iterate:
     return objective.fit_loadings(scores)
 
 
-def alternate(objective: Objective, descent: Descent, tol: float) -> Descent:
-    """One update. The fit has converged once that changes the loss by a share of at most `tol`."""
+def alternate(objective: Objective, descent: Descent) -> Descent:
+    """One update. Its gain is the relative change of the loss, on which the paper stops."""
     descent = descent.after(update(objective, descent.trial))
-    if relative_change(*descent.losses[-2:]) <= tol:
-        return replace(descent, converged=True)
-    return descent
+    return replace(descent, gain=relative_change(*descent.losses[-2:]))

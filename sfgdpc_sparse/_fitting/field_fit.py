@@ -7,13 +7,14 @@ import numpy as np
 from .._conventions import checks
 from .._conventions.types import Array
 from .._grid.sheets import Sheets
-from .._grid.sites import as_site_grid, make_lattice, site_matrix, site_values
+from .._grid.sites import as_grid, as_site_grid, make_lattice, site_matrix, site_values
 from .._model.blocks import Block, LocalBlocks
 from .._model.components import Fit
 from .._model.scores import Moments
+from .auto_spacing import auto_spacing, probe_lines
 from .deflation import fit_components
+from .monitor import NO_WATCHERS, Watchers
 from .settings import Settings
-from .state import FitState
 
 
 def fit_field(
@@ -22,22 +23,29 @@ def fit_field(
     grid_shape: Any = None,
     init: Any = None,
     weights: Any = None,
-    state: FitState | None = None,
+    other_metric: Array | None = None,
+    watchers: Watchers = NO_WATCHERS,
 ) -> Fit:
-    """The fit goes on from `state`, and keeps it up to date."""
     data, kept = site_matrix(X, grid_shape)
     weights = None if weights is None else as_site_grid("weights", weights, kept)
-    lattice = make_lattice(kept, settings.boundary, settings.periodic, weights)
+    spacing = settings.spacing or auto_spacing(
+        probe_lines(as_grid(X, grid_shape)),
+        settings.radii[-1],
+        settings.periodic,
+        settings.standardize,
+    )
+    lattice = make_lattice(kept, settings.boundary, settings.periodic, weights, spacing)
     checks.radius_fits(settings.radii[-1], lattice.n_sites)
     starts, sheets = _starting_scores(init, kept, settings), Sheets(lattice)
-    blocks = LocalBlocks(Block(sheets, sheets.pack(data)))
-    scale, found = fit_components(blocks, settings, starts, state or FitState.new(settings.seed))
+    blocks = LocalBlocks(Block(sheets, data := sheets.pack(data)))
+    scale, found = fit_components(blocks, settings, starts, other_metric, watchers)
     components = [
         part.component(sheets.unpack(part.sign * part.scores.values.parts[0])) for part in found
     ]
-    site_mse = sheets.unpack(scale.site_mse(blocks.block.data))
-    column_weights = scale.size / scale.columns
-    return Fit(lattice, components, column_weights, site_mse, settings.given, site_weights=weights)
+    site_mse = sheets.unpack(scale.site_mse(data))
+    return Fit(
+        lattice, components, scale.column_weights, site_mse, settings.given, site_weights=weights
+    )
 
 
 def _starting_scores(init: Any, kept: Array, settings: Settings) -> list[Array]:

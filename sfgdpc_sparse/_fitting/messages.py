@@ -2,9 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from .._conventions.types import Array
 from .._model.candidate import Candidate
 from .settings import Settings
 
@@ -29,11 +26,11 @@ def convergence_message(stopped: list[str], settings: Settings) -> str:
     )
 
 
-def shortfall(nmse: float, first_scores: Array, settings: Settings) -> str:
+def shortfall(nmse: float, constant: bool, settings: Settings) -> str:
     """Why a share of variance was not reached; empty if it was."""
-    if settings.share is None or (nmse <= 1 - settings.share and np.nanmax(first_scores) > 0):
+    if settings.share is None or (nmse <= 1 - settings.share and not constant):
         return ""
-    if np.nanmax(first_scores) == 0:
+    if constant:
         return "the field is constant, so a component adds nothing"
     limit = "" if settings.n_components is None else ", or would outnumber the coefficients"
     return (

@@ -1,19 +1,25 @@
 """Fit one component at every candidate radius and keep the best (section 2.5 of the paper)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
+from .._conventions.types import Array
 from .._model.blocks import Block, Blocks
 from .._model.candidate import Candidate
 from .._model.objective import Iterate, Objective
 from .._model.scale import total_squares
 from .._model.score_update import Method
+from .._model.scores import Scores
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
-from .candidate_fit import CandidateFit
+from .candidate_fit import CandidateFit, Stage
+from .monitor import Monitor
+from .progress import Progress
+from .sampling import sample_of, sampled_sheets
 from .settings import Settings
 from .starts import Starts
-from .state import Attempt
+from .state import Attempt, Descent
 
 # Up to this size a kernel is too short to share out, so whole candidates run side by side.
 _SMALL_GRID_SITES = 40_000
@@ -24,12 +30,59 @@ class Selection:
     best: Iterate
     chosen: Candidate
     candidates: list[Candidate]
+    method: Method
+    origin: Array | None
+
+
+@dataclass(frozen=True)
+class _Listener:
+    """Keeps one radius's place among the `attempts` up to date, and tells the monitor."""
+
+    monitor: Monitor
+    team: Team
+    attempts: list[Attempt]
+    place: int
+    describe: Callable[[Objective, Descent], Progress]
+
+    @property
+    def stopped(self) -> bool:
+        return self.monitor.stopped
+
+    def changed(self, attempt: Attempt) -> None:
+        self.attempts[self.place] = attempt
+        self.team.checkpoint()
+
+    def updated(self, objective: Objective, descent: Descent) -> None:
+        self.monitor.updated(self.describe(objective, descent))
 
 
 def _method(block: Block, radius: int, settings: Settings) -> Method:
     fields_kept = len(settings.radii) + settings.n_starts + 2 * (settings.n_components or 1)
     reserved = 8 * fields_kept * len(block.data)
-    return Method.choose(block.sheets, radius, 0.0, settings.solver, reserved, settings.accelerate)
+    return Method.choose(
+        block.sheets, radius, settings.ridge, settings.solver, reserved, settings.accelerate
+    )
+
+
+def _methods(blocks: Blocks, settings: Settings) -> dict[int, Method]:
+    """The largest radius comes first: it is the slowest, and the first not to fit."""
+    return {
+        radius: max(blocks.gather(_method, radius, settings), key=lambda one: one.choice.memory)
+        for radius in reversed(settings.radii)
+    }
+
+
+@dataclass(frozen=True)
+class _Ground:
+    """A working matrix, with what all radii share of it."""
+
+    blocks: Blocks
+    methods: dict[int, Method]
+    starts: list[Scores]
+    squares: float
+
+    def stage(self, radius: int, team: Team) -> Stage:
+        return Stage(Objective(self.blocks, self.squares, self.methods[radius], team), self.starts)
 
 
 class RadiusSearch:
@@ -37,9 +90,9 @@ class RadiusSearch:
 
     def __init__(self, blocks: Blocks, settings: Settings, unit: float, team: Team) -> None:
         self._blocks, self._settings, self._unit, self._team = blocks, settings, unit, team
-        # The largest radius comes first: it is the slowest, and the first not to fit.
-        self._methods = [blocks.gather(_method, k, settings)[0] for k in reversed(settings.radii)]
-        choices = [method.choice for method in self._methods]
+        self._methods = _methods(blocks, settings)
+        self._sampled = sampled_sheets(blocks) if settings.accelerate else {}
+        choices = [method.choice for method in self._methods.values()]
         self._side_by_side = (
             sum(radius > 0 for radius in settings.radii) > 1
             and blocks.n_sites <= _SMALL_GRID_SITES
@@ -47,37 +100,53 @@ class RadiusSearch:
             and all(choice.name != "cholmod" for choice in choices)  # it holds the GIL
         )
 
+    def _grounds(self, starts: Starts) -> tuple[_Ground, _Ground | None]:
+        blocks, sample = self._blocks, None
+        if self._sampled:
+            part = sample_of(blocks, self._sampled)
+            methods = _methods(part, self._settings)
+            sample = _Ground(part, methods, starts.on_sample(part), total_squares(part))
+        fields = starts.first_on(blocks) if sample else starts.on(blocks)
+        return _Ground(blocks, self._methods, fields, total_squares(blocks)), sample
+
     def select(
-        self, starts: Starts, attempts: list[Attempt], on_update: Callable[[int], None]
+        self, starts: Starts, number: int, monitor: Monitor, nmse_before: float
     ) -> Selection:
-        """Finish the `attempts`, one for each radius, in place."""
-        blocks, settings = self._blocks, self._settings
+        """Finish the attempts at the component with this index in the monitor's state."""
+        settings, attempts = self._settings, monitor.state.components[number]
         with blas_threads(1):
-            fields, squares = starts.on(blocks), total_squares(blocks)
+            whole, sample = self._grounds(starts)
         across, within = (self._team, Team()) if self._side_by_side else (Team(), self._team)
 
-        def candidate_fit(method: Method) -> CandidateFit:
-            place = settings.radii.index(method.radius)
+        def describe(objective: Objective, descent: Descent) -> Progress:
+            on_sample = sample is not None and objective.blocks is sample.blocks
+            squares = sample.squares if sample and on_sample else whole.squares
+            nmse = nmse_before * descent.mses[-1] * objective.size / squares if squares else 0.0
+            position = number + 1, objective.method.radius, descent.n_updates
+            return Progress(*position, nmse, descent.gain, settings.tol, on_sample)
 
-            def report(attempt: Attempt) -> None:
-                attempts[place] = attempt
-                across.checkpoint()
-                if attempt.running:
-                    on_update(method.radius)
+        @contextmanager
+        def candidate_fit(radius: int) -> Iterator[CandidateFit]:
+            place = settings.radii.index(radius)
+            listener = _Listener(monitor, across, attempts, place, describe)
+            stages = whole.stage(radius, within), sample.stage(radius, within) if sample else None
+            with blas_threads(whole.methods[radius].blas_threads(within.size)):
+                yield CandidateFit(*stages, settings, self._unit, attempts[place], listener)
 
-            objective = Objective(blocks, squares, method, within)
-            return CandidateFit(objective, fields, settings, self._unit, attempts[place], report)
-
-        def finish(method: Method) -> None:
-            if (fit := candidate_fit(method)).attempt.candidate is None:
-                with blas_threads(method.choice.blas_threads(within.size)):
+        def run(radius: int) -> None:
+            with candidate_fit(radius) as fit:
+                if fit.attempt.candidate is None:
                     # At radius 0, the first principal component is the minimum.
-                    fit.run(starts_at_minimum=method.radius == 0 and starts.given is None)
+                    fit.run(starts_at_minimum=radius == 0 and starts.given is None)
 
-        across.map(finish, self._methods)
+        across.map(run, whole.methods)
         best = min(range(len(attempts)), key=lambda place: attempts[place].rank)
-        with blas_threads(1):
-            fit = candidate_fit(self._methods[-1 - best]).best_fit()
-        attempts[:] = [attempt.without_scores() for attempt in attempts]
+        for place in set(range(len(attempts))) - {best}:
+            attempts[place] = attempts[place].without_scores()
+        with candidate_fit(settings.radii[best]) as fit:
+            fit.complete()
+            result = fit.best_fit(descent := fit.attempt.finished)
+        attempts[best] = attempts[best].without_scores()
         candidates = [attempt.candidate for attempt in attempts if attempt.candidate is not None]
-        return Selection(fit, candidates[best], candidates)
+        method, origin = whole.methods[settings.radii[best]], descent.origin if descent else None
+        return Selection(result, candidates[best], candidates, method, origin)

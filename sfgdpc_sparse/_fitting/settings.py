@@ -29,7 +29,23 @@ DEFAULTS: dict[str, Any] = {
     "accelerate": False,
     "n_starts": 1,
     "random_state": None,
+    "spacing": 1,
+    "ridge": 0.0,
 }
+PRESETS: dict[str, dict[str, Any]] = {
+    "fine": {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
+}
+
+
+def with_preset(name: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The preset's arguments, except for those that are `given`."""
+    return given if name is None else PRESETS[checks.one_of("preset", name, tuple(PRESETS))] | given
+
+
+def _spacing(value: Any) -> tuple[int, int] | None:
+    if isinstance(value, str) and value.lower() == "auto":
+        return None
+    return checks.spacing_pair(value, or_auto=True)
 
 
 def _components(value: Any) -> tuple[int | None, float | None]:
@@ -44,7 +60,10 @@ def _components(value: Any) -> tuple[int | None, float | None]:
 
 @dataclass(frozen=True)
 class Settings:
-    """With a `share` of variance to reach, `n_components` is only a limit, or None."""
+    """With a `share` of variance to reach, `n_components` is only a limit, or None.
+
+    A `spacing` of None is left to the data.
+    """
 
     given: dict[str, Any]
     n_components: int | None
@@ -63,6 +82,8 @@ class Settings:
     accelerate: bool
     n_starts: int
     seed: int | None
+    spacing: tuple[int, int] | None
+    ridge: float
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> Self:
@@ -95,4 +116,6 @@ class Settings:
             accelerate=checks.switch("accelerate", given["accelerate"]),
             n_starts=checks.whole_number("n_starts", given["n_starts"], 1),
             seed=None if seed is None else int(seed),
+            spacing=_spacing(given["spacing"]),
+            ridge=checks.non_negative("ridge", given["ridge"]),
         )

@@ -1,5 +1,6 @@
 """Where a fit stands. It saves no score field, which one update brings back, so it is small."""
 
+import math
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self
 
@@ -42,6 +43,7 @@ class Descent:
     `mses` and `losses` are those of the best fit at the start and after each score update. That
     fit has the `coefficients`, and its scores were solved from `origin`, or are the start's if
     that is None. `best` is the fit itself, while it is at hand. The next update solves for `trial`.
+    `gain` is what the stopping rule compares with its tolerance.
     """
 
     mses: tuple[float, ...]
@@ -49,13 +51,16 @@ class Descent:
     coefficients: Array
     trial: Array
     origin: Array | None = None
-    converged: bool = False
+    gain: float = math.inf
     search: QuasiNewton | None = None
     best: Iterate | None = None
 
     @classmethod
     def starting_at(cls, fit: Iterate) -> Self:
         return cls((fit.mse,), (fit.loss,), fit.coefficients, fit.coefficients, best=fit)
+
+    def converged(self, tol: float) -> bool:
+        return self.n_updates > 0 and self.gain <= tol
 
     @property
     def n_updates(self) -> int:
@@ -68,14 +73,15 @@ class Descent:
             return replace(self, mses=mses, losses=losses)
         mses, losses = (*self.mses, fit.mse), (*self.losses, fit.loss)
         best = fit.coefficients
-        return type(self)(mses, losses, best, best, self.trial, False, self.search, fit)
+        return type(self)(mses, losses, best, best, self.trial, self.gain, self.search, fit)
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
     """One candidate radius: the best of its `n_finished` starts, and the one that is running.
 
-    Once it is over it has a `candidate`, and a `rank` by which radii are compared.
+    Once it is over it has a `candidate`, and a `rank` by which radii are compared. That is
+    `provisional` after a fit to a sample of sheets and one update on all of them.
     """
 
     n_finished: int = 0
@@ -84,6 +90,7 @@ class Attempt:
     record: SolveRecord = field(default_factory=SolveRecord)
     candidate: Candidate | None = None
     rank: float = 0.0
+    provisional: bool = False
 
     def without_scores(self) -> Self:
         return replace(self, finished=self.finished and replace(self.finished, best=None))

@@ -10,14 +10,30 @@ from .._conventions.types import Array
 BOUNDARIES = ("compact", "clamp", "self")
 
 
+def check_ring(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
+    if periodic and n_cols % spacing[1]:
+        below = max(step for step in range(1, spacing[1]) if n_cols % step == 0)
+        raise ValueError(
+            f"with periodic, the spacing of the columns must divide their number: {spacing[1]} "
+            f"does not divide {n_cols}, but {below} does"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1."""
+    """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1.
+
+    `spacing` multiplies the window's row and column offsets.
+    """
 
     kept: Array
     boundary: str = "compact"
     periodic: bool = False
     weights: Array = field(default_factory=lambda: np.empty(0))
+    spacing: tuple[int, int] = (1, 1)
+
+    def __post_init__(self) -> None:
+        check_ring(self.periodic, self.spacing, self.shape[1])
 
     @property
     def shape(self) -> tuple[int, int]:

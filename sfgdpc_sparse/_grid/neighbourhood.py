@@ -53,7 +53,7 @@ class Neighbourhood(Deriving):
             radius,
             _BOUNDARY_CODES[lattice.boundary],
         )
-        offsets = self.steps[..., 0] * self.stride + self.steps[..., 1]
+        offsets = self.steps[..., 0].astype(np.int32) * self.stride + self.steps[..., 1]
         self.slots = (self.index, self.positions, self.classes, offsets)
         n_chunks = -(-self.n_sites // _CHUNK_SITES)
         edges = [self.n_sites * chunk // n_chunks for chunk in range(n_chunks + 1)]

@@ -1,6 +1,7 @@
 """Turn what a user passes as a field into the kept sites' matrix."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from .._runtime import memory
 from .lattice import Lattice
 
 
-def _first(flags: Any) -> str:
-    row, col = np.argwhere(flags)[0]
+def _first(flags: Any, corner: tuple[int, ...] = (0, 0)) -> str:
+    row, col = np.argwhere(flags)[0] + corner
     return f"(row {row}, column {col})"
 
 
@@ -36,29 +37,39 @@ def as_grid(X: Any, grid_shape: Any = None) -> Array:
     return values
 
 
-def refuse_infinite(values: Array) -> None:
+def refuse_infinite(values: Array, corner: tuple[int, ...] = (0, 0)) -> None:
     infinite = np.isinf(values).any(axis=2)
     if infinite.any():
         raise ValueError(
-            f"{infinite.sum()} site(s) hold infinite values; the first is {_first(infinite)}"
+            f"{infinite.sum()} site(s) hold infinite values; "
+            f"the first is {_first(infinite, corner)}"
         )
 
 
-def kept_sites(values: Array) -> Array:
-    """True where a site has a whole curve; raises for one that is neither whole nor absent."""
+def whole_curves(values: Array, corner: tuple[int, ...] = (0, 0)) -> Array:
+    """True where a site has a whole curve; raises for one that is neither whole nor absent.
+
+    `corner` places a part of a grid in the whole, for the messages.
+    """
     kept = np.isfinite(values).all(axis=2)
     if kept.all():
         return np.ones(kept.shape, bool)
-    refuse_infinite(values)
+    refuse_infinite(values, corner)
     partial = ~kept & ~np.isnan(values).all(axis=2)
     if partial.any():
         raise ValueError(
-            f"{partial.sum()} site(s) have partly missing curves; the first is {_first(partial)}. "
+            f"{partial.sum()} site(s) have partly missing curves; "
+            f"the first is {_first(partial, corner)}. "
             "Mask their whole curves, or fit a basis to the valid samples"
         )
-    if not kept.any():
-        raise ValueError("every site is missing")
     return np.ascontiguousarray(kept)
+
+
+def kept_sites(values: Array) -> Array:
+    """`whole_curves`, of which there must be some."""
+    if not (kept := whole_curves(values)).any():
+        raise ValueError("every site is missing")
+    return kept
 
 
 def site_matrix(X: Any, grid_shape: Any = None) -> tuple[Array, Array]:
@@ -98,17 +109,54 @@ def site_values(name: str, value: Any, kept: Array) -> Array:
     return grid[kept]
 
 
-def make_lattice(kept: Array, boundary: str, periodic: bool, weights: Any) -> Lattice:
-    """Weights are scaled to a mean of 1, so that only their ratios matter."""
+@dataclass(frozen=True)
+class WeightRange:
+    """Of the weights at the sites with data: the largest, and their mean as a share of it."""
+
+    largest: float
+    mean_share: float
+    equal: bool
+
+    @staticmethod
+    def parts(weights: Any, kept: Any) -> list[Any]:
+        """The arguments of `checked`, from NumPy or Dask arrays."""
+        own = np.where(kept, weights, 0)
+        largest = own.max()
+        shares = np.maximum(own / np.where(largest > 0, largest, 1), 0)
+        # In float32, cos(90°) is a hair below zero.
+        negative, unknown = (own < -1e-7 * largest).sum(), (~np.isfinite(own)).sum()
+        lower = (kept & (own < largest)).any()
+        return [largest, shares.sum() / kept.sum(), lower, negative, unknown]
+
+    @classmethod
+    def checked(
+        cls, largest: float, share: float, lower: bool, negative: int, unknown: int
+    ) -> Self:
+        if unknown:
+            raise ValueError(f"weights is missing or infinite at {unknown} site(s) that have data")
+        if negative:
+            raise ValueError(f"weights must not be negative, and {negative} are")
+        if not largest > 0:
+            raise ValueError("weights are zero at every site that has data")
+        return cls(float(largest), float(share), not lower)
+
+    def relative(self, weights: Array) -> Array:
+        """With a mean of 1, since only ratios matter; empty if all are equal."""
+        if self.equal:
+            return np.empty(0)
+        return np.maximum(weights / self.largest, 0) / self.mean_share
+
+
+def relative_weights(weights: Any, kept: Array) -> Array:
     if weights is None:
-        return Lattice(kept, boundary, periodic)
+        return np.empty(0)
     values = site_values("weights", weights, kept)
-    # In float32, cos(90°) is a hair below zero.
-    if (negative := values < -1e-7 * values.max()).any():
-        raise ValueError(f"weights must not be negative, and {negative.sum()} are")
-    if not values.max() > 0:
-        raise ValueError("weights are zero at every site that has data")
-    if values.min() == values.max():
-        return Lattice(kept, boundary, periodic)
-    values = np.maximum(values / values.max(), 0)
-    return Lattice(kept, boundary, periodic, values / values.mean())
+    return WeightRange.checked(*WeightRange.parts(values, np.ones(len(values), bool))).relative(
+        values
+    )
+
+
+def make_lattice(
+    kept: Array, boundary: str, periodic: bool, weights: Any, spacing: tuple[int, int]
+) -> Lattice:
+    return Lattice(kept, boundary, periodic, relative_weights(weights, kept), spacing)

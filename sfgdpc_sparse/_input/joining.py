@@ -15,6 +15,7 @@ from xarray.core import indexing
 from .._conventions.types import Array
 from .coordinates import declared_axis, is_time, named_axis
 from .opening import choose_variable, is_npy, open_dataset, open_npy
+from .subset import as_indexer
 
 # What netCDF leaves where nothing was written. xarray masks it only if an attribute names it.
 _UNWRITTEN = np.float32(netCDF4.default_fillvals["f4"])
@@ -34,6 +35,7 @@ class _Part:
             for dim, key in indexers.items()
             if dim in self.variable.dims
         }
+        own = {dim: key if isinstance(key, slice) else as_indexer(key) for dim, key in own.items()}
         try:
             return self.variable.isel(own).compute().set_dims(list(indexers)).values
         except (RuntimeError, OSError) as error:
@@ -149,7 +151,9 @@ def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
     ]
     sizes = {**({} if dim in first.dims else {dim: 0}), **first.sizes, dim: len(owners)}
     lazy = indexing.LazilyIndexedArray(_Joined(parts, sizes, dim, owners, places))
-    return xr.DataArray(xr.Variable(list(sizes), lazy, first.attrs), coords, name=first.name)
+    joined_data = xr.DataArray(xr.Variable(list(sizes), lazy, first.attrs), coords, name=first.name)
+    joined_data.encoding["preferred_chunks"] = first.encoding.get("preferred_chunks", {})
+    return joined_data
 
 
 def _grid_orders(first: xr.DataArray, other: xr.DataArray, joined: Any) -> dict[Any, Array]:

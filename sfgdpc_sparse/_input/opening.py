@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from .._grid.sites import as_grid
-from .._runtime.atomic import PathLike
+from .._runtime.atomic import PathLike, is_zarr_store
 from .._runtime.extras import import_extra
 from .classic_size import promised_size
 from .coordinates import geographic_role, with_dates
@@ -34,6 +36,20 @@ def is_labelled(path: PathLike) -> bool:
     return Path(path).is_dir() or _signature(Path(path)) in (*_CLASSIC, _HDF5)
 
 
+class _MappedArray(BackendArray):
+    """Reads a .npy file on demand, and pickles as its path."""
+
+    def __init__(self, path: PathLike, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self._path, self.shape, self.dtype = Path(path).resolve(), shape, dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Any:
+        return np.asarray(np.load(self._path, mmap_mode="r").reshape(self.shape)[key])
+
+
 def open_npy(path: PathLike, grid_shape: Any) -> xr.DataArray:
     try:
         values = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -44,7 +60,10 @@ def open_npy(path: PathLike, grid_shape: Any) -> xr.DataArray:
             f"{path} has shape {values.shape}; it must be (rows, columns, coefficients), "
             "or (sites, coefficients) with --grid-shape"
         )
-    return xr.DataArray(as_grid(values, grid_shape), dims=("row", "col", "coefficient"))
+    mapped = _MappedArray(path, as_grid(values, grid_shape).shape, values.dtype)
+    return xr.DataArray(
+        xr.Variable(("row", "col", "coefficient"), indexing.LazilyIndexedArray(mapped))
+    )
 
 
 def _refuse_truncated_classic(path: Path) -> None:
@@ -61,7 +80,7 @@ def open_dataset(source: PathLike) -> xr.Dataset:
     path = Path(source).expanduser()
     signature, engine = _signature(path), "netcdf4"
     if path.is_dir():
-        if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
+        if not is_zarr_store(path):
             raise ValueError(f"{path} is a folder, not a netCDF file or a Zarr store")
         engine = import_extra("zarr", "zarr", "reading Zarr").__name__
     if signature in _CLASSIC:

@@ -19,7 +19,7 @@ _SLACK = 2e-5
 def as_indexer(indices: Array) -> slice | Array:
     """A slice if one will do: files read those far faster than lists."""
     steps = np.unique(np.diff(indices))
-    if len(steps) > 1 or (steps <= 0).any():
+    if len(indices) == 0 or len(steps) > 1 or (steps <= 0).any():
         return indices
     return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0]) if len(steps) else 1)
 

@@ -11,6 +11,8 @@ from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
+from .amplification import amplification
+from .blocks import Block, LocalBlocks, PerBlock
 from .components import Component, Fit
 from .design import add_fitted
 from .principal import leading_sign
@@ -42,11 +44,11 @@ def least_squares_scores(
     def in_loss_units(rows: Array) -> Array:
         return (rows if fit.gram_root is None else rows @ fit.gram_root) * fit.column_weights
 
-    sheets, scores = Sheets(lattice), []
+    sheets, ridge, scores = Sheets(lattice), float(fit.params.get("ridge", 0)), []
     with closing(Team(cores)) as team, blas_threads(1):
         residual = sheets.pack(in_loss_units(data))
         for part in fit.components:
-            method = Method.choose(sheets, part.chosen.radius, 0.0, solver)
+            method = Method.choose(sheets, part.chosen.radius, ridge, solver)
             coefficients = in_loss_units(part.coefficients)
             raw, _ = ScoreUpdate(sheets, method, team).solve(residual, coefficients, follows=False)
             add_fitted(sheets, raw, -coefficients, residual, team)
@@ -54,33 +56,23 @@ def least_squares_scores(
     return scores
 
 
-def in_original_basis(fit: Fit, gram_root: Array) -> Fit:
-    """Express a fit of ``coefficients @ gram_root`` in the coefficients themselves."""
-    inverse, components = np.linalg.inv(gram_root), []
-    for part in fit.components:
+def in_original_basis(components: list[Component], gram_root: Array) -> list[Component]:
+    """Express components of ``coefficients @ gram_root`` in the coefficients themselves."""
+    inverse, turned = np.linalg.inv(gram_root), []
+    for part in components:
         loadings = part.loadings @ inverse
         sign = leading_sign(loadings[0])
         scores, intercept = sign * part.scores, part.intercept @ inverse
-        components.append(
-            replace(part, scores=scores, loadings=sign * loadings, intercept=intercept)
-        )
-    return replace(fit, components=components, gram_root=gram_root)
+        turned.append(replace(part, scores=scores, loadings=sign * loadings, intercept=intercept))
+    return turned
 
 
-def nmse_in_metric(fit: Fit, field: Array, root: Array | None, center: bool) -> list[float]:
-    """Cumulative NMSE of the fitted `field` with errors measured as ``residual @ root``."""
-    lattice = fit.lattice
-    residual = field[lattice.kept].astype(np.float64)
-    size = np.abs(residual).max() or 1
-
-    def squares(rows: Array) -> float:
-        measured = (rows if root is None else rows @ root) / size
-        return float(lattice.weighted_sum(np.einsum("ij,ij->i", measured, measured)))
-
+def amplification_of(fit: Fit, part: Component) -> float:
+    """Worked out again for a fit from a file or pickle that does not hold it."""
+    if part.amplification is not None:
+        return part.amplification
+    sheets = Sheets(fit.lattice)
+    blocks = LocalBlocks(Block(sheets, np.empty((sheets.n_sites, 0))))
+    loadings = part.loadings if fit.gram_root is None else part.loadings @ fit.gram_root
     with blas_threads(1):
-        mean = lattice.weighted_sum(residual) / len(residual) if center else 0
-        reference, errors = squares(residual - mean), []
-        for part in fit.components:
-            residual -= fitted_rows(lattice, [part], [part.scores])
-            errors.append(squares(residual) / reference if part.nmse else 0.0)
-    return errors
+        return amplification(blocks, PerBlock([sheets.pack(part.scores)]), loadings, Team())

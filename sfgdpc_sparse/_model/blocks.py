@@ -10,12 +10,14 @@ from .._grid.sheets import Sheets
 _Result = TypeVar("_Result")
 
 
-@dataclass(frozen=True, eq=False)
 class Block:
-    """`data` has a row for each site of `sheets`, packed."""
+    def __init__(self, sheets: Sheets, data: Array) -> None:
+        self.sheets, self._data = sheets, data
 
-    sheets: Sheets
-    data: Array
+    @property
+    def data(self) -> Array:
+        """A row for each site of `sheets`, packed."""
+        return self._data
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,9 @@ class Blocks(Protocol):
     def change(self, work: Callable[..., None], *arguments: Any) -> None:
         """Let `work` overwrite the data."""
 
+    def merge(self, work: Callable[[list[Any]], Block], pieces: PerBlock, n_sites: int) -> "Blocks":
+        """The one block that ``work(pieces.parts)`` makes, which has `n_sites`."""
+
 
 class LocalBlocks:
     """One block, in this process."""
@@ -58,3 +63,6 @@ class LocalBlocks:
 
     def change(self, work: Callable[..., None], *arguments: Any) -> None:
         self.gather(work, *arguments)
+
+    def merge(self, work: Callable[[list[Any]], Block], pieces: PerBlock, n_sites: int) -> "LocalBlocks":
+        return LocalBlocks(work(pieces.parts))

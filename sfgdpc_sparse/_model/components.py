@@ -13,7 +13,10 @@ from .candidate import Candidate
 
 @dataclass(frozen=True)
 class Component:
-    """One fitted component in the input's units; `mse` and `nmse` include those before it."""
+    """One fitted component in the input's units; `mse` and `nmse` include those before it.
+
+    `other_nmse` is in a second metric, if the fit was given one.
+    """
 
     scores: Array
     loadings: Array
@@ -22,6 +25,8 @@ class Component:
     candidates: list[Candidate]
     mse: float
     nmse: float
+    amplification: float | None = None
+    other_nmse: float | None = None
 
     @property
     def coefficients(self) -> Array:

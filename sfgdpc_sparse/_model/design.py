@@ -112,6 +112,14 @@ class SparseDesign(GroupDesign):
 
         self._map(part)
 
+    def fitted_sums(self, scores: Array, coefficients: Array) -> Array:
+        """The column sums of FC and of its squares."""
+
+        def part(sheet: int, start: int, stop: int) -> Array:
+            return kernels.fitted_power_sums(self._slots, scores[sheet], coefficients, start, stop)
+
+        return np.sum(self._map(part), axis=0)
+
     def right_hand_sides(self, data: Array, loadings: Array, intercept: Array) -> Array:
         n_sites, reach = data.shape[1], (self.radius + 1) * self.group.lattice.shape[1]
 
@@ -173,8 +181,12 @@ class Design:
         return np.concatenate(self.by_group(lambda part, own: part.leverages(own, inverse), scores))
 
 
+def radius_of(coefficients: Array) -> int:
+    return round((len(coefficients) - 1) ** 0.5) // 2
+
+
 def add_fitted(sheets: Sheets, scores: Array, coefficients: Array, out: Array, team: Team) -> None:
     """``out += F(scores) @ coefficients``, for a C-ordered `out`."""
     scores, coefficients = np.ascontiguousarray(scores), np.ascontiguousarray(coefficients)
-    design = Design(sheets, round((len(coefficients) - 1) ** 0.5) // 2, team)
+    design = Design(sheets, radius_of(coefficients), team)
     design.by_group(lambda part, *own: part.add_fitted(*own, coefficients), scores, out)

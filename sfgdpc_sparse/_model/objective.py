@@ -101,20 +101,25 @@ def subtract_fitted(block: Block, scores: Array, coefficients: Array, team: Team
 
 class Objective:
     """(Σ_i w_i ‖z_i − F(f)_i C‖² + λ‖f‖²‖B‖²) / Nm for a working matrix Z, whose weighted ‖Z‖²
-    is `total_squares`. `record` counts what its score updates took."""
+    is `total_squares`."""
 
     def __init__(self, blocks: Blocks, total_squares: float, method: Method, team: Team) -> None:
         self.blocks, self.method, self.size = blocks, method, blocks.n_sites * blocks.m
         self._total_squares = total_squares
         self._work = blocks.keep(_BlockWork, method, team)
-        self.record = SolveRecord()
+        self._records: list[SolveRecord] = []
 
     def raw_scores(self, coefficients: Array) -> Scores:
         """The scores that minimise the loss for these coefficients."""
         solved = self.blocks.keep(_solve, self._work, coefficients)
         moments, records = zip(*self.blocks.gather(_summary, solved), strict=True)
-        self.record = SolveRecord.total([self.record, *records])
+        self._records += records
         return Scores(self.blocks.keep(_values, solved), Moments.pooled(moments))
+
+    def take_records(self) -> list[SolveRecord]:
+        """What the score updates since the last call took."""
+        records, self._records = self._records, []
+        return records
 
     def fit_loadings(self, scores: Scores) -> Iterate:
         """The coefficients that minimise the loss for these scores, and that loss."""

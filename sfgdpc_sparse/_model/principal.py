@@ -27,7 +27,7 @@ def _weighted(block: Block) -> Array:
     return block.data * np.sqrt(weights)[:, None] if len(weights) else block.data
 
 
-def _column_products(block: Block) -> Array:
+def column_products(block: Block) -> Array:
     data = _weighted(block)
     return data.T @ data
 
@@ -36,4 +36,4 @@ def principal_directions(blocks: Blocks, count: int) -> Array:
     """`leading_directions` of the weighted working matrix."""
     if blocks.m > blocks.n_sites:
         return leading_directions(np.vstack(blocks.gather(_weighted)), count)
-    return _leading_eigenvectors(np.sum(blocks.gather(_column_products), axis=0), count)
+    return _leading_eigenvectors(np.sum(blocks.gather(column_products), axis=0), count)

@@ -10,6 +10,7 @@ from sfgdpc_kernels import columns
 
 from .._conventions.types import Array
 from .blocks import Block, Blocks
+from .principal import column_products
 
 
 def power_of_two(size: float) -> float:
@@ -52,6 +53,7 @@ class Scale:
 
     Errors are summed in units of `size`, a power of two near the data's spread. `unit` turns the
     working loss into the one that candidates report, and `reference` is NMSE's denominator.
+    `first_nmse` is what the means alone leave. `shift` and `factors` are the kernels' arguments.
     """
 
     means: Array
@@ -59,6 +61,9 @@ class Scale:
     size: float
     unit: float
     reference: float
+    first_nmse: float
+    shift: Array
+    factors: Array
 
     @classmethod
     def normalise(cls, blocks: Blocks, center: bool, standardize: bool) -> Self:
@@ -72,12 +77,39 @@ class Scale:
         spreads = np.sqrt(squares / (blocks.n_sites - 1)) * coarse
         size = power_of_two(math.hypot(*(spreads / math.sqrt(blocks.m))))
         units = np.where(standardize & (spreads > 0), spreads, size)
-        blocks.change(_rescale, shift, np.where(spreads > 0, coarse, units) / units)
-        reference = (blocks.n_sites - 1) * float(np.square(spreads / size).sum())
+        factors = np.where(spreads > 0, coarse, units) / units
+        blocks.change(_rescale, shift, factors)
+        reference = centred = (blocks.n_sites - 1) * float(np.square(spreads / size).sum())
         if not center:
             with np.errstate(over="ignore"):
                 reference += blocks.n_sites * float(np.square(means / size).sum())
-        return cls(means, units, size, 1.0 if standardize else size, reference)
+        return cls(
+            means,
+            units,
+            size,
+            1.0 if standardize else size,
+            reference,
+            centred / (reference or 1),
+            shift,
+            factors,
+        )
+
+    def apply(self, block: Block) -> None:
+        """Do to a block of the input what `normalise` did."""
+        _rescale(block, self.shift, self.factors)
+
+    @property
+    def column_weights(self) -> Array:
+        """The factor on each column of the input in the loss."""
+        return self.size / self.columns
+
+    def squares_in(self, metric: Array, residual: Blocks, with_means: bool = False) -> float:
+        """The weighted sum of r · metric · r over the rows r, in units of `size`."""
+        units = self.columns / self.size
+        products = np.sum(residual.gather(column_products), axis=0) * np.outer(units, units)
+        if with_means:
+            products += residual.n_sites * np.outer(self.means / self.size, self.means / self.size)
+        return float(np.vdot(metric, products))
 
     def errors(self, residual: Blocks) -> tuple[float, float]:
         """MSE in the input's units, and NMSE, which is 0 where there was nothing to explain."""

@@ -9,7 +9,7 @@ from .._conventions.types import Array
 from .._grid.sheets import SheetGroup, Sheets
 from .._runtime import memory
 from .._runtime.team import Team
-from .._solvers.choice import Choice, Solver, choose_solver
+from .._solvers.choice import Choice, Demand, Solver, choose_solver
 from .._solvers.record import SolveRecord
 from .dense_reference import DenseDesign, DenseSolver
 from .design import Design, GroupDesign, SparseDesign
@@ -18,11 +18,15 @@ from .scale import power_of_two
 
 @dataclass(frozen=True)
 class Method:
-    """The window and ridge of a component, and the solver chosen for its score updates."""
+    """The window and ridge of a component, and the solver chosen for its score updates.
+
+    `side_by_side` says that threads share out whole groups of sheets.
+    """
 
     radius: int
     ridge: float
     choice: Choice
+    side_by_side: bool
 
     @classmethod
     def choose(
@@ -35,9 +39,15 @@ class Method:
         long_steps: bool = False,
     ) -> Self:
         """Raises MemoryError if no solver fits beside the `reserved` bytes."""
-        group, budget = sheets.groups[0], memory.available_bytes() - reserved
-        choice = choose_solver(solver, group.neighbourhood(radius), group.count, budget, long_steps)
-        return cls(radius, ridge, choice)
+        largest = max(sheets.groups, key=lambda group: (group.lattice.n_sites, group.count))
+        copies = sum(group.lattice.n_sites for group in sheets.groups) / largest.lattice.n_sites
+        count = max(1, round(sheets.n_sites / copies / largest.lattice.n_sites))
+        demand = Demand(largest.neighbourhood(radius), count, copies, sheets.varied, long_steps)
+        choice = choose_solver(solver, demand, memory.available_bytes() - reserved)
+        return cls(radius, ridge, choice, sheets.side_by_side)
+
+    def blas_threads(self, cores: int) -> int:
+        return 1 if self.side_by_side else self.choice.blas_threads(cores)
 
 
 class ScoreUpdate:
@@ -49,12 +59,12 @@ class ScoreUpdate:
         self.design = Design(sheets, method.radius, team, kind)
         self._solvers: dict[SheetGroup, Solver] = {}
 
-    def _solver(self, design: GroupDesign) -> Solver:
+    def _solver(self, design: GroupDesign, matrix: Any) -> Solver:
         if self._dense:
             return DenseSolver()
         group = design.group
         if group not in self._solvers:
-            neighbourhood = group.neighbourhood(design.radius)
+            neighbourhood = matrix.neighbourhood
             self._solvers[group] = self._method.choice.build(
                 neighbourhood, group.count, design.team
             )
@@ -81,7 +91,8 @@ class ScoreUpdate:
             if not (largest := max(rhs.max(), -rhs.min())):
                 return rhs.ravel(), record
             rhs /= (size := power_of_two(largest))
-            raw = self._solver(design).solve(design.score_matrix(*terms), rhs, follows, record)
+            matrix = design.score_matrix(*terms)
+            raw = self._solver(design, matrix).solve(matrix, rhs, follows, record)
             return raw.ravel() * (size / unit), record
 
         solved = self.design.by_group(solve_group, data)

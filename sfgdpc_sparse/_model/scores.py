@@ -69,11 +69,14 @@ def along_direction(block: Block, direction: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """f: its packed values in each block, and its moments over all of them."""
+    """f: its packed values in each block, and its moments over all of them.
+
+    Once it is standardised, `raw_moments` are those that it had before.
+    """
 
     values: PerBlock
     moments: Moments
-    standard: bool = False
+    raw_moments: Moments | None = None
 
     @classmethod
     def made_by(cls, blocks: Blocks, work: Callable[..., Array], *arguments: Any) -> Self:
@@ -83,4 +86,4 @@ class Scores:
     def standardised(self, blocks: Blocks) -> "Scores":
         n_sites, degenerate = self.moments.n_sites, not self.moments.spread
         moments = Moments(n_sites, 0.0, 0.0 if degenerate else n_sites - 1.0)
-        return Scores(blocks.keep(_standardise, self.values, self.moments), moments, True)
+        return Scores(blocks.keep(_standardise, self.values, self.moments), moments, self.moments)

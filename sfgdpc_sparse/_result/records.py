@@ -1,17 +1,18 @@
 """Turn a fit into the result's arrays, and those back into a fit."""
 
-import json
+from collections.abc import Container
 from dataclasses import fields
 
 import numpy as np
 import xarray as xr
 
+from .._conventions.types import Array
 from .._curves.gram import gram_root
 from .._grid.neighbourhood import design_offsets
 from .._grid.sites import make_lattice
 from .._model.candidate import Candidate
 from .._model.components import Component, Fit
-from .schema import Record, orientation_of, variables_of
+from .schema import Record, orientation_of, params_of, variables_of
 
 _EMPTY = {"f": np.nan, "i": -1, "b": False, "U": ""}
 _CANDIDATE_VARIABLES = {
@@ -21,34 +22,52 @@ _CANDIDATE_VARIABLES = {
 }
 
 
-def _blank(frame: xr.Dataset, n_components: int) -> Record:
+_GRIDS = ("scores", "site_mse")
+
+
+def _blank(frame: xr.Dataset, n_components: int, without: Container[str] = ()) -> Record:
     sizes, record = {**frame.sizes, "component": n_components}, {}
     for name, variable in variables_of(frame).items():
-        shape = [sizes[dim] for dim in variable.dims]
-        record[name] = np.full(shape, _EMPTY[np.dtype(variable.dtype).kind], variable.dtype)
+        if name not in without:
+            shape = [sizes[dim] for dim in variable.dims]
+            record[name] = np.full(shape, _EMPTY[np.dtype(variable.dtype).kind], variable.dtype)
     record["loadings"][:] = record["n_sparse_sites"][()] = 0
     return record
 
 
 def padded(record: Record, frame: xr.Dataset) -> Record:
-    """The record with empty components after its own, up to the frame's number."""
+    """The record's part in the frame's format, with empty components up to the frame's number."""
+    stored = variables_of(frame)
+    record = {name: values for name, values in record.items() if name in stored}
     if len(record["radius"]) == frame.sizes["component"]:
         return record
-    whole = _blank(frame, frame.sizes["component"])
+    whole = _blank(frame, frame.sizes["component"], without=set(stored) - set(record))
     for name, values in record.items():
         whole[name][tuple(map(slice, values.shape))] = values
     return whole
 
 
 def to_record(fit: Fit, frame: xr.Dataset) -> Record:
-    record = _blank(frame, len(fit.components))
-    stored, reach = orientation_of(frame).inverse, frame.sizes["row_offset"] // 2
-    record["site_mse"][:] = stored.apply(fit.lattice.to_grid(fit.site_mse))
-    record["column_weight"][:] = fit.column_weights
-    for number, part in enumerate(fit.components):
+    def on_grid(values: Array) -> Array:
+        return orientation_of(frame).inverse.apply(fit.lattice.to_grid(values))
+
+    return summary_record(fit.components, fit.column_weights, fit.lattice.spacing, frame) | {
+        "scores": np.stack([on_grid(part.scores) for part in fit.components]),
+        "site_mse": np.ascontiguousarray(on_grid(fit.site_mse)),
+    }
+
+
+def summary_record(
+    components: list[Component], column_weights: Array, spacing: tuple[int, int], frame: xr.Dataset
+) -> Record:
+    """A record without its grids. It has the amplification even where the format does not."""
+    record, reach = _blank(frame, len(components), _GRIDS), frame.sizes["row_offset"] // 2
+    record["column_weight"][:] = column_weights
+    record["spacing"] = np.array(spacing, "i4")
+    record["amplification"] = np.array([part.amplification for part in components], float)
+    for number, part in enumerate(components):
         down, across = design_offsets(part.chosen.radius).T + reach
         record["loadings"][number, down, across] = part.loadings
-        record["scores"][number] = stored.apply(fit.lattice.to_grid(part.scores))
         for name in ("intercept", "mse", "nmse"):
             record[name][number] = getattr(part, name)
         record["nmse_l2"][number] = record["nmse_coefficient"][number] = part.nmse
@@ -78,15 +97,21 @@ def _candidates(result: xr.Dataset) -> list[Candidate]:
     ]
 
 
+def spacing_of(result: xr.Dataset) -> tuple[int, int]:
+    """Of a result that has no `field` dimension."""
+    down, across = result["spacing"].values.tolist() if "spacing" in result.data_vars else (1, 1)
+    return down, across
+
+
 def to_fit(result: xr.Dataset) -> Fit:
     """The fit in a result that has no `field` dimension."""
     orientation, reach = orientation_of(result), result.sizes["row_offset"] // 2
     site_mse = orientation.apply(result["site_mse"].values)
-    kept, params = np.ascontiguousarray(~np.isnan(site_mse)), json.loads(result.attrs["settings"])
+    kept, params = np.ascontiguousarray(~np.isnan(site_mse)), params_of(result)
     weights = orientation.apply(result["weights"].values) if "weights" in result.coords else None
     # The format's optional settings are the paper's where they are absent.
     edges = params.get("boundary", "compact").lower(), params.get("periodic", False)
-    lattice, components = make_lattice(kept, *edges, weights), []
+    lattice, components = make_lattice(kept, *edges, weights, spacing_of(result)), []
     for number, radius in enumerate(result["radius"].values):
         if radius < 0:  # another field needed more components
             break
@@ -102,6 +127,9 @@ def to_fit(result: xr.Dataset) -> Fit:
                 candidates=candidates,
                 mse=part["mse"].item(),
                 nmse=part["nmse"].item(),
+                amplification=part["amplification"].item()
+                if "amplification" in part.data_vars
+                else None,
             )
         )
     whitened = "gram" in result.coords and result.attrs["orthonormalize"]

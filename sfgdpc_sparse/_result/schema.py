@@ -16,7 +16,9 @@ from .._fitting.settings import Settings
 from .._grid.orientation import Orientation
 from .._runtime.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Options that change what a file means. Version 1 has neither them nor their variables.
+_OPTIONS_OF_2 = ("spacing", "ridge")
 ROW, COL = "<row>", "<col>"
 Record = dict[str, Array]
 
@@ -26,6 +28,7 @@ class Variable(NamedTuple):
     dtype: str
     meaning: str
     in_data_units: bool = False
+    since: int = 1
 
 
 _EACH, _TRIED = ("component",), ("component", "candidate")
@@ -41,6 +44,8 @@ VARIABLES = {
     "nmse_coefficient": Variable(_EACH, "f8", "cumulative NMSE of the coefficients, unweighted"),
     "n_iter": Variable(_EACH, "i4", "score updates"),
     "converged": Variable(_EACH, "?", "whether the stopping rule was met"),
+    "amplification": Variable(_EACH, "f8", "magnification of an error in the scores", since=2),
+    "spacing": Variable(("grid_axis",), "i4", "cells between the window's sites", since=2),
     "site_mse": Variable((ROW, COL), "f8", "mean squared error of each site"),
     "column_weight": Variable(("coefficient",), "f8", "factor on each column in the loss"),
     "n_sparse_sites": Variable((), "i8", "sites masked for too few valid samples"),
@@ -61,7 +66,7 @@ VARIABLES = {
 _RESERVED = {
     *VARIABLES, *_WINDOW, *_TRIED, "iteration", "field", "row_rank", "col_rank", "curve_point",
     "sample", "sample_coordinate", "sample_field", "sample_position", "gram", "other_coefficient",
-    "mean_curve", "mean_position", "mean_term", "weights",
+    "mean_curve", "mean_position", "mean_term", "weights", "grid_axis",
 }  # fmt: skip
 
 
@@ -71,7 +76,8 @@ def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
     return {
         name: variable._replace(dims=tuple(names.get(dim, dim) for dim in variable.dims))
         for name, variable in VARIABLES.items()
-        if "curve_point" in frame.dims or "curve_point" not in variable.dims
+        if ("curve_point" in frame.dims or "curve_point" not in variable.dims)
+        and variable.since <= frame.attrs["format_version"]
     }
 
 
@@ -83,11 +89,24 @@ def attributes_of(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
 
 
 def _storable(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else None
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else None
 
 
-def settings_text(params: Mapping[str, Any]) -> str:
+def _version_for(settings: Settings) -> int:
+    """The oldest that can hold the fit, so that older releases read whatever they can."""
+    return 1 if settings.spacing == (1, 1) and not settings.ridge else 2
+
+
+def _settings_text(settings: Settings) -> str:
+    omitted = _OPTIONS_OF_2 if _version_for(settings) == 1 else ()
+    params = {name: value for name, value in settings.given.items() if name not in omitted}
     return json.dumps(params, sort_keys=True, default=_storable)
+
+
+def params_of(result: xr.Dataset) -> dict[str, Any]:
+    """The estimator's arguments. Those that are absent have their defaults."""
+    params = json.loads(result.attrs["settings"])
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in params.items()}
 
 
 def new_frame(
@@ -112,14 +131,16 @@ def new_frame(
         "row_rank": (grid_dims[0], ranks.rows, {"long_name": "row of the fitted grid"}),
         "col_rank": (grid_dims[1], ranks.cols, {"long_name": "column of the fitted grid"}),
     }
+    if _version_for(settings) > 1:
+        coords["grid_axis"] = np.arange(2)
     attrs = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _version_for(settings),
         "source": f"sfgdpc-sparse {__version__}",
         "row_dim": grid_dims[0],
         "col_dim": grid_dims[1],
         "basis": "none",
         "criterion": settings.criterion,
-        "settings": settings_text(settings.given),
+        "settings": _settings_text(settings),
     }
     return xr.Dataset(coords=coords, attrs=attrs)
 

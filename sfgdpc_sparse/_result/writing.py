@@ -9,9 +9,10 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from .._runtime.atomic import PathLike, replacing
+from .._runtime.atomic import PathLike, check_output, replacing
 from .records import padded
 from .schema import Record, attributes_of, variables_of
+from .zarr_store import names_zarr, require_zarr, write_zarr
 
 _COMPRESSION: dict[str, Any] = {"zlib": True, "complevel": 3, "shuffle": True}
 _CHUNK_SIDE = 512
@@ -80,7 +81,25 @@ def link_coordinates(variable: Any, frame: xr.Dataset) -> None:
             variable.setncattr("grid_mapping", str(name))
 
 
-def write_result(path: PathLike, frame: xr.Dataset, records: Iterable[Record]) -> None:
+def _write_in_strips(variable: Any, grids: Any, leading: tuple[int, ...], client: Any) -> None:
+    for top in range(0, grids.shape[-2], _CHUNK_SIDE):
+        strip = (..., slice(top, min(top + _CHUNK_SIDE, grids.shape[-2])), slice(None))
+        variable[(*leading, *strip)] = grids[strip].compute(scheduler=client)
+
+
+def check_result_path(path: PathLike, inputs: Iterable[PathLike]) -> None:
+    if names_zarr(path):
+        require_zarr()
+    check_output(path, inputs, folder=names_zarr(path))
+
+
+def write_result(
+    path: PathLike, frame: xr.Dataset, records: Iterable[Record], client: Any = None
+) -> None:
+    """As Zarr if the name ends in .zarr. Dask arrays in the records are computed by `client`."""
+    if names_zarr(path):
+        write_zarr(path, frame, records, client)
+        return
     leading = ("field",) if "field" in frame.dims else ()
     with writing_netcdf(path, frame) as file:
         stored = {
@@ -98,5 +117,8 @@ def write_result(path: PathLike, frame: xr.Dataset, records: Iterable[Record]) -
         for number, record in enumerate(records):
             for name, values in padded(record, frame).items():
                 variable = stored[name]
+                if hasattr(values, "dask"):
+                    _write_in_strips(variable, values, (number,) if leading else (), client)
+                    continue
                 values = values.astype(object) if values.dtype.kind == "U" else values
                 variable[number if leading else ...] = values

@@ -10,9 +10,16 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
-def _target(path: PathLike) -> Path:
+def is_zarr_store(path: Path) -> bool:
+    return any((path / marker).exists() for marker in ("zarr.json", ".zgroup"))
+
+
+def _target(path: PathLike, folder: bool = False) -> Path:
     target = Path(path).expanduser().resolve()  # write through a link; do not replace it
-    if target.exists() and not target.is_file():
+    if folder and target.is_dir():
+        if any(target.iterdir()) and not is_zarr_store(target):
+            raise OSError(f"cannot write {path}: it is a folder that holds no Zarr store")
+    elif target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "not a regular file"
         raise OSError(f"cannot write {path}: it is {kind}")
     if not target.parent.is_dir():
@@ -31,12 +38,12 @@ def _create_draft(target: Path) -> Path:
     return draft
 
 
-def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+def check_output(path: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False) -> None:
     """Raise now what writing `path` would raise after a long job."""
-    target = _target(path)
+    target = _target(path, folder)
     for source in map(Path, inputs):
         same = source.exists() and target.exists() and target.samefile(source)
-        if same or source.resolve() in target.parents:
+        if same or source.resolve() in target.parents or target in source.resolve().parents:
             raise ValueError(f"the output {path} would overwrite the input {source}")
     _create_draft(target).unlink()
 
@@ -55,3 +62,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_folder(path: PathLike) -> Iterator[Path]:
+    """The same for a Zarr store. The old one is removed only once the new one stands."""
+    target = _target(path, folder=True)
+    holder = _create_draft(target)
+    holder.unlink()
+    holder.mkdir()
+    try:
+        yield holder / "new"
+        if target.exists():
+            target.rename(holder / "old")
+        (holder / "new").rename(target)
+    finally:
+        if not target.exists() and (holder / "old").exists():
+            (holder / "old").rename(target)
+        shutil.rmtree(holder, ignore_errors=True)

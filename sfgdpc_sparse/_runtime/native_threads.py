@@ -3,19 +3,41 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the scan below finds it)
 from threadpoolctl import ThreadpoolController
 
 
+def _symbol(library: Any, name: str) -> Any:
+    """A function of the library, under any of the names that its builds give it."""
+    names = (f"{before}{name}{after}" for before in ("", "scipy_") for after in ("", "64_", "_64"))
+    return next(
+        (getattr(library.dynlib, one) for one in names if hasattr(library.dynlib, one)), None
+    )
+
+
+def _counts_by_thread(library: Any) -> bool:
+    if library.internal_api == "mkl":
+        return _symbol(library, "MKL_Set_Num_Threads_Local") is not None
+    on_openmp = library.internal_api == "openblas" and library.threading_layer == "openmp"
+    return on_openmp and _symbol(library, "omp_set_num_threads") is not None
+
+
+def _set_shared_count(library: Any, count: int) -> None:
+    # From 3.8, threadpoolctl ignores all Python threads but the first that sets OpenBLAS's count.
+    (_symbol(library, "openblas_set_num_threads") or library.set_num_threads)(count)
+
+
 class _BlasLimit:
-    """BLAS thread counts are global, so overlapping calls share one limit: the lowest asked."""
+    """Where a count holds for the whole process, overlapping calls share the lowest asked."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.libraries: list[Any] | None = None
+        self.shared: list[Any] = []
+        self.by_thread: list[Any] = []
         self.requests: list[int] = []
         self.originals: dict[str, int] = {}
 
@@ -23,20 +45,18 @@ class _BlasLimit:
         with self.lock:
             if self.libraries is None:
                 self.libraries = ThreadpoolController().lib_controllers
+                blas = [library for library in self.libraries if library.user_api == "blas"]
+                self.by_thread = [library for library in blas if _counts_by_thread(library)]
+                self.shared = [library for library in blas if library not in self.by_thread]
             return self.libraries
 
     def apply(self) -> None:
-        for library in self.loaded():
-            if library.user_api != "blas":
-                continue
+        self.loaded()
+        for library in self.shared:
             current = library.num_threads
             original = self.originals.setdefault(library.filepath, current)
-            wanted = min([original, *self.requests])
-            # An OpenMP BLAS would wait for a team that `serial_openmp` denies it.
-            if self.requests and getattr(library, "threading_layer", "") == "openmp":
-                wanted = 1
-            if wanted != current:
-                library.set_num_threads(wanted)
+            if (wanted := min([original, *self.requests])) != current:
+                _set_shared_count(library, wanted)
         if not self.requests:
             self.originals.clear()
 
@@ -65,13 +85,29 @@ def rescan_libraries() -> None:
 
 
 @contextmanager
+def own_blas_threads(count: int) -> Iterator[None]:
+    """Limit the libraries that count for each thread: MKL, and OpenBLAS built on OpenMP."""
+    with ExitStack() as undo:
+        for library in _limit.by_thread:
+            if library.internal_api == "mkl":
+                setter = _symbol(library, "MKL_Set_Num_Threads_Local")
+                undo.callback(setter, setter(min(count, library.num_threads)))
+            else:  # more than one would wait for a team that `serial_openmp` denies it
+                setter = _symbol(library, "omp_set_num_threads")
+                undo.callback(setter, _symbol(library, "omp_get_max_threads")())
+                setter(1)
+        yield
+
+
+@contextmanager
 def blas_threads(count: int) -> Iterator[None]:
     with _limit.lock:
         requests = _limit.requests
         requests.append(count)
         _limit.apply()
     try:
-        yield
+        with own_blas_threads(count):
+            yield
     finally:
         with _limit.lock:
             requests.remove(count)

@@ -8,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
+from .native_threads import own_blas_threads
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -39,6 +41,9 @@ class Team:
         self._helpers: ThreadPoolExecutor | None = None
         self._process = os.getpid()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Team, (self.size,)
+
     def checkpoint(self) -> None:
         """Long pieces of work call this, so that Ctrl-C stops the helpers too."""
         if self._failed.is_set():
@@ -65,8 +70,12 @@ class Team:
                 self._failed.set()
                 raise
 
+        def help_out() -> None:
+            with own_blas_threads(1):
+                drain()
+
         self._failed.clear()
-        helpers = [self._helpers.submit(drain) for _ in range(min(self.size, len(pieces)) - 1)]
+        helpers = [self._helpers.submit(help_out) for _ in range(min(self.size, len(pieces)) - 1)]
         try:
             drain()
             for helper in helpers:

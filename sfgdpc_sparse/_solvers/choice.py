@@ -1,14 +1,18 @@
 """Choose a solver by modelled cost, within the memory available."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
+
+from sfgdpc_kernels.lanes import LANES
 
 from .._conventions.types import Array
 from .._grid.neighbourhood import Neighbourhood
 from .._runtime.memory import describe_bytes
-from .._runtime.team import Team
+from .._runtime.team import Team, usable_cores
 from .direct.banded import BandedFactor
 from .direct.cholmod import CholmodFactor, cholmod_installed, require_cholmod
+from .direct.envelope import EnvelopeSolver
 from .direct.solver import DirectSolver
 from .iterative.solver import IterativeSolver
 from .matrix.stencils import StencilLayout
@@ -19,6 +23,8 @@ _FACTORS: dict[str, type[BandedFactor] | type[CholmodFactor]] = {
     "banded": BandedFactor,
     "cholmod": CholmodFactor,
 }
+# Over many different sheets, the other solvers lose about this much to their set-up and to the GIL.
+_SET_UP_PENALTY = 2
 
 
 class Solver(Protocol):
@@ -27,12 +33,36 @@ class Solver(Protocol):
 
 
 @dataclass(frozen=True)
+class Demand:
+    """Systems to solve: the largest, with `count` right-hand sides, and others like it, which
+    bring the sites of all distinct matrices to `copies` times its own.
+
+    `varied` says that there are many, and `long_steps` that they move too far for a factor to last.
+    """
+
+    neighbourhood: Neighbourhood
+    count: int = 1
+    copies: float = 1.0
+    varied: bool = False
+    long_steps: bool = False
+
+    @property
+    def of_sheets(self) -> bool:
+        return self.count * self.copies > 1
+
+
+@dataclass(frozen=True)
 class Choice:
-    """A solver for some right-hand sides: the bytes that it needs, and those that it may take."""
+    """The bytes that a solver needs and those that it may take, both over all the systems.
+
+    `spare` is the difference, for each site of a distinct matrix.
+    """
 
     name: str
     memory: float
     budget: float
+    of_sheets: bool = False
+    spare: float = 0.0
 
     def blas_threads(self, cores: int) -> int:
         """Threaded BLAS pays only in large factorisations; the rest share out their own work."""
@@ -41,22 +71,27 @@ class Choice:
 
     def build(self, neighbourhood: Neighbourhood, count: int, team: Team) -> Solver:
         """Any but "dense", which belongs to the reference model."""
-        if self.name != "iterative":
-            return DirectSolver(_FACTORS[self.name](neighbourhood), team)
-        spare = self.budget - self.memory + IterativeSolver.least_memory(neighbourhood, count)[1]
-        return IterativeSolver(neighbourhood, count, team, spare)
+        if self.name == "banded" and self.of_sheets:
+            return EnvelopeSolver(team)
+        if self.name == "iterative":
+            return IterativeSolver(neighbourhood, count, team, self.spare * neighbourhood.n_sites)
+        return DirectSolver(_FACTORS[self.name](neighbourhood), team)
 
 
-def _memory(name: str, neighbourhood: Neighbourhood, count: int, budget: float) -> float:
-    n_sites = neighbourhood.n_sites
+def _memory(name: str, demand: Demand, budget: float) -> float:
+    neighbourhood, count, copies = demand.neighbourhood, demand.count, demand.copies
+    n_sites, at_once = neighbourhood.n_sites, min(copies, usable_cores() if copies > 1 else 1)
     if name == "dense":
-        return 8 * n_sites * (n_sites + 6 * count * neighbourhood.n_slots)
-    shared = (60 + 40 * count) * n_sites + StencilLayout.memory(neighbourhood)
+        return 8 * n_sites * (at_once * n_sites + 6 * count * copies * neighbourhood.n_slots)
+    vectors = (60 + 40 * count) * n_sites
+    if name == "banded" and demand.of_sheets:
+        return copies * vectors + at_once * EnvelopeSolver.cost(neighbourhood).memory
+    shared = copies * (vectors + StencilLayout.memory(neighbourhood))
     if name != "iterative":
-        return shared + _FACTORS[name].cost(neighbourhood).memory
+        return shared + copies * _FACTORS[name].cost(neighbourhood).memory
     if shared > budget:  # a closer estimate would itself build the stencils
         return shared
-    return shared + sum(IterativeSolver.least_memory(neighbourhood, count))
+    return shared + copies * sum(IterativeSolver.least_memory(neighbourhood, count))
 
 
 def direct_solvers(neighbourhood: Neighbourhood, count: int = 1) -> dict[str, float]:
@@ -67,37 +102,39 @@ def direct_solvers(neighbourhood: Neighbourhood, count: int = 1) -> dict[str, fl
     return dict(sorted(seconds.items(), key=lambda entry: entry[1]))
 
 
-def _by_cost(neighbourhood: Neighbourhood, count: int, long_steps: bool = False) -> list[str]:
+def _by_cost(demand: Demand) -> list[str]:
+    neighbourhood, count = demand.neighbourhood, demand.count
     if neighbourhood.radius == 0:  # the matrix is diagonal
         return ["banded"]
     seconds = direct_solvers(neighbourhood, count)
-    seconds["iterative"] = IterativeSolver.least_seconds(neighbourhood, count, long_steps)
+    seconds["iterative"] = IterativeSolver.least_seconds(neighbourhood, count, demand.long_steps)
+    if demand.of_sheets:
+        cost = EnvelopeSolver.cost(neighbourhood)
+        seconds["banded"] = cost.factor + math.ceil(count / LANES) * cost.solve
+        seconds["banded"] /= _SET_UP_PENALTY if demand.varied else 1
     return sorted(seconds, key=seconds.__getitem__)
 
 
-def choose_solver(
-    solver: str, neighbourhood: Neighbourhood, count: int, budget: float, long_steps: bool = False
-) -> Choice:
-    """Resolve `solver`, or raise MemoryError before anything large is allocated.
-
-    `long_steps` says that the matrix will move too far for a factor to last.
-    """
+def choose_solver(solver: str, demand: Demand, budget: float) -> Choice:
+    """Resolve `solver`, or raise MemoryError before anything large is allocated."""
+    neighbourhood = demand.neighbourhood
 
     def needs(name: str) -> float:
-        return _memory(name, neighbourhood, count, budget)
+        return _memory(name, demand, budget)
 
     if solver == "cholmod":
         require_cholmod()
-    names = _by_cost(neighbourhood, count, long_steps) if solver == "auto" else [solver]
+    names = _by_cost(demand) if solver == "auto" else [solver]
     for name in names:
         if (memory := needs(name)) <= budget:
-            return Choice(name, memory, budget)
-    fitting = (name for name in _by_cost(neighbourhood, count) if needs(name) <= budget)
-    advice = next((f"solver='{name}', " for name in fitting), "")
+            spare = (budget - memory) / (demand.copies * neighbourhood.n_sites)
+            return Choice(name, memory, budget, demand.of_sheets, spare)
+    advice = next((f"solver='{name}', " for name in _by_cost(demand) if needs(name) <= budget), "")
     n_rows, n_cols = neighbourhood.lattice.shape
+    grid = "sheets of {}×{}" if demand.of_sheets else "a {}×{} grid"
     raise MemoryError(
-        f"solver '{solver}' needs about {describe_bytes(min(map(needs, names)))} for a "
-        f"{n_rows}×{n_cols} grid at radius {neighbourhood.radius}, and "
+        f"solver '{solver}' needs about {describe_bytes(min(map(needs, names)))} for "
+        f"{grid.format(n_rows, n_cols)} at radius {neighbourhood.radius}, and "
         f"{describe_bytes(max(budget, 0))} of memory is available. "
-        f"Use {advice}a smaller radius, a coarser grid or a smaller region."
+        f"Use {advice}a smaller radius, a larger spacing, a coarser grid or a smaller region."
     )

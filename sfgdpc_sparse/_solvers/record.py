@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
-import numpy as np
+from sfgdpc_kernels.krylov import worst_residual
 
 from .._conventions.types import Array
 
@@ -36,8 +36,7 @@ class SolveRecord:
 
     def note_solutions(self, route: str, rhs: Array, images: Array) -> None:
         """The same for rows b and Ax."""
-        missed, sizes = (np.einsum("ij,ij->i", rows, rows) for rows in (rhs - images, rhs))
-        self.note(route, float(np.sqrt((missed / np.where(sizes, sizes, 1)).max())))
+        self.note(route, worst_residual(rhs, images))
 
     def note_factor(self, entries: int) -> None:
         self.factorisations += 1

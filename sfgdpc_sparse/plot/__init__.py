@@ -19,6 +19,7 @@ from ._figures import (  # noqa: E402
     error_map,
     fields,
     loadings,
+    maps,
     scores,
     summary,
 )
@@ -32,6 +33,7 @@ __all__ = [
     "fields",
     "filters",
     "loadings",
+    "maps",
     "scores",
     "summary",
 ]

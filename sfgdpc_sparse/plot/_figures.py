@@ -8,7 +8,7 @@ from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
 from . import _panels
-from ._view import FieldView, Source, as_result
+from ._view import FieldView, Source, as_result, locate_sample
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -79,6 +79,21 @@ def curves(
     figure = new_figure(8, 2.4 * count)
     panels = [figure.add_subplot(count, 1, place + 1) for place in range(count)]
     _panels.observed_curves(panels, view, observed, sites)
+    return figure
+
+
+def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> Figure:
+    """The observed map, the fitted map and their difference, at one time.
+
+    `observed` is the data that was fitted. `time` is an index along the curve, or a date such as
+    "2008-07", which stands for the first sample in it.
+    """
+    view, sample = locate_sample(result, field, time)
+    n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
+    stacked = n_cols > 1.5 * n_rows
+    figure = new_figure(*((8, 3 * _map_height(view, 7)) if stacked else (15, _map_height(view, 5))))
+    panels = figure.subplots(*((3, 1) if stacked else (1, 3)), sharex=True, sharey=True)
+    _panels.sample_maps(list(panels), view, observed, sample)
     return figure
 
 

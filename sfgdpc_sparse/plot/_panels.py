@@ -8,13 +8,20 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
 from .._conventions.types import Array
-from .._result.reconstruction import reconstruct
+from .._result.reconstruction import site_curve
+from .._result.records import spacing_of
 from ._view import FieldView
+
+_MOST_CELLS = 800
 
 
 def _draw_map(axes: Axes, view: FieldView, values: Array, label: str, **style: Any) -> None:
     (y, y_name), (x, x_name) = view.map_coordinates()
     values = view.orientation.apply(values)
+    # A picture has fewer pixels than that, and drawing takes time for every cell.
+    rows, cols = (slice(None, None, -(-side // _MOST_CELLS)) for side in values.shape)
+    y, x = (y[rows], x[cols]) if x.ndim == 1 else (y[rows, cols], x[rows, cols])
+    values = values[rows, cols]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")  # curvilinear
         mesh = axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
@@ -40,6 +47,22 @@ def error_map(axes: Axes, view: FieldView) -> None:
     highest = np.nanquantile(errors, 0.99) or 1
     _draw_map(axes, view, errors, view.units, cmap="magma_r", vmin=0, vmax=highest)
     axes.set_title(f"Root mean squared error{view.suffix}")
+
+
+def sample_maps(panels: list[Axes], view: FieldView, observed: Any, sample: int) -> None:
+    """The observed and fitted values on one scale, and their difference on its own."""
+    fitted = view.fitted_map(sample)
+    data = view.observed_map(observed, sample)
+    low, high = np.nanquantile(np.where(np.isnan(data), fitted, data), [0.01, 0.99])
+    reach = np.nanquantile(np.nan_to_num(np.abs(data - fitted)), 0.99) or 1
+    shown = {
+        "Observed": (data, "viridis", low, high),
+        "Fitted": (fitted, "viridis", low, high),
+        "Observed minus fitted": (data - fitted, "RdBu_r", -reach, reach),
+    }
+    for axes, (title, (values, colours, vmin, vmax)) in zip(panels, shown.items(), strict=True):
+        _draw_map(axes, view, values, view.units, cmap=colours, vmin=vmin, vmax=vmax)
+        axes.set_title(f"{title}, {view.sample_label(sample)}")
 
 
 def offset_grid(axes: Axes, families: dict[str, Array]) -> None:
@@ -70,6 +93,11 @@ def loading_curves(axes: Axes, view: FieldView, component: int) -> None:
     if "basis_functions" in part:
         curves = curves @ part["basis_functions"].dropna("curve_point").values
     offset_grid(axes, {"loadings": curves})
+    if (spacing := spacing_of(view.data)) != (1, 1):
+        axes.set(
+            xlabel=f"column offset, in steps of {spacing[1]} cells",
+            ylabel=f"row offset, in steps of {spacing[0]} cells",
+        )
     axes.set_title(f"Loadings (peak {np.abs(curves).max():.3g} {view.units}".rstrip() + ")")
 
 
@@ -103,8 +131,7 @@ def convergence(axes: Axes, view: FieldView, component: int) -> None:
 
 def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: Any) -> None:
     """One site to a panel; by default sites at even quantiles of the error."""
-    fitted = reconstruct(view.whole)
-    data = fitted.copy(data=view.observed_on_grid(observed, fitted))
+    layout, data = view.layout, view.observed_on_grid(observed)
     errors = view.data["site_mse"].values
     if sites is None:
         ranked = np.argsort(errors, axis=None)[: np.isfinite(errors).sum()]
@@ -112,10 +139,10 @@ def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: A
         sites = zip(*np.unravel_index(chosen, errors.shape), strict=True)
     for axes, site in zip(panels, sites, strict=True):
         place = dict(zip(view.grid, site, strict=True))
-        x, name = view.curve_axis(fitted.isel(place).size)
+        x, name = view.curve_axis(layout.sizes[layout.curve])
         axes.plot(x, data.isel(place).values.ravel(), ".", color="0.3", label="observed")
-        axes.plot(x, fitted.isel(place).values.ravel(), color="C3", label="reconstructed")
-        title = ", ".join(f"{dim} {_short(fitted[dim].values[n])}" for dim, n in place.items())
+        axes.plot(x, site_curve(view.whole, *site), color="C3", label="reconstructed")
+        title = ", ".join(f"{dim} {_short(view.data[dim].values[n])}" for dim, n in place.items())
         axes.set_title(title, fontsize="medium")
         axes.set(xlabel=name, ylabel=view.units)
         if x.dtype.kind == "M":

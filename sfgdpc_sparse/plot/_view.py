@@ -10,6 +10,7 @@ from .._conventions.types import Array
 from .._input.axes import axis_coordinate, geographic
 from .._input.coordinates import is_angle
 from .._result.reading import ResultLike, field_index, only_field, open_result
+from .._result.reconstruction import Layout, field_curves, samples_of
 from .._result.schema import orientation_of
 
 
@@ -40,7 +41,7 @@ class FieldView:
         self.grid = result.attrs["row_dim"], result.attrs["col_dim"]
         self.units = result.attrs.get("variable_units", "")
         self.n_components = int((self.data["radius"] >= 0).sum())
-        self.orientation = orientation_of(result)
+        self.orientation, self.layout = orientation_of(result), Layout(self.whole)
 
     def component(self, number: int) -> xr.Dataset:
         if number not in range(1, self.n_components + 1):
@@ -81,24 +82,72 @@ class FieldView:
             return np.array(days), f"days from {values[0].strftime('%Y-%m-%d')}"
         return values, name
 
-    def observed_on_grid(self, observed: Any, reconstruction: xr.DataArray) -> Array:
-        """The observed curves at the sites and samples of a reconstruction."""
+    def observed_on_grid(self, observed: Any) -> xr.DataArray:
+        """The observed curves at the result's sites and samples, not yet read."""
+        layout = self.layout
         if not isinstance(observed, xr.DataArray):
-            observed = xr.DataArray(np.asarray(observed), dims=reconstruction.dims)
-        spare = [dim for dim in observed.dims if dim not in reconstruction.dims]
+            observed = xr.DataArray(np.asarray(observed), dims=layout.dims)
+        spare = [dim for dim in observed.dims if dim not in layout.dims]
+        shared = set(layout.dims) & set(layout.coords) & set(observed.indexes)
         try:
-            shared = {
-                dim: reconstruction[dim].values
-                for dim in reconstruction.indexes
-                if dim in observed.indexes
-            }
-            matched = observed.sel(shared).squeeze(spare).compute().transpose(*reconstruction.dims)
+            matched = observed.sel({dim: layout.coords[dim].values for dim in shared}).squeeze(
+                spare
+            )
         except (KeyError, ValueError) as error:
             raise ValueError(
                 f"the observed data is not on the result's grid and times: {error}"
             ) from error
-        if matched.shape != reconstruction.shape:
+        if dict(matched.sizes) != layout.sizes:
             raise ValueError(
-                f"the observed data has shape {matched.shape}, and the fit {reconstruction.shape}"
+                f"the observed data has shape {dict(matched.sizes)}, and the fit {layout.sizes}"
             )
-        return matched.values
+        return matched if layout.split_dim is None else matched.isel({layout.split_dim: 0})
+
+    def observed_map(self, observed: Any, sample: int) -> Array:
+        chosen = self.observed_on_grid(observed).isel({self.layout.curve: sample})
+        return chosen.compute().transpose(*self.grid).values.astype(float)
+
+    def fitted_map(self, sample: int) -> Array:
+        values = np.empty([self.data.sizes[dim] for dim in self.grid])
+        for rows, curves in field_curves(self.whole, 0, None):
+            values[rows] = curves[..., sample]
+        return values
+
+    def sample_label(self, sample: int) -> str:
+        if "sample_coordinate" not in self.data.coords:
+            return f"{self.layout.curve} {sample}{self.suffix}"
+        label = sample_labels(self.data)[sample].removesuffix(":00").removesuffix(" 00:00")
+        return label if "sample_field" in self.data.coords else label + self.suffix
+
+
+def sample_labels(result: xr.Dataset) -> list[str]:
+    values: Array = (
+        result["sample_coordinate"].values if "sample_coordinate" in result.coords else np.empty(0)
+    )
+    if values.dtype.kind == "M":
+        values = np.datetime_as_string(values, "s")
+    return [
+        str(value).replace("T", " ") if values.dtype.kind == "U" else str(value) for value in values
+    ]
+
+
+def locate_sample(source: Source, field: Any, time: Any) -> tuple[FieldView, int]:
+    """The field and sample for an index, or the first sample whose label begins as `time` does."""
+    result = as_result(source)
+    text, view = str(getattr(time, "values", time)).replace("T", " "), FieldView(result, field)
+    count = view.layout.sizes[view.layout.curve]
+    if text.removeprefix("-").isdigit() and -count <= int(text) < count:
+        return view, int(text) % count
+    anywhere = field is None and "sample_field" in result.coords
+    labels = sample_labels(result if anywhere else view.data)
+    dated = bool(labels) and ":" in labels[0]
+    for place, label in enumerate(labels):
+        if label.startswith(text[:19]) if dated else text in (label, label.removesuffix(".0")):
+            if not anywhere:
+                return view, place
+            number = int(result["sample_field"][place])
+            return FieldView(result, result["field"].values[number]), place - samples_of(
+                result, number
+            ).start
+    known = f", or a time from {labels[0]} to {labels[-1]}" if labels else ""
+    raise ValueError(f"time must be an index below {count}{known}, not {time!r}")

@@ -46,7 +46,12 @@ def refuse_to_compute(*_, **__):
 @pytest.mark.parametrize("chunks", [{"time": 24}, {"time": 17, "lat": 3}, {"lon": 5}])
 @pytest.mark.parametrize(
     "options",
-    [OPTIONS, {**OPTIONS, "basis": "fpca", "n_basis": 4}, {"basis": "bspline", "radius": 0}],
+    [
+        OPTIONS,
+        {**OPTIONS, "coarsen": 2},
+        {**OPTIONS, "basis": "fpca", "n_basis": 4},
+        {"basis": "bspline", "radius": 0},
+    ],
 )
 def test_lazy_is_eager_whatever_the_chunks(chunks, options):
     data = record()[::-1].transpose("time", ...)
@@ -121,6 +126,8 @@ def test_a_cluster_survives_a_killed_worker(command, tmp_path, month):
         )
         assert (code, len(killed)) == (0, 1), err
         lazy = decompose(record().chunk(time=24), **OPTIONS).compute()
+        held = decompose(record().chunk(time=24).persist(), **OPTIONS).compute()
+    xr.testing.assert_identical(held, lazy)
     xr.testing.assert_identical(xr.load_dataset(out), month[1])
     xr.testing.assert_identical(lazy, decompose(record(), **OPTIONS))
 

@@ -4,12 +4,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import ndimage
 
-from samples import assert_close, field, labelled
+from samples import a1b, assert_close, field, labelled, ostia
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning
-from sfgdpc_sparse._command import info
+from sfgdpc_sparse._command import advice, info
 from sfgdpc_sparse._runtime.native_threads import native_libraries
 from sfgdpc_sparse._solvers.direct import cholmod
+from sfgdpc_sparse.baselines import FPCA
 
 QUICK = ("--max-radius", 1, "--max-iter", 8)
 
@@ -90,8 +92,35 @@ def test_info_reports_this_machine(command, monkeypatch, installed):
         assert f"{library.num_threads} threads  {Path(library.filepath).name}" in out
 
 
-def test_demo_fits_the_sea_temperatures(command, tmp_path):
+def test_demo_takes_model_options(command, tmp_path):
     code, out, _ = command("demo", "--out", tmp_path / "demo.nc", "--max-radius", 1)
     assert code == 0
     assert "radius 1" in out
     assert xr.load_dataset(tmp_path / "demo.nc").mse.item() == pytest.approx(0.269395873)
+
+
+@pytest.mark.filterwarnings("always::sfgdpc_sparse.ConvergenceWarning")
+def test_demo_converges_and_beats_pca(command, tmp_path):
+    code, out, err = command("demo", "--out", tmp_path / "demo.nc")
+    result, pca = xr.load_dataset(tmp_path / "demo.nc"), FPCA().fit(ostia()).nmse_[0]
+    assert (code, err) == (0, "")
+    assert f"{result.nmse.item():.3f} with SFGDPC, {pca:.3f} with PCA" in out
+    assert result.nmse.item() < 0.7 * pca
+    assert result.amplification.item() < 20
+
+
+def test_the_preset_is_named_for_a_long_fit_and_for_large_loadings(command, tmp_path, monkeypatch):
+    np.save(tmp_path / "smooth.npy", ndimage.zoom(a1b().values[:12, :12], (5, 5, 1)))
+    np.save(tmp_path / "rough.npy", field())
+
+    def notes(name, *options):
+        err = command(
+            "fit", tmp_path / name, "--out", tmp_path / "out.nc", "--radius", 2, *options
+        )[2]
+        return [line for line in err.splitlines() if "--preset fine" in line]
+
+    assert "magnify" in notes("smooth.npy", "--boundary", "clamp", "--max-iter", 60)[0]
+    assert notes("rough.npy", "--max-iter", 5) == []
+    monkeypatch.setattr(advice, "_MINUTES_OF_WORK", 120 * 4 * 5)
+    assert ["minutes" in line for line in notes("rough.npy", "--max-iter", 5)] == [True]
+    assert notes("rough.npy", "--max-iter", 5, "--preset", "fine") == []

@@ -67,12 +67,22 @@ def test_filters_are_drawn_at_unit_mass_and_one_sign():
 
 @pytest.mark.parametrize(
     "kind",
-    ["summary", "scores", "loadings", "criterion", "convergence", "error", "curves", "fields"],
+    [
+        "summary",
+        "scores",
+        "loadings",
+        "criterion",
+        "convergence",
+        "error",
+        "curves",
+        "maps",
+        "fields",
+    ],
 )
 def test_the_command_draws_every_kind(command, tmp_path, result, kind):
     result.to_netcdf(tmp_path / "result.nc")
     record().to_netcdf(tmp_path / "in.nc")
-    observed = ("--input", tmp_path / "in.nc") if kind == "curves" else ()
+    observed = ("--input", tmp_path / "in.nc") if kind in ("curves", "maps") else ()
     assert command("plot", tmp_path / "result.nc", "--kind", kind, *observed)[0] == 0
     assert image.imread(tmp_path / f"result-{kind}.png").std() > 0.03
 
@@ -90,3 +100,21 @@ def test_bad_requests_are_named(command, tmp_path, result, options, cause):
     code, _, err = command("plot", tmp_path / "result.nc", *options)
     assert code == 2
     assert cause in err
+
+
+@pytest.mark.parametrize(
+    "choice", [{"time": "2001-02-27T05"}, {"time": 5, "field": 1}, {"time": record().time[29]}]
+)
+def test_maps_show_the_chosen_time(result, choice):
+    figure, fitted = plot.maps(result, record(), **choice), reconstruct(result)[..., 29]
+    shown = [axes.collections[0].get_array() for axes in figure.axes[:3]]
+    np.testing.assert_allclose(shown, [record()[..., 29], fitted, record()[..., 29] - fitted])
+    assert figure.axes[0].get_title() == "Observed, 2001-02-27 05:00"
+    with pytest.raises(ValueError, match="or a time from 2001-02-26"):
+        plot.maps(result, record(), time="1999-01")
+
+
+def test_a_large_map_is_thinned_to_the_picture():
+    model = SFGDPC(radius=0).fit(field((4, 2000), 2))
+    drawn = plot.scores(model).axes[0].collections[0].get_array()
+    np.testing.assert_array_equal(drawn, model.scores_[0, :, ::3])

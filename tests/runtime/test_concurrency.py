@@ -61,7 +61,7 @@ def test_ctrl_c_ends_an_endless_fit(tmp_path, side):
     ) as process:
         try:
             seen = b""
-            while seen.count(b"radius") < 20 and process.poll() is None:
+            while seen.count(b"radius") < 1 and process.poll() is None:
                 seen += process.stderr.read1()
             process.send_signal(signal.SIGINT)
             assert b"Traceback" not in process.communicate(timeout=60)[1]

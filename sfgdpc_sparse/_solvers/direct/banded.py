@@ -1,29 +1,37 @@
 """LAPACK's banded Cholesky."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 from sfgdpc_kernels import cholesky, csr
 
 from ..._conventions.types import Array
+from ..._grid.lattice import Lattice
 from ..._grid.neighbourhood import Neighbourhood
 from ..matrix.stencils import Pattern, ScoreMatrix, StencilLayout
-from .factor import Cost
+from .factor import Cost, Factor
 
 
-def narrowest_order(neighbourhood: Neighbourhood) -> tuple[Array, int]:
-    """Number the sites by rows or by columns, whichever gives the narrower band."""
-    lattice = neighbourhood.lattice
+def band_orders(lattice: Lattice) -> Iterator[tuple[Array, Array]]:
+    """The sites by rows, then by columns: their order, and each one's rank in it."""
     numbers = lattice.to_grid(np.arange(lattice.n_sites), -1)
     if lattice.periodic:
         # Folding the ring flat (first, last, second, ...) keeps the seam's two sides close.
         cols = np.arange(lattice.shape[1])
         numbers = numbers[:, np.argsort(np.minimum(cols, cols[::-1]), kind="stable")]
-    options = []
     for grid in (numbers, numbers.T):
         order = grid[grid >= 0]
         rank = np.empty(len(order), np.int32)
         rank[order] = np.arange(len(order))
+        yield order, rank
+
+
+def narrowest_order(neighbourhood: Neighbourhood) -> tuple[Array, int]:
+    """The order that gives the narrower band, and its width."""
+    lattice, options = neighbourhood.lattice, []
+    for order, rank in band_orders(lattice):
         furthest = ndimage.maximum_filter(
             lattice.to_grid(rank, -1),
             4 * neighbourhood.radius + 1,
@@ -38,7 +46,7 @@ def _band_pattern(neighbourhood: Neighbourhood) -> Pattern:
     return neighbourhood.derived(StencilLayout).pattern(order, upper=True)
 
 
-class BandedFactor:
+class BandedFactor(Factor):
     """Factors in double precision, and solves in `precision`."""
 
     name = "banded"

@@ -19,7 +19,7 @@ from ..._grid.neighbourhood import Neighbourhood
 from ..._runtime.native_threads import rescan_libraries, serial_openmp
 from ..matrix.stencils import ScoreMatrix, StencilLayout
 from .dissection import dissection_order, dissection_size
-from .factor import Cost
+from .factor import Cost, Factor
 
 INSTALL_HINT = (
     "On Debian or Ubuntu: apt-get install libsuitesparse-dev libopenblas0-pthread, then "
@@ -99,7 +99,7 @@ class _Analysis:
         return sparse.csc_array(arrays, shape=(len(self.pattern.order),) * 2)
 
 
-class CholmodFactor:
+class CholmodFactor(Factor):
     name = "cholmod"
 
     def __init__(self, neighbourhood: Neighbourhood) -> None:

@@ -1,8 +1,8 @@
 """What every Cholesky factor offers, and the test of whether one can be trusted."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Protocol
 
 import numpy as np
 
@@ -27,13 +27,15 @@ class Cost:
         return replace(self, solve=count * self.solve)
 
 
-class Factor(Protocol):
+class Factor(ABC):
     name: str
     entries: int
 
+    @abstractmethod
     def factorise(self, matrix: ScoreMatrix) -> bool:
         """Factor the matrix in place of the last; False if it is not positive definite."""
 
+    @abstractmethod
     def solve(self, vector: Array) -> Array: ...
 
 
@@ -54,5 +56,7 @@ def factorise_if_regular(factor: Factor, matrix: ScoreMatrix, size: int) -> bool
     """Factor the matrix. False if it is singular, even when rounding lets Cholesky pass."""
     if matrix.norm == 0 or not factor.factorise(matrix):
         return False
+    if matrix.shift > SINGULAR_BELOW * matrix.norm:  # no eigenvalue is below the shift
+        return True
     probe = probe_vector(size)
     return lowest_eigenvalue(probe, factor.solve(probe)) > SINGULAR_BELOW * matrix.norm

@@ -19,7 +19,7 @@ from ..._grid.neighbourhood import Neighbourhood
 from ..._runtime.team import Team
 from ..matrix.stencils import ScoreMatrix
 from .dissection import dissection_size
-from .factor import Cost
+from .factor import Cost, Factor
 from .front_tree import Front, FrontTree
 
 _NO_UPDATE = np.empty((0, 0))
@@ -27,7 +27,7 @@ _NO_UPDATE = np.empty((0, 0))
 _SHARED_FLOPS, _SHARED_ENTRIES = 2e7, 1e6
 
 
-class FrontalFactor:
+class FrontalFactor(Factor):
     """Sites that the tree leaves out pass through `solve` unchanged."""
 
     name = "frontal"

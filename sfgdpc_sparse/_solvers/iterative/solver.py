@@ -28,11 +28,13 @@ _LARGE_CHANGE = 0.5
 
 
 class IterativeSolver:
-    """For `count` right-hand sides. `budget` is the memory that a whole factor may take."""
+    """For `count` right-hand sides. It may take `spare` bytes beyond its least memory."""
 
-    def __init__(self, neighbourhood: Neighbourhood, count: int, team: Team, budget: float) -> None:
+    def __init__(self, neighbourhood: Neighbourhood, count: int, team: Team, spare: float) -> None:
         self._team, self._product = team, neighbourhood.derived(Product)
-        self._factors = FactorOptions(neighbourhood, budget)
+        self._factors = FactorOptions(
+            neighbourhood, spare + self.least_memory(neighbourhood, count)[1]
+        )
         setting = Setting(neighbourhood, count, team, self._factors)
         self._routes = [route(setting) for route in ROUTES]
         self._recent = [RecentSolutions(neighbourhood, team) for _ in range(count)]
@@ -61,14 +63,14 @@ class IterativeSolver:
             self._response = None
             for recent in self._recent:
                 recent.clear()
-        solutions = np.zeros_like(rhs)
+        solutions, lifted = np.zeros_like(rhs), matrix.shift > SINGULAR_BELOW * matrix.norm
         for recent, one, solution in zip(self._recent, rhs, solutions, strict=True):
             recent.start(matrix, one, solution)
         for route in self._routes:
             for offer in route.offers(matrix, related, record):
-                # Conjugate gradients cannot see a null space, so only a small step of a fit is
-                # trusted to stay regular.
-                trusted = offer.fresh or (follows and related)
+                # Conjugate gradients cannot see a null space, so without a ridge only a small
+                # step of a fit is trusted to stay regular.
+                trusted = offer.fresh or (follows and related) or lifted
                 if not (trusted or self._is_regular(matrix, offer, record)):
                     continue
                 outcome = self._iterate(matrix, rhs, solutions, offer, TOLERANCE, record)

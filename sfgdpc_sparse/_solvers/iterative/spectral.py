@@ -80,7 +80,7 @@ class SpectralPreconditioner:
 
     def prepare(self, matrix: ScoreMatrix) -> bool:
         """Set up for a matrix; False if it looks singular inside or on the rim."""
-        symbol = self._geometry.symbol(matrix.coupling)
+        symbol = self._geometry.symbol(matrix.coupling) + matrix.shift
         lowest, highest = symbol.min(), symbol.max()
         if not lowest > SINGULAR_BELOW * highest or not self._rim_factor.factorise(matrix):
             return False
@@ -92,7 +92,9 @@ class SpectralPreconditioner:
             diagonal = matrix.table[:, matrix.table.shape[1] // 2]
             if not diagonal.min() > 0:
                 return False
-            self._scale = np.sqrt(matrix.coupling.trace() / diagonal)[matrix.layout.classes]
+            self._scale = np.sqrt((matrix.coupling.trace() + matrix.shift) / diagonal)[
+                matrix.layout.classes
+            ]
         self._matrix = matrix
         return True
 

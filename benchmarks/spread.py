@@ -1,0 +1,89 @@
+"""One field too large for a worker, through the command, on two workers with a memory limit."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from . import cases
+
+_CHUNK = 500
+
+
+def write_store(path, side):
+    """The rain, mirrored until it fills a square of single-precision curves."""
+    import zarr
+
+    rain = cases.rain().astype("f4").transpose(2, 0, 1)
+
+    def mirrored(start, size):
+        places = np.arange(start, min(start + _CHUNK, side)) % (2 * size)
+        return np.minimum(places, 2 * size - 1 - places)
+
+    empty = np.broadcast_to(np.float32(0), (12, side, side))
+    template = xr.Dataset({"rain": (("month", "y", "x"), empty)})
+    template.chunk(y=_CHUNK, x=_CHUNK).to_zarr(path, compute=False, consolidated=False)
+    stored = zarr.open_group(path)["rain"]
+    for top in range(0, side, _CHUNK):
+        rows = rain[:, mirrored(top, rain.shape[1])]
+        for left in range(0, side, _CHUNK):
+            tile = rows[..., mirrored(left, rain.shape[2])]
+            stored[:, top : top + _CHUNK, left : left + _CHUNK] = tile
+
+
+def _traffic(dask_worker):
+    return dask_worker.transfer_outgoing_bytes_total
+
+
+def measure(side, *options):
+    """Seconds, peak bytes of the client and of the larger worker, and what the scheduler did."""
+    from distributed import Client, LocalCluster  # not in the environments that asv builds
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **local) as cluster,
+        Client(cluster) as client,
+    ):
+        write_store(str(Path(folder, "in.zarr")), side)
+        workers = client.run(lambda: psutil.Process().pid)
+        command = [sys.executable, "-m", "sfgdpc_sparse", "fit", "in.zarr", "--out", "out.zarr"]
+        command += ["--preset", "fine", "--scheduler", cluster.scheduler_address, *options]
+        start, busy, peak = time.perf_counter(), time.process_time(), 0
+        with psutil.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as process:
+            while process.poll() is None:
+                with contextlib.suppress(psutil.Error, IndexError):
+                    peak, own = cases.peak_bytes(process.pid), sum(process.cpu_times()[:2])
+                time.sleep(0.2)
+            printed = process.stdout.readline().strip()
+        if process.returncode or client.run(lambda: psutil.Process().pid) != workers:
+            raise RuntimeError("the command failed, or a worker was restarted")
+        return {
+            "seconds": time.perf_counter() - start,
+            "client GB": peak / 1e9,
+            "worker GB": max(map(cases.peak_bytes, workers.values())) / 1e9,
+            "GB sent by workers": sum(client.run(_traffic).values()) / 1e9,
+            "client CPU seconds": own,
+            "scheduler CPU seconds": time.process_time() - busy,
+            "tasks": cluster.scheduler.n_tasks,
+            "result": printed,
+        }
+
+
+class Spread:
+    timeout = 1800
+
+    def setup(self):
+        cases.skip_unless(cases.SLOW)
+
+    def track_time_of_four_times_the_sites(self):
+        small, large = (measure(side, "--radius", "2")["seconds"] for side in (3000, 6000))
+        return large / small
+
+    track_time_of_four_times_the_sites.unit = "ratio"

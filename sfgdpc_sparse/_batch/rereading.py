@@ -1,0 +1,54 @@
+"""Read a Dask array a second time, later, so that its chunks need not wait in memory.
+
+`dask.graph_manipulation.bind` is meant for this, but loses the dependencies of sliced and
+rechunked arrays.
+"""
+
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+from dask.core import flatten, get
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
+
+
+@dataclass(frozen=True, eq=False)
+class _Given:
+    value: Any
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+@dataclass(frozen=True, eq=False)
+class _Again:
+    """One task of the original graph, to be run on the values of the tasks that it `needs`."""
+
+    key: Any
+    task: Any
+    needs: list[Any]
+
+    def __call__(self, *values: Any) -> Any:
+        known = {key: (_Given(value),) for key, value in zip(self.needs, values, strict=False)}
+        return get({**known, self.key: self.task}, [self.key])[0]
+
+
+def read_again(array: Any, after: Any) -> Any:
+    """`array` with tasks of its own, none of which starts before the delayed `after` is known."""
+    outputs, name = list(flatten(array.__dask_keys__())), f"reread-{uuid.uuid4().hex}"
+    graph, needs = cull(dict(array.__dask_graph__()), outputs)
+    if any(hasattr(task, "client") for task in graph.values()):  # futures are in memory anyway
+        return array
+    renamed: dict[Any, Any] = {key: (f"step-{name}", number) for number, key in enumerate(graph)}
+    renamed |= {key: (name, *key[1:]) for key in outputs}
+    layer = {
+        renamed[key]: (
+            _Again(key, task, own := list(needs[key])),
+            *([renamed[need] for need in own] or [after.key]),
+        )
+        for key, task in graph.items()
+    }
+    whole = HighLevelGraph.from_collections(name, layer, dependencies=[after])
+    return da.Array(whole, name, array.chunks, dtype=array.dtype)

@@ -1,0 +1,64 @@
+"""What watches a fit: it holds the state, shows progress, saves, and may ask for a stop."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from .progress import Display, Progress
+from .state import FitState
+
+# A kill loses about this much, and saving takes at most this share of the time.
+_SECONDS_BETWEEN_SAVES, _LARGEST_SHARE = 15.0, 0.01
+
+
+class Store(Protocol):
+    def load(self) -> FitState | None: ...
+
+    def save(self, state: FitState) -> None: ...
+
+
+@dataclass(frozen=True)
+class Watchers:
+    """The fit stops once `callback` returns a true value."""
+
+    callback: Callable[[Progress], Any] | None = None
+    store: Store | None = None
+
+
+NO_WATCHERS = Watchers()
+
+
+class Monitor:
+    """Safe to call from several threads; the callback hears from one at a time."""
+
+    def __init__(self, watchers: Watchers, seed: int | None, shown: bool) -> None:
+        self._callback, self._store = watchers.callback, watchers.store
+        self.state = (self._store and self._store.load()) or FitState.new(seed)
+        self.stopped, self._lock = False, threading.Lock()
+        self._display = Display() if shown else None
+        self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+    def updated(self, progress: Progress) -> None:
+        with self._lock:
+            if self._display is not None:
+                self._display.show(progress)
+            if self._callback is not None and not self.stopped and self._callback(progress):
+                self._save()  # what follows only tidies up, and a later run must not start there
+                self.stopped = True
+            elif time.monotonic() > self._next_save:
+                self._save()
+
+    def _save(self) -> None:
+        start = time.monotonic()
+        if self._store is not None and not self.stopped and self.state.components:
+            self._store.save(self.state)
+        spent = time.monotonic() - start
+        self._next_save = start + max(_SECONDS_BETWEEN_SAVES, spent / _LARGEST_SHARE)
+
+    def close(self) -> None:
+        """Save, however the fit has ended."""
+        if self._display is not None:
+            self._display.close()
+        self._save()
