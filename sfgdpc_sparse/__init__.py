@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._conventions.exceptions import ConvergenceWarning, DataWarning, NotFittedError
 from ._estimator import SFGDPC, load
+from ._fitting.progress import Progress
 from ._model.candidate import Candidate
 from ._released import keep_old_paths
 from ._runtime.version import __version__ as __version__
@@ -22,6 +23,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "NotFittedError",
+    "Progress",
     "ScoreSolver",
     "decompose",
     "load",

@@ -1,5 +1,6 @@
 """Fit labelled data in one call."""
 
+from os import PathLike
 from typing import Any
 
 import xarray as xr
@@ -23,6 +24,7 @@ def decompose(
     weights: Any = None,
     area_weights: bool = False,
     preset: str | None = None,
+    checkpoint: str | PathLike[str] | None = None,
     **estimator_arguments: Any,
 ) -> xr.Dataset:
     """Fit SFGDPC to a labelled grid of curves, or to each field of a long record.
@@ -55,6 +57,9 @@ def decompose(
         Weigh sites by cos(latitude), times any `weights`.
     preset : {"fine"}, optional
         Settings for high-resolution grids; see `SFGDPC.from_preset`. Those that you give win.
+    checkpoint : path, optional
+        A folder in which to save the work as it goes. The same call then resumes after an
+        interruption, and removes the folder when it ends. The result is then never lazy.
     **estimator_arguments
         As for `SFGDPC`.
 
@@ -78,8 +83,8 @@ def decompose(
         "preset": preset,
     }
     job = job_for(dataarray, arguments | estimator_arguments)
-    if job.data.chunks is None:
-        return eager_result(job)
+    if job.data.chunks is None or checkpoint is not None:
+        return eager_result(job, checkpoint)
     from ._batch.lazy import lazy_result  # Dask is optional, and chunks show that it is there
 
     return lazy_result(job)

@@ -1,6 +1,7 @@
 """The SFGDPC estimator."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from os import PathLike
@@ -9,6 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._batch.checkpoints import Checkpoints
+from ._batch.identity import array_run
 from ._conventions import checks
 from ._conventions.estimator import Estimator, fitted_components
 from ._conventions.exceptions import ConvergenceWarning
@@ -16,6 +19,8 @@ from ._conventions.public import public
 from ._conventions.types import Array
 from ._fitting.field_fit import fit_field
 from ._fitting.messages import convergence_message, shortfall, unconverged
+from ._fitting.monitor import Watchers
+from ._fitting.progress import Progress
 from ._fitting.settings import Settings, with_preset
 from ._grid.sites import as_grid, as_site_grid, kept_sites, make_lattice, site_matrix
 from ._model.applying import amplification_of, least_squares_scores, synthesise
@@ -190,6 +195,8 @@ class SFGDPC(Estimator):
         grid_shape: tuple[int, int] | None = None,
         init: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+        checkpoint: str | PathLike[str] | None = None,
     ) -> Self:
         """Fit a field.
 
@@ -203,13 +210,42 @@ class SFGDPC(Estimator):
             Starting scores of the first component(s), in place of the first principal component.
         weights : (n1, n2) or (n1, 1) array, optional
             The weight of each site in the loss, the MSE and the NMSE. Only ratios matter.
+        callback : callable, optional
+            Called with a `Progress` after every score update, perhaps from another thread. If it
+            returns True, the fit stops and keeps the best that it has found.
+        checkpoint : path, optional
+            A folder in which to save the fit as it goes, and on Ctrl-C. The same call then
+            resumes, and removes the folder once the fit is complete.
         """
         checks.no_target(y)
         settings = Settings.check(self.get_params())
-        _adopt(self, fit_field(X, settings, grid_shape, init, weights))
+        if callback is not None and not callable(callback):
+            raise ValueError(f"callback must be a function of one argument, not {callback!r}")
+        stops: list[Any] = [False]
+
+        def notify(progress: Progress) -> Any:
+            stops[0] = callback is not None and callback(progress)
+            return stops[0]
+
+        def describe() -> dict[str, Any]:
+            extras = {"init": init, "weights": weights}
+            arrays = {n: checks.real_array(n, v) for n, v in extras.items() if v is not None}
+            return array_run(settings, data=as_grid(X, grid_shape), **arrays)
+
+        saved = None if checkpoint is None else Checkpoints(checkpoint, describe, "delete it")
+        if saved is not None:
+            saved.resume()
+        watchers = Watchers(
+            None if callback is None else notify, saved.state_file(0) if saved else None
+        )
+        _adopt(self, fit_field(X, settings, grid_shape, init, weights, watchers=watchers))
+        if stops[0]:
+            return self
+        if saved is not None:
+            saved.discard()
         if stopped := unconverged(self.candidates_):
             warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=2)
-        if message := shortfall(self.nmse_[-1], not self.scores_[0][~self.mask_].any(), settings):
+        if message := shortfall(self.nmse_[-1], not self.loadings_[0].any(), settings):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 

@@ -150,7 +150,7 @@ class ScoreSolver:
         offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
         coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
         with self._lock, blas_threads(self._method.blas_threads(self._cores)):
-            raw, _ = self._update.solve(sheets.pack(data), coefficients, follows=False)
+            raw, _ = self._update.solve(sheets.pack(data), coefficients)
         return sheets.unpack(raw)
 
     def normal_matrix(self, loadings: ArrayLike) -> sparse.csr_array:

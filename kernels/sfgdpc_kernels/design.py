@@ -59,39 +59,34 @@ def gather_columns(slots: Slots, scores: Array, start: int, stop: int, columns: 
 
 @kernel
 def cross_products(
-    slots: Slots, scores: Array, data: Array, weights: Array, start: int, stop: int
+    slots: Slots, scores: Array, data: Array, weights: Array, turn: Array, start: int, stop: int
 ) -> tuple[Array, Array]:
-    """The upper triangle of FᵀWF, and FᵀWZ, over a range of sites."""
+    """The upper triangle of FᵀWF, and FᵀWZ, over a range of sites.
+
+    If `turn` is not empty, F·turn stands for F.
+    """
     p, m = slots[3].shape[1] + 1, data.shape[1]
-    block, ftf, ftz = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
+    gathered, ftf, ftz = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
+    block = aligned_zeros(p, BLOCK) if len(turn) else gathered
     weighted = aligned_zeros(p, BLOCK) if len(weights) else block
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
-        gather_columns(slots, scores, first, first + n, block)
+        gather_columns(slots, scores, first, first + n, gathered)
+        if len(turn):
+            gemm((PLAIN, TRANSPOSED, n, p, p, 1.0, gathered, BLOCK, turn, p, 0.0, block, BLOCK))
         if len(weights):
             for slot in range(p):
                 for site in range(n):
                     weighted[slot, site] = block[slot, site] * weights[np.uint64(first + site)]
         # For so thin a matrix, a few strips of gemm are much faster than syrk.
         for top in range(0, p, STRIP):
-            rows, left, out = min(STRIP, p - top), block[top:], ftf[top, top:]
-            gemm(
-                (
-                    TRANSPOSED,
-                    PLAIN,
-                    p - top,
-                    rows,
-                    n,
-                    1.0,
-                    left,
-                    BLOCK,
-                    weighted[top:],
-                    BLOCK,
-                    1.0,
-                    out,
-                    p,
-                )
+            rows, left, right, out = (
+                min(STRIP, p - top),
+                block[top:],
+                weighted[top:],
+                ftf[top, top:],
             )
+            gemm((TRANSPOSED, PLAIN, p - top, rows, n, 1.0, left, BLOCK, right, BLOCK, 1.0, out, p))
         gemm((PLAIN, PLAIN, m, p, n, 1.0, data[first:], m, weighted, BLOCK, 1.0, ftz, m))
     return ftf, ftz
 

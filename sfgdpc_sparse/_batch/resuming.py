@@ -1,56 +1,116 @@
-"""Fit a job's fields, keeping each on disk as it finishes, so that a killed run can go on."""
+"""Fit a job's fields with checkpoints, so that a killed run can go on."""
 
-import hashlib
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
+import xarray as xr
 
 from .._conventions.types import Array
+from .._fitting.monitor import Watchers
 from .._input.periods import FieldSpan
-from .._result.schema import orientation_of
-from .checkpoints import Checkpoints
+from .._result.schema import Record
+from .._runtime.atomic import PathLike
+from .checkpoints import Checkpoints, StateFile
 from .field_task import FieldTask
+from .identity import JobIdentity
 from .job import Job
 from .runner import Runner
-
-_WITHOUT_EFFECT = ("n_jobs", "progress")
-
-
-class RunIdentity:
-    """What must be the same for a run to go on from another's results."""
-
-    def __init__(self, job: Job) -> None:
-        self._frame, self._digest = job.frame, hashlib.sha256()
-
-    def add(self, field: FieldSpan, curves: Array) -> None:
-        self._digest.update(f"{field.label} {curves.shape}".encode() + field.positions.tobytes())
-        for row in curves:
-            self._digest.update(row.astype(np.float64).tobytes())
-
-    def describe(self) -> dict[str, Any]:
-        frame, digest, orientation = self._frame, self._digest.copy(), orientation_of(self._frame)
-        digest.update(orientation.rows.tobytes() + orientation.cols.tobytes())
-        run = frame.attrs | json.loads(frame.attrs["settings"]) | {"data": digest.hexdigest()}
-        for name in {"gram", "weights"} & set(frame.coords):
-            run[str(name)] = hashlib.sha256(frame[name].values.tobytes()).hexdigest()
-        return {key: run[key] for key in run if key not in ("settings", *_WITHOUT_EFFECT)}
+from .workers import Workers
 
 
-def fit_resumably(
-    job: Job, runner: Runner, checkpoints: Checkpoints, restart: bool, say: Callable[[str], None]
-) -> Array | None:
-    """Leave every field's record in `checkpoints`. Returns the mean curve."""
-    identity = RunIdentity(job)
-    mean = runner.survey(identity.add)
-    if restart:
-        checkpoints.discard()
-    if done := checkpoints.resume(identity.describe()):
-        say(f"resuming, with {len(done)} of {len(job.fields)} fields done")
-    try:
-        for number, record in runner.results(FieldTask.fit, mean, done):
+@dataclass(frozen=True)
+class Outcome:
+    """A finished job. Dask arrays in its records are on the workers of `client`."""
+
+    frame: xr.Dataset
+    records: Iterable[Record]
+    client: Any = None
+
+
+def _fit_saving(
+    files: dict[str, StateFile],
+    task: FieldTask,
+    field: FieldSpan,
+    curves: Array,
+    mean: Array | None,
+) -> Record:
+    watchers = Watchers(store=files.get(str(field.label)))
+    return replace(task, watchers=watchers).fit(field, curves, mean)
+
+
+class ResumableRun:
+    """The checkpoints stay until the caller has put the outcome away and discards them."""
+
+    def __init__(
+        self, job: Job, workers: Workers, folder: PathLike, way_out: str, say: Callable[[str], None]
+    ) -> None:
+        self._job, self._workers, self._say = job, workers, say
+        self._identity, self._unread = JobIdentity(job.frame), list[Callable[[], None]]()
+        self.checkpoints = Checkpoints(folder, self._describe, way_out)
+
+    def _describe(self) -> dict[str, Any]:
+        while self._unread:
+            self._unread[-1]()
+            self._unread.pop()
+        return self._identity.describe()
+
+    def _resume(self, restart: bool) -> set[int]:
+        if restart:
+            self.checkpoints.discard()
+        if (done := self.checkpoints.resume()) is not None:
+            count = len(self._job.fields)
+            self._say(
+                f"resuming, with {len(done)} of {count} fields done" if count > 1 else "resuming"
+            )
+        return done or set()
+
+    def fit(self, restart: bool = False) -> Outcome:
+        job, workers = self._job, self._workers
+        try:
+            if len(job.fields) > 1:
+                return self._many(restart)
+            return (workers.remote and job.can_spread and self._spread(restart)) or self._one(
+                restart
+            )
+        finally:
+            self.checkpoints.discard_if_empty()
+
+    def _work(self) -> Callable[..., Record]:
+        # Someone else's workers may not see our disk.
+        fields = self._job.fields if self._workers.on_this_machine else []
+        files = {str(one.label): self.checkpoints.state_file(n) for n, one in enumerate(fields)}
+        return partial(_fit_saving, files)
+
+    def _many(self, restart: bool) -> Outcome:
+        runner, checkpoints = Runner(self._job, self._workers), self.checkpoints
+        mean, done = runner.survey(self._identity.add), self._resume(restart)
+        checkpoints.begin()
+        for number, record in runner.results(self._work(), mean, done):
             checkpoints.save(number, record)
-    finally:
-        checkpoints.discard_if_empty()
-    return mean
+        numbers = range(len(self._job.fields))
+        frame = self._job.frame_with(mean, max(map(checkpoints.n_components, numbers)))
+        return Outcome(frame, map(checkpoints.load, numbers))
+
+    def _one(self, restart: bool) -> Outcome:
+        job, field = self._job, self._job.fields[0]
+        self._unread.append(lambda: self._identity.add(field, job.read(field)))
+        self._resume(restart)
+        # Local workers could only slow one field down.
+        runner = Runner(job, Workers() if self._workers.on_this_machine else self._workers)
+        _, records = runner.all_results(self._work())
+        return Outcome(job.frame_with(None, len(records[0]["radius"])), records)
+
+    def _spread(self, restart: bool) -> Outcome | None:
+        """None if the field turns out to be one sheet."""
+        from .spread import SpreadField  # Dask is optional
+
+        field = SpreadField(self._job)
+        with self._workers.connected() as client:
+            if (spacing := field.spacing(client)) == (1, 1):
+                return None
+            self._identity.add_fingerprint(field.fingerprint(client))
+            self._resume(restart)
+            record = field.record(client, spacing, Watchers(store=self.checkpoints.state_file(0)))
+        return Outcome(self._job.frame_with(None, len(record["radius"])), [record], client)

@@ -23,6 +23,7 @@ from .._result.schema import Record, orientation_of
 from .._runtime.native_threads import blas_threads
 from .field_task import FieldTask
 from .folding import Folding, Share
+from .identity import fingerprint
 from .job import Job
 from .remote_blocks import RemoteBlocks, StoredBlock, unique_key
 from .rereading import read_again
@@ -126,6 +127,11 @@ class SpreadField:
             return 1, 1
         lines = dask.compute(*probe_lines(self._values), scheduler=scheduler)
         return auto_spacing(lines, settings.radii[-1], settings.periodic, settings.standardize)
+
+    def fingerprint(self, client: Any) -> str:
+        chunks = self._curves.to_delayed(optimize_graph=False).ravel()
+        prints = dask.compute(*map(dask.delayed(fingerprint), chunks), scheduler=client)
+        return "".join(prints) + fingerprint(self._field.positions)
 
     def _survey(self, client: Any) -> tuple[WeightRange | None, int]:
         """The weights at the sites with data, and how many sites the basis masks."""

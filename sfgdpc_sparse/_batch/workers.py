@@ -34,6 +34,7 @@ class Workers:
             raise ValueError(f"workers must be at least 1, not {count}")
         self._count, self._scheduler = count, scheduler
         self.remote = count is not None or scheduler is not None
+        self.on_this_machine = scheduler is None
         self.cores = 1 if scheduler else max(1, usable_cores() // (count or 1))
         if self.remote:
             self._distributed = import_extra("distributed", "dask", "running on workers")

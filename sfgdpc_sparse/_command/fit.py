@@ -2,17 +2,12 @@
 
 import argparse
 import sys
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
 
-import xarray as xr
-
-from .._batch.checkpoints import Checkpoints
-from .._batch.field_task import FieldTask
 from .._batch.job import Job
 from .._batch.notices import Notices
-from .._batch.resuming import fit_resumably
-from .._batch.runner import Runner
+from .._batch.resuming import Outcome, ResumableRun
 from .._batch.workers import Workers
 from .._input.periods import FieldSpan
 from .._result.schema import Record
@@ -48,34 +43,10 @@ def run(arguments: argparse.Namespace) -> None:
         job = job_from(arguments)
         if advice := slow_fit_advice(job):
             _say(advice)
-        if len(job.fields) > 1:
-            _fit_many(job, workers, arguments)
-        elif not (workers.remote and job.can_spread and _fit_spread(job, workers, arguments)):
-            # Local workers could only slow one field down.
-            runner = Runner(job, workers if arguments.scheduler else Workers())
-            _, records = runner.all_results(FieldTask.fit)
-            _finish(job, job.frame_with(None, len(records[0]["radius"])), records, arguments.out)
-
-
-def _fit_many(job: Job, workers: Workers, arguments: argparse.Namespace) -> None:
-    checkpoints, numbers = Checkpoints(arguments.out), range(len(job.fields))
-    mean = fit_resumably(job, Runner(job, workers), checkpoints, arguments.restart, _say)
-    frame = job.frame_with(mean, max(map(checkpoints.n_components, numbers)))
-    _finish(job, frame, map(checkpoints.load, numbers), arguments.out)
-    checkpoints.discard()
-
-
-def _fit_spread(job: Job, workers: Workers, arguments: argparse.Namespace) -> bool:
-    """False if the field turns out to be one sheet."""
-    from .._batch.spread import SpreadField  # Dask is optional
-
-    field = SpreadField(job)
-    with workers.connected() as client:
-        if (spacing := field.spacing(client)) == (1, 1):
-            return False
-        record = field.record(client, spacing)
-        _finish(job, job.frame_with(None, len(record["radius"])), [record], arguments.out, client)
-    return True
+        folder, way_out = f"{Path(arguments.out)}.partial", "discard it with --restart"
+        resumable = ResumableRun(job, workers, folder, way_out, _say)
+        _finish(job, resumable.fit(arguments.restart), arguments.out)
+        resumable.checkpoints.discard()
 
 
 def _say(message: str) -> None:
@@ -99,19 +70,17 @@ def _describe(field: FieldSpan, record: Record, has_gram: bool) -> Iterator[str]
         )
 
 
-def _finish(
-    job: Job, frame: xr.Dataset, records: Iterable[Record], out: str, client: Any = None
-) -> None:
+def _finish(job: Job, outcome: Outcome, out: str) -> None:
     notices, lines, amplifications = Notices(job.task.settings), list[str](), [0.0]
 
     def noted() -> Iterator[Record]:
-        for field, record in zip(job.fields, records, strict=True):
+        for field, record in zip(job.fields, outcome.records, strict=True):
             notices.collect(field, record)
             lines.extend(_describe(field, record, "gram" in job.frame.coords))
             amplifications.extend(record.get("amplification", ()))
             yield record
 
-    write_result(out, frame, noted(), client)
+    write_result(out, outcome.frame, noted(), outcome.client)
     notices.warn()
     if advice := amplification_advice(job.task.settings, max(amplifications)):
         _say(advice)

@@ -2,9 +2,12 @@
 
 import argparse
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .._runtime.version import __version__
@@ -23,6 +26,27 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"sfgdpc: warning: {message}", file=sys.stderr)
 
 
+class _Terminated(KeyboardInterrupt):
+    """How a batch system ends a job."""
+
+
+def _terminate(*_: Any) -> NoReturn:
+    raise _Terminated
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Let SIGTERM unwind the work as Ctrl-C does, so that it is saved."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="sfgdpc", description="Compress a grid of curves into a few fields.")
     parser.add_argument("--version", action="version", version=f"sfgdpc-sparse {__version__}")
@@ -37,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(subparser)
         subparser.set_defaults(run=module.run)
     arguments = parser.parse_args(join_spacing_pair(sys.argv[1:] if argv is None else argv))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _stopping_cleanly():
         warnings.showwarning = _show_warning
         try:
             arguments.run(arguments)
@@ -48,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, MemoryError, ImportError) as error:
             print(f"sfgdpc: error: {str(error) or type(error).__name__}", file=sys.stderr)
             return 2
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as stop:
             print("sfgdpc: interrupted", file=sys.stderr)
-            return 130
+            return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     return 0

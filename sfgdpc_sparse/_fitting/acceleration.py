@@ -21,7 +21,8 @@ _MEMORY = 12
 # One update may gain little on a plateau or after a long step, so the stopping rule averages.
 _WINDOW = 10
 _MOST_BACKTRACKS = 2
-_FINISHING_UPDATES = 6
+_PLAIN_UPDATES, _FINISHING_UPDATES = 24, 6
+_WORTH = 2
 
 
 def _point(coefficients: Array, refit: Iterate, size: int) -> Point:
@@ -77,22 +78,26 @@ def _try(objective: Objective, descent: Descent) -> tuple[Descent, float]:
     return replace(descent, trial=trial, search=search), relative_change(tried.loss, refit.loss)
 
 
-def _recent_gain(descent: Descent) -> float:
-    """As for a plain update: one of ours grows to be worth about five."""
+def _recent_gain(descent: Descent, worth: float) -> float:
+    """As for a plain update, if one of ours is `worth` so many of those."""
     span = min(_WINDOW, descent.n_updates)
-    return relative_change(*descent.losses[-1 - span :: span]) / (span * max(1, span / 2))
+    return relative_change(*descent.losses[-1 - span :: span]) / (span * worth)
 
 
 def accelerate(objective: Objective, descent: Descent) -> Descent:
+    """The first updates are plain ones, under the paper's stopping rule: they decide which local
+    minimum a fit ends in. They also teach the quasi-Newton steps their first curvature."""
     descent, _ = _try(objective, descent)
-    return replace(descent, gain=_recent_gain(descent))
+    if descent.n_updates <= _PLAIN_UPDATES:
+        gain = relative_change(*descent.losses[-2:])
+        return replace(descent, trial=descent.coefficients, gain=gain)
+    return replace(descent, gain=_recent_gain(descent, _WORTH))
 
 
 def accelerate_sample(objective: Objective, descent: Descent) -> Descent:
-    """Updates on a sample are cheap, so each counts as one, and they go on across plateaus."""
+    """Updates on a sample are cheap, so each counts as one."""
     descent, _ = _try(objective, descent)
-    span = min(_WINDOW, descent.n_updates)
-    return replace(descent, gain=relative_change(*descent.losses[-1 - span :: span]) / span)
+    return replace(descent, gain=_recent_gain(descent, 1))
 
 
 def carried_over(sampled: Descent, start: Descent) -> Descent:
@@ -111,5 +116,5 @@ def finish(objective: Objective, descent: Descent) -> Descent:
     if after.n_updates == 1 and not kept:  # worse than the start
         return replace(after, trial=after.coefficients, search=None, gain=math.inf)
     if after.n_updates > _FINISHING_UPDATES:
-        return replace(after, gain=_recent_gain(after))
+        return replace(after, gain=_recent_gain(after, _WORTH))
     return replace(after, gain=gain / _WINDOW if kept else math.inf)

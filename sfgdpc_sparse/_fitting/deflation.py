@@ -82,7 +82,7 @@ def fit_components(
     found = list[Extraction]()
     with (
         closing(Team(settings.cores)) as team,
-        closing(Monitor(watchers, settings.seed, settings.progress)) as monitor,
+        Monitor(watchers, settings.seed, settings.progress) as monitor,
     ):
         scale = Scale.normalise(blocks, settings.center, settings.standardize)
         search, state = RadiusSearch(blocks, settings, scale.unit, team), monitor.state

@@ -2,9 +2,11 @@
 
 import threading
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from .progress import Display, Progress
 from .state import FitState
@@ -38,7 +40,8 @@ class Monitor:
         self.state = (self._store and self._store.load()) or FitState.new(seed)
         self.stopped, self._lock = False, threading.Lock()
         self._display = Display() if shown else None
-        self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        self._start = time.monotonic()
+        self._next_save = self._start + _SECONDS_BETWEEN_SAVES
 
     def updated(self, progress: Progress) -> None:
         with self._lock:
@@ -48,7 +51,11 @@ class Monitor:
                 self._save()  # what follows only tidies up, and a later run must not start there
                 self.stopped = True
             elif time.monotonic() > self._next_save:
-                self._save()
+                try:
+                    self._save()
+                except OSError as error:  # the fit is worth more than its checkpoint
+                    self._next_save = time.monotonic() + 20 * _SECONDS_BETWEEN_SAVES
+                    warnings.warn(f"no checkpoint was saved: {error}", stacklevel=1)
 
     def _save(self) -> None:
         start = time.monotonic()
@@ -57,8 +64,15 @@ class Monitor:
         spent = time.monotonic() - start
         self._next_save = start + max(_SECONDS_BETWEEN_SAVES, spent / _LARGEST_SHARE)
 
-    def close(self) -> None:
-        """Save, however the fit has ended."""
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        """A long fit is saved at its end too, in case its result cannot be written."""
         if self._display is not None:
             self._display.close()
-        self._save()
+        if failure is not None and issubclass(failure, KeyboardInterrupt):
+            self._save()
+        elif time.monotonic() > self._start + _SECONDS_BETWEEN_SAVES:
+            with suppress(OSError):  # must not hide the result, or the first failure
+                self._save()

@@ -1,7 +1,7 @@
 """Fit one component at every candidate radius and keep the best (section 2.5 of the paper)."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from .._conventions.types import Array
@@ -21,8 +21,10 @@ from .settings import Settings
 from .starts import Starts
 from .state import Attempt, Descent
 
-# Up to this size a kernel is too short to share out, so whole candidates run side by side.
+# Up to this size a kernel is too short to share out, so each radius runs on one thread.
 _SMALL_GRID_SITES = 40_000
+# For each site and squared radius; and the share of the memory that radii side by side may plan on.
+_FACTOR_BYTES, _MOST_OVERLAPPED_MEMORY = 700, 0.7
 
 
 @dataclass(frozen=True)
@@ -93,12 +95,22 @@ class RadiusSearch:
         self._methods = _methods(blocks, settings)
         self._sampled = sampled_sheets(blocks) if settings.accelerate else {}
         choices = [method.choice for method in self._methods.values()]
+        self._small = blocks.n_sites <= _SMALL_GRID_SITES
+        # A large grid's solver may come to keep a factor, which its least memory leaves out.
+        factors = 0 if self._small else _FACTOR_BYTES * blocks.n_sites * settings.radii[-1] ** 2
+        needed = sum(choice.memory + factors for choice in choices[: team.size])
         self._side_by_side = (
             sum(radius > 0 for radius in settings.radii) > 1
-            and blocks.n_sites <= _SMALL_GRID_SITES
-            and sum(choice.memory for choice in choices[: team.size]) <= choices[0].budget
+            and needed <= choices[0].budget * (1 if self._small else _MOST_OVERLAPPED_MEMORY)
             and all(choice.name != "cholmod" for choice in choices)  # it holds the GIL
         )
+
+    def _team_for_one_radius(self) -> AbstractContextManager[Team]:
+        """On a large grid each radius has a whole team, so that the slowest has every core once
+        the others are done, and they fill its idle moments until then."""
+        if not self._side_by_side:
+            return nullcontext(self._team)
+        return closing(Team(1 if self._small else self._team.size))
 
     def _grounds(self, starts: Starts) -> tuple[_Ground, _Ground | None]:
         blocks, sample = self._blocks, None
@@ -116,7 +128,7 @@ class RadiusSearch:
         settings, attempts = self._settings, monitor.state.components[number]
         with blas_threads(1):
             whole, sample = self._grounds(starts)
-        across, within = (self._team, Team()) if self._side_by_side else (Team(), self._team)
+        across = self._team if self._side_by_side else Team()
 
         def describe(objective: Objective, descent: Descent) -> Progress:
             on_sample = sample is not None and objective.blocks is sample.blocks
@@ -129,8 +141,11 @@ class RadiusSearch:
         def candidate_fit(radius: int) -> Iterator[CandidateFit]:
             place = settings.radii.index(radius)
             listener = _Listener(monitor, across, attempts, place, describe)
-            stages = whole.stage(radius, within), sample.stage(radius, within) if sample else None
-            with blas_threads(whole.methods[radius].blas_threads(within.size)):
+            with (
+                self._team_for_one_radius() as team,
+                blas_threads(whole.methods[radius].blas_threads(team.size)),
+            ):
+                stages = whole.stage(radius, team), sample.stage(radius, team) if sample else None
                 yield CandidateFit(*stages, settings, self._unit, attempts[place], listener)
 
         def run(radius: int) -> None:

@@ -1,5 +1,7 @@
 """The estimator's arguments, checked."""
 
+import json
+from collections.abc import Container
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
@@ -40,6 +42,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 def with_preset(name: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The preset's arguments, except for those that are `given`."""
     return given if name is None else PRESETS[checks.one_of("preset", name, tuple(PRESETS))] | given
+
+
+def _storable(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else None
 
 
 def _spacing(value: Any) -> tuple[int, int] | None:
@@ -84,6 +90,10 @@ class Settings:
     seed: int | None
     spacing: tuple[int, int] | None
     ridge: float
+
+    def as_json(self, without: Container[str] = ()) -> str:
+        params = {name: value for name, value in self.given.items() if name not in without}
+        return json.dumps(params, sort_keys=True, default=_storable)
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> Self:

@@ -50,7 +50,7 @@ def least_squares_scores(
         for part in fit.components:
             method = Method.choose(sheets, part.chosen.radius, ridge, solver)
             coefficients = in_loss_units(part.coefficients)
-            raw, _ = ScoreUpdate(sheets, method, team).solve(residual, coefficients, follows=False)
+            raw, _ = ScoreUpdate(sheets, method, team).solve(residual, coefficients)
             add_fitted(sheets, raw, -coefficients, residual, team)
             scores.append(sheets.unpack(raw))
     return scores

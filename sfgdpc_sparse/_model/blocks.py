@@ -64,5 +64,7 @@ class LocalBlocks:
     def change(self, work: Callable[..., None], *arguments: Any) -> None:
         self.gather(work, *arguments)
 
-    def merge(self, work: Callable[[list[Any]], Block], pieces: PerBlock, n_sites: int) -> "LocalBlocks":
+    def merge(
+        self, work: Callable[[list[Any]], Block], pieces: PerBlock, n_sites: int
+    ) -> "LocalBlocks":
         return LocalBlocks(work(pieces.parts))

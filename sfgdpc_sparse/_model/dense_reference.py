@@ -14,6 +14,7 @@ from .._runtime.team import Team
 from .._solvers.direct.factor import SINGULAR_BELOW, lowest_eigenvalue, probe_vector
 from .._solvers.direct.minimum_norm import pseudoinverse_solve
 from .._solvers.record import SolveRecord
+from .._solvers.request import Request
 from .design import GroupDesign
 from .loading_update import LoadingSums
 
@@ -83,9 +84,9 @@ class DenseDesign(GroupDesign):
     def _whole(self, scores: Array) -> Array:
         return np.vstack([self.rows(sheet, slice(None)) for sheet in scores])
 
-    def sums(self, scores: Array, data: Array) -> LoadingSums:
+    def sums(self, scores: Array, data: Array, turn: Array) -> LoadingSums:
         root = np.tile(np.sqrt(self.weights), len(scores))[:, None]
-        design = root * self._whole(scores)
+        design = root * (self._whole(scores) @ turn if len(turn) else self._whole(scores))
         return LoadingSums(design.T @ design, design.T @ (root * np.vstack(list(data))))
 
     def squared_errors(self, scores: Array, data: Array, coefficients: Array) -> Array:
@@ -102,7 +103,9 @@ class DenseDesign(GroupDesign):
 class DenseSolver:
     """Cholesky of the N×N matrix, or else its pseudoinverse."""
 
-    def solve(self, matrix: DenseMatrix, rhs: Array, follows: bool, record: SolveRecord) -> Array:
+    def solve(
+        self, matrix: DenseMatrix, rhs: Array, request: Request, record: SolveRecord
+    ) -> Array:
         n_sites, route = rhs.shape[1], "pseudoinverse"
         factor, probe = matrix.to_array(), probe_vector(n_sites)
         if factor_dense(factor):

@@ -31,7 +31,8 @@ class GroupDesign(ABC):
         """Some unweighted rows of one sheet's F."""
 
     @abstractmethod
-    def sums(self, scores: Array, data: Array) -> LoadingSums: ...
+    def sums(self, scores: Array, data: Array, turn: Array) -> LoadingSums:
+        """Those of F·turn, or of F itself if `turn` is empty."""
 
     @abstractmethod
     def squared_errors(self, scores: Array, data: Array, coefficients: Array) -> Array:
@@ -90,10 +91,10 @@ class SparseDesign(GroupDesign):
         kernels.gather_columns(self._slots, scores, sites.start, sites.stop, columns)
         return columns.T
 
-    def sums(self, scores: Array, data: Array) -> LoadingSums:
+    def sums(self, scores: Array, data: Array, turn: Array) -> LoadingSums:
         def part(sheet: int, start: int, stop: int) -> tuple[Array, Array]:
             return kernels.cross_products(
-                self._slots, scores[sheet], data[sheet], self.weights, start, stop
+                self._slots, scores[sheet], data[sheet], self.weights, turn, start, stop
             )
 
         return LoadingSums.total(self._map(part))
@@ -166,8 +167,10 @@ class Design:
 
         return self.sheets.spread(self._team, on_group)
 
-    def sums(self, scores: Array, data: Array) -> LoadingSums:
-        return LoadingSums.total(self.by_group(self._kind.sums, scores, data))
+    def sums(self, scores: Array, data: Array, turn: Array) -> LoadingSums:
+        return LoadingSums.total(
+            self.by_group(lambda part, *own: part.sums(*own, turn), scores, data)
+        )
 
     def triangle(self, scores: Array, data: Array) -> Array:
         return reduce(absorb, self.by_group(self._kind.triangle, scores, data))

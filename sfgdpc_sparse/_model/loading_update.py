@@ -9,7 +9,7 @@ from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from sfgdpc_kernels.cholesky import solve_small
 
@@ -19,6 +19,7 @@ from .._conventions.types import EPSILON, Array
 _TRUSTED_RCOND = 1e-11
 # The loss left by subtraction may stand in for the residual's norm if it is this accurate.
 _SHORTCUT_ACCURACY = 1e-12
+_LIFT, _TURNED_RCOND = 1e-14, 1e-3
 
 
 class LoadingSums(NamedTuple):
@@ -50,6 +51,29 @@ class LoadingSums(NamedTuple):
 
 def _slots_only(n_columns: int) -> Array:
     return np.diag(np.arange(n_columns) < n_columns - 1).astype(float)
+
+
+NO_TURN = np.empty((0, 0))
+
+
+def orthonormalising_turn(ftf: Array) -> Array:
+    """A triangular T for which F·T has nearly orthonormal columns, however near singular FᵀF is."""
+    lifted = ftf + _LIFT * ftf.trace() * np.eye(len(ftf))
+    factor, failed = lapack.dpotrf(lifted)
+    return NO_TURN if failed else np.ascontiguousarray(lapack.dtrtri(factor)[0])
+
+
+def triangle_from(turned: LoadingSums, turn: Array) -> Array | None:
+    """[R, QᵀZ] of F = QR from the sums of F·turn, or None if those are still ill-conditioned.
+
+    This is shifted Cholesky QR: as accurate as Householder's, but in one
+    pass of matrix products.
+    """
+    factor, failed = lapack.dpotrf(turned.ftf)
+    if failed or not 1 / np.linalg.cond(factor) > _TURNED_RCOND:
+        return None
+    projected = solve_triangular(factor, turned.ftz, trans="T")
+    return np.hstack([solve_triangular(turn, factor.T, trans="T").T, projected])
 
 
 def absorb(triangle: Array, rows: Array) -> Array:

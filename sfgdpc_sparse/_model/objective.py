@@ -23,11 +23,21 @@ import numpy as np
 from .._conventions.types import EPSILON, Array
 from .._runtime.team import Team
 from .._solvers.record import SolveRecord
+from .._solvers.request import Request
 from .blocks import Block, Blocks
 from .design import add_fitted
-from .loading_update import LoadingSums, pseudoinverse
+from .loading_update import (
+    NO_TURN,
+    LoadingSums,
+    orthonormalising_turn,
+    pseudoinverse,
+    triangle_from,
+)
 from .score_update import Method, ScoreUpdate
 from .scores import Moments, Scores
+
+# With fewer sites, Householder's QR of an ill-conditioned F takes little time.
+_FEWEST_TURNED_SITES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +69,10 @@ class _BlockWork:
         return self._update
 
 
-def _solve(block: Block, work: _BlockWork, coefficients: Array) -> tuple[Array, SolveRecord]:
-    return work.on(block).solve(block.data, coefficients, follows=True)
+def _solve(
+    block: Block, work: _BlockWork, coefficients: Array, request: Request
+) -> tuple[Array, SolveRecord]:
+    return work.on(block).solve(block.data, coefficients, request)
 
 
 def _summary(_: Block, solved: tuple[Array, SolveRecord]) -> tuple[Moments, SolveRecord]:
@@ -71,8 +83,8 @@ def _values(_: Block, solved: tuple[Array, SolveRecord]) -> Array:
     return solved[0]
 
 
-def _sums(block: Block, work: _BlockWork, scores: Array) -> LoadingSums:
-    return work.on(block).design.sums(scores, block.data)
+def _sums(block: Block, work: _BlockWork, scores: Array, turn: Array) -> LoadingSums:
+    return work.on(block).design.sums(scores, block.data, turn)
 
 
 def _triangle(block: Block, work: _BlockWork, scores: Array) -> Array:
@@ -108,10 +120,13 @@ class Objective:
         self._total_squares = total_squares
         self._work = blocks.keep(_BlockWork, method, team)
         self._records: list[SolveRecord] = []
+        self._turn = NO_TURN
 
-    def raw_scores(self, coefficients: Array) -> Scores:
-        """The scores that minimise the loss for these coefficients."""
-        solved = self.blocks.keep(_solve, self._work, coefficients)
+    def raw_scores(self, coefficients: Array, excess: float = 0.0) -> Scores:
+        """The scores that minimise the loss for these coefficients, or miss by at most `excess`."""
+        # The excess is the error's energy, and the solution's own is at most ‖Z‖².
+        slack = excess * self.size / self._total_squares if excess else 0.0
+        solved = self.blocks.keep(_solve, self._work, coefficients, Request(True, slack))
         moments, records = zip(*self.blocks.gather(_summary, solved), strict=True)
         self._records += records
         return Scores(self.blocks.keep(_values, solved), Moments.pooled(moments))
@@ -123,13 +138,22 @@ class Objective:
 
     def fit_loadings(self, scores: Scores) -> Iterate:
         """The coefficients that minimise the loss for these scores, and that loss."""
-        penalty = self._penalty(scores)
-        parts = self.blocks.gather(_sums, self._work, scores.values)
-        sums, loss = LoadingSums.total(parts).penalised(penalty), None
-        if (coefficients := sums.solve()) is not None:
-            loss = sums.least_loss(coefficients, self._total_squares)
+        penalty, loss = self._penalty(scores), None
+        # Once F has been ill-conditioned, it mostly stays so, and the last turn still serves.
+        if (triangle := self._turned_triangle(scores)) is None:
+            plain = self._sums(scores, NO_TURN)
+            sums = plain.penalised(penalty)
+            if (coefficients := sums.solve()) is not None:
+                loss = sums.least_loss(coefficients, self._total_squares)
+            elif self.blocks.n_sites >= _FEWEST_TURNED_SITES:
+                self._turn = orthonormalising_turn(plain.ftf)
+                triangle = self._turned_triangle(scores)
         else:
-            coefficients = np.matmul(*self._pseudoinverse(scores))
+            root = triangle[:, : len(triangle)]
+            sums = LoadingSums(root.T @ root, root.T @ triangle[:, len(root) :]).penalised(penalty)
+            coefficients = None
+        if coefficients is None:
+            coefficients = np.matmul(*self._pseudoinverse(scores, triangle))
         charge = penalty * float(np.vdot(coefficients[:-1], coefficients[:-1])) if penalty else 0.0
         if loss is None:
             errors = self.blocks.gather(_squares, self._work, scores.values, coefficients)
@@ -148,6 +172,20 @@ class Objective:
     def _penalty(self, scores: Scores) -> float:
         return self.method.ridge * scores.moments.squares
 
-    def _pseudoinverse(self, scores: Scores) -> tuple[Array, Array]:
-        triangles = self.blocks.gather(_triangle, self._work, scores.values)
+    def _sums(self, scores: Scores, turn: Array) -> LoadingSums:
+        return LoadingSums.total(self.blocks.gather(_sums, self._work, scores.values, turn))
+
+    def _turned_triangle(self, scores: Scores) -> Array | None:
+        turn, self._turn = self._turn, NO_TURN
+        triangle = triangle_from(self._sums(scores, turn), turn) if len(turn) else None
+        if triangle is not None:
+            self._turn = np.ascontiguousarray(np.triu(np.linalg.inv(triangle[:, : len(turn)])))
+        return triangle
+
+    def _pseudoinverse(self, scores: Scores, triangle: Array | None = None) -> tuple[Array, Array]:
+        triangles = (
+            self.blocks.gather(_triangle, self._work, scores.values)
+            if triangle is None
+            else [triangle]
+        )
         return pseudoinverse(triangles, self.blocks.n_sites, self._penalty(scores))

@@ -30,7 +30,7 @@ def replay(block: Block, scale: Scale, recipes: list[Recipe]) -> Array:
     columns, team = [], Team()
     for recipe in recipes:
         update = ScoreUpdate(block.sheets, recipe.method, team)
-        scores = recipe.moments.standardise(update.solve(block.data, recipe.origin, False)[0])
+        scores = recipe.moments.standardise(update.solve(block.data, recipe.origin)[0])
         subtract_fitted(block, scores, recipe.coefficients, team)
         columns.append(scores)
     return np.column_stack([*columns, scale.site_mse(block.data)])

@@ -11,6 +11,7 @@ from .._runtime import memory
 from .._runtime.team import Team
 from .._solvers.choice import Choice, Demand, Solver, choose_solver
 from .._solvers.record import SolveRecord
+from .._solvers.request import EXACT, Request
 from .dense_reference import DenseDesign, DenseSolver
 from .design import Design, GroupDesign, SparseDesign
 from .scale import power_of_two
@@ -79,8 +80,10 @@ class ScoreUpdate:
         """The matrix of each group."""
         return self.design.by_group(lambda design: design.score_matrix(*self._terms(loadings)))
 
-    def solve(self, data: Array, coefficients: Array, follows: bool) -> tuple[Array, SolveRecord]:
-        """The packed raw scores. `follows` vouches that this is a small step from the last call."""
+    def solve(
+        self, data: Array, coefficients: Array, request: Request = EXACT
+    ) -> tuple[Array, SolveRecord]:
+        """The packed raw scores."""
         # Solvers square both sides of the system, so each is brought to about unit size.
         unit = power_of_two(np.abs(coefficients[:-1]).max())
         loadings, intercept = coefficients[:-1] / unit, coefficients[-1]
@@ -92,7 +95,7 @@ class ScoreUpdate:
                 return rhs.ravel(), record
             rhs /= (size := power_of_two(largest))
             matrix = design.score_matrix(*terms)
-            raw = self._solver(design, matrix).solve(matrix, rhs, follows, record)
+            raw = self._solver(design, matrix).solve(matrix, rhs, request, record)
             return raw.ravel() * (size / unit), record
 
         solved = self.design.by_group(solve_group, data)

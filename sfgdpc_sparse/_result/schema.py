@@ -88,19 +88,9 @@ def attributes_of(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
     return attributes
 
 
-def _storable(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else None
-
-
 def _version_for(settings: Settings) -> int:
     """The oldest that can hold the fit, so that older releases read whatever they can."""
     return 1 if settings.spacing == (1, 1) and not settings.ridge else 2
-
-
-def _settings_text(settings: Settings) -> str:
-    omitted = _OPTIONS_OF_2 if _version_for(settings) == 1 else ()
-    params = {name: value for name, value in settings.given.items() if name not in omitted}
-    return json.dumps(params, sort_keys=True, default=_storable)
 
 
 def params_of(result: xr.Dataset) -> dict[str, Any]:
@@ -140,7 +130,7 @@ def new_frame(
         "col_dim": grid_dims[1],
         "basis": "none",
         "criterion": settings.criterion,
-        "settings": _settings_text(settings),
+        "settings": settings.as_json(_OPTIONS_OF_2 if _version_for(settings) == 1 else ()),
     }
     return xr.Dataset(coords=coords, attrs=attrs)
 

@@ -17,6 +17,7 @@ from .direct.solver import DirectSolver
 from .iterative.solver import IterativeSolver
 from .matrix.stencils import StencilLayout
 from .record import SolveRecord
+from .request import Request
 
 SOLVERS = ("auto", "iterative", "cholmod", "banded", "dense")
 _FACTORS: dict[str, type[BandedFactor] | type[CholmodFactor]] = {
@@ -28,8 +29,8 @@ _SET_UP_PENALTY = 2
 
 
 class Solver(Protocol):
-    def solve(self, matrix: Any, rhs: Array, follows: bool, record: SolveRecord) -> Array:
-        """A⁺b for each row b of `rhs`. `follows` vouches that A is one update on from the last."""
+    def solve(self, matrix: Any, rhs: Array, request: Request, record: SolveRecord) -> Array:
+        """A⁺b for each row b of `rhs`."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ class Demand:
     def of_sheets(self) -> bool:
         return self.count * self.copies > 1
 
+    @property
+    def envelope(self) -> bool:
+        """Whether a band is ours, which is fastest when small, or LAPACK's."""
+        return self.of_sheets or (self.long_steps and self.neighbourhood.radius > 0)
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -61,7 +67,8 @@ class Choice:
     name: str
     memory: float
     budget: float
-    of_sheets: bool = False
+    envelope: bool = False
+    long_steps: bool = False
     spare: float = 0.0
 
     def blas_threads(self, cores: int) -> int:
@@ -71,11 +78,11 @@ class Choice:
 
     def build(self, neighbourhood: Neighbourhood, count: int, team: Team) -> Solver:
         """Any but "dense", which belongs to the reference model."""
-        if self.name == "banded" and self.of_sheets:
-            return EnvelopeSolver(team)
+        if self.name == "banded" and self.envelope:
+            return EnvelopeSolver(team, self.long_steps)
         if self.name == "iterative":
             return IterativeSolver(neighbourhood, count, team, self.spare * neighbourhood.n_sites)
-        return DirectSolver(_FACTORS[self.name](neighbourhood), team)
+        return DirectSolver(_FACTORS[self.name](neighbourhood), team, self.long_steps)
 
 
 def _memory(name: str, demand: Demand, budget: float) -> float:
@@ -84,7 +91,7 @@ def _memory(name: str, demand: Demand, budget: float) -> float:
     if name == "dense":
         return 8 * n_sites * (at_once * n_sites + 6 * count * copies * neighbourhood.n_slots)
     vectors = (60 + 40 * count) * n_sites
-    if name == "banded" and demand.of_sheets:
+    if name == "banded" and demand.envelope:
         return copies * vectors + at_once * EnvelopeSolver.cost(neighbourhood).memory
     shared = copies * (vectors + StencilLayout.memory(neighbourhood))
     if name != "iterative":
@@ -108,7 +115,7 @@ def _by_cost(demand: Demand) -> list[str]:
         return ["banded"]
     seconds = direct_solvers(neighbourhood, count)
     seconds["iterative"] = IterativeSolver.least_seconds(neighbourhood, count, demand.long_steps)
-    if demand.of_sheets:
+    if demand.envelope:
         cost = EnvelopeSolver.cost(neighbourhood)
         seconds["banded"] = cost.factor + math.ceil(count / LANES) * cost.solve
         seconds["banded"] /= _SET_UP_PENALTY if demand.varied else 1
@@ -128,7 +135,7 @@ def choose_solver(solver: str, demand: Demand, budget: float) -> Choice:
     for name in names:
         if (memory := needs(name)) <= budget:
             spare = (budget - memory) / (demand.copies * neighbourhood.n_sites)
-            return Choice(name, memory, budget, demand.of_sheets, spare)
+            return Choice(name, memory, budget, demand.envelope, demand.long_steps, spare)
     advice = next((f"solver='{name}', " for name in _by_cost(demand) if needs(name) <= budget), "")
     n_rows, n_cols = neighbourhood.lattice.shape
     grid = "sheets of {}×{}" if demand.of_sheets else "a {}×{} grid"

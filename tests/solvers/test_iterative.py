@@ -4,18 +4,25 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from samples import a1b, assert_close, field, grids
+import naive
+from samples import a1b, assert_close, field, grids, smooth_field
 from sfgdpc_sparse import SFGDPC, ScoreSolver
+from sfgdpc_sparse._fitting import alternation
 from sfgdpc_sparse._grid.lattice import Lattice
 from sfgdpc_sparse._grid.neighbourhood import Neighbourhood
-from sfgdpc_sparse._grid.sheets import SheetGroup
+from sfgdpc_sparse._grid.sheets import SheetGroup, Sheets
+from sfgdpc_sparse._model.blocks import Block, LocalBlocks
 from sfgdpc_sparse._model.dense_reference import DenseDesign
+from sfgdpc_sparse._model.objective import Objective
+from sfgdpc_sparse._model.score_update import Method
+from sfgdpc_sparse._model.scores import Scores
 from sfgdpc_sparse._runtime.team import Team
 from sfgdpc_sparse._solvers.direct.front_tree import FrontTree
 from sfgdpc_sparse._solvers.direct.frontal import FrontalFactor
 from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route
 from sfgdpc_sparse._solvers.iterative import solver as iterative
 from sfgdpc_sparse._solvers.iterative.factor_options import FactorOptions
+from sfgdpc_sparse._solvers.iterative.rim import Reach, wider_rims
 from sfgdpc_sparse._solvers.iterative.route import Offer
 from sfgdpc_sparse._solvers.matrix.product import Product
 from sfgdpc_sparse._solvers.matrix.stencils import ScoreMatrix
@@ -129,3 +136,47 @@ def test_a_new_route_needs_only_its_own_class(monkeypatch):
 
     monkeypatch.setattr(iterative, "ROUTES", (Jacobi, *iterative.ROUTES))
     assert compare(field(m=15), updates=3, radius=1).route == "jacobi"
+
+
+def test_a_wide_rim_and_early_stops_keep_the_promised_agreement(monkeypatch):
+    values = smooth_field((230, 240))
+    options = {"radius": 1, "max_iter": 40, "tol": 0}
+    quick = SFGDPC(**options).fit(values)
+    monkeypatch.setattr(alternation, "_EXCESS", 0)
+    full = SFGDPC(**options).fit(values)
+    monkeypatch.setattr(fft_route, "wider_rims", lambda *_: ())
+    monkeypatch.setattr(FactorOptions, "fits", False)
+    narrow = SFGDPC(**options).fit(values)
+    assert [quick.nmse_[0], full.nmse_[0]] == pytest.approx([narrow.nmse_[0]] * 2, rel=1e-7)
+    steps = [model.candidates_[0][0].cg_steps for model in (quick, full, narrow)]
+    assert steps[0] < 0.7 * steps[1] < 0.5 * steps[2]
+
+
+def test_the_rim_widens_along_the_axis_that_the_greens_function_reaches():
+    loadings = np.zeros((9, 2))
+    loadings[[0, 5], 0], loadings[0, 1] = (1, -1), 0.05  # a difference along the rows, and a little
+    matrix = ScoreMatrix(
+        Neighbourhood(Lattice(np.ones((300, 300), bool)), 1), loadings @ loadings.T
+    )
+    reach = Reach(matrix)
+    assert reach.along(1, 20) == pytest.approx(300 * np.exp(-2 * 0.05 * 20), rel=0.01)
+    assert list(wider_rims((2, 2), reach))[-1] == (2, 64)
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-12])
+def test_an_ill_conditioned_design_is_solved_as_by_householder(ridge):
+    rows, cols = np.mgrid[0:1:110j, 0:1:100j]
+    rng, lattice = np.random.default_rng(0), Lattice(np.ones((110, 100), bool), "clamp")
+    data, table = rng.normal(size=(11_000, 3)), naive.slot_table(lattice.kept, 1, "clamp")
+    blocks = LocalBlocks(Block(Sheets(lattice), data))
+    method = Method.choose(blocks.block.sheets, 1, ridge, "banded")
+    objective = Objective(blocks, np.sum(data**2), method, Team())
+    for noise in (1e-7, 2e-7, 1):
+        scores = (np.sin(3 * rows) + cols**2).ravel() + noise * rng.normal(size=11_000)
+        fit = objective.fit_loadings(Scores.made_by(blocks, lambda _, own=scores: own))
+        design = np.vstack(
+            [naive.design(table, scores), np.sqrt(ridge * scores @ scores) * np.eye(9, 10)]
+        )
+        expected = np.linalg.lstsq(design, np.pad(data, ((0, 9), (0, 0))))[0]
+        assert_close(design @ fit.coefficients, design @ expected, 1e-6)
+        assert len(objective._turn) == 10 or ridge

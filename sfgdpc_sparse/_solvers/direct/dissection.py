@@ -43,6 +43,24 @@ def cut(height: int, width: int, radius: int, ring: bool, n_sites: int) -> tuple
     return Box(first, 0, gap, width), [Box(0, 0, first, width), rest]
 
 
+def cut_through_land(present: Array, radius: int) -> tuple[Box, list[Box]]:
+    """The cut of a masked box, along either axis, with the fewest sites for the sites it parts."""
+    gap, options = 2 * radius, []
+    for axis in (0, 1):
+        before = np.concatenate([[0], np.cumsum(present.sum(axis=1 - axis))])
+        firsts = np.arange(1, len(before) - 1 - gap)
+        if len(firsts):
+            one, other = before[firsts], before[-1] - before[firsts + gap]
+            ratios = (before[-1] - one - other + 1) / (one * other.astype(float) + 1)
+            options.append((ratios.min(), axis, int(firsts[ratios.argmin()])))
+    (_, axis, first), (height, width) = min(options), present.shape
+    if axis == 1:
+        rest = Box(0, first + gap, height, width - first - gap)
+        return Box(0, first, height, gap), [Box(0, 0, height, first), rest]
+    rest = Box(first + gap, 0, height - first - gap, width)
+    return Box(first, 0, gap, width), [Box(0, 0, first, width), rest]
+
+
 def is_ring(lattice: Lattice, radius: int, width: int) -> bool:
     return lattice.periodic and radius > 0 and width == lattice.shape[1]
 

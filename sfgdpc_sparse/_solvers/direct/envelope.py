@@ -15,6 +15,7 @@ from ..._grid.neighbourhood import Neighbourhood
 from ..._runtime.team import Team
 from ..matrix.stencils import ScoreMatrix
 from ..record import SolveRecord
+from ..request import Request
 from .banded import BandedFactor, band_orders
 from .factor import SINGULAR_BELOW, Cost, lowest_eigenvalue, probe_vector
 from .solver import DirectSolver
@@ -34,8 +35,8 @@ class _Envelope:
 
 
 class EnvelopeSolver:
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, team: Team, hurried: bool = False) -> None:
+        self._team, self._hurried = team, hurried
 
     @staticmethod
     def cost(neighbourhood: Neighbourhood) -> Cost:
@@ -50,7 +51,9 @@ class EnvelopeSolver:
             memory=8 * shape.entries + 160 * n_sites,
         )
 
-    def solve(self, matrix: ScoreMatrix, rhs: Array, follows: bool, record: SolveRecord) -> Array:
+    def solve(
+        self, matrix: ScoreMatrix, rhs: Array, request: Request, record: SolveRecord
+    ) -> Array:
         neighbourhood, coupling, shift = matrix.neighbourhood, matrix.coupling, matrix.shift
         slots, weights = neighbourhood.slots, neighbourhood.lattice.weights
         shape = neighbourhood.derived(_Envelope)
@@ -67,8 +70,8 @@ class EnvelopeSolver:
             regular = lowest_eigenvalue(probe, response[0]) > doubtful
         if not regular:
             passing = Neighbourhood(neighbourhood.lattice, neighbourhood.radius)
-            thorough = DirectSolver(BandedFactor(passing), self._team)
-            return thorough.solve(ScoreMatrix(passing, coupling, shift), rhs, follows, record)
+            thorough = DirectSolver(BandedFactor(passing), self._team, self._hurried)
+            return thorough.solve(ScoreMatrix(passing, coupling, shift), rhs, request, record)
         solutions, images = np.empty_like(rhs), np.empty_like(rhs)
 
         def solve_some(first: int) -> None:

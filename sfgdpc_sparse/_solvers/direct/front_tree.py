@@ -14,9 +14,11 @@ from sfgdpc_kernels.front_factor import analyse_front
 from ..._conventions.types import Array
 from ..._grid.neighbourhood import Neighbourhood
 from ..matrix.stencils import StencilLayout
-from .dissection import Box, cut, is_ring
+from .dissection import Box, cut, cut_through_land, is_ring
 
 _BATCH_COPIES = 64
+# Smaller boxes are halved, coasts or not, so that many come out alike.
+_FEWEST_FREELY_CUT = 100_000
 _NO_SITES = np.empty(0, np.int32)
 
 
@@ -56,6 +58,7 @@ class FrontTree:
 
     def __init__(self, neighbourhood: Neighbourhood, chosen: Array | None = None) -> None:
         lattice, layout = neighbourhood.lattice, neighbourhood.derived(StencilLayout)
+        self._whole = chosen is None
         chosen = np.ones(lattice.n_sites, bool) if chosen is None else chosen
         self._lattice, self._radius, self._layout = lattice, neighbourhood.radius, layout
         self._numbers = lattice.to_grid(np.arange(lattice.n_sites, dtype=np.int32), -1)
@@ -90,7 +93,16 @@ class FrontTree:
             return self._known[key]
         present = around[gap : gap + height, gap : gap + width]
         ring = is_ring(self._lattice, self._radius, width)
-        separator, parts = cut(height, width, self._radius, ring, int(np.count_nonzero(present)))
+        n_sites = int(np.count_nonzero(present))
+        if (
+            self._whole
+            and not ring
+            and self._radius
+            and _FEWEST_FREELY_CUT <= n_sites < present.size
+        ):
+            separator, parts = cut_through_land(present, self._radius)
+        else:
+            separator, parts = cut(height, width, self._radius, ring, n_sites)
         children = [
             (self._front(part._replace(top=top + part.top, left=left + part.left)), *part[:2])
             for part in parts
@@ -115,7 +127,7 @@ class FrontTree:
             n_pivots=len(pivots),
             cells=np.array([rows - (top + gap), cols - (left + gap)], np.int32),
             classes=layout.classes[pivots],
-            targets=targets,
+            targets=targets.astype(np.int16) if len(rows) < 2**15 else targets,
             children=children,
             routes=(routes[:split], routes[split:]),
             level=1 + max((child.level for child, _, _ in children), default=-1),

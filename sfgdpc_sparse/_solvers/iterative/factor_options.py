@@ -24,7 +24,7 @@ class FactorOptions:
     """A band on thin or small grids and fronts elsewhere, if `budget` bytes allow."""
 
     def __init__(self, neighbourhood: Neighbourhood, budget: float) -> None:
-        self._neighbourhood, self._budget = neighbourhood, budget
+        self._neighbourhood, self.budget = neighbourhood, budget
         band = BandedFactor.cost(neighbourhood, np.float32)
         fronts = FrontalFactor.estimate(neighbourhood)
         seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, fronts)]
@@ -40,12 +40,12 @@ class FactorOptions:
 
     @property
     def fits(self) -> bool:
-        return self.cost.memory <= self._budget
+        return self.cost.memory <= self.budget
 
     def build(self, team: Team, precision: type[np.floating]) -> Factor | None:
         """None if it does not fit."""
         if self._banded:
             return BandedFactor(self._neighbourhood, precision)
         tree = self._neighbourhood.derived(FrontTree)
-        fits = FrontalFactor.cost(tree, precision).memory <= self._budget
+        fits = FrontalFactor.cost(tree, precision).memory <= self.budget
         return FrontalFactor(tree, team, precision) if fits else None

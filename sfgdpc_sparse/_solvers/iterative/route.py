@@ -16,6 +16,9 @@ from ..record import SolveRecord
 from .conjugate_gradients import Preconditioner
 from .factor_options import FactorOptions
 
+# Smaller systems are always solved in full, which costs them little.
+FEWEST_SLACK_SITES = 50_000
+
 
 def step_overhead(neighbourhood: Neighbourhood) -> float:
     """Modelled seconds of one step of conjugate gradients, less its preconditioner."""

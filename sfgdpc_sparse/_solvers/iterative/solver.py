@@ -13,11 +13,12 @@ from ..direct.solver import DirectSolver
 from ..matrix.product import Product, product_seconds
 from ..matrix.stencils import ScoreMatrix
 from ..record import SolveRecord
-from .conjugate_gradients import Outcome, System, conjugate_gradients
+from ..request import Request
+from .conjugate_gradients import Goal, Outcome, System, conjugate_gradients
 from .factor_options import TYPICAL_STEPS, FactorOptions
-from .fft_route import FftRoute, suits_fft
+from .fft_route import FftRoute, first_rim, suits_fft
 from .kept_factor_route import KeptFactorRoute
-from .route import Offer, Route, Setting, step_overhead
+from .route import FEWEST_SLACK_SITES, Offer, Route, Setting, step_overhead
 from .spectral import SpectralPreconditioner
 from .warm_start import MOST_SOLUTIONS, RecentSolutions
 
@@ -46,7 +47,9 @@ class IterativeSolver:
         """Bytes for the vectors and the FFT, and for a factor if it cannot do without one."""
         vectors = 8 * ((MOST_SOLUTIONS + 3) * count + 13) * neighbourhood.n_sites
         if suits_fft(neighbourhood):
-            return vectors + SpectralPreconditioner.cost(neighbourhood).memory, 0
+            return vectors + SpectralPreconditioner.cost(
+                neighbourhood, first_rim(neighbourhood)
+            ).memory, 0
         return vectors, FactorOptions(neighbourhood, 0).cost.memory
 
     @staticmethod
@@ -57,7 +60,9 @@ class IterativeSolver:
         steps = count * TYPICAL_STEPS * (factor.solve + step_overhead(neighbourhood))
         return start + (steps + factor.factor / 2 if long_steps else steps / 2)
 
-    def solve(self, matrix: ScoreMatrix, rhs: Array, follows: bool, record: SolveRecord) -> Array:
+    def solve(
+        self, matrix: ScoreMatrix, rhs: Array, request: Request, record: SolveRecord
+    ) -> Array:
         related = self._is_related(matrix.coupling)
         if not related:
             self._response = None
@@ -66,14 +71,17 @@ class IterativeSolver:
         solutions, lifted = np.zeros_like(rhs), matrix.shift > SINGULAR_BELOW * matrix.norm
         for recent, one, solution in zip(self._recent, rhs, solutions, strict=True):
             recent.start(matrix, one, solution)
+        slack = request.slack if rhs.shape[1] >= FEWEST_SLACK_SITES else 0.0
         for route in self._routes:
             for offer in route.offers(matrix, related, record):
                 # Conjugate gradients cannot see a null space, so without a ridge only a small
                 # step of a fit is trusted to stay regular.
-                trusted = offer.fresh or (follows and related) or lifted
+                trusted = offer.fresh or (request.follows and related) or lifted
                 if not (trusted or self._is_regular(matrix, offer, record)):
                     continue
-                outcome = self._iterate(matrix, rhs, solutions, offer, TOLERANCE, record)
+                outcome = self._iterate(
+                    matrix, rhs, solutions, offer, Goal(TOLERANCE, slack), record
+                )
                 route.observe(outcome.steps, outcome.converged)
                 if outcome.converged:
                     record.note(route.name, outcome.residual)
@@ -92,7 +100,7 @@ class IterativeSolver:
         rhs: Array,
         solutions: Array,
         offer: Offer,
-        tolerance: float,
+        goal: Goal,
         record: SolveRecord,
     ) -> Outcome:
         """Improve each solution in place. The outcome is the worst."""
@@ -109,7 +117,7 @@ class IterativeSolver:
                 lambda vector, out: self._product(matrix, vector, self._team, out), matrix.norm, one
             )
             outcome = conjugate_gradients(
-                system, offer.preconditioner, solution, tolerance, offer.step_limit
+                system, offer.preconditioner, solution, goal, offer.step_limit
             )
             record.cg_steps += outcome.steps
             if not outcome.converged:
@@ -123,7 +131,7 @@ class IterativeSolver:
         probe = probe_vector(matrix.neighbourhood.n_sites)
         response = np.zeros_like(probe) if self._response is None else self._response
         tolerance = 1e-4 / math.sqrt(len(probe))
-        outcome = self._iterate(matrix, probe[None], response[None], offer, tolerance, record)
+        outcome = self._iterate(matrix, probe[None], response[None], offer, Goal(tolerance), record)
         regular = (
             outcome.converged and lowest_eigenvalue(probe, response) > SINGULAR_BELOW * matrix.norm
         )
@@ -141,4 +149,4 @@ class IterativeSolver:
                 f"direct solve needs over {describe_bytes(self._factors.cost.memory)} of memory, "
                 "which is not available. Use a smaller radius, a coarser grid or a smaller region."
             )
-        return DirectSolver(factor, self._team).solve(matrix, rhs, False, record)
+        return DirectSolver(factor, self._team).solve(matrix, rhs, Request(), record)

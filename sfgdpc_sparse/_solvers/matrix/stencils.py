@@ -9,7 +9,7 @@ from sfgdpc_kernels import assembly, csr
 from sfgdpc_kernels.windows import MASKED
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.neighbourhood import Neighbourhood, design_offsets
 from ..._runtime.derived import Deriving
 
 
@@ -119,6 +119,15 @@ class ScoreMatrix(Deriving):
     def norm(self) -> float:
         """The ∞-norm."""
         return self.derived(_norm)
+
+    def interior_stencil(self) -> Array:
+        """The (4k+1)×(4k+1) row of a site of weight 1 that is far from edges and coasts."""
+        radius = self.neighbourhood.radius
+        offsets, width = design_offsets(radius), 4 * radius + 1
+        down, across = (offsets - offsets[:, None] + 2 * radius).T
+        stencil = np.bincount((down * width + across).ravel(), self.coupling.ravel())
+        stencil[len(stencil) // 2] += self.shift
+        return stencil.reshape(width, width)
 
     def shifted(self, shift: float) -> "ScoreMatrix":
         return ScoreMatrix(self.neighbourhood, self.coupling, self.shift + shift)
