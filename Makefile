@@ -8,13 +8,25 @@ COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
 SMALL := ^scaling.*\(40, 2,|^options.*\(.a1b., .(accelerate|site)|^options.Baselines|^fits.*\(.paper., .auto|^fits\.(Counts|Exactness|Ratio).*\(.paper
 export PYTHON
 
-.PHONY: demo test lint bench bench-quick bench-compare bench-site bench-report
+.PHONY: demo test test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
 
 demo: $(VENV)/.user
 	$(BIN)/sfgdpc demo
 
 test: $(VENV)/.developer
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+
+# The tests, with every dependency at the lowest version that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(PYTHON) scripts/oldest_versions.py > $(VENV)-oldest/constraints.txt
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/constraints.txt \
+		--editable ".[$(USER_EXTRAS),dask,zarr,geotiff,grib,dev]"
+	env -u CI $(VENV)-oldest/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup $(TESTS)
+
+test-r: $(VENV)/.user
+	bash scripts/setup_r.sh
+	RETICULATE_PYTHON=$(BIN)/python Rscript examples/from_r.R
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .
@@ -46,5 +58,5 @@ $(VENV)/.user: pyproject.toml setup.cfg scripts/setup.sh
 	touch $@
 
 $(VENV)/.developer: pyproject.toml setup.cfg scripts/setup.sh
-	bash scripts/setup.sh $(VENV) $(USER_EXTRAS),dask,zarr,dev
+	bash scripts/setup.sh $(VENV) $(USER_EXTRAS),dask,zarr,geotiff,grib,dev
 	touch $(VENV)/.user $@

@@ -97,6 +97,13 @@ def ndvi():
     return optional_dataset("ndvi_cbers.nc").ndvi.transpose("y", "x", "time").values
 
 
+def indian_pines():
+    (cube,) = (v for v in optional_dataset("indian_pines.nc").data_vars.values() if v.ndim == 3)
+    return cube.transpose(..., max(cube.dims, key=cube.sizes.get)).values
+
+
+# The preset, written out, since a release that is compared with this one may lack it.
+FINE = {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
 REAL = {"rain": rain, "NDVI": ndvi, "sea rain": sea_rain, "winds": global_wind}
 
 
@@ -161,6 +168,12 @@ def fit(values, solver, weights=None, **params):
 
 def warm_up(solver):
     """Compile, or load from the cache, every kernel that a timed fit may need."""
+    if solver == "preset":
+        values = ndimage.zoom(a1b()[..., :5], (6, 4, 1), order=1)
+        for _ in range(2):
+            fit(values, "auto", n_components=2, refit=True, **FINE, **updates(3, 1))
+            values[values[..., 0] > 1] = np.nan
+        solver = "auto"
     try:
         fit(simulated(12, 14), solver, **updates(3))
     except ImportError as error:

@@ -12,7 +12,7 @@ from ._runtime.version import __version__ as __version__
 from ._score_solver import ScoreSolver
 
 if TYPE_CHECKING:
-    from ._decompose import decompose
+    from ._decompose import decompose, transform
     from ._result.reconstruction import reconstruct
 
 keep_old_paths()
@@ -28,10 +28,15 @@ __all__ = [
     "decompose",
     "load",
     "reconstruct",
+    "transform",
 ]
 
 # These load on first use, since xarray and matplotlib are slow to import.
-_LAZY_FUNCTIONS = {"decompose": "._decompose", "reconstruct": "._result.reconstruction"}
+_LAZY_FUNCTIONS = {
+    "decompose": "._decompose",
+    "transform": "._decompose",
+    "reconstruct": "._result.reconstruction",
+}
 _LAZY_MODULES = ("baselines", "bases", "plot", "simulate", "studies")
 
 
@@ -44,4 +49,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, *_LAZY_MODULES, "__version__"]

@@ -7,13 +7,20 @@ import xarray as xr
 
 from ._batch.eager import eager_result
 from ._batch.job import job_for
+from ._batch.notices import warn_about
+from ._batch.runner import Runner
+from ._batch.transforming import transform_job
+from ._batch.workers import Workers
+from ._input.arrays import as_labelled
+from ._result.reading import ResultLike
+from ._result.records import assemble_records
 
 
 def decompose(
     dataarray: xr.DataArray,
     curve_dim: str | None = None,
     basis: str | None = None,
-    n_basis: int = 15,
+    n_basis: int | None = None,
     split: str | None = None,
     anomalies: bool = False,
     *,
@@ -23,6 +30,7 @@ def decompose(
     region: tuple[float, float, float, float] | None = None,
     weights: Any = None,
     area_weights: bool = False,
+    shared: bool = False,
     preset: str | None = None,
     checkpoint: str | PathLike[str] | None = None,
     **estimator_arguments: Any,
@@ -80,6 +88,7 @@ def decompose(
         "region": region,
         "weights": weights,
         "area_weights": area_weights,
+        "shared": shared,
         "preset": preset,
     }
     job = job_for(dataarray, arguments | estimator_arguments)
@@ -88,3 +97,29 @@ def decompose(
     from ._batch.lazy import lazy_result  # Dask is optional, and chunks show that it is there
 
     return lazy_result(job)
+
+
+def transform(model: ResultLike, dataarray: xr.DataArray, *, field: Any = None) -> xr.Dataset:
+    """Find the scores of new labelled data with a model's loadings.
+
+    The data is cut to the model's grid, and gets its split, basis, mean curve and weights.
+
+    Parameters
+    ----------
+    model : xarray.Dataset or path
+        A result of `decompose` or ``sfgdpc fit``.
+    dataarray : xarray.DataArray
+        The new data, on a grid that holds the model's.
+    field : label or index, optional
+        Whose loadings to use, if each field of the model has its own.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result like that of `decompose`, with the errors of the new fields. Its scores are on the
+        model's scale, and are not standardised again.
+    """
+    job, work, mean = transform_job(model, as_labelled(dataarray), field, {"progress": False})
+    records = Runner(job, Workers()).in_order(work, mean)
+    warn_about(job.task.settings, job.fields, records, fitted=False)
+    return assemble_records(job.frame_with(mean, None), records)

@@ -1,7 +1,8 @@
 """The SFGDPC estimator."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from os import PathLike
@@ -17,16 +18,18 @@ from ._conventions.estimator import Estimator, fitted_components
 from ._conventions.exceptions import ConvergenceWarning
 from ._conventions.public import public
 from ._conventions.types import Array
+from ._curves.plain_fields import with_sample_errors, without_gaps
 from ._fitting.field_fit import fit_field
 from ._fitting.messages import convergence_message, shortfall, unconverged
 from ._fitting.monitor import Watchers
 from ._fitting.progress import Progress
 from ._fitting.settings import Settings, with_preset
 from ._grid.sites import as_grid, as_site_grid, kept_sites, make_lattice, site_matrix
+from ._input.plain import without_labels
 from ._model.applying import amplification_of, least_squares_scores, synthesise
 from ._model.candidate import Candidate
 from ._model.components import Fit
-from ._solvers.choice import SOLVERS
+from ._runtime.exclusive import exclusively
 
 if TYPE_CHECKING:
     import xarray
@@ -34,72 +37,106 @@ if TYPE_CHECKING:
 
 @public()
 class SFGDPC(Estimator):
-    """Spatial functional generalized dynamic principal components.
+    """Compress a grid of curves into a few maps of scores.
 
-    Each component is a scalar field from whose (2k+1)×(2k+1) window every site's curve is
-    reconstructed. The defaults give the paper's results.
+    The name stands for spatial functional generalized dynamic principal components. Each component
+    is one map. The curve at a site is rebuilt from the scores in a small window around it, each
+    times a curve of its own, its *loading*. A window of radius 0 gives ordinary principal
+    components (EOFs). The defaults give the results of the published method.
+
+    Errors are reported as NMSE, the normalised mean squared error: the share of the variance
+    between sites that the components leave unexplained.
 
     Parameters
     ----------
-    n_components : int or float
-        Components, each fitted to what the ones before it left. A float in (0, 1) adds them
-        until 1 − NMSE reaches it.
-    max_radius : int
-        The candidate radii are 0 to `max_radius`.
+    n_components : int or float, default 1
+        How many components to fit, or the share of the variance to explain, such as 0.9.
+    max_radius : int, default 3
+        Try windows of radius 0 to this, and keep the best. Radius k is 2k + 1 sites wide.
     radius : int, optional
-        A fixed radius, with no search.
-    criterion : {"bic", "aic", "loo", "bng"}
-        What chooses the radius; the smallest wins a tie.
-    tol, max_iter : float, int
-        Stop once an update changes the MSE by at most this share, or after this many updates.
-    solver : {"auto", "iterative", "cholmod", "banded", "dense"}
-        How to solve the score update. All give the same answer.
-    center : bool
-        Whether NMSE is relative to the column-centred input, or to the input as given.
-    standardize : bool
-        Fit the columns at unit variance. Results are still in the input's units, except the
-        candidates' `mse` and `criterion`.
-    progress : bool
+        Use a window of this radius, and try no other.
+    criterion : {"bic", "aic", "loo", "bng"}, default "bic"
+        What chooses the radius: the Bayesian or Akaike's information criterion, the leave-one-out
+        error, or Bai and Ng's criterion. The smaller radius wins a tie.
+    tol : float, default 1e-4
+        Stop once an update lowers the error by at most this share.
+    max_iter : int, default 500
+        Stop after this many updates in any case, with a warning.
+    solver : {"auto", "iterative", "cholmod", "banded", "dense"}, default "auto"
+        How to solve for the scores. Without `accelerate`, they differ only by rounding.
+    center : bool, default True
+        Report NMSE as a share of the variance. If False, it is a share of the mean square. The fit
+        is the same.
+    standardize : bool, default False
+        Give every coefficient the same variance before fitting. Results are still in the input's
+        units, except the candidates' `mse` and `criterion`.
+    progress : bool, default False
         Show progress on standard error.
     n_jobs : int, optional
-        Cores to use; by default all that the process may use.
-    boundary : {"compact", "clamp", "self"}
-        What stands in for a missing neighbour. The paper moves the others up and pads with the
-        centre. "clamp" takes the nearest site in the grid, and the centre for a masked one;
-        "self" takes the centre. Both keep every slot's meaning.
-    periodic : bool
-        Wrap the columns, as longitude does on the globe.
-    accelerate : bool
-        Take quasi-Newton steps; a fit then stops once ten updates gain at most 50 `tol`.
-    n_starts : int
-        The paper's start and so many less one at random, keeping the best at each radius.
+        How many cores to use; by default, all that the process may use.
+    boundary : {"compact", "clamp", "self"}, default "compact"
+        What stands in for a neighbour beyond an edge or a coast. The paper's rule, "compact", moves
+        the other neighbours up and fills the end with the site itself. "clamp" takes the nearest
+        site in the grid, or the site itself at a coast. "self" always takes the site itself.
+    periodic : bool, default False
+        Join the first and last columns, as longitudes are joined on the globe.
+    accelerate : bool, default False
+        Take longer steps, to converge in fewer updates. The fit may end in another local minimum
+        than the paper's method does; usually it ends lower.
+    n_starts : int, default 1
+        Number of starting points. The first is the paper's; the others are random.
     random_state : int or numpy.random.Generator, optional
-        Seeds those starts.
-    spacing : int, (int, int) or "auto"
-        The distance between the window's rows and between its columns, in cells. On a fine grid
-        a wide window fits the features better, and is much faster. "auto" chooses from the data.
-    ridge : float
+        The seed for those starting points.
+    spacing : int, (int, int) or "auto", default 1
+        How many cells apart the sites of a window are, in rows and in columns. On a fine grid, a
+        wide window suits the features better and is much faster. "auto" chooses from the data.
+    ridge : float, default 0
         A penalty that keeps the loadings small. With 1e-6, three digits of the scores suffice.
+    gaps : {"predict", "mask", "refuse"}, optional
+        What to do with a curve that is partly missing: fill it from the field's other curves, leave
+        its site out, or raise an error, which is the default.
+    refit : bool, default False
+        Once each component has been fitted to what the ones before it left, fit them all together.
+        That lowers the last NMSE.
 
     Attributes
     ----------
     scores_ : (p, n1, n2) array
-        Mean 0 and sample standard deviation 1; NaN at masked sites.
-    loadings_ : list of (q_k, m) arrays
-        In design order: the centre, then the other offsets row by row.
+        The maps of the p components, with mean 0 and standard deviation 1, and NaN where a site was
+        left out. For a stack of fields the shape is (p, fields, n1, n2).
+    loadings_ : list of (q, m) arrays
+        For each component, the loading of each site in the window: the centre first, then the
+        others row by row.
     intercepts_ : (p, m) array
-        The first includes the column means.
-    radii_, n_iter_, converged_ : (p,) arrays
-    mse_, nmse_ : (p,) arrays
-        Cumulative.
+        The curve that each component adds everywhere. The first includes the mean curve.
+    nmse_ : (p,) array
+        The NMSE of the first component, of the first two, and so on.
+    mse_ : (p,) array
+        The mean squared error in the same way, in the input's units squared.
+    rmse_ : (p,) array
+        The root mean squared error of the input's valid values, without weights.
+    field_nmse_ : (p, fields) array
+        Each field's NMSE, relative to its own variance. It has one column if there is one field.
+    radii_ : (p,) array
+        The radius that each component got.
+    n_iter_ : (p,) array
+        How many updates that radius took, before any refit.
+    converged_ : (p,) array
+        Whether it met `tol` within `max_iter`.
     candidates_ : list of lists of Candidate
-        Every radius tried, for each component.
+        For each component, how the fit went at every radius that was tried.
     mask_ : (n1, n2) array
-        True where a site was left out.
+        True where a site was left out. For a stack of fields the shape is (fields, n1, n2).
     spacing_ : int or (int, int)
         The spacing that was used.
     amplification_ : (p,) array
-        By how much each component magnifies an error in its scores; 1 at radius 0.
+        By how much each component magnifies an error in its scores. It is 1 at radius 0.
+    n_features_in_ : int
+        The number m of coefficients in a curve.
+
+    See Also
+    --------
+    decompose : Fit data that has coordinates and dates.
 
     Examples
     --------
@@ -114,18 +151,22 @@ class SFGDPC(Estimator):
     scores_: Array
     loadings_: list[Array]
     intercepts_: Array
+    nmse_: Array
+    mse_: Array
+    rmse_: Array
+    field_nmse_: Array
     radii_: Array
     n_iter_: Array
     converged_: Array
-    mse_: Array
-    nmse_: Array
     candidates_: list[list[Candidate]]
     mask_: Array
     spacing_: int | tuple[int, int]
     amplification_: Array
+    n_features_in_: int
     # What the fit used is kept apart from the arguments, which set_params may change.
     _fit: Fit
     _result: "xarray.Dataset | None"
+    _gives_rows = False
 
     def __init__(
         self,
@@ -148,6 +189,8 @@ class SFGDPC(Estimator):
         random_state: Any = None,
         spacing: int | tuple[int, int] | str = 1,
         ridge: float = 0.0,
+        gaps: str | None = None,
+        refit: bool = False,
     ) -> None:
         self.n_components = n_components
         self.max_radius = max_radius
@@ -167,10 +210,12 @@ class SFGDPC(Estimator):
         self.random_state = random_state
         self.spacing = spacing
         self.ridge = ridge
+        self.gaps = gaps
+        self.refit = refit
 
     @classmethod
     def from_preset(cls, preset: str, /, **overrides: Any) -> Self:
-        """An estimator with the settings that suit a kind of data.
+        """Make an estimator with the settings that suit a kind of data.
 
         Parameters
         ----------
@@ -183,14 +228,14 @@ class SFGDPC(Estimator):
         Returns
         -------
         SFGDPC
-            Not yet fitted.
+            The estimator, not yet fitted.
         """
         return cls(**with_preset(preset, overrides))
 
     def fit(
         self,
         X: ArrayLike,
-        y: None = None,
+        y: Any = None,
         *,
         grid_shape: tuple[int, int] | None = None,
         init: ArrayLike | None = None,
@@ -198,54 +243,56 @@ class SFGDPC(Estimator):
         callback: Callable[[Progress], Any] | None = None,
         checkpoint: str | PathLike[str] | None = None,
     ) -> Self:
-        """Fit a field.
+        """Fit a field, or fit one set of loadings to a stack of fields.
 
         Parameters
         ----------
-        X : (n1, n2, m) array, or (N, m) in row-major order with `grid_shape`
-            A site whose whole curve is NaN or masked is left out.
-        y : None
-            There for scikit-learn's pipelines.
-        init : (n1, n2) array, or a stack of them, optional
-            Starting scores of the first component(s), in place of the first principal component.
+        X : (n1, n2, m) or (fields, n1, n2, m) array
+            A curve of m values at each site of the grid. A site whose whole curve is NaN or masked
+            is left out. With `grid_shape`, it may be (N, m), with the sites row by row.
+        y : array, optional
+            A scikit-learn pipeline's target, which the fit ignores. If one is given with (N, m)
+            rows, `transform` and `fit_transform` return (N, p) rows, as the next step needs them.
+        grid_shape : (int, int), optional
+            The grid's rows and columns, if `X` is (N, m).
+        init : (n1, n2) array, or one for each of the first components, optional
+            Scores to start from, in place of the first principal component.
         weights : (n1, n2) or (n1, 1) array, optional
-            The weight of each site in the loss, the MSE and the NMSE. Only ratios matter.
+            How much each site counts in the fit and in NMSE. Only their ratios matter.
         callback : callable, optional
-            Called with a `Progress` after every score update, perhaps from another thread. If it
-            returns True, the fit stops and keeps the best that it has found.
+            Called with a `Progress` after every update, perhaps from another thread. If it returns
+            True, the fit stops and keeps the best that it has found.
         checkpoint : path, optional
-            A folder in which to save the fit as it goes, and on Ctrl-C. The same call then
-            resumes, and removes the folder once the fit is complete.
+            A folder in which to save the fit as it goes, and on Ctrl-C. The same call then resumes,
+            and removes the folder once the fit is complete.
+
+        Returns
+        -------
+        SFGDPC
+            This estimator, fitted.
         """
-        checks.no_target(y)
+        checks.ignorable_target(X, y)
         settings = Settings.check(self.get_params())
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of one argument, not {callback!r}")
-        stops: list[Any] = [False]
+        values, stopped = as_grid(without_labels(X), grid_shape, stack=True), False
 
-        def notify(progress: Progress) -> Any:
-            stops[0] = callback is not None and callback(progress)
-            return stops[0]
+        def notify(progress: Progress) -> bool:
+            nonlocal stopped
+            return (stopped := bool(callback is not None and callback(progress)))
 
-        def describe() -> dict[str, Any]:
-            extras = {"init": init, "weights": weights}
-            arrays = {n: checks.real_array(n, v) for n, v in extras.items() if v is not None}
-            return array_run(settings, data=as_grid(X, grid_shape), **arrays)
-
-        saved = None if checkpoint is None else Checkpoints(checkpoint, describe, "delete it")
-        if saved is not None:
-            saved.resume()
-        watchers = Watchers(
-            None if callback is None else notify, saved.state_file(0) if saved else None
-        )
-        _adopt(self, fit_field(X, settings, grid_shape, init, weights, watchers=watchers))
-        if stops[0]:
-            return self
-        if saved is not None:
-            saved.discard()
-        if stopped := unconverged(self.candidates_):
-            warnings.warn(convergence_message(stopped, settings), ConvergenceWarning, stacklevel=2)
-        if message := shortfall(self.nmse_[-1], not self.loadings_[0].any(), settings):
+        with _checkpoints(checkpoint, settings, data=values, init=init, weights=weights) as saved:
+            watchers = Watchers(notify, saved.state_file(0) if saved else None)
+            complete = without_gaps(values, settings.gaps)
+            fit = fit_field(complete, settings, None, init, weights, watchers=watchers)
+            _adopt(self, with_sample_errors(fit, values, complete))
+            self._gives_rows = y is not None and np.ndim(X) == 2
+            if saved and not stopped:
+                saved.discard()
+        messages = [shortfall(self.nmse_[-1], not self.loadings_[0].any(), settings)]
+        if short := unconverged(self.candidates_):
+            messages.insert(0, convergence_message(short, settings))
+        for message in filter(None, [] if stopped else messages):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
@@ -267,7 +314,18 @@ class SFGDPC(Estimator):
             _adopt(self, self._fit, self._result)
 
     def reconstruct(self, n_components: int | None = None) -> Array:
-        """The fitted field from the first components: (n1, n2, m), NaN at masked sites."""
+        """Rebuild the curves from the fitted components.
+
+        Parameters
+        ----------
+        n_components : int, optional
+            Use only the first components; by default, all.
+
+        Returns
+        -------
+        (n1, n2, m) or (fields, n1, n2, m) array
+            The fitted curves, with NaN where a site was left out.
+        """
         count = fitted_components(self, n_components)
         return self.inverse_transform(self.scores_[:count])
 
@@ -278,89 +336,176 @@ class SFGDPC(Estimator):
         grid_shape: tuple[int, int] | None = None,
         weights: ArrayLike | None = None,
     ) -> Array:
-        """Least-squares scores of a new field, on any grid or mask: (p, n1, n2), not rescaled.
+        """Find the scores that best rebuild new data with the fitted loadings.
 
-        Without `weights`, a grid of the fitted shape has those of the fit, and any other has none.
+        Parameters
+        ----------
+        X : (n1, n2, m) or (fields, n1, n2, m) array
+            Curves like those that were fitted, on any grid and with any mask. (N, m) rows are taken
+            to lie on the fitted grid, unless `grid_shape` says otherwise.
+        grid_shape : (int, int), optional
+            The grid's rows and columns, if `X` is (N, m).
+        weights : (n1, n2) or (n1, 1) array, optional
+            By default, a grid of the fitted shape has the weights of the fit, and any other none.
+
+        Returns
+        -------
+        (p, n1, n2) or (p, fields, n1, n2) array
+            The scores, on the scale of `scores_`; they are not standardised again.
         """
         fitted_components(self)
-        fit, solver = self._fit, checks.one_of("solver", self.solver, SOLVERS)
-        data, kept = site_matrix(fit.oriented(as_grid(X, grid_shape)))
-        if data.shape[1] != (m := self.intercepts_.shape[1]):
-            raise ValueError(f"X has {data.shape[1]} coefficients, but the model has {m}")
-        if weights is not None:
-            weights = fit.oriented(as_site_grid("weights", weights, fit.stored(kept)))
-        elif kept.shape == fit.lattice.shape:
-            weights = fit.site_weights
-        lattice = make_lattice(
-            kept, fit.lattice.boundary, fit.lattice.periodic, weights, fit.lattice.spacing
+        fit, X = self._fit, without_labels(X)
+        settings = Settings.check(
+            {name: getattr(self, name) for name in ("solver", "gaps", "n_jobs")}
         )
-        scores = least_squares_scores(fit, data, lattice, solver, checks.core_count(self.n_jobs))
-        return np.stack([fit.stored(lattice.to_grid(field)) for field in scores])
+        rows = np.ndim(X) == 2
+        values = as_grid(X, fit.lattice.shape if rows and grid_shape is None else grid_shape, True)
+        axis = values.ndim - 3
+        data, kept = site_matrix(
+            without_gaps(fit.oriented(values, axis), settings.gaps), stack=True
+        )
+        if data.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {data.shape[1]} coefficients, but the model has {self.n_features_in_}"
+            )
+        if weights is not None:
+            weights = fit.oriented(as_site_grid("weights", weights, fit.stored(kept, axis)), axis)
+        elif kept.shape[-2:] == fit.lattice.shape:
+            weights = fit.weights_for(kept.shape)
+        edges = fit.lattice.boundary, fit.lattice.periodic
+        lattice = make_lattice(kept, *edges, weights, fit.lattice.spacing)
+        scores = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
+        maps = np.stack([fit.stored(lattice.to_grid(field), axis) for field in scores])
+        return maps.reshape(len(maps), -1).T if rows and self._gives_rows else maps
 
-    def fit_transform(self, X: ArrayLike, y: None = None, **options: Any) -> Array:
-        """Fit, and return the standardised `scores_`."""
-        return self.fit(X, y, **options).scores_.copy()
+    def fit_transform(self, X: ArrayLike, y: Any = None, **options: Any) -> Array:
+        """Fit, and return the scores.
+
+        Parameters
+        ----------
+        X : array
+            As for `fit`.
+        y : array, optional
+            As for `fit`.
+        **options
+            The other arguments of `fit`.
+
+        Returns
+        -------
+        array
+            A copy of `scores_`; or (N, p) rows, if `X` is rows and there is a target.
+        """
+        maps = self.fit(X, y, **options).scores_.copy()
+        return maps.reshape(len(maps), -1).T if self._gives_rows else maps
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
-        """The (n1, n2, m) field for the first components' (p, n1, n2) scores; NaN is masked."""
-        fitted = fitted_components(self)
-        fields = checks.real_array("scores", scores)
+        """Build the curves that given scores stand for.
+
+        Parameters
+        ----------
+        scores : (p, n1, n2) or (p, fields, n1, n2) array
+            Maps for the first p components, with NaN where there is no site.
+
+        Returns
+        -------
+        (n1, n2, m) or (fields, n1, n2, m) array
+            The curves, with NaN in the same places.
+        """
+        fitted, fields = fitted_components(self), checks.real_array("scores", scores)
+        fit = self._fit
+        if self._gives_rows and fields.ndim == 2 and len(fields) == fit.lattice.kept.size:
+            maps = fields.T.reshape(-1, *fit.lattice.shape)
+            return self.inverse_transform(maps).reshape(len(fields), -1)
         fields = fields[None] if fields.ndim == 2 else fields
-        if fields.ndim != 3 or len(fields) > fitted or fields.size == 0:
+        if fields.ndim not in (3, 4) or len(fields) > fitted or fields.size == 0:
             raise ValueError(
                 f"scores must have shape (p, n1, n2) with p at most {fitted}, not {fields.shape}"
             )
-        fit = self._fit
-        grid = fit.oriented(np.moveaxis(fields, 0, 2))
+        grid = fit.oriented(np.moveaxis(fields, 0, -1), axis := fields.ndim - 3)
         lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
         by_component = list(grid[lattice.kept].T.astype(np.float64))
-        return fit.stored(synthesise(lattice, fit.components[: len(fields)], by_component))
+        return fit.stored(synthesise(lattice, fit.components[: len(fields)], by_component), axis)
 
     def to_dataset(self) -> "xarray.Dataset":
-        """The fit in the form of the result file."""
+        """Give the fit in the form of a result file.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables that the manual's page on the file format describes.
+        """
         from ._result.model_file import to_dataset  # xarray is slow to import
 
         fitted_components(self)
         return to_dataset(self._fit) if self._result is None else self._result.copy(deep=True)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit as netCDF, whole or not at all."""
+        """Write the fit to a file that `load` reads. A failed write leaves any old file as it was.
+
+        Parameters
+        ----------
+        path : path
+            A netCDF file, or a Zarr store if the name ends in .zarr.
+        """
         from ._result.model_file import save_dataset
 
         save_dataset(path, self.to_dataset())
 
 
+@contextmanager
+def _checkpoints(folder: Any, settings: Settings, **arrays: Any) -> Iterator[Checkpoints | None]:
+    if folder is None:
+        yield None
+        return
+    given = {name: checks.real_array(name, v) for name, v in arrays.items() if v is not None}
+    saved = Checkpoints(folder, lambda: array_run(settings, **given))
+    with exclusively(folder):
+        saved.resume()
+        yield saved
+
+
 def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
-    lattice, parts = fit.lattice, fit.components
+    lattice, parts, axis = fit.lattice, fit.components, fit.lattice.kept.ndim - 2
     as_pair = np.ndim(fit.params.get("spacing", 1)) > 0 or len(set(lattice.spacing)) > 1
+    nmse = np.array([part.nmse for part in parts])
     vars(model).update(
         _fit=fit,
         _result=result,
-        mask_=fit.stored(~lattice.kept),
-        scores_=np.stack([fit.stored(lattice.to_grid(part.scores)) for part in parts]),
+        scores_=np.stack([fit.stored(lattice.to_grid(part.scores), axis) for part in parts]),
         loadings_=[part.loadings for part in parts],
         intercepts_=np.stack([part.intercept for part in parts]),
+        nmse_=nmse,
+        mse_=np.array([part.mse for part in parts]),
+        rmse_=np.full(len(parts), np.nan) if fit.sample_rmse is None else fit.sample_rmse,
+        field_nmse_=nmse[:, None].copy() if fit.by_field is None else fit.by_field["nmse"],
         radii_=np.array([part.chosen.radius for part in parts]),
         n_iter_=np.array([part.chosen.n_iter for part in parts]),
         converged_=np.array([part.chosen.converged for part in parts]),
-        mse_=np.array([part.mse for part in parts]),
-        nmse_=np.array([part.nmse for part in parts]),
         candidates_=[part.candidates for part in parts],
+        mask_=fit.stored(~lattice.kept, axis),
         spacing_=lattice.spacing if as_pair else lattice.spacing[0],
         amplification_=np.array([amplification_of(fit, part) for part in parts]),
+        n_features_in_=len(fit.column_weights),
     )
 
 
 def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFGDPC:
-    """The fitted model in a result file, or in the Dataset that `decompose` returns.
+    """Read a fitted model from a result.
 
-    Its grids are in the order of the input's coordinates. With a basis it works on coefficients;
-    `reconstruct` of this package gives curves.
+    Its maps are in the order of the input's coordinates. If a basis was used, the model works on
+    that basis's coefficients; the functions `reconstruct` and `transform` work on curves.
 
     Parameters
     ----------
+    path : path or xarray.Dataset
+        A file from `SFGDPC.save` or ``sfgdpc fit``, or the Dataset that `decompose` returns.
     field : label or index, optional
-        Which field, if the result was split.
+        Which field to read, if the result was split. With shared loadings, the default is all.
+
+    Returns
+    -------
+    SFGDPC
+        The fitted estimator.
     """
     from ._result.model_file import read_model
 

@@ -14,7 +14,11 @@ from ._conventions.types import Array
 from ._grid.lattice import BOUNDARIES, Lattice
 from ._grid.sheets import Sheets
 from ._grid.sites import make_lattice
+from ._model.blocks import Block, LocalBlocks
+from ._model.objective import Objective
+from ._model.scale import power_of_two, total_squares
 from ._model.score_update import Method, ScoreUpdate
+from ._model.scores import Scores
 from ._runtime import memory
 from ._runtime.native_threads import blas_threads
 from ._runtime.team import Team
@@ -85,7 +89,8 @@ class ScoreSolver:
     ) -> None:
         self._lattice, self._sheets, self._cores = lattice, Sheets(lattice), cores
         self._method = Method.choose(self._sheets, radius, ridge, solver)
-        self._update = ScoreUpdate(self._sheets, self._method, Team(cores))
+        self._team = Team(cores)
+        self._update = ScoreUpdate(self._sheets, self._method, self._team)
         self._lock = threading.Lock()
 
     # Factors do not pickle, so a copy is built again from the arguments.
@@ -152,6 +157,56 @@ class ScoreSolver:
         with self._lock, blas_threads(self._method.blas_threads(self._cores)):
             raw, _ = self._update.solve(sheets.pack(data), coefficients)
         return sheets.unpack(raw)
+
+    def design_matrix(self, scores: ArrayLike) -> Array:
+        """The matrix F whose row i holds the scores in the window of site i, and then a 1.
+
+        The fitted curves are ``F[:, :-1] @ loadings + intercept``.
+
+        Parameters
+        ----------
+        scores : (N,) array
+            The kept sites' scores, in row-major order.
+
+        Returns
+        -------
+        (N, q + 1) array
+            Its columns are in the order of the loadings' rows. It follows this solver's rule for
+            edges, its mask and its spacing, and is not weighted.
+        """
+        packed = self._sheets.pack(self._check_scores(scores))
+        return self._sheets.unpack(self._update.design.matrix(packed))
+
+    def fit_loadings(self, Z: ArrayLike, scores: ArrayLike) -> tuple[Array, Array]:
+        """The other half of an update: the loadings that best reconstruct `Z` from the scores.
+
+        Parameters
+        ----------
+        Z : (N, m) array
+            The kept sites' coefficients, in row-major order.
+        scores : (N,) array
+            Their scores.
+
+        Returns
+        -------
+        loadings : (q, m) array
+            With this solver's weights and ridge; those of least norm, if several fit equally well.
+        intercept : (m,) array
+            The curve that is added at every site.
+        """
+        sheets, field = self._sheets, self._check_scores(scores)
+        data = checks.finite_array("Z", Z, (self.n_sites, None), "a row for each kept site")
+        size, unit = (power_of_two(np.abs(values).max()) for values in (data, field))
+        blocks = LocalBlocks(Block(sheets, sheets.pack(data / size)))
+        with self._lock, blas_threads(1):
+            objective = Objective(blocks, total_squares(blocks), self._method, self._team)
+            fit = objective.fit_loadings(
+                Scores.made_by(blocks, lambda _: sheets.pack(field / unit))
+            )
+        return fit.coefficients[:-1] * (size / unit), fit.coefficients[-1] * size
+
+    def _check_scores(self, scores: ArrayLike) -> Array:
+        return checks.finite_array("scores", scores, (self.n_sites,), "one for each kept site")
 
     def normal_matrix(self, loadings: ArrayLike) -> sparse.csr_array:
         """The N×N matrix of the normal equations, with both triangles and any ridge."""

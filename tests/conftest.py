@@ -1,8 +1,10 @@
 import os
+import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sfgdpc_sparse import DataWarning
 from sfgdpc_sparse._solvers.direct.cholmod import INSTALL_HINT, cholmod_installed
 
 os.environ["MPLBACKEND"] = "agg"
@@ -35,5 +37,32 @@ def command(capsys):
         except SystemExit as stop:
             code = stop.code
         return code, *capsys.readouterr()
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    if any("fsd" in report.nodeid for report in skipped):
+        terminalreporter.write_line(
+            "SFPCA could NOT be checked against anything outside this project: the comparison "
+            "with the R package fsd needs era5_uk_hourly.nc in SFGDPC_DATA."
+        )
+
+
+@pytest.fixture
+def fit_files(command, tmp_path, monkeypatch):
+    """A quick `sfgdpc fit` in a new folder: its result, or None if it refused; and its messages."""
+    import xarray as xr
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with warnings.catch_warnings(action="always", category=DataWarning):
+            code, _, err = command(
+                "fit", "--radius", 1, "--max-iter", 5, "--out", "out.nc", *arguments
+            )
+        assert code in (0, 2), err
+        return None if code else xr.load_dataset("out.nc"), err
 
     return run

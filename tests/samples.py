@@ -106,3 +106,14 @@ def smooth_field(shape, land=False):
     if land:
         values[values[..., 0] > np.quantile(values[..., 0], 0.8)] = np.nan
     return values
+
+
+def climate(time=None, cycle=12):
+    """A seasonal cycle and smooth weather, as (time, lat, lon); by default for 36 months."""
+    time = xr.date_range("2001", periods=36, freq="MS") if time is None else time
+    rng, north = np.random.default_rng(1), np.linspace(0, 1, 9)[:, None]
+    angles = 2 * np.pi * np.arange(len(time))[:, None, None] / cycle
+    weather = 3 * ndimage.gaussian_filter(rng.normal(size=(len(time), 9, 11)), 1)
+    values = 280 + 9 * north + np.linspace(3, 8, 11) * np.sin(angles + north) + weather
+    coords = {"time": time, "lat": 20 + 2.0 * np.arange(9), "lon": 3.0 * np.arange(11)}
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), "v", {"units": "K"})

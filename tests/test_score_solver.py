@@ -155,3 +155,24 @@ def test_null_eigenvalues_that_rounding_has_moved_are_still_left_out(rounding):
     rhs = np.array([1, 1e-3, 1e-9, 1e-15])
     solution = minimum_norm.shifted_solve(lambda vector: vector / (values + shift), shift, rhs)
     assert_close(solution, np.array([1, 1, 1, 0]))
+
+
+@pytest.mark.parametrize("solver", ["dense", "auto"])
+@given(grids(), st.sampled_from([1, 2]), st.sampled_from([0, 1e-3]), st.sampled_from([1, 1e-150]))
+def test_the_design_and_the_loading_update(solver, grid, spacing, ridge, scale):
+    kept, radius, rng = grid
+    data, scores, weights = (
+        rng.normal(size=(kept.sum(), 3)),
+        rng.normal(size=kept.sum()),
+        rng.uniform(1, 2, kept.shape),
+    )
+    backend = ScoreSolver(
+        kept.shape, radius, ~kept, solver, weights=weights, spacing=spacing, ridge=ridge
+    )
+    design = naive.design(naive.slot_table(kept, radius, spacing=(spacing, spacing)), scores)
+    np.testing.assert_array_equal(backend.design_matrix(scores), design)
+    root, q = np.sqrt(weights[kept] / weights[kept].mean())[:, None], design.shape[1] - 1
+    stacked = np.vstack([root * design, np.sqrt(ridge * scores @ scores) * np.eye(q, q + 1)])
+    expected = np.linalg.lstsq(stacked, np.pad(root * data, ((0, q), (0, 0))))[0]
+    loadings, intercept = backend.fit_loadings(scale * data, scores / scale)
+    assert_close(design @ np.vstack([loadings / scale**2, intercept / scale]), design @ expected)

@@ -1,11 +1,15 @@
 """How every kernel is compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any, TypeVar, get_origin
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
+
+from .caching import KernelCache
 
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -30,13 +34,31 @@ def _interruptible(compiled: Any) -> Any:
     return call
 
 
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    """Kernels use vector and BLAS instructions that Python cannot run, so they are compiled even
+    under NUMBA_DISABLE_JIT, which a host may set for its own coverage."""
+    with _jit_enabled():
+        compiled = numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:
+        compiled.compile = _jit_enabled()(compiled.compile)
+    return compiled
+
+
 def _compile(function: _Function, freedoms: set[str], nogil: bool = True) -> _Function:
     """A kernel that returns a tuple can be called only from Python."""
-    options = {"nogil": nogil, "error_model": "numpy", "fastmath": freedoms}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        compiled = numba.njit(**options)(function)
+    compiled = _jit(function, nogil=nogil, error_model="numpy", fastmath=freedoms)
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)  # noqa: SLF001  (Numba has no public way)
     returns_tuple = get_origin(function.__annotations__["return"]) is tuple
     return _interruptible(compiled) if returns_tuple else compiled
 
@@ -68,4 +90,4 @@ def exact_kernel(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """A step of other kernels that is too short to be worth a call."""
-    return numba.njit(inline="always")(function)
+    return _jit(function, inline="always")

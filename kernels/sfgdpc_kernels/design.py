@@ -194,10 +194,10 @@ def multiply_by_slots(
     slots: Slots, weights: Array, coupling: Array, shift: float, vectors: Array, out: Array
 ) -> None:
     """The score system's matrix times each row of `vectors`, without assembling the matrix."""
-    q, n_sites = len(coupling), vectors.shape[1]
+    q, n_sites = len(coupling), len(slots[1])
     block, shares = aligned_zeros(q + 1, BLOCK), aligned_zeros(q, BLOCK)
     for row in range(len(vectors)):
-        for site in range(n_sites):
+        for site in range(vectors.shape[1]):
             out[row, site] = shift * vectors[row, site]
         for first in range(0, n_sites, BLOCK):
             n = min(BLOCK, n_sites - first)

@@ -17,7 +17,7 @@ def first_columns(slots: Slots, rank: Array) -> Array:
     """Where each strip begins, if site i has the row ``rank[i]``."""
     index, positions, classes, offsets = slots
     first, rows = np.arange(0, len(rank), LANES), np.empty(offsets.shape[1], np.int64)
-    for site in range(len(rank)):
+    for site in range(len(positions)):
         lowest = len(rank)
         for slot in range(len(rows)):
             rows[slot] = rank[np.uint64(index[positions[site] + offsets[classes[site], slot]])]
@@ -35,14 +35,17 @@ def assemble(
     origins: Array,
     weights: Array,
     coupling: Array,
-    shift: float,
+    shifts: Array,
     values: Array,
 ) -> float:
-    """Sum the score system's matrix into `values`, which are zero. Returns its largest entry."""
+    """Sum the score system's matrix into `values`, which are zero. Returns its largest entry.
+
+    `shifts` repeat along the diagonal.
+    """
     index, positions, classes, offsets = slots
     q, products = len(coupling), coupling.ravel()
     rows, order = np.empty(q, np.int64), np.arange(q)
-    for site in range(len(rank)):
+    for site in range(len(positions)):
         weight, here, steps = weights[site] if len(weights) else 1.0, positions[site], classes[site]
         # Sort the slots by row. The last site's order is nearly right.
         for place in range(q):
@@ -68,7 +71,9 @@ def assemble(
     largest = 0.0
     for row in range(LANES * len(origins)):
         entry = origins[row // LANES] + LANES * row + row % LANES
-        values[entry] += shift if row < len(rank) else 1.0  # rows that fill the last strip
+        values[entry] += (
+            shifts[row % len(shifts)] if row < len(rank) else 1.0
+        )  # rows that fill the last strip
         largest = max(largest, values[entry]) if row < len(rank) else largest
     return largest
 

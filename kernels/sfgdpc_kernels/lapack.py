@@ -4,6 +4,8 @@ Each routine takes one tuple of its Fortran arguments, and works in the precisio
 array. Matrices are column-major, so a C-ordered array is seen as its transpose.
 """
 
+import ctypes
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,21 @@ from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
 PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTLLRN")
+
+
+def _has_wide_integers() -> bool:
+    """Asks BLAS to sum one number, by a count whose upper half makes it negative in 64 bits."""
+    address = get_cython_function_address("scipy.linalg.cython_blas", "dasum")
+    dasum = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 3)(address)
+    count, step, number = np.array([1, -1], np.int32), np.array([1, 0], np.int32), np.ones(1)
+    return sys.byteorder == "little" and dasum(*(a.ctypes.data for a in (count, number, step))) != 1
+
+
+if _has_wide_integers():
+    raise ImportError(
+        "this SciPy's BLAS takes 64-bit integers (ILP64), and sfgdpc-sparse passes it 32-bit ones. "
+        "Install an ordinary build of SciPy, such as the one that pip brings"
+    )
 
 
 def _by_reference(context: Any, builder: Any, kind: Any, value: Any, real: Any) -> Any:

@@ -7,20 +7,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from .._conventions.blame import is_deliberate
 from .._conventions.types import Array
 from .._curves.gram import gram_root
 from .._curves.representation import Coefficients, Representation
+from .._curves.sample_error import sample_rmse
 from .._fitting.field_fit import fit_field
 from .._fitting.monitor import NO_WATCHERS, Watchers
 from .._fitting.settings import Settings
+from .._input.missing import Removed, Validity
 from .._input.periods import FieldSpan
-from .._model.applying import in_original_basis
-from .._model.components import Component
+from .._model.applying import in_original_basis, synthesise
+from .._model.components import Component, Fit
 from .._result.records import to_record
 from .._result.schema import Record, orientation_of
 from .._runtime.native_threads import blas_threads
 
-# For each site, the sum of its fields' mean terms, and how many fields have it.
+# For each site, the weighted sum of its fields' mean terms, and the sum of their weights.
 Tally = tuple[Array, Array]
 
 
@@ -29,9 +32,20 @@ def naming(field: FieldSpan) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if field.label is None:
+        if field.label is None or not is_deliberate(error):
             raise
         raise ValueError(f"field {field.label}: {error}") from error
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A field's valid samples, mean curve and coefficients, all on the ascending grid."""
+
+    field: FieldSpan
+    curves: Array
+    mean: Array | None
+    found: Coefficients
+    removed: Removed
 
 
 @dataclass(frozen=True)
@@ -44,7 +58,13 @@ class FieldTask:
     frame: xr.Dataset
     settings: Settings
     representation: Representation
+    validity: Validity
     watchers: Watchers = NO_WATCHERS
+
+    @property
+    def n_coefficients(self) -> int:
+        """Of all the sites together."""
+        return self.frame["row_rank"].size * self.frame["col_rank"].size * self.representation.m
 
     def with_cores(self, cores: int) -> "FieldTask":
         """For a worker, which has a share of the machine and no terminal."""
@@ -55,30 +75,31 @@ class FieldTask:
     def tally(self, field: FieldSpan, curves: Array, so_far: Tally | None) -> Tally:
         orientation = orientation_of(self.frame)
         with naming(field), blas_threads(1):
-            terms = self.representation.mean_terms(orientation.apply(curves), field.positions)
+            curves = orientation.apply(self.validity.apply(curves)[0])
+            terms, weight = self.representation.mean_terms(curves, field.positions)
         terms = orientation.inverse.apply(terms).astype(np.float64)
         present = ~np.isnan(terms[..., :1])
         terms[~present[..., 0]] = 0
         if so_far is None:
-            return terms, present.astype(int)
-        return so_far[0] + terms, so_far[1] + present
+            return weight * terms, weight * present
+        return so_far[0] + weight * terms, so_far[1] + weight * present
 
-    def coefficients(self, field: FieldSpan, curves: Array, mean: Array | None) -> Coefficients:
-        """The field's coefficients on the ascending grid."""
+    def prepare(self, field: FieldSpan, curves: Array, mean: Array | None) -> Prepared:
         orientation = orientation_of(self.frame)
-        mean = None if mean is None else orientation.apply(mean)
+        curves, removed = self.validity.apply(curves)
+        curves, mean = orientation.apply(curves), None if mean is None else orientation.apply(mean)
         with naming(field), blas_threads(1):
-            return self.representation.coefficients(
-                orientation.apply(curves), field.positions, mean
-            )
+            found = self.representation.coefficients(curves, field.positions, mean)
+        return Prepared(field, curves, mean, found, removed)
 
-    def _weights(self) -> Array | None:
+    @property
+    def weights(self) -> Array | None:
         if "weights" not in self.frame.coords:
             return None
         return orientation_of(self.frame).apply(self.frame["weights"].values)
 
     @property
-    def _root(self) -> Array | None:
+    def root(self) -> Array | None:
         """What orthonormalises the coefficients before the fit, if anything does."""
         gram = self.representation.gram
         return gram_root(gram) if gram is not None and self.representation.orthonormalize else None
@@ -87,45 +108,70 @@ class FieldTask:
     def other_metric(self) -> Array | None:
         """For the working coefficients, the norm of the NMSE that the fit does not minimise."""
         gram = self.representation.gram
-        return gram if gram is None or self._root is None else np.linalg.inv(gram)
+        return gram if gram is None or self.root is None else np.linalg.inv(gram)
 
     def working(self, values: Array) -> Array:
-        root = self._root
+        root = self.root
         return values if root is None else np.ascontiguousarray(values, float) @ root
 
     def in_own_basis(self, components: list[Component]) -> list[Component]:
-        root = self._root
+        root = self.root
         return components if root is None else in_original_basis(components, root)
 
     def describe(self, record: Record, components: list[Component], found: Coefficients) -> None:
         """Add to the record what has to do with the basis."""
         if self.representation.gram is not None:
-            name = "nmse_l2" if self._root is None else "nmse_coefficient"
+            name = "nmse_l2" if self.root is None else "nmse_coefficient"
             record[name][:] = [part.other_nmse for part in components]
         record["n_sparse_sites"][()] = found.n_sparse_sites
         if found.functions is not None:
             record["basis_functions"][:, : len(found.functions)] = found.functions.T
             record["basis_offset"][: len(found.functions)] = found.offset
+        record["n_predicted_sites"] = np.array(found.n_predicted_sites)
 
     def fit(self, field: FieldSpan, curves: Array, mean: Array | None) -> Record:
-        return self.fit_coefficients(field, self.coefficients(field, curves, mean))
+        return self.fit_prepared(self.prepare(field, curves, mean))
 
-    def fit_coefficients(self, field: FieldSpan, found: Coefficients) -> Record:
-        with naming(field):
+    def fit_prepared(self, prepared: Prepared) -> Record:
+        with naming(prepared.field):
             with blas_threads(1):
-                working = self.working(found.values)
+                working = self.working(prepared.found.values)
             fit = fit_field(
                 working,
                 self.settings,
                 None,
                 None,
-                self._weights(),
+                self.weights,
                 self.other_metric,
                 self.watchers,
             )
-        fit = replace(fit, components=self.in_own_basis(fit.components))
+        fit = replace(fit, components=self.in_own_basis(fit.components), gram_root=self.root)
+        return self.record_of(fit, prepared)
+
+    def record_of(self, fit: Fit, prepared: Prepared) -> Record:
+        found, positions, mean = prepared.found, prepared.field.positions, prepared.mean
+
+        def to_curves(values: Array, rows: slice) -> Array:
+            usual = 0 if mean is None else self.representation.mean_at(positions, mean[rows])
+            return (
+                (values if found.functions is None else values @ found.functions.T)
+                + found.offset
+                + usual
+            )
+
         record = to_record(fit, self.frame)
         self.describe(record, fit.components, found)
+        direct = found.functions is None and (mean is None or not found.n_predicted_sites)
+        curves = found.values if direct and mean is not None else prepared.curves
+        record["rmse"][:] = sample_rmse(fit, curves, None if direct else to_curves)
+        record["removed"] = np.array(prepared.removed)
+        if self.representation.gram is not None and self.root is None:
+            scores = [part.scores for part in fit.components]
+            left = found.values - synthesise(fit.lattice, fit.components, scores)
+            errors = np.einsum(
+                "ijk,kl,ijl->ij", left, self.representation.gram, left, optimize=True
+            )
+            record["site_mse_l2"] = np.array(orientation_of(self.frame).inverse.apply(errors))
         return record
 
 

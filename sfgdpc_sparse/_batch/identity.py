@@ -14,7 +14,15 @@ if TYPE_CHECKING:
 
     from .._input.periods import FieldSpan
 
-_WITHOUT_EFFECT = ("settings", "n_jobs", "progress")
+_WITHOUT_EFFECT: tuple[str, ...] = (
+    "settings",
+    "n_jobs",
+    "progress",
+    "Conventions",
+    "title",
+    "history",
+)
+_WITHOUT_EFFECT += ("region", "variable_standard_name", "variable_long_name")
 
 
 def _with_effect(run: dict[str, Any]) -> dict[str, Any]:

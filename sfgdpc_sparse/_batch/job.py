@@ -13,13 +13,21 @@ from .._conventions.types import Array
 from .._curves.representation import Representation, basis_name
 from .._fitting.settings import Settings, with_preset
 from .._grid.lattice import check_ring
+from .._input.arrays import as_labelled
 from .._input.axes import Axes, find_axes, orient
-from .._input.coordinates import with_dates
 from .._input.globe import require_full_circle
-from .._input.periods import PERIODS, FieldSpan, cut_into_fields
+from .._input.missing import Validity
+from .._input.periods import (
+    PERIODS,
+    FieldSpan,
+    cut_into_fields,
+    require_same_times,
+    without_bare_ends,
+)
 from .._input.preparation import Preparation
 from .._input.subset import as_indexer, choose_sites
 from .._result.schema import new_frame
+from .._runtime import memory
 from .description import describe
 from .field_task import FieldTask
 
@@ -46,14 +54,30 @@ class Job:
 
     def read(self, field: FieldSpan) -> Array:
         # Transposing before reading would make xarray index the file point by point.
-        axes = self.axes
-        return self.select(field).compute().transpose(axes.row, axes.col, axes.curve).values
+        axes, curves = self.axes, self.select(field)
+        if not isinstance(curves._data, np.ndarray):  # noqa: SLF001  (`data` would read it)
+            # The values as read and as they are joined, and a working copy in double precision.
+            needed = curves.size * 2 * curves.dtype.itemsize + 9 * self.task.n_coefficients
+            advice = "--coarsen, --region or --split, or a --spacing with --workers"
+            memory.require(needed, f"a field of {dict(curves.sizes)}", advice)
+        return curves.compute().transpose(axes.row, axes.col, axes.curve).values
+
+    def delayed_curves(self, field: FieldSpan) -> Any:
+        """What `read` gives, for chunked data."""
+        blocks = self.select(field).transpose(self.axes.row, self.axes.col, self.axes.curve).data
+        # Left unoptimised, a chunk that several fields share is read once.
+        return blocks.rechunk(-1).to_delayed(optimize_graph=False).item()
+
+    @property
+    def shared(self) -> bool:
+        return "shared" in self.frame.attrs
 
     @property
     def can_spread(self) -> bool:
-        """Whether workers could share its sheets. A field's own basis needs all of it at once."""
+        """Whether workers could share its sheets. Its own basis or covariance needs all of it."""
         spaced = self.task.settings.spacing != (1, 1)
-        return spaced and len(self.fields) == 1 and self.task.representation.basis != "fpca"
+        whole = self.task.representation.basis == "fpca" or self.task.settings.gaps == "predict"
+        return spaced and len(self.fields) == 1 and not (whole or self.shared)
 
     def reading_chunks(self, n_values: int) -> dict[str, int]:
         """Chunks of whole curves with about so many values, on the edges of the file's own."""
@@ -86,6 +110,10 @@ def _fields_that_fit(fields: list[FieldSpan], representation: Representation) ->
                     f"{representation.m}; choose a basis (--basis) to fit curves of unequal length"
                 )
     verdicts = [representation.determined_by(field.positions) for field in fields]
+    for moved in without_bare_ends(fields) if representation.basis == "bspline" else ():
+        others = [representation.determined_by(field.positions) for field in moved]
+        if sum(others) > sum(verdicts):
+            fields, verdicts = moved, others
     cause = f"too few samples, or gaps too long, for {representation.m} basis functions"
     if not any(verdicts):
         raise ValueError(f"the curves have {cause}; lower n_basis")
@@ -97,14 +125,21 @@ def _fields_that_fit(fields: list[FieldSpan], representation: Representation) ->
     return [field for field, fits in zip(fields, verdicts, strict=True) if fits]
 
 
-def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -> Job:
+def make_job(
+    data: xr.DataArray, preparation: Preparation, settings: Settings, transformed: bool = False
+) -> Job:
     split, basis = preparation.split, basis_name(preparation.basis)
     if data.dtype.kind not in "biuf":
         raise ValueError(f"the data must hold real numbers, not {data.dtype}")
     field_dim = split if split in data.dims else None
     if split is not None and field_dim is None:
         split = checks.one_of("split", split, (*PERIODS, *map(str, data.dims)))
-    data = with_dates(data)
+    if preparation.n_basis is not None and basis == "none":
+        message = (
+            f"n_basis={preparation.n_basis} is ignored without a basis, such as basis='fourier'"
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    validity = Validity.of(data)
     axes = find_axes(data, preparation.curve_dim, field_dim)
     data = data.isel(dict.fromkeys(axes.spare, 0))
     data, weights = choose_sites(data, axes, preparation)
@@ -116,7 +151,12 @@ def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -
     fields = cut_into_fields(data, axes.curve, split, basis)
     nodes = max((field.positions for field in fields), key=len)
     representation = Representation.check(
-        basis, preparation.n_basis, preparation.gram, preparation.orthonormalize, nodes
+        basis,
+        preparation.n_basis,
+        preparation.gram,
+        preparation.orthonormalize,
+        nodes,
+        settings.gaps,
     )
     fields = _fields_that_fit(fields, representation)
     anomalies = checks.switch("anomalies", preparation.anomalies)
@@ -126,27 +166,50 @@ def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -
             "at least two fields"
         )
 
+    shared = checks.switch("shared", preparation.shared)
+    if shared and split is None:
+        raise ValueError("shared fits one set of loadings to several fields, so it needs a split")
+    if shared and basis == "fpca":
+        raise ValueError(
+            "shared needs a basis that all fields have in common, and with 'fpca' each has its "
+            "own; choose 'fourier' or 'bspline'"
+        )
+    if (anomalies or shared) and basis == "none":
+        require_same_times(fields, "anomalies" if anomalies else "shared loadings")
+    mode = "shared" if shared else "transformed" if transformed else None
+
     grid, m = (axes.row, axes.col), representation.m
     history = min(settings.max_iter, _LONGEST_HISTORY)
     most = settings.n_components or m  # a lazy result needs a limit for a share of variance
     settings = replace(settings, n_components=most)
-    frame = new_frame(grid, orient(data, axes), settings, most, m, history)
+    frame = new_frame(grid, orient(data, axes), settings, most, m, history, mode)
     if weights is not None:
-        frame = frame.assign_coords(weights=(grid, np.array(weights.transpose(*grid).values)))
+        frame = frame.assign_coords(
+            weights=(
+                grid,
+                np.array(weights.transpose(*grid).values),
+                {"long_name": "weight of each site"},
+            )
+        )
     if basis != "none":
-        frame = frame.assign_coords(curve_point=np.arange(len(nodes)))
-    task = FieldTask(frame, settings, representation)
+        frame = frame.assign_coords(
+            curve_point=("curve_point", np.arange(len(nodes)), {"long_name": "sample of a curve"})
+        )
+    if representation.gram is not None:
+        dims, meaning = (
+            ("coefficient", "other_coefficient"),
+            "inner products of the basis functions",
+        )
+        frame = frame.assign_coords(gram=(dims, representation.gram, {"long_name": meaning}))
+    frame.attrs["orthonormalize"] = int(representation.orthonormalize)
+    task = FieldTask(frame, settings, representation, validity)
     frame = describe(frame, data, axes, fields, replace(preparation, split=split), representation)
     return Job(data, axes, field_dim, fields, anomalies, frame, task)
 
 
 def job_for(data: Any, arguments: dict[str, Any]) -> Job:
     """The job for the arguments of `decompose`."""
-    if isinstance(data, xr.Dataset):
-        names = ", ".join(map(str, data.data_vars))
-        raise TypeError(f"pass one variable of the Dataset, as dataset[name]; it has {names}")
-    if not isinstance(data, xr.DataArray):
-        raise TypeError(f"expected an xarray.DataArray, not {type(data).__name__}; see SFGDPC")
+    data = as_labelled(data)
     preparation, rest = Preparation.taken_from(arguments)
     preset = rest.pop("preset", None)
     return make_job(data, preparation, Settings.check(with_preset(preset, rest)))

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
+from .._fitting.monitor import NO_WATCHERS
 from .._input.periods import FieldSpan
 from .._result.records import padded
 from .._result.schema import Record, assemble, variables_of
@@ -20,6 +21,7 @@ from .job import Job
 from .notices import warn_about
 from .rereading import read_again
 from .runner import Runner
+from .sharing import SharedFit, fit_shared_here, fit_shared_on, shared_record
 from .spread import SpreadField, SpreadFit
 
 
@@ -36,9 +38,7 @@ class _GraphBuilder:
             if self._second_reading is None:
                 self._second_reading = job.with_values(read_again(job.data.data, after))
             job = self._second_reading
-        blocks = job.select(field).transpose(job.axes.row, job.axes.col, job.axes.curve).data
-        # Left unoptimised, a chunk that several fields share is read once.
-        return blocks.rechunk(-1).to_delayed(optimize_graph=False).item()
+        return job.delayed_curves(field)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         key = f"sfgdpc-{uuid.uuid4().hex}"
@@ -46,8 +46,8 @@ class _GraphBuilder:
 
     def run(self, jobs: Iterable[tuple[int, partial[Any]]]) -> Iterator[tuple[int, Any]]:
         for number, job in jobs:
-            *settled, curves, mean = job.args
-            yield number, self.call(partial(job.func, *settled), curves, mean)
+            task, field, *later = job.args
+            yield number, self.call(partial(job.func, task, field), *later)
 
     def task_for(self, job: Job) -> FieldTask:
         return job.task.with_cores(1) if len(job.fields) > 1 else job.task
@@ -58,6 +58,21 @@ def _fit_field(task: FieldTask, field: FieldSpan, curves: Array, mean: Array | N
     boxed[0] = padded(record, task.frame)
     warn_about(task.settings, [field], [record])
     return boxed
+
+
+def _share(job: Job, on_cluster: bool, mean: Array | None) -> SharedFit:
+    if not on_cluster:
+        return fit_shared_here(job, job.read, mean, NO_WATCHERS)
+    from distributed import worker_client
+
+    with worker_client() as client:
+        return fit_shared_on(client, job, mean, NO_WATCHERS)
+
+
+def _shared_field(task: FieldTask, field: FieldSpan, *rest: Any) -> Array:
+    record = shared_record(task, field, *rest)
+    warn_about(task.settings, [field], [record])
+    return np.array([padded(record, task.frame)], object)
 
 
 def _variable(boxed: Array, variable: str) -> Array:
@@ -103,6 +118,13 @@ def lazy_result(job: Job) -> xr.Dataset:
     mean, grids = None, Record()
     if spread := _spread(job):
         fits, grids = spread
+    elif job.shared:
+        runner = Runner(job, graph := _GraphBuilder())
+        mean = runner.survey()
+        # Its own reading has its own keys, which the graph around it must not share.
+        inner = job.with_values(read_again(job.data.data, None))
+        fit = graph.call(partial(_share, inner, _active_client() is not None), mean)
+        fits = runner.in_order(_shared_field, mean, fit)
     else:
         mean, fits = Runner(job, _GraphBuilder()).all_results(_fit_field)
     if mean is not None:
@@ -111,6 +133,8 @@ def lazy_result(job: Job) -> xr.Dataset:
     frame, arrays = job.frame_with(mean, None), {}
     records = da.concatenate([da.from_delayed(fit, (1,), object) for fit in fits])
     for name, variable in variables_of(frame).items():
+        if spread and name == "site_mse_l2":
+            continue
         shape = tuple(frame.sizes[dim] for dim in variable.dims)
         stacked = records.map_blocks(
             _variable,

@@ -8,6 +8,7 @@ import numpy as np
 from .._conventions.exceptions import ConvergenceWarning, DataWarning
 from .._fitting.messages import convergence_message, shortfall
 from .._fitting.settings import Settings
+from .._input.missing import Removed, removal_messages
 from .._input.periods import FieldSpan
 from .._result.schema import Record
 
@@ -18,27 +19,55 @@ class Notices:
         self._stopped: list[str] = []
         self._sparse: list[int] = []
         self._short: list[str] = []
+        self._predicted, self._removed = 0, list[Removed]()
 
-    def collect(self, field: FieldSpan, record: Record) -> None:
-        where = "" if field.label is None else f"field {field.label}, "
+    def collect(self, field: FieldSpan, record: Record, fitted: bool = True) -> None:
+        """Unless the field was `fitted`, only what has to do with its data counts."""
+        shared = "overall_nmse" in record
+        if fitted and not (shared and self._removed):
+            self._collect_fit(
+                "" if shared or field.label is None else f"field {field.label}, ", record
+            )
+        self._collect_data(record)
+
+    def _collect_fit(self, where: str, record: Record) -> None:
         stopped = ~record["candidate_converged"]
         self._stopped += [
             f"{where}component {number + 1}, radius {self._settings.radii[place]}"
             for number, place in np.argwhere(stopped)
         ]
         if self._settings.share and (
-            why := shortfall(record["nmse"][-1], not record["loadings"][0].any(), self._settings)
+            why := shortfall(
+                record.get("overall_nmse", record["nmse"])[-1],
+                not record["loadings"][0].any(),
+                self._settings,
+            )
         ):
             self._short.append(where + why)
+
+    def _collect_data(self, record: Record) -> None:
+        self._removed.append(Removed(*record.get("removed", ())))
+        if self._settings.gaps and "basis_functions" not in record:  # as the user asked
+            return
+        self._predicted += int(record.get("n_predicted_sites", 0))
         if record["n_sparse_sites"]:
             self._sparse.append(int(record["n_sparse_sites"]))
 
     def warn(self) -> None:
-        if self._sparse:
+        for message in removal_messages(self._removed):
+            warnings.warn(message, DataWarning, stacklevel=5)
+        if self._sparse or self._predicted:
+            counts = {"masked": sum(self._sparse), "predicted": self._predicted}
+            done = " and ".join(f"{n} site(s) were {fate}" for fate, n in counts.items() if n)
             fields = f", counted over {len(self._sparse)} fields" if len(self._sparse) > 1 else ""
+            advice = (
+                ""
+                if self._settings.gaps or not self._sparse
+                else ". gaps='predict' (--gaps predict) keeps them"
+            )
             warnings.warn(
-                f"{sum(self._sparse)} site(s) were masked{fields}: their valid samples are too "
-                "few, or their gaps too long, to determine the basis's coefficients",
+                f"{done}{fields}: their valid samples are too few, or their gaps too long, to "
+                f"determine the basis's coefficients{advice}",
                 DataWarning,
                 stacklevel=5,
             )
@@ -50,8 +79,10 @@ class Notices:
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-def warn_about(settings: Settings, fields: Sequence[FieldSpan], records: Sequence[Record]) -> None:
+def warn_about(
+    settings: Settings, fields: Sequence[FieldSpan], records: Sequence[Record], fitted: bool = True
+) -> None:
     notices = Notices(settings)
     for field, record in zip(fields, records, strict=True):
-        notices.collect(field, record)
+        notices.collect(field, record, fitted)
     notices.warn()

@@ -26,7 +26,7 @@ class StoredBlock:
     """Some sheets' input in its own precision. They form a grid of their own, `lattice`, whose
     first sheet has the label `first` in the whole field. `values` are packed."""
 
-    def __init__(self, lattice: Lattice, first: tuple[int, int], values: Array) -> None:
+    def __init__(self, lattice: Lattice, first: tuple[int, ...], values: Array) -> None:
         self.lattice, self.first, self.values = lattice, first, values
         self.sheets = Sheets(list(split(lattice, first)), frugal=True)
 

@@ -43,12 +43,13 @@ def read_again(array: Any, after: Any) -> Any:
         return array
     renamed: dict[Any, Any] = {key: (f"step-{name}", number) for number, key in enumerate(graph)}
     renamed |= {key: (name, *key[1:]) for key in outputs}
+    first = [] if after is None else [after.key]
     layer = {
         renamed[key]: (
             _Again(key, task, own := list(needs[key])),
-            *([renamed[need] for need in own] or [after.key]),
+            *([renamed[need] for need in own] or first),
         )
         for key, task in graph.items()
     }
-    whole = HighLevelGraph.from_collections(name, layer, dependencies=[after])
+    whole = HighLevelGraph.from_collections(name, layer, dependencies=[after] * len(first))
     return da.Array(whole, name, array.chunks, dtype=array.dtype)

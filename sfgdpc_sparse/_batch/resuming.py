@@ -17,6 +17,7 @@ from .field_task import FieldTask
 from .identity import JobIdentity
 from .job import Job
 from .runner import Runner
+from .sharing import SharedFit, fit_shared_here, fit_shared_on, shared_record
 from .workers import Workers
 
 
@@ -69,7 +70,7 @@ class ResumableRun:
     def fit(self, restart: bool = False) -> Outcome:
         job, workers = self._job, self._workers
         try:
-            if len(job.fields) > 1:
+            if len(job.fields) > 1 or job.shared:
                 return self._many(restart)
             return (workers.remote and job.can_spread and self._spread(restart)) or self._one(
                 restart
@@ -83,11 +84,23 @@ class ResumableRun:
         files = {str(one.label): self.checkpoints.state_file(n) for n, one in enumerate(fields)}
         return partial(_fit_saving, files)
 
+    def _share(self, mean: Array | None) -> SharedFit:
+        # Its state stands after those of the fields, so that saving a field never removes it.
+        job = self._job
+        watchers = Watchers(store=self.checkpoints.state_file(len(job.fields)))
+        if not self._workers.remote:
+            return fit_shared_here(job, job.read, mean, watchers)
+        with self._workers.connected() as client:
+            return fit_shared_on(client, job, mean, watchers)
+
     def _many(self, restart: bool) -> Outcome:
         runner, checkpoints = Runner(self._job, self._workers), self.checkpoints
         mean, done = runner.survey(self._identity.add), self._resume(restart)
         checkpoints.begin()
-        for number, record in runner.results(self._work(), mean, done):
+        work, extras = self._work(), []
+        if self._job.shared and len(done) < len(self._job.fields):
+            work, extras = shared_record, [self._share(mean)]
+        for number, record in runner.results(work, mean, done, *extras):
             checkpoints.save(number, record)
         numbers = range(len(self._job.fields))
         frame = self._job.frame_with(mean, max(map(checkpoints.n_components, numbers)))
@@ -96,7 +109,9 @@ class ResumableRun:
     def _one(self, restart: bool) -> Outcome:
         job, field = self._job, self._job.fields[0]
         self._unread.append(lambda: self._identity.add(field, job.read(field)))
-        self._resume(restart)
+        if self._resume(restart):
+            record = self.checkpoints.load(0)
+            return Outcome(job.frame_with(None, len(record["radius"])), [record])
         # Local workers could only slow one field down.
         runner = Runner(job, Workers() if self._workers.on_this_machine else self._workers)
         _, records = runner.all_results(self._work())

@@ -11,8 +11,8 @@ from .._input.periods import FieldSpan
 from .field_task import FieldTask, mean_of
 from .job import Job
 
-# ``work(task, field, curves, mean)``, such as `FieldTask.fit`.
-FieldWork = Callable[[FieldTask, FieldSpan, Array, Array | None], Any]
+# ``work(task, field, curves, mean, *extras)``, such as `FieldTask.fit`.
+FieldWork = Callable[..., Any]
 
 
 class Executor(Protocol):
@@ -64,13 +64,17 @@ class Runner:
         return None if tally is None else executor.call(mean_of, tally)
 
     def results(
-        self, work: FieldWork, mean: Any, done: Container[int] = ()
+        self, work: FieldWork, mean: Any, done: Container[int] = (), *extras: Any
     ) -> Iterator[tuple[int, Any]]:
         """The number and result of each field that is not `done`, as it finishes."""
         job, executor = self._job, self._executor
+        after = extras[-1] if extras else mean
         waiting = [pair for pair in enumerate(job.fields) if pair[0] not in done]
         jobs = (
-            (number, partial(work, self._task, field, executor.read(job, field, mean), mean))
+            (
+                number,
+                partial(work, self._task, field, executor.read(job, field, after), mean, *extras),
+            )
             for number, field in waiting
         )
         with self._bar("fitting", initial=len(job.fields) - len(waiting)) as bar:
@@ -78,8 +82,11 @@ class Runner:
                 yield finished
                 bar.update()
 
+    def in_order(self, work: FieldWork, mean: Any, *extras: Any) -> list[Any]:
+        by_number = dict(self.results(work, mean, (), *extras))
+        return [by_number[number] for number in range(len(self._job.fields))]
+
     def all_results(self, work: FieldWork) -> tuple[Any, list[Any]]:
         """The mean curve, and every field's result in order."""
         mean = self.survey()
-        by_number = dict(self.results(work, mean))
-        return mean, [by_number[number] for number in range(len(self._job.fields))]
+        return mean, self.in_order(work, mean)

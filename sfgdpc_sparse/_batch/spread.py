@@ -12,12 +12,12 @@ from .._conventions import checks
 from .._conventions.types import Array
 from .._fitting.auto_spacing import auto_spacing, probe_lines, widest_spacing
 from .._fitting.deflation import fit_components
+from .._fitting.extraction import Extracted
 from .._fitting.monitor import NO_WATCHERS, Watchers
 from .._grid.lattice import Lattice
 from .._grid.sites import WeightRange
+from .._input.missing import Removed, Validity
 from .._model.blocks import Block
-from .._model.replay import Recipe, replay
-from .._model.scale import Scale
 from .._result.records import summary_record
 from .._result.schema import Record, orientation_of
 from .._runtime.native_threads import blas_threads
@@ -36,8 +36,7 @@ class SpreadFit:
     """`record` lacks the grids, which the rest can make again from any block."""
 
     record: Record
-    scale: Scale
-    recipes: list[Recipe]
+    extracted: Extracted
     signs: Array
     weights: WeightRange | None
 
@@ -45,7 +44,13 @@ class SpreadFit:
 def _coefficients(task: FieldTask, positions: Array, curves: Array, block_info: Any) -> Array:
     corner = tuple(start for start, _ in block_info[0]["array-location"][:2])
     with blas_threads(1):
-        return task.working(task.representation.of_part(curves, positions, corner))
+        return task.working(
+            task.representation.of_part(task.validity.apply(curves)[0], positions, corner)
+        )
+
+
+def _observed(validity: Validity, curves: Array) -> Any:
+    return ~np.isnan(validity.apply(curves)[0]).all(axis=2)
 
 
 def _store(
@@ -57,7 +62,7 @@ def _store(
     if limits is not None and weights is not None:
         own = limits.relative(share.grid(weights)[kept, 0])
     lattice = Lattice(kept, settings.boundary, settings.periodic, own, share.spacing)
-    stored = StoredBlock(lattice, share.first, values[kept])
+    stored = StoredBlock(lattice, (0, *share.first), values[kept])
     stored.values = stored.sheets.pack(stored.values)
     return stored
 
@@ -65,11 +70,11 @@ def _store(
 def _grids(share: Share, room: int, stored: StoredBlock, fit: SpreadFit) -> Array:
     rows = np.full((len(stored.values), room + 1), np.nan)
     if len(rows):
+        block, found = Block(stored.sheets, stored.values.astype(float)), fit.extracted
         with blas_threads(1):
-            found = replay(
-                Block(stored.sheets, stored.values.astype(float)), fit.scale, fit.recipes
-            )
-        rows[:, : len(fit.signs)], rows[:, -1] = found[:, :-1] * fit.signs, found[:, -1]
+            found.scale.apply(block)
+            rows[:, : len(fit.signs)] = found.replay.scores(block) * fit.signs
+        rows[:, -1] = found.scale.site_mse(block.data)
     return share.folded(stored.lattice.to_grid(stored.sheets.unpack(rows)))
 
 
@@ -101,7 +106,9 @@ class SpreadField:
         # Workers get the task without its grid of weights.
         self._light = replace(job.task, frame=job.task.frame.drop_vars("weights", errors="ignore"))
         representation = job.task.representation
-        plain = representation.basis == "none" and representation.gram is None
+        self._values_are_samples = plain = (
+            representation.basis == "none" and representation.gram is None
+        )
         self._values = self._curves.map_blocks(
             partial(_coefficients, self._light, field.positions),
             chunks=(*self._curves.chunks[:2], (representation.m,)),
@@ -133,14 +140,21 @@ class SpreadField:
         prints = dask.compute(*map(dask.delayed(fingerprint), chunks), scheduler=client)
         return "".join(prints) + fingerprint(self._field.positions)
 
-    def _survey(self, client: Any) -> tuple[WeightRange | None, int]:
-        """The weights at the sites with data, and how many sites the basis masks."""
+    def _survey(self, client: Any) -> tuple[WeightRange | None, int, Array]:
+        """The weights at the sites with data, the sites masked, and the values removed."""
         kept, weights, lost = ~da.isnan(self._values[..., 0]), self._weights, 0
-        if self._task.representation.basis != "none":
-            lost = (~kept & ~da.isnan(self._curves).all(axis=2)).sum()
+        task, removed = self._light, [Removed()]
+        if task.representation.basis != "none" or task.settings.gaps == "mask":
+            observed = self._curves.map_blocks(
+                partial(_observed, task.validity), drop_axis=2, dtype=bool
+            )
+            lost = (~kept & observed).sum()
+        if task.validity.ranges or task.validity.byte_fill:
+            chunks = self._curves.to_delayed(optimize_graph=False).ravel()
+            removed = [dask.delayed(task.validity.apply)(chunk)[1] for chunk in chunks]
         parts = [] if weights is None else WeightRange.parts(weights[..., 0], kept)
-        lost, *parts = dask.compute(lost, *parts, scheduler=client)
-        return WeightRange.checked(*parts) if parts else None, int(lost)
+        lost, removed, *parts = dask.compute(lost, removed, *parts, scheduler=client)
+        return WeightRange.checked(*parts) if parts else None, int(lost), np.sum(removed, axis=0)
 
     def stored(self, spacing: tuple[int, int], limits: Any, after: Any = None) -> list[Any]:
         """The delayed blocks. `limits` is the `WeightRange`, perhaps delayed too. With a
@@ -163,20 +177,22 @@ class SpreadField:
         self, client: Any, spacing: tuple[int, int], watchers: Watchers = NO_WATCHERS
     ) -> tuple[SpreadFit, list[Any]]:
         """The fit, and the futures of the blocks."""
-        task, (limits, n_lost) = self._light, self._survey(client)
+        task, (limits, n_lost, removed) = self._light, self._survey(client)
         stored = client.compute(self.stored(spacing, limits), optimize_graph=False)
         blocks = RemoteBlocks(client, stored)
         if blocks.n_sites == 0:
             raise ValueError("every site is missing, or has too few valid samples for the basis")
         checks.radius_fits(task.settings.radii[-1], blocks.n_sites)
         settings = replace(task.settings, cores=1)
-        scale, found = fit_components(blocks, settings, [], task.other_metric, watchers)
-        # In place of its scores, each component carries their sign.
-        components = task.in_own_basis([part.component(np.full(1, part.sign)) for part in found])
-        record = summary_record(components, scale.column_weights, spacing, task.frame)
+        found, _ = fit_components(blocks, settings, [], task.other_metric, watchers)
+        components = task.in_own_basis(found.components)
+        record = summary_record(components, found.scale.column_weights, spacing, task.frame)
         task.describe(record, components, task.representation.fixed(self._field.positions, n_lost))
+        record["removed"] = removed
+        if self._values_are_samples and limits is None:
+            record["rmse"][:] = np.sqrt(record["mse"])
         signs = np.concatenate([part.scores for part in components])
-        return SpreadFit(record, scale, [part.recipe for part in found], signs, limits), stored
+        return SpreadFit(record, found, signs, limits), stored
 
     def record(
         self, client: Any, spacing: tuple[int, int], watchers: Watchers = NO_WATCHERS

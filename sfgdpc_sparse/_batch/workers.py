@@ -10,6 +10,7 @@ from importlib import import_module
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from .._runtime import memory
 from .._runtime.extras import import_extra
 from .._runtime.team import usable_cores
 
@@ -83,6 +84,9 @@ class Workers:
                     dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},
                     memory_limit=0,  # a fit checks its own needs; Dask would kill it midway
+                    env={
+                        memory.SHARE_VARIABLE: str(memory.available_bytes() // (self._count or 1))
+                    },
                     silence_logs=logging.CRITICAL,
                 )
             )

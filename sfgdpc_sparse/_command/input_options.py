@@ -8,10 +8,13 @@ import xarray as xr
 from .._batch.job import Job, make_job
 from .._conventions.types import Array
 from .._curves.representation import BASES, FIXED_BASES
+from .._input.formats import format_of
 from .._input.joining import expand_patterns, open_variable
 from .._input.matrices import read_matrix
-from .._input.opening import choose_variable, is_labelled, open_dataset
+from .._input.missing import Validity
+from .._input.opening import open_groups
 from .._input.preparation import Preparation
+from .._input.variables import choose_variable
 from .model_options import model_settings
 
 
@@ -67,11 +70,10 @@ def read_variable(patterns: list[str], arguments: argparse.Namespace) -> xr.Data
 
 
 def read_weights(path: str, name: str | None) -> Array | xr.DataArray:
-    return (
-        choose_variable(open_dataset(path), name, path, "--weights-var")
-        if is_labelled(path)
-        else read_matrix(path)
-    )
+    if format_of(path) in (None, "npy"):
+        return read_matrix(path)
+    weights = choose_variable(open_groups(path), name, path, "--weights-var")
+    return weights.copy(data=Validity.of(weights).apply(weights.values)[0])
 
 
 def input_paths(arguments: argparse.Namespace) -> list[str]:

@@ -1,20 +1,25 @@
 """Parse the command line, run a subcommand, and turn its failures into one message."""
 
 import argparse
+import io
 import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
+from .._conventions.blame import is_deliberate
 from .._runtime.version import __version__
-from . import compare, demo, fit, info, plot, reconstruct, reproduce
+from . import compare, demo, fit, info, plot, reconstruct, reproduce, transform
 from .model_options import join_spacing_pair
 
-_SUBCOMMANDS = (fit, reconstruct, plot, compare, reproduce, demo, info)
+_SUBCOMMANDS = (fit, transform, reconstruct, plot, compare, reproduce, demo, info)
+_TRACEBACK = "if the command fails, show where in the code"
+_SOFTWARE_ERROR = 70  # as in sysexits.h
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,9 +52,27 @@ def _stopping_cleanly() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
 
 
+def _report(error: Exception, in_full: bool) -> int:
+    if in_full:
+        traceback.print_exception(error)
+    if is_deliberate(error):
+        print(f"sfgdpc: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        return 2
+    print(
+        f"sfgdpc: internal error: {type(error).__name__}: {error}. This is a bug in sfgdpc-sparse. "
+        "Please report it, with what the same command prints when you add --traceback",
+        file=sys.stderr,
+    )
+    return _SOFTWARE_ERROR
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # a legacy code page lacks some characters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     parser = _Parser(prog="sfgdpc", description="Compress a grid of curves into a few fields.")
     parser.add_argument("--version", action="version", version=f"sfgdpc-sparse {__version__}")
+    parser.add_argument("--traceback", action="store_true", help=_TRACEBACK)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in _SUBCOMMANDS:
         name = module.__name__.rpartition(".")[2]
@@ -59,6 +82,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             name, help=summary, description=summary, allow_abbrev=False
         )
         module.add_arguments(subparser)
+        subparser.add_argument(
+            "--traceback", action="store_true", default=argparse.SUPPRESS, help=_TRACEBACK
+        )
         subparser.set_defaults(run=module.run)
     arguments = parser.parse_args(join_spacing_pair(sys.argv[1:] if argv is None else argv))
     with warnings.catch_warnings(), _stopping_cleanly():
@@ -69,9 +95,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # the reader has left, as `head` does
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
-        except (ValueError, OSError, MemoryError, ImportError) as error:
-            print(f"sfgdpc: error: {str(error) or type(error).__name__}", file=sys.stderr)
-            return 2
+        except Exception as error:
+            return _report(error, arguments.traceback)
         except KeyboardInterrupt as stop:
             print("sfgdpc: interrupted", file=sys.stderr)
             return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._fitting.criteria import CRITERIA
-from .._fitting.settings import DEFAULTS, PRESETS, Settings, with_preset
+from .._fitting.settings import DEFAULTS, GAPS, PRESETS, Settings, with_preset
 from .._grid.lattice import BOUNDARIES
 from .._solvers.choice import SOLVERS
 
@@ -66,6 +66,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="D",
     )
     add("--ridge", "a penalty that keeps the loadings small, such as 1e-6", type=float)
+    add(
+        "--gaps",
+        "what to do with partly missing curves (default: refuse them; with a --basis, mask "
+        "those whose gaps are too long for it)",
+        type=str.lower,
+        choices=GAPS,
+    )
     add("--criterion", "what chooses the radius", type=str.lower, choices=CRITERIA)
     add("--tol", "stop once an update lowers the error by at most this share", type=float)
     add("--max-iter", "stop after this many updates in any case", type=int, metavar="N")
@@ -75,6 +82,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--boundary", "what stands in for a missing neighbour", type=str.lower, choices=BOUNDARIES)
     add("--periodic", "join the first and last longitudes, as on the globe")
     add("--accelerate", "take longer steps, to converge in fewer updates")
+    add("--refit", "at the end, fit all components together, which lowers the error")
     add("--n-starts", "keep the best of N starting points", type=int, metavar="N")
     add("--random-state", "the seed for starting points after the first", type=int, metavar="SEED")
     add("--n-jobs", "cores to use for one field (default: all)", type=int, metavar="N")

@@ -37,8 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def save_figure(figure: Any, path: PathLike) -> None:
     from matplotlib import pyplot
 
+    kind, known = Path(path).suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
+    if kind not in known:
+        raise ValueError(f"cannot draw a .{kind} picture; the formats are {', '.join(known)}")
     with replacing(path) as draft:
-        figure.savefig(draft, format=Path(path).suffix[1:] or "png", dpi=110)
+        figure.savefig(draft, format=kind, dpi=110)
     pyplot.close(figure)
     print(f"wrote {path}")
 

@@ -6,7 +6,8 @@ import xarray as xr
 
 from .._result.reading import open_result
 from .._result.reconstruction import Layout
-from .._result.writing import add_variable, link_coordinates, writing_netcdf
+from .._result.schema import file_attributes
+from .._result.writing import add_variable, planes_of, put, writing_netcdf
 from .._runtime.atomic import check_output
 
 
@@ -20,14 +21,17 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.out, [arguments.result])
     with open_result(arguments.result) as result:
         layout = Layout(result)
-        frame = xr.Dataset(coords=layout.coords, attrs={"source": result.attrs.get("source", "")})
+        frame = xr.Dataset(
+            coords=layout.coords,
+            attrs=file_attributes(f"{layout.name}, reconstructed from its components"),
+        )
         with writing_netcdf(arguments.out, frame) as file:
-            for dim in (dim for dim in layout.dims if dim not in file.dimensions):
-                file.createDimension(dim, layout.sizes[dim])
             sliced = layout.curve, layout.split_dim or ""
-            variable = add_variable(file, layout.name, layout.dims, "f8", layout.attrs, sliced)
-            link_coordinates(variable, frame)
+            attrs = layout.attrs | planes_of(frame, layout.dims)
+            variable = add_variable(
+                file, layout.name, layout.dims, "f8", attrs, sliced, layout.sizes
+            )
             for number in range(layout.n_fields):
                 for place, curves in layout.pieces(number, arguments.n_components):
-                    variable[place] = curves
+                    put(variable, place, curves)
     print(f"wrote {arguments.out}")

@@ -97,6 +97,8 @@ def real_array(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     if np.ma.is_masked(value):
         return np.where(np.ma.getmaskarray(value), np.nan, array)
+    if array.dtype == np.int32 and array.size and array.min() == np.iinfo(np.int32).min:
+        raise ValueError(f"{name} holds −2³¹, which is R's NA for integers; pass it as doubles")
     return array
 
 
@@ -127,6 +129,7 @@ def generator(random_state: Any) -> np.random.Generator:
         ) from error
 
 
-def no_target(y: Any) -> None:
-    if y is not None:
+def ignorable_target(X: Any, y: Any) -> None:
+    """Pipelines hand every step their target. Anything else in its place is probably the grid."""
+    if y is not None and (np.ndim(y) == 0 or len(y) != len(X) or len(y) <= 2):
         raise ValueError("fit takes no target y; pass the grid as grid_shape=(n1, n2)")

@@ -4,7 +4,7 @@ import inspect
 from typing import Any, Self
 
 from . import checks
-from .exceptions import NotFittedError
+from .exceptions import not_fitted
 from .public import require_known_version
 
 _STATE_VERSION = 1
@@ -51,14 +51,18 @@ class Estimator:
 
     def __sklearn_tags__(self) -> Any:
         # Only scikit-learn calls this, so it is installed.
-        from sklearn.utils import InputTags, Tags, TargetTags
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
 
         inputs = InputTags(three_d_array=True, allow_nan=True)
-        return Tags(estimator_type=None, target_tags=TargetTags(required=False), input_tags=inputs)
+        transformer = TransformerTags() if hasattr(self, "transform") else None
+        return Tags(None, TargetTags(required=False), transformer, input_tags=inputs)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "nmse_" in vars(self)
 
 
 def fitted_components(model: Estimator, n_components: int | None = None) -> int:
     """How many components to use. Raises if there is no fit."""
     if "nmse_" not in vars(model):
-        raise NotFittedError(f"this {type(model).__name__} is not fitted yet; call fit first")
+        raise not_fitted(f"this {type(model).__name__} is not fitted yet; call fit first")
     return checks.component_count(n_components, len(vars(model)["nmse_"]))

@@ -6,15 +6,14 @@ from scipy import linalg
 from .._conventions.types import Array
 from .._grid.sites import refuse_infinite
 from .._model.principal import leading_directions, leading_sign
+from .prediction import bridged, gap_patterns, pattern_products
 
-# Samples determine a curve only if no combination of the basis is this much fainter in them.
-FAINTEST = 1e-3
 _BLOCK_VALUES = 1 << 20
 
 
 def project(curves: Array, design: Array, root_weights: Array | None = None) -> Array:
-    """Least-squares coefficients of (n1, n2, T) curves from their valid samples; NaN where those
-    do not determine them. `design` is (T, m)."""
+    """Least-squares coefficients of (n1, n2, T) curves from their valid samples, which must
+    determine them or be none. `design` is (T, m)."""
     n_rows, n_cols, n_samples = curves.shape
     m = design.shape[1]
     root = np.ones(n_samples) if root_weights is None else root_weights
@@ -23,8 +22,6 @@ def project(curves: Array, design: Array, root_weights: Array | None = None) -> 
     step = max(1, _BLOCK_VALUES // (n_cols * max(n_samples, m * m)))
     for top in range(0, n_rows, step):
         block = np.array(curves[top : top + step], np.float64, order="C").reshape(-1, n_samples)
-        if np.isinf(block).any():
-            refuse_infinite(curves)
         missing = np.isnan(block)
         block[missing] = 0
         solved, n_valid = (block * root) @ orthonormal, n_samples - missing.sum(axis=1)
@@ -38,14 +35,8 @@ def project(curves: Array, design: Array, root_weights: Array | None = None) -> 
 
 
 def _solve_with_gaps(orthonormal: Array, missing: Array, moments: Array) -> Array:
-    # Neighbours often share their gaps, as under ice or cloud.
-    packed = np.packbits(missing, axis=1)
-    keys = packed.view(np.dtype((np.void, packed.shape[1]))).ravel()
-    _, examples, pattern = np.unique(keys, return_index=True, return_inverse=True)
-    grams = np.stack([orthonormal[~gaps].T @ orthonormal[~gaps] for gaps in missing[examples]])
-    values, vectors = np.linalg.eigh(grams)
-    values[values[:, 0] < FAINTEST**2] = np.nan
-    inverses = (vectors / values[:, None]) @ vectors.transpose(0, 2, 1)
+    patterns, pattern = gap_patterns(~missing)
+    inverses = np.linalg.inv(pattern_products(patterns, orthonormal))
     return np.einsum("sij,sj->si", inverses[pattern], moments)
 
 
@@ -54,17 +45,6 @@ def interpolate(curves: Array, positions: Array, wanted: Array) -> Array:
     place = np.interp(wanted, positions, np.arange(len(positions)))
     before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
     return curves[..., before] * (1 - place + before) + curves[..., after] * (place - before)
-
-
-def fill_gaps(curves: Array, positions: Array, fewest: int) -> Array:
-    """A copy with straight lines across the gaps; all NaN with fewer than `fewest` samples."""
-    filled = np.array(curves, np.float64, order="C")
-    n_valid = np.isfinite(filled).sum(axis=-1)
-    filled[n_valid < fewest] = np.nan
-    for site in zip(*np.nonzero((n_valid >= fewest) & (n_valid < len(positions))), strict=True):
-        valid = np.isfinite(filled[site])
-        filled[site] = np.interp(positions, positions[valid], filled[site][valid])
-    return filled
 
 
 def quadrature_weights(positions: Array) -> Array:
@@ -88,7 +68,7 @@ def principal_functions(curves: Array, positions: Array, count: int) -> tuple[Ar
         raise ValueError(
             f"n_basis is {count}, but only {chosen.sum()} sites have that many valid samples"
         )
-    sample = fill_gaps(curves[chosen], positions, count)
+    sample = bridged(curves[chosen].astype(np.float64), positions)
     mean, root = sample.mean(axis=0), np.sqrt(quadrature_weights(positions))
     sample -= mean
     sample *= root / (np.abs(sample).max() or 1)

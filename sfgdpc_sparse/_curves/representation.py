@@ -1,22 +1,25 @@
 """How a field's curves become coefficients, and what is subtracted from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from .._conventions import checks
 from .._conventions.types import Array
-from .._grid.sites import kept_sites, refuse_infinite, whole_curves
 from ..bases import BSplineBasis, FourierBasis
 from . import projection
+from .gaps import FAINTEST, Settled, settle
 from .gram import checked_gram, gram_root
+from .prediction import bridged
 
 FIXED_BASES: dict[str, type[FourierBasis] | type[BSplineBasis]] = {
     "fourier": FourierBasis,
     "bspline": BSplineBasis,
 }
 BASES = ("none", *FIXED_BASES, "fpca")
+# A field with a stretch that no site has counts in the mean curve only if no other field does.
+_BLIND_WEIGHT = 2.0**-60
 
 
 def basis_name(basis: Any) -> str:
@@ -31,6 +34,7 @@ class Coefficients:
     functions: Array | None = None
     offset: Array | float = 0.0
     n_sparse_sites: int = 0
+    n_predicted_sites: int = 0
 
 
 @dataclass(frozen=True)
@@ -43,10 +47,20 @@ class Representation:
     gram: Array | None
     orthonormalize: bool
     nodes: Array
+    gaps: str | None = None
 
     @classmethod
-    def check(cls, basis: str, n_basis: Any, gram: Any, orthonormalize: Any, nodes: Array) -> Self:
-        m = len(nodes) if basis == "none" else checks.whole_number("n_basis", n_basis, 1)
+    def check(
+        cls,
+        basis: str,
+        n_basis: Any,
+        gram: Any,
+        orthonormalize: Any,
+        nodes: Array,
+        gaps: str | None,
+    ) -> Self:
+        count = 15 if n_basis is None else n_basis
+        m = len(nodes) if basis == "none" else checks.whole_number("n_basis", count, 1)
         if gram is not None and basis != "none":
             raise ValueError("gram is for coefficients made elsewhere; a basis brings its own")
         if m > len(nodes):
@@ -56,63 +70,95 @@ class Representation:
         if isinstance(gram, str):
             gram = FIXED_BASES[checks.one_of("gram", gram, tuple(FIXED_BASES))](m).gram()
         gram = None if gram is None else checked_gram(gram, m)
-        return cls(basis, m, gram, checks.switch("orthonormalize", orthonormalize), nodes)
+        return cls(basis, m, gram, checks.switch("orthonormalize", orthonormalize), nodes, gaps)
 
     @property
     def n_mean_terms(self) -> int:
         return len(self.nodes) if self.basis == "fpca" else self.m
 
+    def _functions(self, positions: Array) -> Array | None:
+        """Until a field has principal functions of its own, cosines stand in for them."""
+        if self.basis == "fpca":
+            spread = (positions - positions[0]) / (np.ptp(positions) or 1)
+            return np.cos(np.pi * np.outer(spread, np.arange(self.m)))
+        return None if self.basis == "none" else FIXED_BASES[self.basis](self.m).evaluate(positions)
+
     def determined_by(self, positions: Array) -> bool:
-        """Whether a complete curve sampled there has just one set of coefficients."""
+        """Whether samples there determine a curve well, over its whole length."""
         if self.basis not in FIXED_BASES or len(positions) < self.m:
             return len(positions) >= self.m
         design = FIXED_BASES[self.basis](self.m).evaluate(positions)
         if self.gram is not None:
             design = design @ np.linalg.inv(gram_root(self.gram))
-        values = np.linalg.svd(design, compute_uv=False)
-        return bool(values[-1] > projection.FAINTEST * values[0])
+        # Capped, so that a crowd of samples in one place does not hide those elsewhere.
+        shares = np.minimum(projection.quadrature_weights(positions), 1 / self.m)
+        design = design * np.sqrt(shares)[:, None]
+        return bool(np.linalg.svd(design, compute_uv=False)[-1] > FAINTEST)
 
     def fixed(self, positions: Array, n_sparse_sites: int) -> Coefficients:
         """What `coefficients` finds beside the values, for any basis but the field's own."""
-        if self.basis == "none":
-            return Coefficients(np.empty(0))
-        functions = FIXED_BASES[self.basis](self.m).evaluate(positions)
-        return Coefficients(np.empty(0), functions, np.zeros(len(positions)), n_sparse_sites)
+        return Coefficients(np.empty(0), self._functions(positions), 0.0, n_sparse_sites)
 
     def of_part(self, curves: Array, positions: Array, corner: tuple[int, ...]) -> Array:
         """The values for a part of a field that begins at `corner`, in such a basis."""
-        if self.basis == "none":
-            whole_curves(curves, corner)
-            return curves
-        refuse_infinite(curves, corner)
-        return projection.project(curves, FIXED_BASES[self.basis](self.m).evaluate(positions))
+        functions = self._functions(positions)
+        gaps = "mask" if self.gaps is None and functions is not None else self.gaps
+        curves = settle(curves, gaps, positions, functions, corner=corner).curves
+        return curves if functions is None else projection.project(curves, functions)
 
-    def mean_terms(self, curves: Array, positions: Array) -> Array:
-        """What one field adds to the mean curve; NaN at the sites that it lacks."""
-        if self.basis != "fpca":
-            return self.coefficients(curves, positions, None).values
-        refuse_infinite(curves)
-        filled = projection.fill_gaps(curves, positions, self.m)
-        return projection.interpolate(filled, positions, self.nodes)
+    def mean_terms(self, curves: Array, positions: Array) -> tuple[Array, float]:
+        """What one field adds to the mean curve, NaN at the sites that it lacks; and its weight."""
+        functions = self._functions(positions)
+        settled = settle(curves, self.gaps, positions, functions)
+        terms, weight = settled.curves, _BLIND_WEIGHT if settled.blind else 1.0
+        if self.basis == "fpca":
+            filled = bridged(terms.reshape(-1, len(positions)).astype(float), positions)
+            return projection.interpolate(
+                filled.reshape(terms.shape), positions, self.nodes
+            ), weight
+        return (terms if functions is None else projection.project(terms, functions)), weight
+
+    def mean_at(self, positions: Array, mean: Array) -> Array:
+        """The mean curve at those samples."""
+        if self.basis == "fpca":
+            return projection.interpolate(mean, self.nodes, positions)
+        functions = self._functions(positions)
+        return mean if functions is None else mean @ functions.T
 
     def coefficients(self, curves: Array, positions: Array, mean: Array | None) -> Coefficients:
         """(n1, n2, T) curves as coefficients, less the mean curve if there is one."""
-        if self.basis == "none":
-            kept_sites(curves)
-            return Coefficients(curves if mean is None else curves - mean)
-        observed = ~np.isnan(curves).all(axis=2)
         if self.basis == "fpca":
-            if mean is not None:
-                curves = curves - projection.interpolate(mean, self.nodes, positions)
-            offset, functions = projection.principal_functions(curves, positions, self.m)
-            root = np.sqrt(projection.quadrature_weights(positions))
-            values = projection.project(curves - offset, functions, root)
+            settled, found = self._in_own_functions(curves, positions, mean)
         else:
-            functions = FIXED_BASES[self.basis](self.m).evaluate(positions)
-            values, offset = projection.project(curves, functions), np.zeros(len(positions))
-            if mean is not None:
-                values -= mean
-        lost = observed & np.isnan(values[..., 0])
-        if lost.sum() == observed.sum() > 0:
-            raise ValueError(f"no site has enough valid samples for {self.m} basis functions")
-        return Coefficients(values, functions, offset, int(lost.sum()))
+            functions = self._functions(positions)
+            usual = None if mean is None else self.mean_at(positions, mean)
+            settled = settle(curves, self.gaps, positions, functions, usual)
+            values = (
+                settled.curves
+                if functions is None
+                else projection.project(settled.curves, functions)
+            )
+            found = Coefficients(values if mean is None else values - mean, functions)
+        if np.isnan(found.values[..., 0]).all() and settled.n_masked:
+            raise ValueError(
+                "every site has gaps that its samples do not bridge, so masking them leaves "
+                "nothing. Use gaps='predict' (--gaps predict)"
+            )
+        return replace(
+            found, n_sparse_sites=settled.n_masked, n_predicted_sites=settled.n_predicted
+        )
+
+    def _in_own_functions(
+        self, curves: Array, positions: Array, mean: Array | None
+    ) -> tuple[Settled, Coefficients]:
+        if mean is not None:
+            curves = curves - self.mean_at(positions, mean)
+        if self.gaps == "predict":
+            sample = settle(curves, self.gaps, positions, self._functions(positions)).curves
+        offset, functions = projection.principal_functions(
+            sample if self.gaps == "predict" else curves, positions, self.m
+        )
+        root = np.sqrt(projection.quadrature_weights(positions))
+        settled = settle(curves, self.gaps, positions, root[:, None] * functions)
+        values = projection.project(settled.curves - offset, functions, root)
+        return settled, Coefficients(values, functions, offset)

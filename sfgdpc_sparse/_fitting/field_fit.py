@@ -26,10 +26,12 @@ def fit_field(
     other_metric: Array | None = None,
     watchers: Watchers = NO_WATCHERS,
 ) -> Fit:
-    data, kept = site_matrix(X, grid_shape)
+    data, kept = site_matrix(X, grid_shape, stack=True)
     weights = None if weights is None else as_site_grid("weights", weights, kept)
+    values = as_grid(X, grid_shape, stack=True)
+    first = values[0] if values.ndim == 4 else values
     spacing = settings.spacing or auto_spacing(
-        probe_lines(as_grid(X, grid_shape)),
+        probe_lines(first),
         settings.radii[-1],
         settings.periodic,
         settings.standardize,
@@ -38,11 +40,9 @@ def fit_field(
     checks.radius_fits(settings.radii[-1], lattice.n_sites)
     starts, sheets = _starting_scores(init, kept, settings), Sheets(lattice)
     blocks = LocalBlocks(Block(sheets, data := sheets.pack(data)))
-    scale, found = fit_components(blocks, settings, starts, other_metric, watchers)
-    components = [
-        part.component(sheets.unpack(part.sign * part.scores.values.parts[0])) for part in found
-    ]
-    site_mse = sheets.unpack(scale.site_mse(data))
+    found, scores = fit_components(blocks, settings, starts, other_metric, watchers)
+    components = found.with_scores(sheets.unpack(np.column_stack([own.parts[0] for own in scores])))
+    site_mse, scale = sheets.unpack(found.scale.site_mse(data)), found.scale
     return Fit(
         lattice, components, scale.column_weights, site_mse, settings.given, site_weights=weights
     )
@@ -52,7 +52,7 @@ def _starting_scores(init: Any, kept: Array, settings: Settings) -> list[Array]:
     if init is None:
         return []
     given = checks.real_array("init", init)
-    fields = list(given) if given.ndim == 3 else [given]
+    fields = list(given) if given.ndim == kept.ndim + 1 else [given]
     if settings.n_components and len(fields) > settings.n_components:
         raise ValueError(
             f"init holds {len(fields)} fields, but n_components is {settings.n_components}"

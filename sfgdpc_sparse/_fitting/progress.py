@@ -19,7 +19,7 @@ class Progress:
     Attributes
     ----------
     component : int
-        The component being fitted, counted from 1.
+        The component being fitted, counted from 1; or 0 while `refit` fits all together.
     radius : int
         The radius being tried.
     update : int
@@ -45,8 +45,9 @@ class Progress:
 
     def __str__(self) -> str:
         where = " (on a sample)" if self.on_sample else ""
+        what = f"component {self.component}, radius {self.radius}" if self.component else "refit"
         return (
-            f"component {self.component}, radius {self.radius}, update {self.update}{where}: "
+            f"{what}, update {self.update}{where}: "
             f"NMSE {self.nmse:.6g}, gain {self.gain:.1e} (tol {self.tol:g})"
         )
 

@@ -91,7 +91,7 @@ class RadiusSearch:
     """Chooses every radius's solver at once, so that a job too large is refused before any work."""
 
     def __init__(self, blocks: Blocks, settings: Settings, unit: float, team: Team) -> None:
-        self._blocks, self._settings, self._unit, self._team = blocks, settings, unit, team
+        self.blocks, self._settings, self._unit, self._team = blocks, settings, unit, team
         self._methods = _methods(blocks, settings)
         self._sampled = sampled_sheets(blocks) if settings.accelerate else {}
         choices = [method.choice for method in self._methods.values()]
@@ -112,8 +112,16 @@ class RadiusSearch:
             return nullcontext(self._team)
         return closing(Team(1 if self._small else self._team.size))
 
+    def for_refit(self, radii: list[int]) -> list[tuple[Blocks, list[Method]]]:
+        """The working matrix as it now stands, and its sample if it has one, with their methods."""
+        grounds = [(self.blocks, [self._methods[radius] for radius in radii])]
+        if self._sampled:
+            part = sample_of(self.blocks, self._sampled)
+            grounds.append((part, [_methods(part, self._settings)[radius] for radius in radii]))
+        return grounds
+
     def _grounds(self, starts: Starts) -> tuple[_Ground, _Ground | None]:
-        blocks, sample = self._blocks, None
+        blocks, sample = self.blocks, None
         if self._sampled:
             part = sample_of(blocks, self._sampled)
             methods = _methods(part, self._settings)

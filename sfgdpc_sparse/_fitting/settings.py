@@ -33,7 +33,10 @@ DEFAULTS: dict[str, Any] = {
     "random_state": None,
     "spacing": 1,
     "ridge": 0.0,
+    "gaps": None,
+    "refit": False,
 }
+GAPS = ("predict", "mask", "refuse")
 PRESETS: dict[str, dict[str, Any]] = {
     "fine": {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
 }
@@ -90,6 +93,8 @@ class Settings:
     seed: int | None
     spacing: tuple[int, int] | None
     ridge: float
+    gaps: str | None
+    refit: bool
 
     def as_json(self, without: Container[str] = ()) -> str:
         params = {name: value for name, value in self.given.items() if name not in without}
@@ -128,4 +133,6 @@ class Settings:
             seed=None if seed is None else int(seed),
             spacing=_spacing(given["spacing"]),
             ridge=checks.non_negative("ridge", given["ridge"]),
+            gaps=None if given["gaps"] is None else checks.one_of("gaps", given["gaps"], GAPS),
+            refit=checks.switch("refit", given["refit"]),
         )

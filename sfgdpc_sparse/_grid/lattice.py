@@ -23,7 +23,8 @@ def check_ring(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
 class Lattice:
     """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1.
 
-    `spacing` multiplies the window's row and column offsets.
+    `spacing` multiplies the window's row and column offsets. With a leading axis in `kept`, it is
+    a stack of fields, which no window joins.
     """
 
     kept: Array
@@ -37,7 +38,7 @@ class Lattice:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.kept.shape[0], self.kept.shape[1]
+        return self.kept.shape[-2], self.kept.shape[-1]
 
     @cached_property
     def n_sites(self) -> int:
@@ -45,7 +46,7 @@ class Lattice:
 
     def to_grid(self, values: Array, fill: float = np.nan) -> Array:
         """Lay one value, or one row of values, for each site out on the grid."""
-        grid = np.full(self.shape + values.shape[1:], fill, values.dtype)
+        grid = np.full(self.kept.shape + values.shape[1:], fill, values.dtype)
         grid[self.kept] = values
         return grid
 

@@ -22,9 +22,9 @@ class Orientation:
     def inverse(self) -> "Orientation":
         return Orientation(np.argsort(self.rows), np.argsort(self.cols))
 
-    def apply(self, grid: Array) -> Array:
-        """Reorder the first two axes. On a grid of another size, only a reversal carries over."""
-        for axis, order in enumerate((self.rows, self.cols)):
+    def apply(self, grid: Array, first_axis: int = 0) -> Array:
+        """Reorder two axes. On a grid of another size, only a reversal carries over."""
+        for axis, order in enumerate((self.rows, self.cols), first_axis):
             steps = np.diff(order)
             if len(steps) and (steps == -1).all():
                 grid = np.flip(grid, axis)

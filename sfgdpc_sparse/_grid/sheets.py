@@ -1,6 +1,6 @@
 """Sheets: grids of sites whose windows reach no other sheet.
 
-With a spacing of d, they are ``grid[a::d, b::d]``. The paper's model has one.
+With a spacing of d, they are ``grid[a::d, b::d]`` of each field. The paper's model has one.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,29 +22,28 @@ _FEW_GROUPS = 4
 
 
 class Sheet(NamedTuple):
-    """`label` is (a, b). `sites` are its numbers in the whole lattice, or None if it is that."""
+    """`label` is (field, a, b). `sites` are its numbers in the lattice, or None if it is that."""
 
     label: Label
     lattice: Lattice
     sites: Array | None
 
 
-def split(lattice: Lattice, first: tuple[int, int] = (0, 0)) -> Iterator[Sheet]:
+def split(lattice: Lattice, first: Label = (0, 0, 0)) -> Iterator[Sheet]:
     """The sheets that have sites. Labels count from `first`."""
-    if lattice.spacing == (1, 1):
+    if lattice.spacing == (1, 1) and lattice.kept.ndim == 2:
         if lattice.n_sites:
             yield Sheet(first, lattice, None)
         return
-    numbers, (down, across) = (
-        lattice.to_grid(np.arange(lattice.n_sites, dtype=np.int32), -1),
-        lattice.spacing,
-    )
-    for row, col in product(*map(range, np.minimum(lattice.spacing, lattice.shape))):
-        own = numbers[row::down, col::across]
+    numbers = lattice.to_grid(np.arange(lattice.n_sites, dtype=np.int32), -1)
+    numbers, (down, across) = numbers.reshape(-1, *lattice.shape), lattice.spacing
+    counts = len(numbers), *np.minimum(lattice.spacing, lattice.shape)
+    for field, row, col in product(*map(range, counts)):
+        own = numbers[field, row::down, col::across]
         if len(sites := own[kept := own >= 0]):
             weights = lattice.weights[sites] if len(lattice.weights) else lattice.weights
             sheet = Lattice(np.ascontiguousarray(kept), lattice.boundary, lattice.periodic, weights)
-            yield Sheet((first[0] + row, first[1] + col), sheet, sites)
+            yield Sheet((first[0] + field, first[1] + row, first[2] + col), sheet, sites)
 
 
 class SheetGroup(Deriving):

@@ -12,12 +12,13 @@ from .lattice import Lattice
 
 
 def _first(flags: Any, corner: tuple[int, ...] = (0, 0)) -> str:
-    row, col = np.argwhere(flags)[0] + corner
-    return f"(row {row}, column {col})"
+    *field, row, col = np.argwhere(flags)[0]
+    where = f"field {field[0]}, " if field else ""
+    return f"({where}row {row + corner[0]}, column {col + corner[1]})"
 
 
-def as_grid(X: Any, grid_shape: Any = None) -> Array:
-    """`X` as an (n1, n2, m) array of its own dtype."""
+def as_grid(X: Any, grid_shape: Any = None, stack: bool = False) -> Array:
+    """`X` as an (n1, n2, m) array of its own dtype; with `stack`, perhaps several such fields."""
     values = checks.real_array("X", X)
     shape = None if grid_shape is None else checks.grid_size(grid_shape)
     if values.ndim == 2 and shape is not None:
@@ -26,11 +27,11 @@ def as_grid(X: Any, grid_shape: Any = None) -> Array:
                 f"grid_shape {shape} has {shape[0] * shape[1]} sites, but X has {len(values)} rows"
             )
         values = values.reshape(*shape, values.shape[1])
-    if values.ndim != 3:
+    if values.ndim not in (3, 3 + stack):
         raise ValueError(
             f"X must have shape (n1, n2, m), or (N, m) with grid_shape=(n1, n2), not {values.shape}"
         )
-    if shape not in (None, values.shape[:2]):
+    if shape not in (None, values.shape[-3:-1]):
         raise ValueError(f"grid_shape {shape} does not match X, whose shape is {values.shape}")
     if values.size == 0:
         raise ValueError(f"X is empty: its shape is {values.shape}")
@@ -38,7 +39,7 @@ def as_grid(X: Any, grid_shape: Any = None) -> Array:
 
 
 def refuse_infinite(values: Array, corner: tuple[int, ...] = (0, 0)) -> None:
-    infinite = np.isinf(values).any(axis=2)
+    infinite = np.isinf(values).any(axis=-1)
     if infinite.any():
         raise ValueError(
             f"{infinite.sum()} site(s) hold infinite values; "
@@ -51,30 +52,32 @@ def whole_curves(values: Array, corner: tuple[int, ...] = (0, 0)) -> Array:
 
     `corner` places a part of a grid in the whole, for the messages.
     """
-    kept = np.isfinite(values).all(axis=2)
+    kept = np.isfinite(values).all(axis=-1)
     if kept.all():
         return np.ones(kept.shape, bool)
     refuse_infinite(values, corner)
-    partial = ~kept & ~np.isnan(values).all(axis=2)
+    partial = ~kept & ~np.isnan(values).all(axis=-1)
     if partial.any():
         raise ValueError(
             f"{partial.sum()} site(s) have partly missing curves; "
             f"the first is {_first(partial, corner)}. "
-            "Mask their whole curves, or fit a basis to the valid samples"
+            "Use gaps='predict' to fill the gaps, or gaps='mask' to leave those sites out (--gaps)"
         )
     return np.ascontiguousarray(kept)
 
 
 def kept_sites(values: Array) -> Array:
     """`whole_curves`, of which there must be some."""
-    if not (kept := whole_curves(values)).any():
-        raise ValueError("every site is missing")
+    if not (present := (kept := whole_curves(values)).any(axis=(-2, -1))).all():
+        raise ValueError(
+            f"every site{f' of field {present.argmin()}' if present.ndim else ''} is missing"
+        )
     return kept
 
 
-def site_matrix(X: Any, grid_shape: Any = None) -> tuple[Array, Array]:
+def site_matrix(X: Any, grid_shape: Any = None, stack: bool = False) -> tuple[Array, Array]:
     """A private (N, m) float64 copy of the kept sites, and the grid of which those are."""
-    values = as_grid(X, grid_shape)
+    values = as_grid(X, grid_shape, stack)
     memory.require(
         9 * values.size,
         f"a working copy of a field of shape {values.shape}",
@@ -89,7 +92,7 @@ def site_matrix(X: Any, grid_shape: Any = None) -> tuple[Array, Array]:
 def as_site_grid(name: str, value: Any, kept: Array) -> Array:
     """A grid of numbers, from itself, a flattened grid, a column, or one for each kept site."""
     values = checks.real_array(name, value).astype(np.float64)
-    if values.shape in (kept.shape, (len(kept), 1)):
+    if values.shape in (kept.shape, kept.shape[-2:], (kept.shape[-2], 1)):
         return np.broadcast_to(values, kept.shape).copy()
     if values.shape == (kept.size,):
         return values.reshape(kept.shape)
@@ -119,14 +122,14 @@ class WeightRange:
 
     @staticmethod
     def parts(weights: Any, kept: Any) -> list[Any]:
-        """The arguments of `checked`, from NumPy or Dask arrays."""
-        own = np.where(kept, weights, 0)
+        """The arguments of `checked`, from NumPy or Dask arrays. `kept` may be counts."""
+        own = np.where(kept > 0, weights, 0)
         largest = own.max()
         shares = np.maximum(own / np.where(largest > 0, largest, 1), 0)
         # In float32, cos(90°) is a hair below zero.
         negative, unknown = (own < -1e-7 * largest).sum(), (~np.isfinite(own)).sum()
-        lower = (kept & (own < largest)).any()
-        return [largest, shares.sum() / kept.sum(), lower, negative, unknown]
+        lower = ((kept > 0) & (own < largest)).any()
+        return [largest, (shares * kept).sum() / kept.sum(), lower, negative, unknown]
 
     @classmethod
     def checked(

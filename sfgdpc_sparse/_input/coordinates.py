@@ -67,15 +67,6 @@ def holds_dates(coordinate: "xr.DataArray") -> bool:
 
 
 def is_time(coordinate: "xr.DataArray") -> bool:
-    named = str(coordinate.name).lower() in ("time", "t", "valid_time", "time_counter")
+    named = str(coordinate.name).lower() in ("time", "t", "valid_time", "time_counter", "date")
     declared = _attribute(coordinate, "axis") == "t" or " since " in _attribute(coordinate, "units")
     return named or declared or holds_dates(coordinate)
-
-
-def with_dates(data: "xr.DataArray") -> "xr.DataArray":
-    """Where a dimension only counts steps and its dates are a second coordinate, use the dates."""
-    for dim in data.dims:
-        if dim not in data.coords or (is_time(data[dim]) and not holds_dates(data[dim])):
-            dated = [c for c in data.coords.values() if c.dims == (dim,) and holds_dates(c)]
-            data = data.assign_coords({dim: dated[0].values}) if dated else data
-    return data

@@ -1,24 +1,27 @@
 """One lazy variable from one or many files, in whatever order and layout they come."""
 
 import glob
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from .._conventions.exceptions import DataWarning
 from .._conventions.types import Array
-from .coordinates import declared_axis, is_time, named_axis
-from .opening import choose_variable, is_npy, open_dataset, open_npy
+from .coordinates import holds_dates
+from .formats import format_of
+from .matching import grid_orders, joining_dim
+from .missing import ENCODING_KEY, Validity, removal_messages
+from .opening import open_groups, open_npy
 from .subset import as_indexer
-
-# What netCDF leaves where nothing was written. xarray masks it only if an attribute names it.
-_UNWRITTEN = np.float32(netCDF4.default_fillvals["f4"])
+from .times import MIDDLE, as_datetime64
+from .variables import choose_variable
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class _Part:
     path: str
     variable: xr.Variable
     orders: dict[Any, Array]
+    validity: Validity
 
     def read(self, indexers: dict[Any, Any]) -> Array:
         own = {
@@ -37,9 +41,13 @@ class _Part:
         }
         own = {dim: key if isinstance(key, slice) else as_indexer(key) for dim, key in own.items()}
         try:
-            return self.variable.isel(own).compute().set_dims(list(indexers)).values
+            values = self.variable.isel(own).compute().set_dims(list(indexers)).values
         except (RuntimeError, OSError) as error:
             raise ValueError(f"{self.path} is truncated or damaged: {error}") from error
+        values, removed = self.validity.apply(values)
+        for message in removal_messages([removed]):
+            warnings.warn(f"{self.path}: {message}", DataWarning, stacklevel=1)
+        return values
 
 
 class _Joined(BackendArray):
@@ -67,103 +75,94 @@ class _Joined(BackendArray):
         for owner in np.unique(owners):
             target = (*[slice(None)] * axis, owners == owner)
             values[target] = self._parts[owner].read({**indexers, self._dim: places[target[-1]]})
-        values[values == _UNWRITTEN] = np.nan
         return values.squeeze(tuple(np.flatnonzero(single)))
 
 
-def _same_points(first: xr.DataArray, other: xr.DataArray) -> bool:
-    if first.shape != other.shape:
-        return False
-    ours, theirs = np.sort(first.values, axis=None), np.sort(other.values, axis=None)
-    if ours.dtype.kind == theirs.dtype.kind == "f" and not is_time(first):
-        return bool(np.allclose(ours, theirs, rtol=2e-7, atol=0, equal_nan=True))  # float32 or 64
-    return bool(np.array_equal(ours, theirs))
+def _in_one_calendar(arrays: list[xr.DataArray]) -> list[xr.DataArray]:
+    """xarray decodes the real calendar to NumPy's dates up to 2262, and to cftime's after it."""
+    for name in [name for name, own in arrays[0].coords.items() if holds_dates(own)]:
+        dated = [array[name] for array in arrays if name in array.coords]
+        if all(map(holds_dates, dated)) and len({own.dtype.kind for own in dated}) > 1:
+            arrays = [
+                array.assign_coords(
+                    {name: array[name].copy(data=as_datetime64(array[name].values))}
+                )
+                for array in arrays
+            ]
+    return arrays
 
 
-def _joining_dim(arrays: list[xr.DataArray], paths: Sequence[str]) -> Any:
-    """The one dimension, or scalar coordinate, that tells the files apart."""
-    first, differing = arrays[0], set()
-    for other, path in zip(arrays[1:], paths[1:], strict=True):
-        if set(other.dims) != set(first.dims):
+def _without_overlaps(
+    parts: list[_Part], dim: Any, steps: Array, owners: Array, places: Array
+) -> Array:
+    """Which steps to keep: of two at one time with the same values, the first."""
+    kept = np.append(True, steps[1:] != steps[:-1])
+    dims = [own for own in parts[0].variable.dims if own != dim]
+    for step in np.flatnonzero(~kept):
+        one, other = (
+            parts[owners[n]].read({dim: places[n : n + 1], **dict.fromkeys(dims, slice(None))})
+            for n in (step - 1, step)
+        )
+        twice = owners[step - 1] == owners[step] or not kept[owners == owners[step]].any()
+        if twice or not np.array_equal(one, other, equal_nan=True):
+            why = (
+                "Is one given twice?" if twice else "Their values differ there; remove it from one"
+            )
             raise ValueError(
-                f"{path} has the dimensions {other.dims}, but {paths[0]} has {first.dims}"
+                f"the files hold repeated times: {dim} {steps[step]} is in both "
+                f"{parts[owners[step - 1]].path} and {parts[owners[step]].path}. {why}"
             )
-        for name in (None, *(dim for dim in first.dims if is_time(first[dim]))):
-            ours, theirs = (
-                a.attrs.get("units") if name is None else _calendar(a[name]) for a in (first, other)
-            )
-            if ours != theirs:
-                what = "units" if name is None else f"calendar or units of {name}"
-                raise ValueError(f"the {what} differ: {ours} in {paths[0]}, {theirs} in {path}")
-        shared = {*first.dims, *(set(first.coords) & set(other.coords))}
-        for name in (name for name in shared if not _same_points(first[name], other[name])):
-            if first[name].ndim and (declared_axis(first[name]) or named_axis(str(name))):
-                raise ValueError(f"{path} and {paths[0]} are on different grids: {name} differs")
-            if name in first.dims or first[name].ndim == 0:
-                differing.add(name)
-    found = [name for name in differing if name in first.dims] or sorted(differing, key=str)
-    if len(found) > 1 and found[0] not in first.dims:
-        found = [name for name in found if str(name).lower() == "time"] or found
-    if not found:
-        raise ValueError(
-            "the files hold repeated times: nothing tells them apart. Is one given twice?"
-        )
-    if len(found) > 1 or found[0] not in first.coords:
-        names = ", ".join(map(str, found))
-        raise ValueError(
-            f"the files must differ in one coordinate, such as time, and differ in: {names}"
-        )
-    return found[0]
-
-
-def _calendar(time: xr.DataArray) -> str:
-    if time.dtype.kind == "M":
-        return "standard"
-    return getattr(time.values.flat[0], "calendar", None) or str(time.attrs.get("units"))
+    if not kept.all():
+        message = f"{(~kept).sum()} step(s) of {dim} stand alike in two files, and count once"
+        warnings.warn(message, DataWarning, stacklevel=1)
+    return kept
 
 
 def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
-    first = arrays[0]
-    if len(arrays) == 1:
-        dim = first.dims[0]
-        owners, places, coords = (
-            np.zeros(len(first), int),
-            np.arange(len(first)),
-            dict(first.coords),
-        )
-    else:
-        dim = _joining_dim(arrays, paths)
-        steps = [np.atleast_1d(array[dim].values) for array in arrays]
-        order = np.argsort(np.concatenate(steps), kind="stable")
-        owners = np.repeat(np.arange(len(steps)), [len(part) for part in steps])[order]
-        places = np.concatenate([np.arange(len(part)) for part in steps])[order]
-        joined, first = np.concatenate(steps)[order], arrays[owners[0]]
-        if len(repeated := np.flatnonzero(joined[1:] == joined[:-1])):
-            raise ValueError(
-                f"the files hold repeated times: {dim} {joined[repeated[0]]} is in both "
-                f"{paths[owners[repeated[0]]]} and {paths[owners[repeated[0] + 1]]}"
-            )
-        coords = {name: c.variable for name, c in first.coords.items() if dim not in c.dims}
-        coords[dim] = xr.Variable(dim, joined, first[dim].attrs)
+    arrays, rules = _in_one_calendar(arrays), [Validity.of(array) for array in arrays]
+    # A range that all files share is applied to whole fields, so that one warning can count.
+    shared = len({rule.without_marks() for rule in rules}) == 1
+    dim = arrays[0].dims[0] if len(arrays) == 1 else joining_dim(arrays, paths)
+    steps = [np.atleast_1d(array[dim].values) for array in arrays]
+    order = (
+        np.arange(len(steps[0]))
+        if len(arrays) == 1
+        else np.argsort(np.concatenate(steps), kind="stable")
+    )
+    owners = np.repeat(np.arange(len(steps)), [len(part) for part in steps])[order]
+    places = np.concatenate([np.arange(len(part)) for part in steps])[order]
+    first, first_path = arrays[owners[0]], paths[owners[0]]
     parts = [
-        _Part(path, array.variable, _grid_orders(first, array, dim))
-        for array, path in zip(arrays, paths, strict=True)
+        _Part(
+            path,
+            array.variable,
+            {} if array is first else grid_orders(first, array, dim, (first_path, path)),
+            rule.only_marks() if shared else rule,
+        )
+        for array, path, rule in zip(arrays, paths, rules, strict=True)
     ]
+    coords = {name: own.variable for name, own in first.coords.items()}
+    if len(arrays) > 1:
+        kept = _without_overlaps(parts, dim, np.concatenate(steps)[order], owners, places)
+        order, owners, places = order[kept], owners[kept], places[kept]
+        coords = {
+            name: own
+            for name, own in coords.items()
+            if dim not in own.dims and not holds_dates(first[name])
+        }
+        for name in (dim, MIDDLE):
+            if (
+                all(name in array.coords for array in arrays)
+                and first[name].dims == first[dim].dims
+            ):
+                joined = np.concatenate([np.atleast_1d(array[name].values) for array in arrays])
+                coords[name] = xr.Variable(dim, joined[order], first[name].attrs)
     sizes = {**({} if dim in first.dims else {dim: 0}), **first.sizes, dim: len(owners)}
     lazy = indexing.LazilyIndexedArray(_Joined(parts, sizes, dim, owners, places))
-    joined_data = xr.DataArray(xr.Variable(list(sizes), lazy, first.attrs), coords, name=first.name)
-    joined_data.encoding["preferred_chunks"] = first.encoding.get("preferred_chunks", {})
-    return joined_data
-
-
-def _grid_orders(first: xr.DataArray, other: xr.DataArray, joined: Any) -> dict[Any, Array]:
-    orders = {}
-    for dim in (dim for dim in first.dims if dim != joined):
-        ranks = np.argsort(np.argsort(first[dim].values, kind="stable"))
-        order = np.argsort(other[dim].values, kind="stable")[ranks]
-        if (np.diff(order) != 1).any():
-            orders[dim] = order
-    return orders
+    data = xr.DataArray(xr.Variable(list(sizes), lazy, first.attrs), coords, name=first.name)
+    data.encoding["preferred_chunks"] = first.encoding.get("preferred_chunks", {})
+    data.encoding[ENCODING_KEY] = rules[0].without_marks() if shared else Validity()
+    return data
 
 
 def expand_patterns(patterns: Sequence[str]) -> list[str]:
@@ -176,7 +175,7 @@ def expand_patterns(patterns: Sequence[str]) -> list[str]:
 
 
 def open_variable(paths: Sequence[str], name: str | None, grid_shape: Any = None) -> xr.DataArray:
-    if any(is_npy(path) for path in paths):
+    if any(format_of(path) == "npy" for path in paths):
         if len(paths) > 1 or name is not None:
             raise ValueError("a .npy file is one unnamed array: give it alone, and without --var")
         return open_npy(paths[0], grid_shape)
@@ -184,8 +183,8 @@ def open_variable(paths: Sequence[str], name: str | None, grid_shape: Any = None
         raise ValueError("--grid-shape is for a .npy array; a netCDF variable has its own grid")
     arrays = []
     for path in paths:
-        arrays.append(choose_variable(open_dataset(path), name, path))
-        name = str(arrays[0].name)
+        arrays.append(choose_variable(open_groups(path), name, path))
+        name = arrays[0].encoding["path"].strip("/")
         if arrays[-1].size == 0:
             raise ValueError(f"{name} in {path} is empty: its shape is {arrays[-1].shape}")
     joinable = arrays[0].ndim > 0 and arrays[0].dtype.kind in "biuf"

@@ -10,7 +10,7 @@ class Preparation:
 
     curve_dim: str | None = None
     basis: str | None = None
-    n_basis: int = 15
+    n_basis: int | None = None
     split: str | None = None
     anomalies: bool = False
     gram: Any = None
@@ -19,6 +19,7 @@ class Preparation:
     region: Any = None
     weights: Any = None
     area_weights: bool = False
+    shared: bool = False
 
     @classmethod
     def taken_from(cls, arguments: dict[str, Any]) -> tuple[Self, dict[str, Any]]:

@@ -15,6 +15,7 @@ from .amplification import amplification
 from .blocks import Block, LocalBlocks, PerBlock
 from .components import Component, Fit
 from .design import add_fitted
+from .joint_scores import joint_scores
 from .principal import leading_sign
 from .score_update import Method, ScoreUpdate
 
@@ -33,13 +34,15 @@ def fitted_rows(
 def synthesise(lattice: Lattice, components: Sequence[Component], scores: Sequence[Array]) -> Array:
     """`fitted_rows` on the grid."""
     fitted = fitted_rows(lattice, components, scores)
-    return fitted.reshape(*lattice.shape, -1) if lattice.kept.all() else lattice.to_grid(fitted)
+    return (
+        fitted.reshape(*lattice.kept.shape, -1) if lattice.kept.all() else lattice.to_grid(fitted)
+    )
 
 
 def least_squares_scores(
     fit: Fit, data: Array, lattice: Lattice, solver: str, cores: int
 ) -> list[Array]:
-    """Each component's raw scores for what the ones before it leave of the kept sites' `data`."""
+    """Raw scores for the kept sites' `data`: in turn, or all at once if they were refitted."""
 
     def in_loss_units(rows: Array) -> Array:
         return (rows if fit.gram_root is None else rows @ fit.gram_root) * fit.column_weights
@@ -47,6 +50,13 @@ def least_squares_scores(
     sheets, ridge, scores = Sheets(lattice), float(fit.params.get("ridge", 0)), []
     with closing(Team(cores)) as team, blas_threads(1):
         residual = sheets.pack(in_loss_units(data))
+        if fit.params.get("refit") and len(fit.components) > 1:
+            radii = tuple(part.chosen.radius for part in fit.components)
+            intercept = np.sum([part.intercept for part in fit.components], axis=0)
+            joint = in_loss_units(
+                np.vstack([*(part.loadings for part in fit.components), intercept])
+            )
+            return list(sheets.unpack(joint_scores(sheets, residual, joint, radii, ridge, team)).T)
         for part in fit.components:
             method = Method.choose(sheets, part.chosen.radius, ridge, solver)
             coefficients = in_loss_units(part.coefficients)

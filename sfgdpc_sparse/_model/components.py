@@ -1,6 +1,6 @@
 """What a fit finds."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -44,7 +44,9 @@ class Fit:
 
     The loss is the squared norm of ``residual @ gram_root * column_weights``, and `site_mse` is
     each site's part in the last MSE. `orientation` leads from the user's grid to the lattice,
-    and `site_weights` is the grid of weights as it was given.
+    and `site_weights` is the grid of weights as it was given. `sample_rmse` is the cumulative
+    error against the input's valid samples. For a stack, `by_field` has (p, fields) arrays of
+    mse, nmse and rmse.
     """
 
     lattice: Lattice
@@ -55,12 +57,34 @@ class Fit:
     gram_root: Array | None = None
     orientation: Orientation | None = None
     site_weights: Array | None = None
+    sample_rmse: Array | None = None
+    by_field: dict[str, Array] | None = None
 
-    def oriented(self, grid: Array) -> Array:
-        return grid if self.orientation is None else self.orientation.apply(grid)
+    def oriented(self, grid: Array, first_axis: int = 0) -> Array:
+        return grid if self.orientation is None else self.orientation.apply(grid, first_axis)
 
-    def stored(self, grid: Array) -> Array:
-        return grid if self.orientation is None else self.orientation.inverse.apply(grid)
+    def stored(self, grid: Array, first_axis: int = 0) -> Array:
+        return (
+            grid if self.orientation is None else self.orientation.inverse.apply(grid, first_axis)
+        )
+
+    def weights_for(self, shape: tuple[int, ...]) -> Array | None:
+        """The fit's weights for data of the same grid; none if each of its fields had its own."""
+        weights = self.site_weights
+        if weights is None or weights.ndim == 2 or weights.shape == shape:
+            return weights
+        return weights[0] if all(np.array_equal(own, weights[0], True) for own in weights) else None
+
+    def of_field(self, number: int) -> Self:
+        """One field of a stack, with the errors of the whole."""
+        lattice, counts = self.lattice, self.lattice.kept.sum(axis=(1, 2))
+        own = slice(counts[:number].sum(), counts[: number + 1].sum())
+        return replace(
+            self,
+            lattice=replace(lattice, kept=lattice.kept[number], weights=lattice.weights[own]),
+            components=[replace(part, scores=part.scores[own]) for part in self.components],
+            site_mse=self.site_mse[own],
+        )
 
     def to_state(self) -> dict[str, Any]:
         """Dictionaries, arrays and public classes, for a pickle. Its format includes the keys."""

@@ -24,7 +24,7 @@ class GroupDesign(ABC):
 
     def __init__(self, group: SheetGroup, radius: int, team: Team) -> None:
         self.group, self.radius, self.team = group, radius, team
-        self.weights = group.lattice.weights
+        self.weights, self.n_fields = group.lattice.weights, 1
 
     @abstractmethod
     def rows(self, scores: Array, sites: slice) -> Array:
@@ -57,7 +57,7 @@ class GroupDesign(ABC):
 
     def triangle(self, scores: Array, data: Array) -> Array:
         """[R, QᵀZ] of the weighted F = QR."""
-        n_columns = (2 * self.radius + 1) ** 2 + 1
+        n_columns = self.rows(scores[0], slice(0, 1)).shape[1]
         parts = (
             self._weigh(np.hstack([self.rows(scores[sheet], sites), data[sheet, sites]]), sites)
             for sheet, sites in self._runs()
@@ -80,21 +80,21 @@ class SparseDesign(GroupDesign):
     def __init__(self, group: SheetGroup, radius: int, team: Team) -> None:
         super().__init__(group, radius, team)
         self._neighbourhood = group.neighbourhood(radius)
-        self._slots, chunks = self._neighbourhood.slots, self._neighbourhood.chunks
+        self.slots, chunks = self._neighbourhood.slots, self._neighbourhood.chunks
         self._pieces = [(sheet, *chunk) for sheet in range(group.count) for chunk in chunks]
 
     def _map(self, work: Callable[[int, int, int], _Result]) -> list[_Result]:
         return self.team.map(lambda piece: work(*piece), self._pieces)
 
     def rows(self, scores: Array, sites: slice) -> Array:
-        columns = np.empty((self._neighbourhood.n_slots + 1, sites.stop - sites.start))
-        kernels.gather_columns(self._slots, scores, sites.start, sites.stop, columns)
+        columns = np.empty((self.slots[3].shape[1] + 1, sites.stop - sites.start))
+        kernels.gather_columns(self.slots, scores, sites.start, sites.stop, columns)
         return columns.T
 
     def sums(self, scores: Array, data: Array, turn: Array) -> LoadingSums:
         def part(sheet: int, start: int, stop: int) -> tuple[Array, Array]:
             return kernels.cross_products(
-                self._slots, scores[sheet], data[sheet], self.weights, turn, start, stop
+                self.slots, scores[sheet], data[sheet], self.weights, turn, start, stop
             )
 
         return LoadingSums.total(self._map(part))
@@ -102,14 +102,14 @@ class SparseDesign(GroupDesign):
     def squared_errors(self, scores: Array, data: Array, coefficients: Array) -> Array:
         def part(sheet: int, start: int, stop: int) -> Array:
             return kernels.squared_errors(
-                self._slots, scores[sheet], coefficients, data[sheet], start, stop
+                self.slots, scores[sheet], coefficients, data[sheet], start, stop
             )
 
         return np.concatenate(self._map(part))
 
     def add_fitted(self, scores: Array, out: Array, coefficients: Array) -> None:
         def part(sheet: int, start: int, stop: int) -> None:
-            kernels.add_fitted(self._slots, scores[sheet], coefficients, start, stop, out[sheet])
+            kernels.add_fitted(self.slots, scores[sheet], coefficients, start, stop, out[sheet])
 
         self._map(part)
 
@@ -117,7 +117,7 @@ class SparseDesign(GroupDesign):
         """The column sums of FC and of its squares."""
 
         def part(sheet: int, start: int, stop: int) -> Array:
-            return kernels.fitted_power_sums(self._slots, scores[sheet], coefficients, start, stop)
+            return kernels.fitted_power_sums(self.slots, scores[sheet], coefficients, start, stop)
 
         return np.sum(self._map(part), axis=0)
 
@@ -125,10 +125,10 @@ class SparseDesign(GroupDesign):
         n_sites, reach = data.shape[1], (self.radius + 1) * self.group.lattice.shape[1]
 
         def part(sheet: int, start: int, stop: int) -> tuple[int, int, Array]:
-            lowest = max(0, start - reach)
-            out = np.zeros(min(n_sites, stop + reach) - lowest)
+            lowest = self.n_fields * max(0, start - reach)
+            out = np.zeros(self.n_fields * min(n_sites, stop + reach) - lowest)
             kernels.right_hand_side(
-                self._slots,
+                self.slots,
                 data[sheet],
                 loadings,
                 intercept,
@@ -140,7 +140,7 @@ class SparseDesign(GroupDesign):
             )
             return sheet, lowest, out
 
-        total = np.zeros(data.shape[:2])
+        total = np.zeros((len(data), self.n_fields * n_sites))
         for sheet, lowest, out in self._map(part):
             total[sheet, lowest : lowest + len(out)] += out
         return total
@@ -171,6 +171,14 @@ class Design:
         return LoadingSums.total(
             self.by_group(lambda part, *own: part.sums(*own, turn), scores, data)
         )
+
+    def matrix(self, scores: Array) -> Array:
+        """F itself."""
+
+        def rows(part: GroupDesign, own: Array) -> Array:
+            return np.vstack([part.rows(sheet, slice(0, len(sheet))) for sheet in own])
+
+        return np.vstack(self.by_group(rows, scores))
 
     def triangle(self, scores: Array, data: Array) -> Array:
         return reduce(absorb, self.by_group(self._kind.triangle, scores, data))

@@ -52,7 +52,7 @@ class Iterate:
     metric: Array
 
 
-class _BlockWork:
+class BlockWork:
     """The objective's work on one block, beside which it stays. Its solvers only save time, so a
     copy that is sent elsewhere builds its own."""
 
@@ -61,7 +61,7 @@ class _BlockWork:
         self._update: ScoreUpdate | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _BlockWork, (None, self._method, self._team)
+        return BlockWork, (None, self._method, self._team)
 
     def on(self, block: Block) -> ScoreUpdate:
         if self._update is None or self._update.design.sheets is not block.sheets:
@@ -70,7 +70,7 @@ class _BlockWork:
 
 
 def _solve(
-    block: Block, work: _BlockWork, coefficients: Array, request: Request
+    block: Block, work: BlockWork, coefficients: Array, request: Request
 ) -> tuple[Array, SolveRecord]:
     return work.on(block).solve(block.data, coefficients, request)
 
@@ -83,21 +83,21 @@ def _values(_: Block, solved: tuple[Array, SolveRecord]) -> Array:
     return solved[0]
 
 
-def _sums(block: Block, work: _BlockWork, scores: Array, turn: Array) -> LoadingSums:
+def _sums(block: Block, work: BlockWork, scores: Array, turn: Array) -> LoadingSums:
     return work.on(block).design.sums(scores, block.data, turn)
 
 
-def _triangle(block: Block, work: _BlockWork, scores: Array) -> Array:
+def _triangle(block: Block, work: BlockWork, scores: Array) -> Array:
     return work.on(block).design.triangle(scores, block.data)
 
 
-def _squares(block: Block, work: _BlockWork, scores: Array, coefficients: Array) -> float:
+def _squares(block: Block, work: BlockWork, scores: Array, coefficients: Array) -> float:
     errors = work.on(block).design.squared_errors(scores, block.data, coefficients)
     return float(block.sheets.weighted_sum(errors))
 
 
 def _left_out_squares(
-    block: Block, work: _BlockWork, scores: Array, coefficients: Array, inverse: Array
+    block: Block, work: BlockWork, scores: Array, coefficients: Array, inverse: Array
 ) -> float:
     design = work.on(block).design
     slack = 1 - design.leverages(scores, inverse)
@@ -118,7 +118,7 @@ class Objective:
     def __init__(self, blocks: Blocks, total_squares: float, method: Method, team: Team) -> None:
         self.blocks, self.method, self.size = blocks, method, blocks.n_sites * blocks.m
         self._total_squares = total_squares
-        self._work = blocks.keep(_BlockWork, method, team)
+        self._work = blocks.keep(BlockWork, method, team)
         self._records: list[SolveRecord] = []
         self._turn = NO_TURN
 

@@ -25,7 +25,8 @@ def open_result(result: ResultLike) -> xr.Dataset:
         dataset.attrs
     ):
         raise ValueError(f"{name} is not an sfgdpc result: it lacks format_version or its settings")
-    if missing := {*variables_of(dataset), "row_rank", "col_rank"} - set(dataset.variables):
+    needed = [name for name, variable in variables_of(dataset).items() if not variable.optional]
+    if missing := {*needed, "row_rank", "col_rank"} - set(dataset.variables):
         raise ValueError(f"{name} is not a whole result: it lacks {', '.join(sorted(missing))}")
     return dataset
 

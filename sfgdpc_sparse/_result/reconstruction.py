@@ -12,6 +12,7 @@ from .._conventions.types import Array
 from .._curves.projection import interpolate
 from .._input.subset import as_indexer
 from .._model.applying import synthesise
+from .metadata import DESCRIBING, grid_mapping_of
 from .reading import ResultLike, open_result
 from .records import spacing_of, to_fit
 
@@ -91,7 +92,12 @@ class Layout:
             attrs.get("curve_dim", "coefficient"),
         )
         self.name = attrs.get("variable", "reconstruction")
-        self.attrs = {"units": attrs["variable_units"]} if "variable_units" in attrs else {}
+        self.attrs = {
+            own: attrs[f"variable_{own}"] for own in DESCRIBING if f"variable_{own}" in attrs
+        }
+        self.attrs.setdefault("long_name", self.attrs.get("standard_name", self.name))
+        if mapping := grid_mapping_of(result.coords):
+            self.attrs["grid_mapping"] = mapping
         self._field_dims = (*grid, self.curve)
         self.dims = tuple(json.loads(attrs.get("variable_dims", "[]"))) or self._field_dims
         self.split_dim = next((dim for dim in self.dims if dim not in self._field_dims), None)

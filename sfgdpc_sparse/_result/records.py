@@ -12,7 +12,7 @@ from .._grid.neighbourhood import design_offsets
 from .._grid.sites import make_lattice
 from .._model.candidate import Candidate
 from .._model.components import Component, Fit
-from .schema import Record, orientation_of, params_of, variables_of
+from .schema import Record, assemble, orientation_of, params_of, variables_of
 
 _EMPTY = {"f": np.nan, "i": -1, "b": False, "U": ""}
 _CANDIDATE_VARIABLES = {
@@ -22,7 +22,7 @@ _CANDIDATE_VARIABLES = {
 }
 
 
-_GRIDS = ("scores", "site_mse")
+_GRIDS = ("scores", "site_mse", "site_mse_l2")
 
 
 def _blank(frame: xr.Dataset, n_components: int, without: Container[str] = ()) -> Record:
@@ -39,6 +39,7 @@ def padded(record: Record, frame: xr.Dataset) -> Record:
     """The record's part in the frame's format, with empty components up to the frame's number."""
     stored = variables_of(frame)
     record = {name: values for name, values in record.items() if name in stored}
+    record.setdefault("rmse", np.full(len(record["radius"]), np.nan))  # release 0.1.0 had none
     if len(record["radius"]) == frame.sizes["component"]:
         return record
     whole = _blank(frame, frame.sizes["component"], without=set(stored) - set(record))
@@ -142,4 +143,12 @@ def to_fit(result: xr.Dataset) -> Fit:
         gram_root(result["gram"].values) if whitened else None,
         orientation,
         weights,
+        result["rmse"].values[: len(components)] if "rmse" in result.data_vars else None,
     )
+
+
+def assemble_records(frame: xr.Dataset, records: list[Record]) -> xr.Dataset:
+    records = [padded(record, frame) for record in records]
+    if "field" not in frame.dims:
+        return assemble(frame, records[0])
+    return assemble(frame, {name: np.stack([one[name] for one in records]) for name in records[0]})

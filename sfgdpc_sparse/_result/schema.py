@@ -15,10 +15,11 @@ from .._conventions.types import Array
 from .._fitting.settings import Settings
 from .._grid.orientation import Orientation
 from .._runtime.version import __version__
+from .metadata import grid_mapping_of, lasting_attributes
 
 FORMAT_VERSION = 2
 # Options that change what a file means. Version 1 has neither them nor their variables.
-_OPTIONS_OF_2 = ("spacing", "ridge")
+_OPTIONS_OF_2 = ("spacing", "ridge", "gaps", "refit")
 ROW, COL = "<row>", "<col>"
 Record = dict[str, Array]
 
@@ -29,6 +30,7 @@ class Variable(NamedTuple):
     meaning: str
     in_data_units: bool = False
     since: int = 1
+    optional: bool = False
 
 
 _EACH, _TRIED = ("component",), ("component", "candidate")
@@ -42,11 +44,17 @@ VARIABLES = {
     "nmse": Variable(_EACH, "f8", "cumulative normalised mean squared error"),
     "nmse_l2": Variable(_EACH, "f8", "cumulative NMSE of the curves in L2"),
     "nmse_coefficient": Variable(_EACH, "f8", "cumulative NMSE of the coefficients, unweighted"),
+    "rmse": Variable(
+        _EACH, "f8", "root mean squared error of the valid samples", True, optional=True
+    ),
+    "overall_mse": Variable(_EACH, "f8", "cumulative mean squared error of all fields", since=2),
+    "overall_nmse": Variable(_EACH, "f8", "cumulative NMSE of all fields", since=2),
     "n_iter": Variable(_EACH, "i4", "score updates"),
     "converged": Variable(_EACH, "?", "whether the stopping rule was met"),
     "amplification": Variable(_EACH, "f8", "magnification of an error in the scores", since=2),
     "spacing": Variable(("grid_axis",), "i4", "cells between the window's sites", since=2),
     "site_mse": Variable((ROW, COL), "f8", "mean squared error of each site"),
+    "site_mse_l2": Variable((ROW, COL), "f8", "mean squared error of each curve", optional=True),
     "column_weight": Variable(("coefficient",), "f8", "factor on each column in the loss"),
     "n_sparse_sites": Variable((), "i8", "sites masked for too few valid samples"),
     "basis_functions": Variable(("coefficient", "curve_point"), "f8", "basis at the samples"),
@@ -77,6 +85,10 @@ def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
         name: variable._replace(dims=tuple(names.get(dim, dim) for dim in variable.dims))
         for name, variable in VARIABLES.items()
         if ("curve_point" in frame.dims or "curve_point" not in variable.dims)
+        and (
+            name != "site_mse_l2" or ("gram" in frame.coords and not frame.attrs["orthonormalize"])
+        )
+        and (not name.startswith("overall") or frame.attrs.get("shared"))
         and variable.since <= frame.attrs["format_version"]
     }
 
@@ -85,18 +97,34 @@ def attributes_of(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
     attributes = {"long_name": variable.meaning}
     if variable.in_data_units and "variable_units" in frame.attrs:
         attributes["units"] = frame.attrs["variable_units"]
+    if frame.attrs["row_dim"] in variable.dims and (mapping := grid_mapping_of(frame.coords)):
+        attributes["grid_mapping"] = mapping
     return attributes
 
 
 def _version_for(settings: Settings) -> int:
     """The oldest that can hold the fit, so that older releases read whatever they can."""
-    return 1 if settings.spacing == (1, 1) and not settings.ridge else 2
+    return (
+        1
+        if settings.spacing == (1, 1) and not (settings.ridge or settings.gaps or settings.refit)
+        else 2
+    )
 
 
 def params_of(result: xr.Dataset) -> dict[str, Any]:
     """The estimator's arguments. Those that are absent have their defaults."""
     params = json.loads(result.attrs["settings"])
     return {name: tuple(v) if isinstance(v, list) else v for name, v in params.items()}
+
+
+def file_attributes(title: str) -> dict[str, str]:
+    source = f"sfgdpc-sparse {__version__}"
+    return {
+        "Conventions": "CF-1.9",
+        "title": title,
+        "source": source,
+        "history": f"made by {source}",
+    }
 
 
 def new_frame(
@@ -106,33 +134,36 @@ def new_frame(
     n_components: int,
     m: int,
     n_updates: int,
+    mode: str | None = None,
 ) -> xr.Dataset:
+    """`mode` is "shared" or "transformed", if a field's loadings are not its own fit."""
+    version = 2 if mode else _version_for(settings)
     if clash := _RESERVED & set(grid_dims):
         raise ValueError(f"the result uses the name {clash.pop()!r}; rename that dimension")
     ranks, reach = orientation.inverse, settings.radii[-1]
     offsets = np.arange(-reach, reach + 1)
-    coords = {
-        "component": np.arange(1, n_components + 1),
-        "row_offset": offsets,
-        "col_offset": offsets,
-        "coefficient": np.arange(m),
+    coords: dict[str, Any] = {
+        "component": ("component", np.arange(1, n_components + 1), {"long_name": "component"}),
+        "row_offset": ("row_offset", offsets, {"long_name": "row of the window"}),
+        "col_offset": ("col_offset", offsets, {"long_name": "column of the window"}),
+        "coefficient": ("coefficient", np.arange(m), {"long_name": "coefficient of a curve"}),
         "candidate": ("candidate", list(settings.radii), {"long_name": "candidate radius"}),
-        "iteration": np.arange(n_updates + 1),
+        "iteration": ("iteration", np.arange(n_updates + 1), {"long_name": "score update"}),
         "row_rank": (grid_dims[0], ranks.rows, {"long_name": "row of the fitted grid"}),
         "col_rank": (grid_dims[1], ranks.cols, {"long_name": "column of the fitted grid"}),
     }
-    if _version_for(settings) > 1:
-        coords["grid_axis"] = np.arange(2)
+    if version > 1:
+        coords["grid_axis"] = "grid_axis", np.arange(2), {"long_name": "rows, then columns"}
     attrs = {
-        "format_version": _version_for(settings),
-        "source": f"sfgdpc-sparse {__version__}",
+        "format_version": version,
+        **file_attributes("Spatial functional generalized dynamic principal components"),
         "row_dim": grid_dims[0],
         "col_dim": grid_dims[1],
         "basis": "none",
         "criterion": settings.criterion,
-        "settings": settings.as_json(_OPTIONS_OF_2 if _version_for(settings) == 1 else ()),
+        "settings": settings.as_json(_OPTIONS_OF_2 if version == 1 else ()),
     }
-    return xr.Dataset(coords=coords, attrs=attrs)
+    return xr.Dataset(coords=coords, attrs=attrs | ({mode: 1} if mode else {}))
 
 
 def keep_coordinates(frame: xr.Dataset, coordinates: Mapping[Any, xr.DataArray]) -> xr.Dataset:
@@ -140,7 +171,7 @@ def keep_coordinates(frame: xr.Dataset, coordinates: Mapping[Any, xr.DataArray])
     kept = {}
     for name, coordinate in coordinates.items():
         variable = coordinate.variable.to_base_variable().copy(deep=False)
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        variable.attrs = lasting_attributes(variable.attrs)
         variable.encoding = {}
         kept[f"input_{name}" if name in _RESERVED else name] = variable
     return frame.assign_coords(kept)
@@ -156,5 +187,6 @@ def assemble(frame: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
     variables = {
         name: (leading + variable.dims, arrays[name], attributes_of(variable, frame))
         for name, variable in variables_of(frame).items()
+        if name in arrays or not variable.optional
     }
     return frame.assign(variables)

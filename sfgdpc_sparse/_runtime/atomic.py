@@ -1,5 +1,6 @@
 """Write a file whole or not at all."""
 
+import errno
 import os
 import shutil
 import uuid
@@ -7,6 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .memory import describe_bytes
+
+_LARGEST_TRIAL = 1 << 26
 PathLike = str | os.PathLike[str]
 
 
@@ -46,6 +50,27 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = (), folder: bool =
         if same or source.resolve() in target.parents or target in source.resolve().parents:
             raise ValueError(f"the output {path} would overwrite the input {source}")
     _create_draft(target).unlink()
+
+
+def require_room(path: PathLike, size: int, largest_file: int) -> None:
+    """Quotas and limits on a file's size show only when the room is really taken."""
+    target = Path(path).expanduser().resolve()
+    free, draft = shutil.disk_usage(target.parent).free, _create_draft(target)
+    cause = f"only {describe_bytes(free)} is free" if size > free else None
+    try:
+        if cause is None and largest_file and hasattr(os, "posix_fallocate"):
+            with draft.open("rb+") as file:
+                file.truncate(largest_file)
+                os.posix_fallocate(file.fileno(), 0, min(largest_file, _LARGEST_TRIAL))
+    except OSError as error:
+        cause = error.strerror if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else None
+    finally:
+        draft.unlink()
+    if cause:
+        raise OSError(
+            f"there is no room on the disk for {path}, which needs at least "
+            f"{describe_bytes(size)}: {cause}"
+        )
 
 
 @contextmanager

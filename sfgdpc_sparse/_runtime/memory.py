@@ -1,30 +1,37 @@
 """How much memory a job may still take."""
 
-from pathlib import Path
+import os
+import sys
 
 import psutil
 
-_CGROUP_FILES = (
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "rss"),
-)
+from . import cgroups
+
+# The bytes that this process may take in all. Local workers are each given their share in it.
+SHARE_VARIABLE = "SFGDPC_MEMORY_SHARE"
+
+
+def _share_left() -> float:
+    share, used = int(os.environ.get(SHARE_VARIABLE) or 0), psutil.Process().memory_info().rss
+    if share:
+        return share - used
+    try:
+        limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
+    except (KeyError, ValueError, AttributeError):  # not on a Dask worker
+        limit = None
+    # Dask moves the data that it holds to disk, so only some of what is used is lost.
+    return limit - min(used, limit / 3) if limit else float("inf")
 
 
 def available_bytes() -> int:
-    """The least of free memory, the container's allowance and ``ulimit -v``."""
-    limits = [psutil.virtual_memory().available]
-    for limit, statistics, used in _CGROUP_FILES:
-        try:
-            counts = dict(line.split() for line in Path(statistics).read_text().splitlines())
-            limits.append(int(Path(limit).read_text()) - int(counts[used]))
-        except (OSError, ValueError, KeyError):
-            continue
+    """The least of free memory, the job's allowance, a worker's share and ``ulimit -v``."""
+    limits = [psutil.virtual_memory().available, cgroups.memory_left(), _share_left()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         address_space = process.rlimit(psutil.RLIMIT_AS)[0]
         if address_space != psutil.RLIM_INFINITY:
             limits.append(address_space - process.memory_info().vms)
-    return max(0, min(limits))
+    return int(max(0, min(limits)))
 
 
 def describe_bytes(count: float) -> str:

@@ -1,13 +1,12 @@
 """Spread GIL-free work over threads."""
 
-import math
 import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any, TypeVar
 
+from . import cgroups
 from .native_threads import own_blas_threads
 
 _Item = TypeVar("_Item")
@@ -17,11 +16,7 @@ _Result = TypeVar("_Result")
 def usable_cores() -> int:
     """The cores that this process may use, by its affinity and its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores or 1, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return cores or 1
+    return int(min(cores or 1, cgroups.core_quota()))
 
 
 class Abandoned(Exception):

@@ -1,7 +1,7 @@
 """What the baselines share: centring, masks, errors and reconstruction."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from .._conventions.types import Array
 from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
 from .._grid.sites import site_matrix
+from .._input.plain import without_labels
 from .._model.blocks import Block, LocalBlocks
 from .._model.scale import Scale
 from .._runtime.native_threads import blas_threads
@@ -30,12 +31,12 @@ class Baseline(Estimator, ABC):
         """The (N, m) part of the reconstruction that one component's scores give."""
 
     def fit(
-        self, X: ArrayLike, y: None = None, *, grid_shape: tuple[int, int] | None = None
+        self, X: ArrayLike, y: Any = None, *, grid_shape: tuple[int, int] | None = None
     ) -> Self:
         """Fit a field, given as for `SFGDPC.fit`."""
-        checks.no_target(y)
+        checks.ignorable_target(X, y)
         count = checks.whole_number("n_components", self.n_components, 1)
-        data, kept = site_matrix(X, grid_shape)
+        data, kept = site_matrix(without_labels(X), grid_shape)
         checks.radius_fits(0, len(data))
         if count > min(data.shape):
             raise ValueError(

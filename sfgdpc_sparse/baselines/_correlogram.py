@@ -8,6 +8,7 @@ from .._conventions.types import Array
 from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
 from .._grid.sites import site_matrix
+from .._input.plain import without_labels
 from .._model.blocks import Block, LocalBlocks
 from .._model.scale import Scale
 
@@ -44,6 +45,9 @@ def correlogram(X: ArrayLike, max_lag: int = 10) -> Array:
     X : (n1, n2, m) or (fields, n1, n2, m) array
         Coefficients in an orthonormal basis, or evenly spaced samples.
     """
-    values, max_lag = checks.real_array("X", X), checks.whole_number("max_lag", max_lag, 0)
+    values, max_lag = (
+        checks.real_array("X", without_labels(X)),
+        checks.whole_number("max_lag", max_lag, 0),
+    )
     by_field = [_one_field(field, max_lag) for field in (values if values.ndim == 4 else [values])]
     return np.ma.masked_invalid(by_field).mean(axis=0).filled(np.nan)

@@ -8,6 +8,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
 from .._conventions.types import Array
+from .._input.missing import Validity
 from .._result.reconstruction import site_curve
 from .._result.records import spacing_of
 from ._view import FieldView
@@ -39,14 +40,18 @@ def score_map(axes: Axes, view: FieldView, component: int) -> None:
 
 
 def error_map(axes: Axes, view: FieldView) -> None:
-    # A curve's mean square is the sum over orthonormal coefficients, not their mean.
-    of_curves = "basis_functions" in view.data or "gram" in view.data.coords
-    errors = np.sqrt(
-        view.data["site_mse"].values * (view.data.sizes["coefficient"] if of_curves else 1)
-    )
+    data, label = view.data, f"Root mean squared error{view.suffix}"
+    squares, of_curves = data["site_mse"].values, "basis_functions" in data or "gram" in data.coords
+    if "site_mse_l2" in data and data["site_mse_l2"].notnull().any():
+        squares = data["site_mse_l2"].values
+    elif "gram" in data.coords and not data.attrs["orthonormalize"]:
+        label += ", of the coefficients"
+    elif of_curves:  # a curve's mean square is the sum over orthonormal coefficients
+        squares = squares * data.sizes["coefficient"]
+    errors = np.sqrt(squares)
     highest = np.nanquantile(errors, 0.99) or 1
     _draw_map(axes, view, errors, view.units, cmap="magma_r", vmin=0, vmax=highest)
-    axes.set_title(f"Root mean squared error{view.suffix}")
+    axes.set_title(label)
 
 
 def sample_maps(panels: list[Axes], view: FieldView, observed: Any, sample: int) -> None:
@@ -140,7 +145,13 @@ def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: A
     for axes, site in zip(panels, sites, strict=True):
         place = dict(zip(view.grid, site, strict=True))
         x, name = view.curve_axis(layout.sizes[layout.curve])
-        axes.plot(x, data.isel(place).values.ravel(), ".", color="0.3", label="observed")
+        axes.plot(
+            x,
+            Validity.of(data).apply(data.isel(place).values)[0],
+            ".",
+            color="0.3",
+            label="observed",
+        )
         axes.plot(x, site_curve(view.whole, *site), color="C3", label="reconstructed")
         title = ", ".join(f"{dim} {_short(view.data[dim].values[n])}" for dim, n in place.items())
         axes.set_title(title, fontsize="medium")

@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
+from .._input.arrays import as_labelled
 from .._input.axes import axis_coordinate, geographic
 from .._input.coordinates import is_angle
+from .._input.missing import Validity
 from .._result.reading import ResultLike, field_index, only_field, open_result
 from .._result.reconstruction import Layout, field_curves, samples_of
 from .._result.schema import orientation_of
@@ -58,7 +60,13 @@ class FieldView:
             )
             if np.isfinite(x + y).all():
                 x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360, axis=1)
-                return [(y, str(latitude.name)), (x, str(longitude.name))]
+                # Around a pole the longitudes cannot be unwrapped, so the grid's own axes serve.
+                if (
+                    np.abs(np.diff(x, axis=0)).max(initial=0)
+                    < 170
+                    > np.abs(np.diff(x)).max(initial=0)
+                ):
+                    return [(y, str(latitude.name)), (x, str(longitude.name))]
         found = []
         for dim, order in zip(
             self.grid, (self.orientation.rows, self.orientation.cols), strict=True
@@ -87,6 +95,7 @@ class FieldView:
         layout = self.layout
         if not isinstance(observed, xr.DataArray):
             observed = xr.DataArray(np.asarray(observed), dims=layout.dims)
+        observed = as_labelled(observed)
         spare = [dim for dim in observed.dims if dim not in layout.dims]
         shared = set(layout.dims) & set(layout.coords) & set(observed.indexes)
         try:
@@ -105,7 +114,11 @@ class FieldView:
 
     def observed_map(self, observed: Any, sample: int) -> Array:
         chosen = self.observed_on_grid(observed).isel({self.layout.curve: sample})
-        return chosen.compute().transpose(*self.grid).values.astype(float)
+        return (
+            Validity.of(chosen)
+            .apply(chosen.compute().transpose(*self.grid).values)[0]
+            .astype(float)
+        )
 
     def fitted_map(self, sample: int) -> Array:
         values = np.empty([self.data.sizes[dim] for dim in self.grid])

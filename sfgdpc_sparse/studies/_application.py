@@ -26,6 +26,8 @@ _KEPT = (
     "converged",
     "candidate_converged",
     "n_sparse_sites",
+    "n_predicted_sites",
+    "removed",
 )
 
 
@@ -33,13 +35,14 @@ def _compare_field(
     sfpca: Mapping[str, Any], task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
 ) -> dict[str, Any]:
     settings, gram = task.settings, task.representation.gram
-    found = task.coefficients(field, curves, mean)
+    prepared = task.prepare(field, curves, mean)
+    found = prepared.found
     with naming(field), blas_threads(1):
         values = found.values if gram is None else found.values @ gram_root(gram)
         shared = {"n_components": settings.n_components, "center": settings.center}
         plain = FPCA().set_params(**shared).fit(values)
         spectral = SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
-    record = task.fit_coefficients(field, found)
+    record = task.fit_prepared(prepared)
     return {name: record[name] for name in _KEPT} | {
         "nmse": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
         "filter_radius": spectral.filter_radius_,
@@ -50,6 +53,8 @@ def _compare_field(
 def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
     if job.task.settings.share or "weights" in job.frame.coords:
         raise ValueError("the baselines take neither weights nor a share of variance")
+    if job.shared:
+        raise ValueError("compare fits each field by itself, so it takes no shared")
     side = min(job.frame.sizes[dim] for dim in (job.axes.row, job.axes.col))
     sfpca = {"filter_radius": (side - 1) // 4, "mass_threshold": 0.95, **sfpca}
     sfpca.setdefault("n_frequencies", max(100, 4 * sfpca["filter_radius"]))

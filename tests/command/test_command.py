@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from samples import a1b, assert_close, field, labelled, ostia
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning
+from sfgdpc_sparse._batch.field_task import FieldTask
 from sfgdpc_sparse._command import advice, info
 from sfgdpc_sparse._runtime.native_threads import native_libraries
 from sfgdpc_sparse._solvers.direct import cholmod
@@ -62,6 +63,12 @@ def test_a_failed_write_keeps_the_old_result(command, tmp_path, monkeypatch):
     assert code == 2
     assert "cannot write" in err
     assert (tmp_path / "out.nc").read_text() == "old"
+    assert "The fit is kept" in err
+    monkeypatch.undo()
+    monkeypatch.setattr(FieldTask, "fit", None)
+    assert command("fit", tmp_path / "in.npy", "--out", tmp_path / "out.nc", *QUICK)[0] == 0
+    expected = SFGDPC(1, 1, max_iter=8).fit(field()).scores_
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").scores, expected)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.npy", "out.nc"]
 
 

@@ -62,7 +62,7 @@ def test_wyoming_splines_fit_better_in_their_own_norm():
 def test_enough_components_give_back_the_input(basis, anomalies):
     data = record().isel(lat=slice(None, None, -1)).transpose("time", "lon", "lat").copy()
     data[:, 2, 3] = np.nan
-    result = decompose(data, None, basis, 5, "day", anomalies, n_components=5, radius=0)
+    result = decompose(data, None, basis, basis and 5, "day", anomalies, n_components=5, radius=0)
     assert result.field.values.tolist() == ["2001-02-26", "2001-02-27", "2001-02-28", "2001-03-01"]
     assert all(variable.dims[0] == "field" for variable in result.data_vars.values())
     xr.testing.assert_allclose(reconstruct(result), data, rtol=1e-12)

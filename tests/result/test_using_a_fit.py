@@ -9,7 +9,17 @@ import naive
 from samples import ROOT, SOLVERS, assert_close, field, labelled, record
 from sfgdpc_sparse import SFGDPC, decompose, load, reconstruct
 
-FITTED = ("scores_", "intercepts_", "radii_", "n_iter_", "converged_", "mse_", "nmse_", "mask_")
+FITTED = (
+    "scores_",
+    "intercepts_",
+    "radii_",
+    "n_iter_",
+    "converged_",
+    "mse_",
+    "nmse_",
+    "rmse_",
+    "mask_",
+)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -7,7 +7,6 @@ from hypothesis import given
 import naive
 from samples import a1b, assert_close, field, grids, smooth_field
 from sfgdpc_sparse import SFGDPC, ScoreSolver
-from sfgdpc_sparse._fitting import alternation
 from sfgdpc_sparse._grid.lattice import Lattice
 from sfgdpc_sparse._grid.neighbourhood import Neighbourhood
 from sfgdpc_sparse._grid.sheets import SheetGroup, Sheets
@@ -26,6 +25,8 @@ from sfgdpc_sparse._solvers.iterative.rim import Reach, wider_rims
 from sfgdpc_sparse._solvers.iterative.route import Offer
 from sfgdpc_sparse._solvers.matrix.product import Product
 from sfgdpc_sparse._solvers.matrix.stencils import ScoreMatrix
+from sfgdpc_sparse._solvers.record import SolveRecord
+from sfgdpc_sparse._solvers.request import Request
 
 
 def assembled(kept, radius, rng):
@@ -138,18 +139,39 @@ def test_a_new_route_needs_only_its_own_class(monkeypatch):
     assert compare(field(m=15), updates=3, radius=1).route == "jacobi"
 
 
-def test_a_wide_rim_and_early_stops_keep_the_promised_agreement(monkeypatch):
-    values = smooth_field((230, 240))
-    options = {"radius": 1, "max_iter": 40, "tol": 0}
-    quick = SFGDPC(**options).fit(values)
-    monkeypatch.setattr(alternation, "_EXCESS", 0)
-    full = SFGDPC(**options).fit(values)
-    monkeypatch.setattr(fft_route, "wider_rims", lambda *_: ())
+def long_reach(damping):
+    """Differences along both axes, whose Green's function reaches about 1 / `damping` cells."""
+    loadings = np.zeros((9, 3))
+    loadings[[0, 5], 0] = loadings[[0, 7], 1] = 1, -1
+    loadings[0, 2] = damping
+    return loadings @ loadings.T
+
+
+@pytest.mark.parametrize("slack", [1e-8, 1e-12])
+def test_a_solve_that_ends_early_is_as_accurate_as_was_asked(slack):
+    neighbourhood = Neighbourhood(Lattice(np.ones((230, 240), bool)), 1)
+    matrix, truth = (
+        ScoreMatrix(neighbourhood, long_reach(0.05)),
+        smooth_field((230, 240))[..., 0].ravel(),
+    )
+    rhs, records = matrix.to_csr() @ truth, [SolveRecord(), SolveRecord()]
+    for request, record in zip((Request(), Request(slack=slack)), records, strict=True):
+        solver = iterative.IterativeSolver(neighbourhood, 1, Team(), 1e9)
+        error = solver.solve(matrix, rhs[None], request, record)[0] - truth
+        assert error @ (matrix.to_csr() @ error) <= slack * truth @ rhs
+    assert records[1].cg_steps < records[0].cg_steps
+
+
+def test_a_wider_rim_saves_steps(monkeypatch):
     monkeypatch.setattr(FactorOptions, "fits", False)
-    narrow = SFGDPC(**options).fit(values)
-    assert [quick.nmse_[0], full.nmse_[0]] == pytest.approx([narrow.nmse_[0]] * 2, rel=1e-7)
-    steps = [model.candidates_[0][0].cg_steps for model in (quick, full, narrow)]
-    assert steps[0] < 0.7 * steps[1] < 0.5 * steps[2]
+    neighbourhood, steps = Neighbourhood(Lattice(np.ones((300, 300), bool)), 1), []
+    solver = iterative.IterativeSolver(neighbourhood, 1, Team(), 1e9)
+    for rhs in np.random.default_rng(0).normal(size=(5, 1, 90_000)):
+        solver.solve(
+            ScoreMatrix(neighbourhood, long_reach(0.1)), rhs, Request(True), record := SolveRecord()
+        )
+        steps.append(record.cg_steps)
+    assert steps[-1] < 0.5 * steps[0] - 1
 
 
 def test_the_rim_widens_along_the_axis_that_the_greens_function_reaches():
@@ -179,4 +201,4 @@ def test_an_ill_conditioned_design_is_solved_as_by_householder(ridge):
         )
         expected = np.linalg.lstsq(design, np.pad(data, ((0, 9), (0, 0))))[0]
         assert_close(design @ fit.coefficients, design @ expected, 1e-6)
-        assert len(objective._turn) == 10 or ridge
+        assert len(objective._turn) == (10 if noise < 1 else 0) or ridge

@@ -26,7 +26,9 @@ def pseudoinverse_solve(matrix: Array, rhs: Array) -> Array:
     return (rhs @ vectors[:, kept] / values[kept]) @ vectors[:, kept].T
 
 
-def shifted_solve(solve_shifted: Operator, shift: float, rhs: Array) -> Array:
+def shifted_solve(
+    solve_shifted: Operator, shift: float, rhs: Array, rounds: int = _SWEEPS
+) -> Array:
     """A⁺b from solves with A + δI alone.
 
     T = δ(A + δI)⁻¹ keeps the null space and shrinks all else, and A⁺b = Σ Tⁿ(A + δI)⁻¹b. Rounding
@@ -47,7 +49,7 @@ def shifted_solve(solve_shifted: Operator, shift: float, rhs: Array) -> Array:
     size = float(np.linalg.norm(first))
     solution, _ = settle(first, size)
     # Rounded null eigenvalues are not quite zero, so each round leaves a small part behind.
-    for _ in range(_SWEEPS):
+    for _ in range(rounds):
         _, null_part = settle(solution, size)
         solution -= null_part
         if np.linalg.norm(null_part) <= 1e-10 * size:

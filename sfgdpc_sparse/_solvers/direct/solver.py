@@ -44,5 +44,8 @@ class DirectSolver:
         record.note_factor(self._factor.entries)
         if not self._factor.factorise(matrix.shifted(shift)):
             raise np.linalg.LinAlgError("the score system is not positive semidefinite")
-        solutions = [minimum_norm.shifted_solve(self._factor.solve, shift, one) for one in rhs]
+        rounds = (1,) if self._hurried else ()
+        solutions = [
+            minimum_norm.shifted_solve(self._factor.solve, shift, one, *rounds) for one in rhs
+        ]
         return np.array(solutions), "minimum-norm"

@@ -1,0 +1,70 @@
+"""Write a job's result, and tell the user what it holds."""
+
+import math
+import sys
+from collections.abc import Iterator
+
+from .._batch.job import Job
+from .._batch.notices import Notices
+from .._batch.resuming import Outcome
+from .._result.schema import Record
+from .._result.writing import write_result
+from .advice import amplification_advice
+
+
+def say(message: str) -> None:
+    print(f"sfgdpc: {message}", file=sys.stderr)
+
+
+def _state(record: Record, number: int) -> str:
+    state = "converged" if record["converged"][number] else "not converged"
+    return f", {state} after {record['n_iter'][number]} update(s)"
+
+
+def _window(record: Record, number: int) -> str:
+    down, across = record.get("spacing", (1, 1))
+    spacing = f", spacing {down}" + ("" if down == across else f" by {across}")
+    return f"radius {record['radius'][number]}{'' if down == across == 1 else spacing}"
+
+
+def _describe(job: Job, where: str, record: Record) -> Iterator[str]:
+    attrs = job.frame.attrs
+    own_fit = not (attrs.get("shared") or attrs.get("transformed"))
+    for number, nmse in enumerate(record["nmse"]):
+        line = f"{where}component {number + 1}: "
+        line += f"{_window(record, number)}, NMSE {nmse:.6g}" if own_fit else f"NMSE {nmse:.6g}"
+        if "gram" in job.frame.coords:
+            l2, plain = record["nmse_l2"][number], record["nmse_coefficient"][number]
+            line += f" (L2 {l2:.6g}, coefficients {plain:.6g})"
+        line += _state(record, number) if own_fit else ""
+        if not math.isnan(rmse := record["rmse"][number] if "rmse" in record else math.nan):
+            line += f"; RMSE {rmse:.4g} {attrs.get('variable_units', '')}".rstrip()
+        yield line
+    for fate, name in (("masked", "n_sparse_sites"), ("predicted", "n_predicted_sites")):
+        if record.get(name, 0):
+            yield f"{where}{record[name]} site(s) with gaps were {fate}"
+
+
+def write_and_report(job: Job, outcome: Outcome, out: str) -> None:
+    notices, lines, overall = Notices(job.task.settings), list[str](), list[str]()
+    amplifications = [0.0]
+
+    def noted() -> Iterator[Record]:
+        for field, record in zip(job.fields, outcome.records, strict=True):
+            notices.collect(field, record, fitted=not job.frame.attrs.get("transformed"))
+            lines.extend(
+                _describe(job, "" if field.label is None else f"field {field.label}, ", record)
+            )
+            amplifications.extend(record.get("amplification", ()))
+            overall[:] = [
+                f"all fields, component {number + 1}: {_window(record, number)}, "
+                f"NMSE {nmse:.6g}{_state(record, number)}"
+                for number, nmse in enumerate(record.get("overall_nmse", ()))
+            ]
+            yield record
+
+    write_result(out, outcome.frame, noted(), outcome.client)
+    notices.warn()
+    if advice := amplification_advice(job.task.settings, max(amplifications)):
+        say(advice)
+    print(*lines, *overall, f"wrote {out}", sep="\n")

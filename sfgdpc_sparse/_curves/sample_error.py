@@ -1,0 +1,42 @@
+"""The error of a fit against the input's own samples, in which a poor basis cannot hide."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._conventions.types import Array
+from .._model.applying import fitted_rows
+from .._model.components import Fit
+from .._runtime.native_threads import blas_threads
+
+_BLOCK_VALUES = 1 << 20
+
+
+def sample_rmse(
+    fit: Fit, curves: Array, to_curves: Callable[[Array, slice], Array] | None
+) -> Array:
+    """After each component, the unweighted root mean square over the kept sites' valid samples.
+
+    ``to_curves(coefficients, rows)`` evaluates some rows of the grid; None if samples are
+    coefficients.
+    """
+    lattice = fit.lattice
+    plain = to_curves is None and not len(lattice.weights) and fit.gram_root is None
+    if (
+        plain
+        and np.count_nonzero(np.isnan(curves)) == curves.size - curves.shape[-1] * lattice.n_sites
+    ):
+        return np.sqrt([part.mse for part in fit.components])
+    fitted, errors = np.zeros((*lattice.kept.shape, len(fit.column_weights))), []
+    fitted[~lattice.kept], step = np.nan, max(1, _BLOCK_VALUES // curves[0].size)
+    for part in fit.components:
+        fitted[lattice.kept] += fitted_rows(lattice, [part], [part.scores])
+        squares, count = 0.0, 0
+        with blas_threads(1), np.errstate(over="ignore"):
+            for rows in (slice(top, top + step) for top in range(0, len(curves), step)):
+                left = curves[rows] - (
+                    fitted[rows] if to_curves is None else to_curves(fitted[rows], rows)
+                )
+                squares, count = squares + np.nansum(left * left), count + np.isfinite(left).sum()
+        errors.append(np.sqrt(squares / count))
+    return np.array(errors)

@@ -1,0 +1,97 @@
+"""Arrange components that were fitted together so that the first ones explain the most.
+
+Components of one radius can be mixed without changing their sum, and a joint fit leaves them mixed
+at random, often so that they cancel one another.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from .._conventions.types import Array
+from .._model.joint_design import slot_ranges
+from .._model.loading_update import LoadingSums
+
+
+class _Mixtures:
+    """The scores f · M, with the loadings that keep the fit as it is."""
+
+    def __init__(self, sums: LoadingSums, coefficients: Array, radii: tuple[int, ...]) -> None:
+        ftf = np.triu(sums.ftf) + np.triu(sums.ftf, 1).T
+        self.means = ftf[:-1, -1] / ftf[-1, -1]
+        self._ftf = ftf[:-1, :-1] - np.outer(self.means, ftf[-1, :-1])
+        self._ftz = sums.ftz[:-1] - np.outer(self.means, sums.ftz[-1])
+        self._ranges, self._loadings = slot_ranges(radii), coefficients[:-1]
+        self.alike = np.equal.outer(radii, radii)
+
+    def loadings(self, mixing: Array) -> list[Array]:
+        own = [self._loadings[rows] for rows in self._ranges]
+        return [
+            np.sum(
+                [share * one for share, one, same in zip(row, own, alike, strict=True) if same], 0
+            )
+            for row, alike in zip(np.linalg.pinv(mixing), self.alike, strict=True)
+        ]
+
+    def parts(self, mixing: Array) -> Array:
+        """Each mixed component's share of the joint loadings."""
+        parts = np.zeros((len(mixing), *self._loadings.shape))
+        for new, loadings in enumerate(self.loadings(mixing)):
+            for old in np.flatnonzero(self.alike[new]):
+                parts[new, self._ranges[old]] = mixing[old, new] * loadings
+        return parts
+
+    def left(self, loadings: Array) -> float:
+        """The squared error that joint loadings leave, less that of none."""
+        return float(np.vdot(loadings, self._ftf @ loadings - 2 * self._ftz))
+
+    def order(self, mixing: Array) -> list[int]:
+        """Each next component leaves the least."""
+        parts, order = self.parts(mixing), list[int]()
+        while waiting := [number for number in range(len(parts)) if number not in order]:
+            order.append(min(waiting, key=lambda n: self.left(parts[[*order, n]].sum(axis=0))))
+        return order
+
+
+def arranged(
+    sums: LoadingSums,
+    coefficients: Array,
+    radii: tuple[int, ...],
+    covariance: Array,
+    penalty: float,
+) -> tuple[Array, list[int], list[Array]]:
+    """The matrix that mixes and orders standardised scores of this `covariance`; each new
+    component's old place; and its coefficients, whose intercept keeps every partial sum centred."""
+    mixtures, identity = _Mixtures(sums, coefficients, radii), np.eye(len(radii))
+    order, free = mixtures.order(identity), mixtures.alike & (identity == 0)
+    size = abs(mixtures.left(coefficients[:-1])) or 1
+
+    def mixed(entries: Array) -> Array:
+        mixing = identity.copy()
+        mixing[free] = entries
+        spreads = np.sqrt(np.einsum("ca,cd,da->a", mixing, covariance, mixing))
+        return mixing / np.where(spreads > 1e-6, spreads, 1)
+
+    def cumulative_errors(entries: Array) -> float:
+        mixing = mixed(entries)
+        errors = sum(map(mixtures.left, np.cumsum(mixtures.parts(mixing)[order], axis=0)))
+        charge = penalty * sum(np.vdot(own, own) for own in mixtures.loadings(mixing))
+        return (errors + charge) / size
+
+    mixing = identity
+    if free.any() and np.linalg.eigvalsh(covariance)[0] > 1e-10:
+        found = optimize.minimize(
+            cumulative_errors,
+            identity[free],
+            method="BFGS",
+            jac="3-point",
+            options={"gtol": 1e-8, "maxiter": 200},
+        )
+        mixing = mixed(found.x) if np.linalg.cond(mixed(found.x)) < 1e6 else identity
+    order, loadings, parts = (
+        mixtures.order(mixing),
+        mixtures.loadings(mixing),
+        mixtures.parts(mixing),
+    )
+    own = [np.vstack([loadings[n], -mixtures.means @ parts[n]]) for n in order]
+    own[0][-1] += coefficients[-1] + mixtures.means @ coefficients[:-1]
+    return mixing[:, order], order, own

@@ -1,0 +1,108 @@
+"""Labelled arrays that a program hands in, brought to the form in which files are read."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from .._conventions.exceptions import DataWarning
+from .._conventions.types import Array
+from .._runtime.netcdf_lock import opening_lock
+from .coordinates import declared_axis, holds_dates, is_time, named_axis
+from .missing import ENCODING_KEY, Validity, decoded, removal_messages
+from .opening import open_groups
+from .times import MIDDLE, bounds_name, with_dates
+from .variables import choose_variable, without_repeated_positions
+
+
+def _from_netcdf_variable(variable: Any) -> xr.DataArray:
+    group = variable.group()
+    settings = {own: (own.mask, own.scale, own.chartostring) for own in group.variables.values()}
+    try:
+        with opening_lock, warnings.catch_warnings(action="ignore"):
+            store = xr.backends.NetCDF4DataStore(group)
+            dataset = xr.open_dataset(store, decode_times=False, decode_coords="all")
+            return choose_variable({"/": dataset}, variable.name, "the file").compute()
+    finally:  # xarray turns these off, and the caller still has the file open
+        for own, (mask, scale, text) in settings.items():
+            own.set_auto_mask(mask)
+            own.set_auto_scale(scale)
+            own.set_auto_chartostring(text)
+
+
+def _middles_like(stamps: xr.DataArray, stored: xr.DataArray) -> Array | None:
+    """From the file's own intervals; for times beyond it, only if it stamps them at their end."""
+    own, middles = stamps.values, stored[MIDDLE].values
+    known = dict(zip(stored[stamps.name].values.ravel(), middles.ravel(), strict=True))
+    if all(stamp in known for stamp in own):
+        return np.array([known[stamp] for stamp in own])
+    if len(own) > 1 and (own[1:] > own[:-1]).all():
+        first, step = next(iter(known)), own[1] - own[0]
+        if 2.5 * (first - known[first]) > step:
+            return own - np.concatenate([[step], own[1:] - own[:-1]]) / 2
+    return None
+
+
+def _with_what_its_file_says(data: xr.DataArray) -> xr.DataArray:
+    """A DataArray cannot carry its time bounds, and often lacks its map projection."""
+    bounded = [data[dim] for dim in data.dims if holds_dates(data[dim]) and bounds_name(data[dim])]
+    mapping = data.attrs.get("grid_mapping")
+    if MIDDLE in data.coords or not (bounded or (mapping and mapping not in data.coords)):
+        return data
+    source = next(
+        (own.encoding["source"] for own in (data, *bounded) if "source" in own.encoding), None
+    )
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
+        groups = open_groups(source)  # type: ignore[arg-type]
+        try:
+            stored = choose_variable(groups, str(data.name), str(source))
+            if mapping in stored.coords:
+                data = data.assign_coords({mapping: stored[mapping].variable.compute()})
+            if bounded and MIDDLE in stored.coords:
+                middles = _middles_like(bounded[0], stored)
+                data = (
+                    data
+                    if middles is None
+                    else data.assign_coords({MIDDLE: (bounded[0].dims, middles)})
+                )
+        finally:
+            for dataset in groups.values():
+                dataset.close()
+    return data
+
+
+def as_labelled(data: Any) -> xr.DataArray:
+    if isinstance(data, netCDF4.Variable):
+        return _from_netcdf_variable(data)
+    if isinstance(data, xr.Dataset):
+        names = ", ".join(map(str, data.data_vars))
+        raise TypeError(f"pass one variable of the Dataset, as dataset[name]; it has {names}")
+    if not isinstance(data, xr.DataArray):
+        raise TypeError(f"expected an xarray.DataArray, not {type(data).__name__}; see SFGDPC")
+    data = decoded(data)
+    validity = Validity.of(data)
+    data = _with_what_its_file_says(with_dates(without_repeated_positions(data))).copy(deep=False)
+    data.encoding[ENCODING_KEY] = validity
+    return data
+
+
+def plain_values(labelled: Any) -> Array:
+    """For an estimator, which goes by position: the values, if the axes are in its order."""
+    data = _from_netcdf_variable(labelled) if isinstance(labelled, netCDF4.Variable) else labelled
+    if not isinstance(data, xr.DataArray):
+        return labelled
+    if data.ndim >= 3:
+        *_, row, col, curve = (data[dim] for dim in data.dims)
+        if is_time(row) or is_time(col) or declared_axis(curve) or named_axis(str(curve.name)):
+            raise ValueError(
+                f"X has the dimensions {data.dims}, but fit takes (rows, columns, curve) by "
+                "position. Pass it to decompose, which reads the labels, or transpose it"
+            )
+    data = decoded(data)
+    values, removed = Validity.of(data).apply(data.values)
+    for message in removal_messages([removed]):
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return values

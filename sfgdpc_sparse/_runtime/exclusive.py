@@ -1,0 +1,55 @@
+"""Let one run at a time work towards a path."""
+
+import errno
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from .atomic import PathLike
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _acquire(marker: Path, path: PathLike) -> int:
+    while True:
+        descriptor = os.open(marker, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            _lock(descriptor)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                os.close(descriptor)
+                raise OSError(
+                    f"another run is already writing {path}; wait for it, or choose another name"
+                ) from None
+            warnings.warn(f"{path} cannot be locked here, so run nothing else to it", stacklevel=1)
+        # Its last holder may have removed the file since we opened it.
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), marker.stat()):
+                return descriptor
+        os.close(descriptor)
+
+
+@contextmanager
+def exclusively(path: PathLike) -> Iterator[None]:
+    """The system's lock ends with its process, so a killed run blocks nothing."""
+    target = Path(path).expanduser().resolve()
+    marker = target.with_name(f".{target.name}.lock")
+    descriptor = _acquire(marker, path)
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows removes no open file; it does no harm there
+            marker.unlink()
+        os.close(descriptor)
