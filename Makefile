@@ -8,7 +8,7 @@ COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
 SMALL := ^scaling.*\(40, 2,|^options.*\(.a1b., .(accelerate|site)|^options.Baselines|^fits.*\(.paper., .auto|^fits\.(Counts|Exactness|Ratio).*\(.paper
 export PYTHON
 
-.PHONY: demo test test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
+.PHONY: demo docs test test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
 
 demo: $(VENV)/.user
 	$(BIN)/sfgdpc demo
@@ -34,7 +34,11 @@ lint: $(VENV)/.developer
 	$(BIN)/mypy
 	PYTHONPATH=.:kernels $(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.developer
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --fail-on-warning --keep-going --quiet docs build/docs
+	@echo "Open build/docs/index.html"
+
+bench: $(VENV)/.bench
 	$(BIN)/asv machine --yes >/dev/null
 	$(BIN)/asv run --python=same --set-commit-hash=$$(git rev-parse HEAD) --show-stderr $(ASV_ARGS)
 
@@ -50,7 +54,7 @@ bench-compare: $(VENV)/.developer
 bench-site: $(VENV)/.developer
 	$(BIN)/asv publish
 
-bench-report: $(VENV)/.developer
+bench-report: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.report $(PARTS)
 
 $(VENV)/.user: pyproject.toml setup.cfg scripts/setup.sh
@@ -60,3 +64,7 @@ $(VENV)/.user: pyproject.toml setup.cfg scripts/setup.sh
 $(VENV)/.developer: pyproject.toml setup.cfg scripts/setup.sh
 	bash scripts/setup.sh $(VENV) $(USER_EXTRAS),dask,zarr,geotiff,grib,dev
 	touch $(VENV)/.user $@
+
+$(VENV)/.docs $(VENV)/.bench: $(VENV)/.developer
+	$(BIN)/pip install --quiet --editable ".[$(subst .,,$(@F))]"
+	touch $@

@@ -117,12 +117,8 @@ def continents(n_rows=720, n_cols=1440):
     return values
 
 
-def fine_winds():
-    """As hard as a real global field: the winds interpolated to 720×1440, with noise and land."""
-    values = ndimage.zoom(global_wind(), (720 / 241, 3, 1), order=1)
-    values += 0.02 * np.random.default_rng(0).normal(size=values.shape)
-    values[np.isnan(continents()[..., 0])] = np.nan
-    return values
+def coarse_rain(step=4):
+    return rain()[::step, ::step]
 
 
 def updates(count, radius=2):
@@ -147,12 +143,12 @@ CASES = {
     "a1b": Case(a1b, {"max_radius": 2}, "dense banded cholmod", slow=False),
     "demo": Case(ostia, {"max_radius": 3}, "banded cholmod", slow=False),
     "100": Case(square(100), updates(20), "dense banded cholmod", slow=False),
-    "wind": Case(global_wind, updates(80), "cholmod"),
+    "coarse-rain": Case(coarse_rain, updates(60), "", slow=False),
+    "wind": Case(global_wind, updates(80), ""),
     "324": Case(square(324), updates(20), "cholmod"),
     "512": Case(square(512), updates(5), "cholmod"),
-    "1024": Case(square(1024), updates(20), "cholmod"),
+    "1024": Case(square(1024), updates(20), ""),
     "continents": Case(continents, {"radius": 2}, ""),
-    "fine-winds": Case(fine_winds, updates(8), ""),
     "2048": Case(square(2048), updates(10), ""),
 }
 

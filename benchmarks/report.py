@@ -1,4 +1,4 @@
-"""Measure the tables and the plot of docs/performance.md in one run.
+"""Measure this commit's figures in docs/performance.md.
 
 Usage: python -m benchmarks.report [PART | CASE]...   (parts are listed in PARTS below)
 """
@@ -11,7 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from . import cases, workers
+from sfgdpc_sparse.baselines import FPCA
+
+from . import cases, real, spread, together, workers
 
 _SIDES = {
     "dense": [32, 48, 66, 90],
@@ -22,18 +24,61 @@ _SIDES = {
 
 
 def _measure(make, solver, params):
-    cases.warm_up(solver)
+    cases.warm_up("preset" if "spacing" in params else solver)
     values, times = make(), []
     while len(times) < 7 and sum(times) < 10:
         seconds, model = cases.timed_fit(values, solver, **params)
         times.append(seconds)
-    return statistics.median(times), cases.peak_bytes(), model.candidates_[0]
+    return statistics.median(times), cases.peak_bytes(), model
+
+
+def apart(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def measure(make, solver, params):
-    """Median seconds, peak bytes and the candidates of a fit, in a process of its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, make, solver, params).result()
+    """Median seconds, peak bytes and the model of a fit, in a process of its own."""
+    return apart(_measure, make, solver, params)
+
+
+def _summary(seconds, peak, model):
+    tried = model.candidates_[0]
+    counts = [sum(one[key] for one in tried) for key in ("n_iter", "cg_steps", "factorisations")]
+    return (
+        f"{seconds:.3g} s, {peak / 1e9:.2f} GB, NMSE {model.nmse_[0]:.9f}, "
+        f"radius {model.radii_[0]}, spacing {model.spacing_}, "
+        f"amplification {model.amplification_[0]:.3g}, "
+        f"updates, steps, factorisations {counts}"
+    )
+
+
+def report_preset():
+    for name, make in cases.REAL.items():
+        pca, seconds = FPCA().fit(make()).nmse_[0], apart(real.xeofs_seconds, name)
+        print(f"{name}: PCA {pca:.4f}, xeofs {seconds:.3g} s")
+        for radii in ({"radius": 2}, {}):
+            print("  ", _summary(*measure(make, "auto", cases.FINE | radii)), flush=True)
+
+
+def report_paper(names=tuple(cases.REAL)):
+    for name in names:
+        print(f"{name}:", _summary(*measure(cases.REAL[name], "auto", {"radius": 2})), flush=True)
+
+
+def report_search():
+    print("coarse rain:", _summary(*measure(cases.coarse_rain, "auto", {})), flush=True)
+
+
+def report_spread():
+    for side in (3000, 6000):
+        print(side, spread.measure(side, "--radius", "2"), flush=True)
+
+
+def report_refit():
+    cases.warm_up("preset")
+    for name in together.FIELDS:
+        print(name, together.compare(name, **cases.FINE), flush=True)
 
 
 def report_cases(names=tuple(cases.CASES)):
@@ -41,12 +86,13 @@ def report_cases(names=tuple(cases.CASES)):
     for name in names:
         for solver in cases.solvers_for(name):
             try:
-                seconds, peak, tried = measure(
+                seconds, peak, model = measure(
                     cases.CASES[name].make, solver, cases.CASES[name].params
                 )
             except NotImplementedError:
                 print(f"| {name} | {solver} | not available here |")
                 continue
+            tried = model.candidates_[0]
             counts = [
                 sum(one[key] for one in tried) for key in ("n_iter", "cg_steps", "factorisations")
             ]
@@ -115,6 +161,14 @@ def report_acceleration():
         *map(cases.wyoming, range(1, 39)),
         *map(cases.a1b, range(15, 240, 15)),
     ]
+    _compare_acceleration(others)
+    # These had no part in choosing the rule.
+    sst = cases.optional_dataset("oisst_sri_lanka.nc").sst.transpose(..., "time").values
+    months = [sst[..., day : day + 30] for day in range(0, 12_000, 400)]
+    _compare_acceleration([*months, *(cases.ostia()[:, at : at + 60] for at in range(0, 400, 40))])
+
+
+def _compare_acceleration(others):
     speeds, errors, changed = [], [], 0
     for values in others:
         (slow, plain), (fast, quick) = (
@@ -162,6 +216,11 @@ def report_options():
 
 
 PARTS = {
+    "preset": report_preset,
+    "paper-method": report_paper,
+    "search": report_search,
+    "spread": report_spread,
+    "refit": report_refit,
     "cases": report_cases,
     "scaling": report_scaling,
     "workers": report_workers,

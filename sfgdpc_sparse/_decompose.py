@@ -35,46 +35,61 @@ def decompose(
     checkpoint: str | PathLike[str] | None = None,
     **estimator_arguments: Any,
 ) -> xr.Dataset:
-    """Fit SFGDPC to a labelled grid of curves, or to each field of a long record.
+    """Fit a grid of curves that has coordinates, or each field of a long record.
+
+    A *field* is one grid of curves, such as one year of daily temperatures at every site.
 
     Parameters
     ----------
     dataarray : xarray.DataArray
-        Two dimensions for the grid and one for the curve, in any order. If it is chunked, the
-        result is lazy, with one fitting task for each field.
+        Two dimensions for the grid and one for the curves, in any order. If it is chunked with
+        Dask, the result is lazy too.
     curve_dim : str, optional
-        By default, the dimension that is not the grid.
+        The dimension along each curve; by default, the one that is not the grid's.
     basis : {"fourier", "bspline", "fpca"}, optional
-        Represent each curve by `n_basis` coefficients, fitted to its valid samples. Without a
-        basis, the samples are the coefficients.
-    split : {"year", "month", "day"} or the name of a dimension, optional
-        Fit each period or index apart; every variable gains a leading `field` dimension.
-    anomalies : bool
-        Remove each site's mean curve over the fields.
+        Smooth each curve with sines and cosines, with cubic splines, or with the field's own
+        leading shapes. Without a basis, the samples are fitted as they are.
+    n_basis : int, optional
+        How many functions the basis has; 15 by default.
+    split : {"year", "month", "day"} or str, optional
+        Make a field of each calendar period, or of each index of the dimension with this name.
+        The result then has a leading ``field`` dimension.
+    anomalies : bool, default False
+        Subtract each site's mean curve over the fields, such as its mean year.
     gram : (m, m) array, "bspline" or "fourier", optional
-        The Gram matrix of coefficients that were made elsewhere.
-    orthonormalize : bool
-        Minimise the true L² error. False minimises the paper's unweighted coefficient error.
-    coarsen : int
-        Keep every so-many-th row and column.
+        If the data are already coefficients of a basis: the integrals of the products of its
+        functions, so that errors are measured on the curves.
+    orthonormalize : bool, default True
+        Minimise the error of the curves. False minimises the error of their coefficients, as the
+        paper does. The two differ only for B-splines and with `gram`.
+    coarsen : int, default 1
+        Keep one row and one column in this many. Nothing is averaged.
     region : (south, north, west, east), optional
-        It runs east from `west`, so it may cross 0° or 180°.
-    weights : DataArray or (rows, columns) array, optional
-        The weight of each site of the input's grid.
-    area_weights : bool
-        Weigh sites by cos(latitude), times any `weights`.
+        Fit only this box, in degrees. It runs east from `west`, so it may cross 0° or 180°.
+    weights : xarray.DataArray or (rows, columns) array, optional
+        How much each site of the input's grid counts.
+    area_weights : bool, default False
+        Let each site count in proportion to the area of its cell, times any `weights`.
+    shared : bool, default False
+        With `split`, fit one set of loadings to all fields, so that their scores can be compared.
     preset : {"fine"}, optional
         Settings for high-resolution grids; see `SFGDPC.from_preset`. Those that you give win.
     checkpoint : path, optional
         A folder in which to save the work as it goes. The same call then resumes after an
         interruption, and removes the folder when it ends. The result is then never lazy.
     **estimator_arguments
-        As for `SFGDPC`.
+        Any arguments of `SFGDPC`, such as `n_components`.
 
     Returns
     -------
     xarray.Dataset
-        As docs/file-format.md describes it.
+        The ``scores``, ``loadings``, ``nmse`` and other variables that the manual's page on the
+        file format describes.
+
+    See Also
+    --------
+    reconstruct : Turn the result back into curves.
+    transform : Apply its loadings to new data.
     """
     arguments = {
         "curve_dim": curve_dim,

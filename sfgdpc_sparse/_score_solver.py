@@ -29,32 +29,36 @@ _STATE_VERSION = 1
 
 @public()
 class ScoreSolver:
-    """The least-squares score field for given loadings: the paper's f_raw.
+    """The two halves of an update, for use in your own fitting loop.
 
-    Build one for a grid and radius and call `solve` at every update. The pattern, ordering and
-    symbolic factor are made once.
+    `solve` finds the best scores for given loadings, which is the costly half. Build one solver for
+    a grid and a radius, and call it at every update: it keeps what does not change.
 
     Parameters
     ----------
     grid_shape : (int, int)
-        Rows and columns of the grid.
+        The grid's rows and columns.
     radius : int
-        The neighbourhood's radius k, which has q = (2k+1)² slots.
+        The window's radius k. The window holds q = (2k + 1)² sites.
     mask : array of bool, optional
         True where a site is left out, with the grid's shape or flattened.
-    solver : {"auto", "iterative", "cholmod", "banded", "dense"}
+    solver : {"auto", "iterative", "cholmod", "banded", "dense"}, default "auto"
+        How to solve for the scores. They differ only by rounding.
     n_jobs : int, optional
-        Cores to use; by default all that the process may use.
-    boundary, periodic, weights
-        As for `SFGDPC` and its `fit`. Weights are scaled to a mean of 1.
-    spacing : int or (int, int)
-        The distance between the window's rows and between its columns, in cells.
-    ridge : float
-        λ: solve (A + λ‖B‖²·I) f = b, where B is the loadings.
+        How many cores to use; by default, all that the process may use.
+    boundary : {"compact", "clamp", "self"}, default "compact"
+        What stands in for a neighbour beyond an edge or a coast; see `SFGDPC`.
+    periodic : bool, default False
+        Join the first and last columns.
+    weights : (n1, n2) or (n1, 1) array, optional
+        How much each site counts. They are scaled to a mean of 1.
+    spacing : int or (int, int), default 1
+        How many cells apart the sites of a window are, in rows and in columns.
+    ridge : float, default 0
+        Add this, times the loadings' sum of squares, to the diagonal of the matrix.
 
     Examples
     --------
-    >>> import numpy as np
     >>> from sfgdpc_sparse import ScoreSolver
     >>> solver = ScoreSolver((1, 3), radius=0)
     >>> solver.solve([[2.0], [4.0], [6.0]], loadings=[[2.0]], intercept=[0.0])
@@ -112,20 +116,22 @@ class ScoreSolver:
 
     @property
     def grid_shape(self) -> tuple[int, int]:
+        """The grid's rows and columns."""
         return self._lattice.shape
 
     @property
     def radius(self) -> int:
+        """The window's radius."""
         return self._method.radius
 
     @property
     def n_sites(self) -> int:
-        """N, the number of kept sites."""
+        """The number N of sites that are not masked."""
         return self._lattice.n_sites
 
     @property
     def solver(self) -> str:
-        """The solver in use, with "auto" resolved."""
+        """The solver in use, which is never "auto"."""
         return self._method.choice.name
 
     def __repr__(self) -> str:
@@ -136,19 +142,21 @@ class ScoreSolver:
         )
 
     def solve(self, Z: ArrayLike, loadings: ArrayLike, intercept: ArrayLike) -> Array:
-        """The scores that best reconstruct `Z`; those of least norm, if several do.
+        """Find the scores that best rebuild the curves with the given loadings.
 
         Parameters
         ----------
         Z : (N, m) array
-            The kept sites' coefficients, in row-major order.
+            The curves of the sites that are not masked, row by row of the grid.
         loadings : (q, m) array
-            In design order: the centre, then the other offsets row by row.
+            The loading of each site in the window: the centre first, then the others row by row.
         intercept : (m,) array
+            The curve that is added at every site.
 
         Returns
         -------
-        (N,) array, neither centred nor scaled.
+        (N,) array
+            The scores, neither centred nor scaled. If several fit equally well, the smallest.
         """
         data = checks.finite_array("Z", Z, (self.n_sites, None), "a row for each kept site")
         m = data.shape[1]
@@ -209,7 +217,18 @@ class ScoreSolver:
         return checks.finite_array("scores", scores, (self.n_sites,), "one for each kept site")
 
     def normal_matrix(self, loadings: ArrayLike) -> sparse.csr_array:
-        """The N×N matrix of the normal equations, with both triangles and any ridge."""
+        """Assemble the matrix A of the system A f = b that `solve` solves.
+
+        Parameters
+        ----------
+        loadings : (q, m) array
+            As for `solve`.
+
+        Returns
+        -------
+        (N, N) scipy.sparse.csr_array
+            The symmetric matrix, with both triangles and any ridge.
+        """
         sheets, matrices = self._sheets, self._update.matrices(self._check_loadings(loadings, None))
         blocks = [
             block

@@ -1,4 +1,4 @@
-"""Bases of functions on [0, 1] that know their Gram matrix."""
+"""The sets of functions on [0, 1] with which curves are smoothed."""
 
 from dataclasses import dataclass
 
@@ -14,8 +14,15 @@ __all__ = ["BSplineBasis", "FourierBasis"]
 
 @dataclass(frozen=True)
 class FourierBasis:
-    """1, √2 sin 2πt, √2 cos 2πt, √2 sin 4πt, ...: orthonormal, with period 1.
+    """A constant, then sines and cosines of period 1, each with a mean square of 1.
 
+    Parameters
+    ----------
+    n_basis : int, default 15
+        How many of 1, √2 sin 2πt, √2 cos 2πt, √2 sin 4πt, ... to take.
+
+    Examples
+    --------
     >>> FourierBasis(3).evaluate([0.0]).round(3)
     array([[1.   , 0.   , 1.414]])
     """
@@ -26,14 +33,31 @@ class FourierBasis:
         checks.whole_number("n_basis", self.n_basis, 1)
 
     def evaluate(self, positions: ArrayLike) -> Array:
-        """The functions' values: one row for each position."""
+        """Evaluate the functions.
+
+        Parameters
+        ----------
+        positions : (n,) array
+            Places along the curve, from 0 to 1.
+
+        Returns
+        -------
+        (n, n_basis) array
+            A row for each position, and a column for each function.
+        """
         number = np.arange(self.n_basis)
         angles = 2 * np.pi * np.outer(np.asarray(positions, float), (number + 1) // 2)
         waves = np.where(number % 2, np.sin(angles), np.cos(angles))
         return waves * np.where(number, np.sqrt(2), 1)
 
     def gram(self) -> Array:
-        """The integrals of the functions' products."""
+        """Integrate the product of each pair of functions over [0, 1].
+
+        Returns
+        -------
+        (n_basis, n_basis) array
+            The Gram matrix, which is the identity.
+        """
         return np.eye(self.n_basis)
 
 
@@ -41,6 +65,13 @@ class FourierBasis:
 class BSplineBasis:
     """Cubic B-splines with equally spaced knots.
 
+    Parameters
+    ----------
+    n_basis : int, default 15
+        How many functions; at least 4.
+
+    Examples
+    --------
     >>> float(BSplineBasis(8).gram().sum().round(12))  # they add up to the constant 1
     1.0
     """
@@ -55,12 +86,29 @@ class BSplineBasis:
         return np.linspace(0, 1, self.n_basis - 2)
 
     def evaluate(self, positions: ArrayLike) -> Array:
-        """The functions' values: one row for each position."""
+        """Evaluate the functions.
+
+        Parameters
+        ----------
+        positions : (n,) array
+            Places along the curve, from 0 to 1.
+
+        Returns
+        -------
+        (n, n_basis) array
+            A row for each position, and a column for each function.
+        """
         knots = np.pad(self._breaks, 3, mode="edge")
         return BSpline.design_matrix(np.atleast_1d(positions).astype(float), knots, 3).toarray()
 
     def gram(self) -> Array:
-        """The integrals of the functions' products, by a quadrature that is exact for them."""
+        """Integrate the product of each pair of functions over [0, 1].
+
+        Returns
+        -------
+        (n_basis, n_basis) array
+            The Gram matrix, exact but for rounding.
+        """
         nodes, weights = np.polynomial.legendre.leggauss(4)
         starts, half = self._breaks[:-1], self._breaks[1] / 2
         values = self.evaluate((starts[:, None] + half * (nodes + 1)).ravel())

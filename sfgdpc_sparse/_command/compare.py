@@ -1,4 +1,4 @@
-"""Compare SFGDPC with FPCA and SFPCA on every field of a file."""
+"""Compare SFGDPC with ordinary and spectral principal components (FPCA and SFPCA)."""
 
 import argparse
 
@@ -21,10 +21,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_options(parser)
     add_model_options(parser)
     add = parser.add_argument_group("SFPCA").add_argument
-    add("--bandwidth", type=float, metavar="Q", help="default: n^0.4 along each axis")
-    add("--filter-radius", type=int, metavar="L", help="default: a quarter of the shorter side")
-    add("--n-frequencies", type=int, metavar="M", help="along each axis (default: 100, or 4L)")
-    add("--mass-threshold", type=float, metavar="BETA", help="default: 0.95")
+    add(
+        "--bandwidth",
+        type=float,
+        metavar="Q",
+        help="the lag from which covariances are ignored (default: n^0.4 along an axis of n cells)",
+    )
+    add(
+        "--filter-radius",
+        type=int,
+        metavar="L",
+        help="the largest lag of the filters (default: a quarter of the grid's shorter side)",
+    )
+    add(
+        "--n-frequencies",
+        type=int,
+        metavar="M",
+        help="frequencies of the spectrum along each axis (default: 100, or 4L if that is more)",
+    )
+    add(
+        "--mass-threshold",
+        type=float,
+        metavar="BETA",
+        help="cut the filters where they hold this share of their sum of squares (default: 0.95)",
+    )
     add_worker_options(parser)
 
 

@@ -1,4 +1,4 @@
-"""Fit gridded curves from netCDF, Zarr or .npy, and write the result file."""
+"""Fit a grid of curves, and write the result to a file."""
 
 import argparse
 import tempfile
@@ -29,7 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT.nc",
         help="the result: netCDF, or Zarr if the name ends in .zarr",
     )
-    parser.add_argument("--restart", action="store_true", help="discard an unfinished run")
+    parser.add_argument(
+        "--restart", action="store_true", help="start again instead of resuming a stopped run"
+    )
     add_input_options(parser)
     parser.add_argument(
         "--shared", action="store_true", help="with --split, fit one set of loadings to all fields"

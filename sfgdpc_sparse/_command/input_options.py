@@ -20,35 +20,86 @@ from .model_options import model_settings
 
 def add_variable_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("variable").add_argument
-    add("--var", metavar="NAME", help="the variable, if a file holds several")
-    add("--isel", action="append", default=[], metavar="DIM=INDEX", help="one index of a dimension")
-    add("--grid-shape", type=int, nargs=2, metavar=("N1", "N2"), help="for an (N, m) .npy array")
+    add("--var", metavar="NAME", help="which variable to read, if a file holds several")
+    add(
+        "--isel",
+        action="append",
+        default=[],
+        metavar="DIM=INDEX",
+        help="take one index of an extra dimension, such as level=0; may be repeated",
+    )
+    add(
+        "--grid-shape",
+        type=int,
+        nargs=2,
+        metavar=("N1", "N2"),
+        help="the grid's rows and columns, for a .npy array with a row for each site",
+    )
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="netCDF files, Zarr or a .npy")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="the data: netCDF, GeoTIFF or GRIB files, a Zarr store or a .npy array",
+    )
     add_variable_options(parser)
     add = parser.add_argument_group("fields and curves").add_argument
-    add("--curve-dim", metavar="DIM", help="the dimension along each curve")
-    add("--split", metavar="BY", help="a field for each year, month, day or index of a dimension")
-    add("--anomalies", action="store_true", help="remove each site's mean curve over the fields")
-    add("--basis", type=str.lower, choices=BASES, help="default: none, the samples themselves")
-    add("--n-basis", type=int, metavar="M", help="basis functions (default: 15)")
-    add("--gram", metavar="FILE", help="of given coefficients: .npy, text, 'bspline' or 'fourier'")
+    add(
+        "--curve-dim",
+        metavar="DIM",
+        help="the dimension along each curve (default: the one that is not the grid's)",
+    )
+    add(
+        "--split",
+        metavar="BY",
+        help="fit each 'year', 'month' or 'day' as a field of its own, or each index of the "
+        "dimension with this name",
+    )
+    add(
+        "--anomalies",
+        action="store_true",
+        help="subtract each site's mean curve over the fields, such as its mean year",
+    )
+    add(
+        "--basis",
+        type=str.lower,
+        choices=BASES,
+        help="smooth each curve with these functions (default: fit the samples as they are)",
+    )
+    add("--n-basis", type=int, metavar="M", help="how many functions the basis has (default: 15)")
+    add(
+        "--gram",
+        metavar="FILE",
+        help="if the data are coefficients of a basis, its Gram matrix: a .npy or text file, "
+        "'bspline' or 'fourier'",
+    )
     add(
         "--orthonormalize",
         action=argparse.BooleanOptionalAction,
-        help="minimise the true L² error, not the paper's unweighted one (default: yes)",
+        help="minimise the error of the curves (default), or that of their coefficients, "
+        "as the paper does",
     )
     add("--coarsen", type=int, metavar="STEP", help="keep every STEP-th row and column")
-    add("--region", type=float, nargs=4, metavar=("SOUTH", "NORTH", "WEST", "EAST"))
+    add(
+        "--region",
+        type=float,
+        nargs=4,
+        metavar=("SOUTH", "NORTH", "WEST", "EAST"),
+        help="fit only this box, in degrees; it runs east from WEST",
+    )
 
 
 def add_weight_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("weights").add_argument
-    add("--area-weights", action="store_true", help="weigh sites by cos(latitude)")
-    add("--weights", metavar="FILE", help="a (rows, columns) grid: netCDF, .npy or text")
-    add("--weights-var", metavar="NAME", help="the variable, if that netCDF file holds several")
+    add("--area-weights", action="store_true", help="let each site count by the area of its cell")
+    add(
+        "--weights",
+        metavar="FILE",
+        help="how much each site counts: a map in a netCDF, .npy or text file",
+    )
+    add("--weights-var", metavar="NAME", help="which variable to read, if that file holds several")
 
 
 def add_worker_options(parser: argparse.ArgumentParser) -> None:

@@ -70,7 +70,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a legacy code page lacks some characters
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")
-    parser = _Parser(prog="sfgdpc", description="Compress a grid of curves into a few fields.")
+    parser = _Parser(
+        prog="sfgdpc",
+        description="Compress a grid of curves into a few maps. Errors are reported as NMSE, "
+        "the share of the variance that is left unexplained.",
+    )
     parser.add_argument("--version", action="version", version=f"sfgdpc-sparse {__version__}")
     parser.add_argument("--traceback", action="store_true", help=_TRACEBACK)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")

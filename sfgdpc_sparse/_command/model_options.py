@@ -73,7 +73,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=GAPS,
     )
-    add("--criterion", "what chooses the radius", type=str.lower, choices=CRITERIA)
+    add(
+        "--criterion",
+        "what chooses the radius: the Bayesian or Akaike's information criterion, the "
+        "leave-one-out error, or Bai and Ng's criterion",
+        type=str.lower,
+        choices=CRITERIA,
+    )
     add("--tol", "stop once an update lowers the error by at most this share", type=float)
     add("--max-iter", "stop after this many updates in any case", type=int, metavar="N")
     add("--solver", "how to solve for the scores", type=str.lower, choices=SOLVERS)

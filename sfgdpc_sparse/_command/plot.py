@@ -22,15 +22,26 @@ _KINDS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT.nc")
+    parser.add_argument("result", metavar="RESULT.nc", help="a result of sfgdpc fit")
     parser.add_argument(
-        "--out", metavar="PICTURE", help=".png, .pdf or .svg (default: RESULT-KIND.png)"
+        "--out", metavar="PICTURE", help="a .png, .pdf or .svg file (default: RESULT-KIND.png)"
     )
-    parser.add_argument("--kind", choices=_KINDS, default="summary", help="default: summary")
-    parser.add_argument("--field", help="a label or index (default: the first)")
-    parser.add_argument("--component", type=int, help="counted from 1")
-    parser.add_argument("--time", help="for maps: an index, or a date (default: the first)")
-    parser.add_argument("--input", nargs="+", metavar="FILE", help="the data, for curves and maps")
+    parser.add_argument(
+        "--kind", choices=_KINDS, default="summary", help="what to draw (default: summary)"
+    )
+    parser.add_argument(
+        "--field", help="which field to draw: a label or an index (default: the first)"
+    )
+    parser.add_argument("--component", type=int, help="which component to draw, counted from 1")
+    parser.add_argument(
+        "--time", help="the time of --kind maps: a date or an index (default: the first)"
+    )
+    parser.add_argument(
+        "--input",
+        nargs="+",
+        metavar="FILE",
+        help="the data that was fitted, which --kind curves and maps need",
+    )
     add_variable_options(parser)
 
 

@@ -12,9 +12,14 @@ from .._runtime.atomic import check_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT.nc")
-    parser.add_argument("--out", required=True, metavar="OUT.nc")
-    parser.add_argument("--n-components", type=int, metavar="P", help="default: all")
+    parser.add_argument("result", metavar="RESULT.nc", help="a result of sfgdpc fit")
+    parser.add_argument("--out", required=True, metavar="OUT.nc", help="the netCDF file to write")
+    parser.add_argument(
+        "--n-components",
+        type=int,
+        metavar="P",
+        help="use only the first P components (default: all)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:

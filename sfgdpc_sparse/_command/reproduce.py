@@ -10,11 +10,31 @@ from .tables import print_table
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("study", choices=STUDIES)
-    add("--replications", type=int, default=100, metavar="N", help="default: 100")
-    add("--seed", type=int, default=0, help="default: 0")
-    add("--bandwidth", type=float, metavar="Q", help="of SFPCA (default: 5 for sfarma, else 18)")
-    add("--progress", action=argparse.BooleanOptionalAction, default=sys.stderr.isatty())
+    add(
+        "study",
+        choices=STUDIES,
+        help="Simulation 1 or 2, the choice of radius, or the effect of SFPCA's filter radius",
+    )
+    add(
+        "--replications",
+        type=int,
+        default=100,
+        metavar="N",
+        help="how many fields to simulate for each condition (default: 100)",
+    )
+    add("--seed", type=int, default=0, help="the seed of the simulation (default: 0)")
+    add(
+        "--bandwidth",
+        type=float,
+        metavar="Q",
+        help="SFPCA's bandwidth (default: 5 for sfarma, else 18)",
+    )
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=sys.stderr.isatty(),
+        help="show progress (default: only on a terminal)",
+    )
     add_worker_options(parser)
 
 

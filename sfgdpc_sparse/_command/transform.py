@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--gaps",
         type=str.lower,
         choices=GAPS,
-        help="for partly missing curves (default: the model's)",
+        help="what to do with partly missing curves (default: as in the model's fit)",
     )
     add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
     add_variable_options(parser)

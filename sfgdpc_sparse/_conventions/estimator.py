@@ -18,11 +18,33 @@ class Estimator:
         return {name: entry.default for name, entry in inspect.signature(cls).parameters.items()}
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments."""
+        """Give the constructor's arguments.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Ignored. scikit-learn passes it.
+
+        Returns
+        -------
+        dict
+            The arguments by name.
+        """
         return {name: getattr(self, name) for name in self._defaults()}
 
     def set_params(self, **params: Any) -> Self:
-        """Change the constructor's arguments."""
+        """Change the constructor's arguments, for the next fit.
+
+        Parameters
+        ----------
+        **params
+            The new values by name.
+
+        Returns
+        -------
+        object
+            This estimator.
+        """
         if unknown := sorted(set(params) - set(self._defaults())):
             raise ValueError(
                 f"{type(self).__name__} has no parameter {unknown[0]!r}; "

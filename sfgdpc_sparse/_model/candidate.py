@@ -10,22 +10,34 @@ from .._conventions.public import public
 @public()
 @dataclass(frozen=True, eq=False)
 class Candidate(Mapping[str, Any]):
-    """How the fit at one radius went. Read it by attribute or as a mapping.
+    """How the fit went at one radius. Read it by attribute, or as a dictionary.
 
     Attributes
     ----------
-    radius, criterion, mse, n_iter, converged
-        The fit; `n_iter` counts score updates.
+    radius : int
+        The window's radius.
+    criterion : float
+        The value of the criterion. The radius with the lowest is chosen.
+    mse : float
+        The mean squared error that this radius leaves.
+    n_iter : int
+        How many updates it took.
+    converged : bool
+        Whether it met `tol` within `max_iter`.
     solver : str
-        The solver used, with "auto" resolved.
+        The solver that was used, which is never "auto".
     route : str
         The methods that solved the updates, in order of first use, joined by "+".
     residual : float
-        The worst true residual ‖b − Ax‖ / ‖b‖ of any update.
-    cg_steps, factorisations, factor_entries : int
-        Conjugate-gradient steps and factorisations of the whole system, and the factor's size.
+        The largest relative residual ‖b − Af‖ / ‖b‖ that any update left in the scores' system.
+    cg_steps : int
+        How many steps of conjugate gradients it took in all.
+    factorisations : int
+        How many matrices it factorised.
+    factor_entries : int
+        How many numbers the factor held.
     history : tuple of float
-        The MSE at the start and after each update.
+        The mean squared error at the start and after each update.
     """
 
     radius: int

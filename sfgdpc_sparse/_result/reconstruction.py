@@ -127,14 +127,19 @@ class Layout:
 
 
 def reconstruct(result: ResultLike, n_components: int | None = None) -> xr.DataArray:
-    """The curves that a result gives, at the input's times and in its units and dimension order.
+    """Rebuild the curves from a result, at the input's times and in its units.
 
     Parameters
     ----------
     result : xarray.Dataset or path
-        From `decompose` or ``sfgdpc fit``. A lazy result is computed.
+        A result of `decompose`, `transform` or ``sfgdpc fit``. A lazy one is computed.
     n_components : int, optional
-        Use only the first components.
+        Use only the first components; by default, all.
+
+    Returns
+    -------
+    xarray.DataArray
+        The fitted values, with the input's dimensions, and NaN where a site was left out.
     """
     dataset = open_result(result).compute()
     layout = Layout(dataset)

@@ -33,7 +33,23 @@ class Baseline(Estimator, ABC):
     def fit(
         self, X: ArrayLike, y: Any = None, *, grid_shape: tuple[int, int] | None = None
     ) -> Self:
-        """Fit a field, given as for `SFGDPC.fit`."""
+        """Fit a field.
+
+        Parameters
+        ----------
+        X : (n1, n2, m) array
+            A curve of m values at each site. A site whose whole curve is NaN or masked is left
+            out. With `grid_shape`, it may be (N, m), with the sites row by row.
+        y : array, optional
+            A scikit-learn pipeline's target, which the fit ignores.
+        grid_shape : (int, int), optional
+            The grid's rows and columns, if `X` is (N, m).
+
+        Returns
+        -------
+        object
+            This estimator, fitted.
+        """
         checks.ignorable_target(X, y)
         count = checks.whole_number("n_components", self.n_components, 1)
         data, kept = site_matrix(without_labels(X), grid_shape)
@@ -57,7 +73,18 @@ class Baseline(Estimator, ABC):
         return self
 
     def reconstruct(self, n_components: int | None = None) -> Array:
-        """The fitted field from the first components: (n1, n2, m), NaN at masked sites."""
+        """Rebuild the curves from the fitted components.
+
+        Parameters
+        ----------
+        n_components : int, optional
+            Use only the first components; by default, all.
+
+        Returns
+        -------
+        (n1, n2, m) array
+            The fitted curves, with NaN where a site was left out.
+        """
         count = fitted_components(self, n_components)
         scores = self.scores_[:count]
         parts = (self._contribution(n, field[~self.mask_]) for n, field in enumerate(scores))

@@ -35,15 +35,23 @@ def _one_field(field: Array, max_lag: int) -> Array:
 
 
 def correlogram(X: ArrayLike, max_lag: int = 10) -> Array:
-    """The mean cosine between centred curves at lags 0 to `max_lag`; NaN where no pair exists.
+    """Measure how alike two sites' curves are, by the distance between the sites.
 
-    At lag h it averages over all valid pairs at the offsets (h, 0), (0, h), (h, h) and (h, −h),
-    and then over the fields.
+    The measure is the cosine between the curves, once the mean curve is removed. At lag h it is
+    averaged over all pairs that lie h cells apart along a row, a column or a diagonal, and then
+    over the fields.
 
     Parameters
     ----------
     X : (n1, n2, m) or (fields, n1, n2, m) array
-        Coefficients in an orthonormal basis, or evenly spaced samples.
+        Evenly spaced samples, or coefficients in an orthonormal basis.
+    max_lag : int, default 10
+        The largest distance, in cells.
+
+    Returns
+    -------
+    (max_lag + 1,) array
+        The mean cosine at lags 0 to `max_lag`, with NaN where no pair exists.
     """
     values, max_lag = (
         checks.real_array("X", without_labels(X)),

@@ -11,19 +11,32 @@ from ._baseline import Baseline
 
 @public("sfgdpc_sparse.baselines")
 class FPCA(Baseline):
-    """Principal components of coefficients in an orthonormal basis.
+    """Functional principal components: ordinary PCA, or EOFs, of the curves.
+
+    Each site is rebuilt from its own scores alone. Give evenly spaced samples, or coefficients in
+    an orthonormal basis.
 
     Parameters
     ----------
-    n_components, center
-        As for `SFGDPC`.
+    n_components : int, default 1
+        How many components to fit.
+    center : bool, default True
+        Subtract the mean curve first.
 
     Attributes
     ----------
-    scores_ : (p, n1, n2) array, in the input's units
-    loadings_ : (p, m) array of unit rows
-    mean_, mask_, mse_, nmse_
-        The errors are cumulative.
+    scores_ : (p, n1, n2) array
+        The maps of the p components, in the input's units.
+    loadings_ : (p, m) array
+        Each component's curve, with a sum of squares of 1.
+    mean_ : (m,) array
+        The mean curve that was removed.
+    mask_ : (n1, n2) array
+        True where a site was left out.
+    mse_ : (p,) array
+        The mean squared error of the first component, of the first two, and so on.
+    nmse_ : (p,) array
+        The same as a share of the variance.
     """
 
     def __init__(self, n_components: int = 1, *, center: bool = True) -> None:

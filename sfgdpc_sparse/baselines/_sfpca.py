@@ -14,33 +14,49 @@ from ._spectral_filters import convolve, leading_filters
 
 @public("sfgdpc_sparse.baselines")
 class SFPCA(Baseline):
-    """Spatial filters from the eigenvectors of the spectral density.
+    """Spectral spatial functional principal components (Kuenzer, Hörmann and Kokoszka).
 
-    Scores are y_s = Σ_h φ_hᵀ x_{s+h} and the reconstruction is Σ_h φ_h y_{s−h}. Both count
-    masked sites, like those beyond the grid, as zero.
+    This is the paper's main rival. It derives a spatial filter φ from the field's spectrum. The
+    score at site s is Σ φ(h)ᵀ x(s + h), summed over the lags h, and the curve is rebuilt as
+    Σ φ(h) y(s − h) from the scores y. Masked sites, like those beyond the grid, count as zero.
 
     Parameters
     ----------
-    n_components, center, n_jobs
-        As for `SFGDPC`.
+    n_components : int, default 1
+        How many components to fit.
     bandwidth : float or (float, float), optional
-        q of the lag weights max(0, 1 − ‖h‖₂/q); by default ⌈n^0.4⌉ along each axis.
-    filter_radius : int
+        Covariances count less with their lag, and not at all from this lag on. By default it is
+        n^0.4, rounded up, along an axis of n cells.
+    filter_radius : int, default 3
         The largest lag L of the filters.
-    n_frequencies : int
-        Frequencies along each axis; at least 2L + 1.
-    mass_threshold : float
-        The paper's β: cut the filters at the least radius within which the first holds this
-        share of its squared norm. 1 keeps all of `filter_radius`.
+    n_frequencies : int, default 100
+        At how many frequencies along each axis to estimate the spectrum; at least 2L + 1.
+    mass_threshold : float, default 1
+        Cut the filters at the smallest radius within which the first holds this share of its sum
+        of squares. 1 keeps all of `filter_radius`.
+    center : bool, default True
+        Subtract the mean curve first.
+    n_jobs : int, optional
+        How many cores to use; by default, all that the process may use.
 
     Attributes
     ----------
-    scores_ : (p, n1, n2) array, in the input's units
-    filters_ : (p, 2L+1, 2L+1, m) array, with lag 0 in the middle
-    filter_radius_, bandwidth_
-        The values used.
-    mean_, mask_, mse_, nmse_
-        The errors are cumulative.
+    scores_ : (p, n1, n2) array
+        The maps of the p components, in the input's units.
+    filters_ : (p, 2L + 1, 2L + 1, m) array
+        Each component's filter, with lag 0 in the middle.
+    filter_radius_ : int
+        The radius L that was kept.
+    bandwidth_ : (float, float)
+        The bandwidths that were used, along rows and columns.
+    mean_ : (m,) array
+        The mean curve that was removed.
+    mask_ : (n1, n2) array
+        True where a site was left out.
+    mse_ : (p,) array
+        The mean squared error of the first component, of the first two, and so on.
+    nmse_ : (p,) array
+        The same as a share of the variance.
     """
 
     def __init__(

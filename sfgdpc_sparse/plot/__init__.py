@@ -1,8 +1,4 @@
-"""Pictures of a result (extra 'plot').
-
-Each returns a matplotlib figure. A result is the Dataset, its file or a fitted `SFGDPC`.
-`field` is a label or an index, by default the first; components count from 1.
-"""
+"""Pictures of a result. They need matplotlib, which the extra 'plot' installs."""
 
 from .._runtime.extras import import_extra
 

@@ -21,7 +21,20 @@ if TYPE_CHECKING:
 
 
 def correlogram(values: ArrayLike, radius: int | None = None) -> Figure:
-    """The values of `baselines.correlogram` by lag, with a chosen `radius` marked."""
+    """Draw how alike the curves are against their distance.
+
+    Parameters
+    ----------
+    values : array
+        What `baselines.correlogram` returned.
+    radius : int, optional
+        A radius to mark.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     similarity = checks.real_array("values", values)
     if similarity.ndim != 1:
         raise ValueError("values must be the 1-D result of baselines.correlogram")
@@ -46,10 +59,22 @@ def _as_window(loadings: Array) -> Array:
 
 
 def filters(true_loadings: ArrayLike, *models: "SFGDPC | SFPCA") -> Figure:
-    """True against estimated first filters, as curves in the Fourier basis.
+    """Draw true loadings beside those of the models' first components, as Fourier curves.
 
-    Each family has unit mass over its whole support and the sign of the true centre. The legend
-    gives the share of its mass that lies in the true window, which is what is drawn.
+    Each set is scaled to a sum of squares, or *mass*, of 1, and given the sign of the true centre.
+    Only the true window is drawn; the legend says what share of the mass lies in it.
+
+    Parameters
+    ----------
+    true_loadings : (q, m) array
+        The loadings that made a simulated field.
+    *models : SFGDPC or SFPCA
+        Models that were fitted to it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
     """
     true = _as_window(checks.finite_array("true_loadings", true_loadings, (None, None), "(q, m)"))
     families, reach = [("true", true)], len(true) // 2

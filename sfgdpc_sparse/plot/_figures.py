@@ -25,7 +25,22 @@ def _components(view: FieldView, component: int | None) -> list[int]:
 
 
 def scores(result: Source, *, field: Any = None, component: int | None = None) -> Figure:
-    """Score maps on the real coordinates; by default of every component."""
+    """Draw the maps of scores.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+    component : int, optional
+        Which component to draw, counted from 1; by default, all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     view = FieldView(result, field)
     numbers = _components(view, component)
     figure = new_figure(8, _map_height(view, 8) * len(numbers))
@@ -35,7 +50,20 @@ def scores(result: Source, *, field: Any = None, component: int | None = None) -
 
 
 def error_map(result: Source, *, field: Any = None) -> Figure:
-    """The root mean squared error of each site."""
+    """Draw a map of each site's root mean squared error.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     view = FieldView(result, field)
     figure = new_figure(8, _map_height(view, 8))
     _panels.error_map(figure.add_subplot(), view)
@@ -43,21 +71,66 @@ def error_map(result: Source, *, field: Any = None) -> Figure:
 
 
 def loadings(result: Source, *, field: Any = None, component: int = 1) -> Figure:
-    """The loading curves, each in the cell of its offset."""
+    """Draw the loading curves, each in its place in the window.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+    component : int, default 1
+        Which component to draw, counted from 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     view, figure = FieldView(result, field), new_figure(7, 6.5)
     _panels.loading_curves(figure.add_subplot(), view, component)
     return figure
 
 
 def criterion(result: Source, *, field: Any = None, component: int | None = None) -> Figure:
-    """The criterion against the candidate radius."""
+    """Draw the criterion against the radius. The lowest was chosen.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+    component : int, optional
+        Which component to draw, counted from 1; by default, all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     view, figure = FieldView(result, field), new_figure(5.5, 4)
     _panels.criterion_by_radius(figure.add_subplot(), view, _components(view, component))
     return figure
 
 
 def convergence(result: Source, *, field: Any = None, component: int = 1) -> Figure:
-    """The MSE of each candidate radius, update by update."""
+    """Draw the error of each radius, update by update.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+    component : int, default 1
+        Which component to draw, counted from 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     view, figure = FieldView(result, field), new_figure(5.5, 4)
     _panels.convergence(figure.add_subplot(), view, component)
     return figure
@@ -70,10 +143,24 @@ def curves(
     field: Any = None,
     sites: Sequence[tuple[int, int]] | None = None,
 ) -> Figure:
-    """Observed against reconstructed curves.
+    """Draw the observed and the fitted curve at some sites.
 
-    `observed` is the data that was fitted, and `sites` are (row, column) indices into the result.
-    By default there are three, with small, middling and large errors.
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    observed : xarray.DataArray or array
+        The data that was fitted.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+    sites : list of (int, int), optional
+        The row and column of each site in the result. By default there are three, with small,
+        middling and large errors.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
     """
     view, count = FieldView(result, field), 3 if sites is None else len(sites)
     figure = new_figure(8, 2.4 * count)
@@ -83,10 +170,23 @@ def curves(
 
 
 def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> Figure:
-    """The observed map, the fitted map and their difference, at one time.
+    """Draw the observed map, the fitted map and their difference, at one time.
 
-    `observed` is the data that was fitted. `time` is an index along the curve, or a date such as
-    "2008-07", which stands for the first sample in it.
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    observed : xarray.DataArray or array
+        The data that was fitted.
+    time : int or str, default 0
+        An index along the curve, or a date such as "2008-07", which stands for its first sample.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
     """
     view, sample = locate_sample(result, field, time)
     n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
@@ -98,7 +198,18 @@ def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> 
 
 
 def fields(result: Source) -> Figure:
-    """NMSE and the chosen radius of each field of a split result."""
+    """Draw the NMSE and the radius of each field of a split result.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     dataset = as_result(result)
     if "field" not in dataset.dims:
         raise ValueError("the result has one field; this picture needs a split")
@@ -121,7 +232,24 @@ def fields(result: Source) -> Figure:
 def summary(
     result: Source, observed: Any = None, *, field: Any = None, component: int = 1
 ) -> Figure:
-    """Scores, errors, loadings, criterion and convergence; with `observed`, a typical curve."""
+    """Draw the scores, errors, loadings, criterion and convergence on one page.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    observed : xarray.DataArray or array, optional
+        The data that was fitted. With it, a typical curve is drawn too.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+    component : int, default 1
+        Which component to draw, counted from 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
     view = FieldView(result, field)
     n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
     wide = n_cols > 3 * n_rows

@@ -43,16 +43,29 @@ def sfarma(
     burn_in: int = 10,
     random_state: Any = None,
 ) -> Array:
-    """A field of Simulation 1, with operators drawn anew: (n1, n2, m), not centred.
+    """Simulate a field in which each curve depends on those before it in its row and column.
+
+    This is the paper's Simulation 1, a spatial functional autoregressive moving average. Each call
+    draws new operators for that dependence.
 
     Parameters
     ----------
-    innovations : {"gaussian", "t5"}
-        Multivariate normal, or multivariate t with five degrees of freedom. The diagonal of the
-        scale matrix is exp(−ℓ/2).
-    burn_in : int
-        Cells simulated beyond every side, and cut away.
-    random_state : int, numpy.random.Generator or None
+    grid_shape : (int, int), default (50, 50)
+        The grid's rows and columns.
+    m : int, default 15
+        How many coefficients a curve has.
+    innovations : {"gaussian", "t5"}, default "gaussian"
+        The noise that drives the field: multivariate normal, or multivariate t with five degrees of
+        freedom. Coefficient j has the squared scale exp(−j/2).
+    burn_in : int, default 10
+        How many cells to simulate beyond every side, and cut away.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    (n1, n2, m) array
+        The field, not centred.
     """
     n_rows, n_cols = checks.grid_size(grid_shape)
     m, margin = checks.whole_number("m", m, 1), checks.whole_number("burn_in", burn_in, 0)

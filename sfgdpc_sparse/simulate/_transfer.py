@@ -16,7 +16,20 @@ from ._latent import latent_field
 
 
 def transfer_loadings(radius: int = 2, m: int = 15) -> Array:
-    """The true loadings of Simulation 2: (q, m), in the design order of ``SFGDPC.loadings_``."""
+    """Give the loadings with which `local_transfer` makes its curves.
+
+    Parameters
+    ----------
+    radius : int, default 2
+        The window's radius k.
+    m : int, default 15
+        How many coefficients a curve has.
+
+    Returns
+    -------
+    ((2k + 1)², m) array
+        The centre's loading first, then the others row by row, as in ``SFGDPC.loadings_``.
+    """
     radius, m = checks.whole_number("radius", radius, 0), checks.whole_number("m", m, 1)
     down, across = design_offsets(radius).T[:, :, None]
     # The supplement numbers the offsets from 1, with the row offset changing fastest.
@@ -38,18 +51,30 @@ def local_transfer(
     stationary: bool = False,
     random_state: Any = None,
 ) -> Array:
-    """A field of Simulation 2: (n1, n2, m), not centred.
+    """Simulate curves that are made from a window of one hidden map, plus noise.
+
+    This is the paper's Simulation 2. Its windows meet the edges as ``boundary="clamp"`` does.
 
     Parameters
     ----------
-    radius : int
-        The generating window, which is clamped at the edges.
-    noise : float
+    grid_shape : (int, int), default (40, 40)
+        The grid's rows and columns.
+    m : int, default 15
+        How many coefficients a curve has.
+    radius : int, default 2
+        The window's radius.
+    noise : float, default 0.15
         The noise's standard deviation, as a share of each coefficient's signal.
-    stationary : bool
-        The control, with a constant range of 2.5 cells; it scales to millions of sites.
-        Otherwise the range grows from 1 to 4 down the rows, at a cost of N² memory.
-    random_state : int, numpy.random.Generator or None
+    stationary : bool, default False
+        Give the hidden map a correlation range of 2.5 cells everywhere; this scales to millions of
+        sites. Otherwise the range grows from 1 to 4 down the rows, at a cost of N² memory.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    (n1, n2, m) array
+        The field, not centred.
     """
     shape, loadings = checks.grid_size(grid_shape), transfer_loadings(radius, m)
     noise = checks.non_negative("noise", noise)

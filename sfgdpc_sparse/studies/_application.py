@@ -97,23 +97,27 @@ def compare(
     scheduler: str | None = None,
     **decompose_arguments: Any,
 ) -> xr.Dataset:
-    """Fit FPCA, SFPCA and SFGDPC to the same coefficients of every field.
+    """Fit FPCA, SFPCA and SFGDPC to every field of your data, as the paper's application does.
 
     Parameters
     ----------
-    dataarray, **decompose_arguments
+    dataarray : xarray.DataArray
         As for `decompose`. Chunked data is read a field at a time.
-    sfpca : mapping, optional
-        Arguments of `SFPCA`. By default it has the paper's boundary-safe filter radius, a quarter
-        of the shorter side, and its mass threshold of 0.95.
-    workers, scheduler : optional
-        The size of a local Dask cluster, or the address of a running one.
+    sfpca : dict, optional
+        Arguments of `SFPCA`. The defaults are the paper's: a filter radius of a quarter of the
+        grid's shorter side, and a mass threshold of 0.95.
+    workers : int, optional
+        Start a local Dask cluster of this many processes.
+    scheduler : str, optional
+        The address of a running Dask cluster to use instead.
+    **decompose_arguments
+        Any other arguments of `decompose`, except weights and `shared`.
 
     Returns
     -------
     xarray.Dataset
-        ``nmse(field, method, component)`` in L², ``fields_won``, SFGDPC's ``radius`` and
-        ``converged``, and SFPCA's ``filter_radius``.
+        ``nmse`` by field, method and component; ``fields_won``, which counts where each method had
+        the least; SFGDPC's ``radius`` and ``converged``; and SFPCA's ``filter_radius``.
     """
     with Workers(workers, scheduler) as pool:
         return compare_job(job_for(dataarray, decompose_arguments), sfpca or {}, pool)

@@ -40,7 +40,25 @@ STUDIES = tuple(DESIGNS)
 @public("sfgdpc_sparse.studies")
 @dataclass(frozen=True)
 class Row:
-    """One cell of a table. `quantity` is "radius", or a method whose cumulative NMSE this is."""
+    """One cell of a table in the paper, beside our value for it.
+
+    Attributes
+    ----------
+    condition : str
+        The variant of the study, such as "gaussian".
+    quantity : str
+        "radius" for the radius that was chosen, or the name of the method whose NMSE this is.
+    component : int
+        How many components the NMSE is of, or whose radius it is.
+    values : tuple of float
+        Our value in each replication.
+    paper_mean : float
+        The mean that the paper gives.
+    paper_sd : float
+        Its standard deviation.
+    paper_replications : int
+        How many replications the paper ran.
+    """
 
     condition: str
     quantity: str
@@ -52,10 +70,12 @@ class Row:
 
     @property
     def mean(self) -> float:
+        """The mean of our values."""
         return float(np.mean(self.values))
 
     @property
     def sd(self) -> float:
+        """Their standard deviation."""
         return float(np.std(self.values, ddof=1)) if len(self.values) > 1 else math.nan
 
     @property
@@ -78,15 +98,29 @@ def reproduce(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> list[Row]:
-    """Repeat one of the paper's studies. The result does not depend on the workers.
+    """Repeat one of the paper's simulation studies.
 
     Parameters
     ----------
     study : {"sfarma", "transfer", "radius", "filter-radius"}
+        Simulation 1, Simulation 2, the choice of radius, or the effect of SFPCA's filter radius.
+    replications : int, default 100
+        How many fields to simulate for each condition.
+    seed : int, default 0
+        The seed. The result does not depend on the workers.
     bandwidth : float, optional
-        For SFPCA; by default 5 in "sfarma" and 18 in the others.
-    workers, scheduler : optional
-        The size of a local Dask cluster, or the address of a running one.
+        SFPCA's bandwidth; by default 5 in "sfarma" and 18 in the others.
+    workers : int, optional
+        Start a local Dask cluster of this many processes.
+    scheduler : str, optional
+        The address of a running Dask cluster to use instead.
+    progress : bool, default False
+        Show progress on standard error.
+
+    Returns
+    -------
+    list of Row
+        One for each cell of the paper's table.
     """
     design = DESIGNS[checks.one_of("study", study, STUDIES)]
     count, seed = (

@@ -102,6 +102,20 @@ def test_other_files_and_newer_versions_are_refused(command, tmp_path):
         load(result.drop_vars("loadings"))
 
 
+def test_a_file_of_format_2_opens_whole():
+    # Two days of `record`, shared and refitted, with a spacing and a ridge. Never regenerate it.
+    path = ROOT / "tests" / "data" / "format-2.nc"
+    model, curves = load(path), reconstruct(path)
+    assert (model.spacing_, model.ridge, model.refit) == ((2, 1), 1e-4, True)
+    assert model.scores_.shape == (2, 2, 7, 8)
+    assert model.nmse_ == pytest.approx([0.2560920212840005, 0.05288500132229025])
+    assert model.amplification_ == pytest.approx([1.2308177481228277, 1.453093867799803])
+    assert curves.values[1, 2, [0, 30]] == pytest.approx(
+        [280.7099829090946, 282.7145480629362], rel=1e-12
+    )
+    assert np.sqrt(np.square(curves - record(2)).mean()) == pytest.approx(model.rmse_[-1])
+
+
 def test_a_file_of_format_1_opens_whole():
     # Two days of `record`, north first, as anomalies in six B-splines. Never regenerate it.
     path = ROOT / "tests" / "data" / "format-1.nc"

@@ -1,0 +1,69 @@
+"""Large real fields, run to convergence by the preset and by the paper's method."""
+
+import time
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from . import cases
+
+NAMES = list(cases.REAL) if cases.SLOW else ["rain", "winds"]
+
+
+def xeofs_seconds(name):
+    """One EOF of the same field, with time first as xeofs expects it."""
+    try:
+        import xeofs
+    except ImportError as error:
+        raise NotImplementedError from error
+    values, times = np.ascontiguousarray(cases.REAL[name]().transpose(2, 0, 1)), []
+    data = xr.DataArray(values, dict(zip("tyx", map(np.arange, values.shape), strict=True)))
+    for _ in range(3):
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            xeofs.single.EOF(n_modes=1).fit(data, dim="t")
+        times.append(time.perf_counter() - start)
+    return sorted(times)[1]
+
+
+class Preset:
+    param_names = ["case", "radii"]
+    params = [NAMES, ["2", "0 to 3"]]
+    number, rounds, repeat, warmup_time = 1, 1, (2, 3, 10.0), 0
+
+    def setup(self, name, radii):
+        self.values = cases.REAL[name]()
+        self.options = {**cases.FINE, "radius": 2 if radii == "2" else None}
+        cases.warm_up("preset")
+
+    def time_fit(self, *_):
+        cases.fit(self.values, "auto", **self.options)
+
+    peakmem_fit = time_fit
+
+    def track_nmse(self, *_):
+        return float(cases.fit(self.values, "auto", **self.options).nmse_[0])
+
+    def track_time_over_xeofs(self, name, _):
+        return cases.timed_fit(self.values, "auto", **self.options)[0] / xeofs_seconds(name)
+
+    track_nmse.unit, track_time_over_xeofs.unit = "NMSE", "ratio"
+
+
+class Paper:
+    """The defaults at radius 2, which take minutes."""
+
+    param_names = ["case"]
+    params = [list(cases.REAL)]
+    number, rounds, repeat, warmup_time, timeout = 1, 1, 1, 0, 3600
+
+    def setup(self, name):
+        cases.skip_unless(cases.SLOW)
+        self.values = cases.REAL[name]()
+        cases.warm_up("auto")
+
+    def time_fit(self, _):
+        cases.fit(self.values, "auto", radius=2)
+
+    peakmem_fit = time_fit
