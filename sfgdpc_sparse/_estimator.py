@@ -97,7 +97,7 @@ class SFGDPC(Estimator):
         its site out, or raise an error, which is the default.
     refit : bool, default False
         Once each component has been fitted to what the ones before it left, fit them all together.
-        That lowers the last NMSE.
+        That lowers the last NMSE, and raises the earlier ones.
 
     Attributes
     ----------

@@ -88,13 +88,13 @@ def transform_job(
     source: ResultLike, data: xr.DataArray, field: Any, changes: dict[str, Any]
 ) -> tuple[Job, Transformation, Array | None]:
     """The job, its work, and the model's mean curve. `changes` are to the model's settings."""
-    opened = open_result(source)
-    if field is None and opened.sizes.get("field", 1) > 1 and not opened.attrs.get("shared"):
-        raise ValueError(
-            "each field of the model has its own loadings. Choose one with field (--field), or "
-            "fit one set for all with shared=True (--shared)"
-        )
-    model = only_field(opened, 0 if field is None else field_index(opened, field)).compute()
+    with open_result(source) as opened:
+        if field is None and opened.sizes.get("field", 1) > 1 and not opened.attrs.get("shared"):
+            raise ValueError(
+                "each field of the model has its own loadings. Choose one with field (--field), "
+                "or fit one set for all with shared=True (--shared)"
+            )
+        model = only_field(opened, 0 if field is None else field_index(opened, field)).compute()
     attrs = model.attrs
     if attrs["basis"] == "fpca":
         raise ValueError("a model with basis 'fpca' cannot transform: its basis is one field's own")

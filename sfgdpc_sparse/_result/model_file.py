@@ -10,7 +10,6 @@ from .._grid.orientation import Orientation
 from .._grid.sites import relative_weights
 from .._model.components import Fit
 from .._runtime.atomic import PathLike
-from .._runtime.netcdf_lock import opening_lock
 from .reading import field_index, only_field, open_result
 from .records import assemble_records, to_fit, to_record
 from .schema import new_frame
@@ -79,15 +78,9 @@ def _stacked(result: xr.Dataset) -> Fit:
 
 def read_model(source: xr.Dataset | PathLike, field: object) -> tuple[Fit, xr.Dataset]:
     """A field's fit, or a shared one, and its result, so that saving it again loses nothing."""
-    opened = open_result(source)
-    stack = field is None and bool(opened.attrs.get("shared"))
-    try:
-        with opening_lock:
-            result = (opened if stack else only_field(opened, field_index(opened, field))).compute()
-    finally:
-        if opened is not source:
-            with opening_lock:
-                opened.close()
+    with open_result(source) as opened:
+        stack = field is None and bool(opened.attrs.get("shared"))
+        result = (opened if stack else only_field(opened, field_index(opened, field))).compute()
     if stack:
         return _stacked(result), result
     return to_fit(result.isel(field=0) if "field" in result.dims else result), result

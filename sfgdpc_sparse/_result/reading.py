@@ -1,5 +1,7 @@
 """Open a result, check its version, and pick one of its fields."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -9,15 +11,23 @@ import xarray as xr
 from .._conventions.public import require_known_version
 from .._input.opening import open_dataset
 from .._runtime.atomic import PathLike
+from .._runtime.netcdf_lock import opening_lock
 from .schema import FORMAT_VERSION, variables_of
 
 ResultLike = xr.Dataset | PathLike
 
 
-def open_result(result: ResultLike) -> xr.Dataset:
-    """A path is opened lazily."""
-    dataset = result if isinstance(result, xr.Dataset) else open_dataset(result)
-    name = "the Dataset" if dataset is result else str(result)
+@contextmanager
+def open_result(result: ResultLike) -> Iterator[xr.Dataset]:
+    """A path is opened lazily. No other thread may open a file until this one is closed."""
+    if isinstance(result, xr.Dataset):
+        yield _checked(result, "the Dataset")
+        return
+    with opening_lock, open_dataset(result) as dataset:
+        yield _checked(dataset, str(result))
+
+
+def _checked(dataset: xr.Dataset, name: str) -> xr.Dataset:
     version = dataset.attrs.get("format_version")
     if isinstance(version, Integral):
         require_known_version(name, int(version), FORMAT_VERSION)

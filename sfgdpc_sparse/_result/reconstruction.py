@@ -141,7 +141,8 @@ def reconstruct(result: ResultLike, n_components: int | None = None) -> xr.DataA
     xarray.DataArray
         The fitted values, with the input's dimensions, and NaN where a site was left out.
     """
-    dataset = open_result(result).compute()
+    with open_result(result) as opened:
+        dataset = opened.compute()
     layout = Layout(dataset)
     values = np.empty(tuple(layout.sizes.values()))
     for number in range(layout.n_fields):

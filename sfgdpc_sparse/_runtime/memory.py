@@ -1,5 +1,6 @@
 """How much memory a job may still take."""
 
+import ctypes
 import os
 import sys
 
@@ -32,6 +33,12 @@ def available_bytes() -> int:
         if address_space != psutil.RLIM_INFINITY:
             limits.append(address_space - process.memory_info().vms)
     return int(max(0, min(limits)))
+
+
+def return_freed() -> None:
+    """glibc keeps the pages of small arrays that were freed, where no large one can use them."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def describe_bytes(count: float) -> str:

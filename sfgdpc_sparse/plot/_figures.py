@@ -188,7 +188,8 @@ def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> 
     matplotlib.figure.Figure
         The picture.
     """
-    view, sample = locate_sample(result, field, time)
+    with as_result(result) as dataset:
+        view, sample = locate_sample(dataset, field, time)
     n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
     stacked = n_cols > 1.5 * n_rows
     figure = new_figure(*((8, 3 * _map_height(view, 7)) if stacked else (15, _map_height(view, 5))))
@@ -210,14 +211,14 @@ def fields(result: Source) -> Figure:
     matplotlib.figure.Figure
         The picture.
     """
-    dataset = as_result(result)
-    if "field" not in dataset.dims:
-        raise ValueError("the result has one field; this picture needs a split")
-    summary_of = dataset[["nmse", "radius"]].compute()
+    with as_result(result) as whole:
+        if "field" not in whole.dims:
+            raise ValueError("the result has one field; this picture needs a split")
+        dataset = whole[["nmse", "radius", "candidate"]].compute()
     labels, figure = [str(label) for label in dataset["field"].values], new_figure(8, 5)
     top, bottom = figure.subplots(2, 1, sharex=True)
     for number in dataset["component"].values:
-        part = summary_of.sel(component=number)
+        part = dataset.sel(component=number)
         top.plot(part["nmse"].values, "o-", markersize=4, label=f"component {number}")
         radii = part["radius"].where(part["radius"] >= 0).values
         bottom.plot(radii, "o", markersize=max(3, 11 - 3 * number))

@@ -1,5 +1,6 @@
 """One field of a result, ready to draw."""
 
+from contextlib import AbstractContextManager
 from os import PathLike
 from typing import Any, Protocol
 
@@ -23,7 +24,7 @@ class FittedModel(Protocol):
 Source = ResultLike | FittedModel
 
 
-def as_result(source: Source) -> xr.Dataset:
+def as_result(source: Source) -> AbstractContextManager[xr.Dataset]:
     return open_result(
         source if isinstance(source, xr.Dataset | str | PathLike) else source.to_dataset()
     )
@@ -33,10 +34,9 @@ class FieldView:
     """`whole` is a result that holds this field alone, and `data` is that without `field`."""
 
     def __init__(self, source: Source, field: Any) -> None:
-        result = as_result(source)
-        self.whole = only_field(
-            result, 0 if field is None else field_index(result, field)
-        ).compute()
+        with as_result(source) as opened:
+            number = 0 if field is None else field_index(opened, field)
+            self.whole = result = only_field(opened, number).compute()
         split = "field" in self.whole.dims
         self.data = self.whole.isel(field=0) if split else self.whole
         self.suffix = f", {self.data['field'].values}" if split else ""
@@ -144,9 +144,8 @@ def sample_labels(result: xr.Dataset) -> list[str]:
     ]
 
 
-def locate_sample(source: Source, field: Any, time: Any) -> tuple[FieldView, int]:
+def locate_sample(result: xr.Dataset, field: Any, time: Any) -> tuple[FieldView, int]:
     """The field and sample for an index, or the first sample whose label begins as `time` does."""
-    result = as_result(source)
     text, view = str(getattr(time, "values", time)).replace("T", " "), FieldView(result, field)
     count = view.layout.sizes[view.layout.curve]
     if text.removeprefix("-").isdigit() and -count <= int(text) < count:

@@ -45,10 +45,10 @@ def test_a_long_gap_is_masked_by_default(basis):
 @pytest.mark.filterwarnings("ignore::sfgdpc_sparse.DataWarning")
 def test_a_long_gap_can_be_predicted(basis):
     options, gappy = YEARLY | {"basis": basis}, FULL.where(~(NORTH & WINTER))
-    result, complete = decompose(gappy, gaps="predict", **options), decompose(FULL, **options)
-    fitted = reconstruct(result)
+    fitted = reconstruct(result := decompose(gappy, gaps="predict", **options))
     assert FULL.min() - 1 < fitted.min() < fitted.max() < FULL.max() + 1
-    assert rms((fitted - FULL).where(NORTH & WINTER)) < 3 * rms(reconstruct(complete) - FULL)
+    weather = rms(reconstruct(decompose(FULL, **YEARLY)) - FULL)  # which no method can predict
+    assert rms((fitted - FULL).where(NORTH & WINTER)) < 2 * weather
     for year in (2001, 2003):
         valid = (fitted - gappy).sel(time=str(year))
         assert result.rmse.sel(field=year).item() == pytest.approx(rms(valid))

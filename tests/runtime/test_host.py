@@ -13,12 +13,15 @@ from types import SimpleNamespace
 
 import netCDF4
 import numpy as np
+import psutil
 import pytest
+from matplotlib import pyplot
 from threadpoolctl import threadpool_info, threadpool_limits
+from xarray.backends import CachingFileManager
 
-from samples import ROOT, field
+from samples import ROOT, field, record
 from sfgdpc_kernels import lapack
-from sfgdpc_sparse import SFGDPC
+from sfgdpc_sparse import SFGDPC, decompose, load, plot, reconstruct, transform
 from sfgdpc_sparse._batch.field_task import FieldTask
 from sfgdpc_sparse._batch.workers import Workers
 from sfgdpc_sparse._runtime import cgroups, memory, native_threads
@@ -33,6 +36,10 @@ def python(script, *arguments, cwd=None, **environment):
     done = subprocess.run(words, cwd=cwd, env=own | environment, capture_output=True, timeout=200)
     assert done.returncode == 0, done.stderr
     return done.stdout.decode(errors="replace"), done.stderr.decode()
+
+
+def transform_again(path):
+    return transform(path, record(2))
 
 
 def blas_counts():
@@ -94,6 +101,15 @@ with ThreadPoolExecutor(4) as pool:
     print(all(pool.map(there_and_back, range(24))))
 """
     assert python(script, tmp_path)[0] == "True\n"
+
+
+@pytest.mark.parametrize("use", [load, reconstruct, plot.scores, plot.fields, transform_again])
+def test_no_result_file_is_left_for_the_garbage_collector_to_close(use, tmp_path, monkeypatch):
+    load(decompose(record(2), split="day", shared=True, radius=0)).save(path := tmp_path / "a.nc")
+    monkeypatch.setattr(CachingFileManager, "__del__", lambda _: None)
+    use(path)
+    pyplot.close("all")
+    assert str(path) not in [file.path for file in psutil.Process().open_files()]
 
 
 def test_a_second_run_is_refused_and_a_killed_one_blocks_nothing(fit_files):

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._runtime.memory import return_freed
 from ..direct.factor import Cost, Factor, factorise_if_regular
 from ..matrix.stencils import ScoreMatrix
 from ..record import SolveRecord
-from .route import Offer, Setting, step_overhead
+from .route import FEWEST_SLACK_SITES, Offer, Setting, step_overhead
 
 # A fresh factor needs two or three steps.
 _FRESH_STEPS = 25
@@ -56,6 +57,8 @@ class KeptFactorRoute:
     def offers(self, matrix: ScoreMatrix, related: bool, record: SolveRecord) -> Iterator[Offer]:
         setting = self._setting
         if self._factor is None:
+            if setting.neighbourhood.n_sites >= FEWEST_SLACK_SITES:
+                return_freed()
             self._factor = setting.factors.build(setting.team, np.float32)
             overhead = setting.count * step_overhead(setting.neighbourhood)
             self._rule = RefreshRule(setting.factors.cost.for_sheets(setting.count), overhead)
