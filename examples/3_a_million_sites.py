@@ -35,7 +35,7 @@ result = decompose(rain, preset="fine", radius=2)
 print(f"spacing {result.spacing.values}, NMSE {result.nmse.item():.3f}")
 
 # %%
-# Compare that with ordinary principal components (EOFs). One is much worse, but two are as good.
+# Compare that with ordinary principal components (EOFs). One is much worse, but two are better.
 
 print("EOFs:", decompose(rain, radius=0, n_components=3).nmse.values.round(3))
 
