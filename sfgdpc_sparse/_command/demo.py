@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     parser = argparse.ArgumentParser()
     fit.add_arguments(parser)
     fit.run(parser.parse_args([str(source), f"--out={arguments.out}", *settings], arguments))
-    observed = xr.load_dataset(source)["surface_temperature"]
+    observed = xr.load_dataset(source, decode_timedelta=False)["surface_temperature"]
     with open_result(arguments.out) as result:
         nmse = result["nmse"].values
     pca = FPCA(len(nmse), center=arguments.center is not False).fit(observed.transpose(..., "time"))

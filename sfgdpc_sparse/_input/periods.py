@@ -32,12 +32,18 @@ class FieldSpan:
     leap_day: float = 0.0
 
 
-def _as_numbers(coordinate: xr.DataArray) -> Array:
-    if getattr(coordinate.dtype, "tz", None):
+def _refuse_time_zone(coordinate: xr.DataArray) -> None:
+    # Older versions of xarray hold such times as objects.
+    first = coordinate.values.flat[0] if coordinate.dtype == object and coordinate.size else None
+    if getattr(coordinate.dtype, "tz", None) or getattr(first, "tzinfo", None):
         raise ValueError(
             f"the times in {coordinate.name} carry a time zone; remove it with tz_localize(None) "
             "for local days, or with tz_convert(None) for UTC"
         )
+
+
+def _as_numbers(coordinate: xr.DataArray) -> Array:
+    _refuse_time_zone(coordinate)
     values = coordinate.values
     if coordinate.isnull().any():
         raise ValueError(f"the coordinate {coordinate.name} has missing values")
@@ -89,6 +95,7 @@ def calendar_fields(coordinate: xr.DataArray, period: str) -> list[FieldSpan]:
 
     If no period is covered from end to end, the record is of one season, which then spans a curve.
     """
+    _refuse_time_zone(coordinate)
     if not holds_dates(coordinate):
         raise ValueError(
             f"splitting by {period} needs dates along {coordinate.name!r}, and it holds "

@@ -153,7 +153,7 @@ STATIONS = xr.DataArray(
         ([xr.Dataset({"u": CLEAN, "v": CLEAN})], "several variables that could be fitted: u, v"),
         ([CLEAN.expand_dims(level=3)], "extra dimension, level (3)"),
         ([CLEAN[..., [0, 1, 1]]], "repeated time"),
-        ([CLEAN[..., :4], CLEAN[..., 3:] + 1], "repeated times"),
+        ([CLEAN[..., :4], (CLEAN[..., 3:] + 1).assign_attrs(CLEAN.attrs)], "repeated times"),
         ([CLEAN, CLEAN], "repeated times"),
         ([CLEAN[..., :3], CLEAN[1:, :, 3:]], "different grids"),
         ([CLEAN[..., :3], CLEAN[..., 3:].assign_attrs(units="degC")], "units differ"),

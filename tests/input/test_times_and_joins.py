@@ -132,7 +132,7 @@ def test_parts_join_to_the_whole(fit_files, parts):
         ([DATA[:13].expand_dims(depth=[0]), DATA[13:].expand_dims(depth=[9])], "time, depth"),
         ([DATA[:13], DATA[13:].assign_coords(lon=DATA.lon + 0.5)], "different grids: lon"),
         ([curvilinear(DATA[:13]), curvilinear(DATA[13:], 0.3)], "different grids: XLAT"),
-        ([DATA[:13], DATA[12:] + 0.1], "Their values differ"),
+        ([DATA[:13], (DATA[12:] + 0.1).assign_attrs(DATA.attrs)], "Their values differ"),
         (lone(lambda one, _: one)[:3], "no time coordinate"),
     ],
 )
