@@ -33,9 +33,8 @@ class FieldSpan:
 
 
 def _refuse_time_zone(coordinate: xr.DataArray) -> None:
-    # Older versions of xarray hold such times as objects.
-    first = coordinate.values.flat[0] if coordinate.dtype == object and coordinate.size else None
-    if getattr(coordinate.dtype, "tz", None) or getattr(first, "tzinfo", None):
+    # In older versions of xarray, only the index remembers the zone.
+    if any(getattr(own.dtype, "tz", None) for own in (coordinate, *coordinate.indexes.values())):
         raise ValueError(
             f"the times in {coordinate.name} carry a time zone; remove it with tz_localize(None) "
             "for local days, or with tz_convert(None) for UTC"
