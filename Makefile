@@ -5,7 +5,7 @@ USER_EXTRAS := examples,plot
 BASE ?= HEAD~1
 HEAD ?= HEAD
 COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
-SMALL := ^scaling.*\(40, 2,|^options.*\(.a1b., .(accelerate|site)|^options.Baselines|^fits.*\(.paper., .auto|^fits\.(Counts|Exactness|Ratio).*\(.paper
+SMALL := ^scaling.*time_.*\(40, 2, .(auto|dense)|^options.*time_.*\(.a1b., .site|^options.Baselines|^fits.*\(.paper., .auto|^fits.Counts.track_updates\(.paper
 export PYTHON
 
 .PHONY: demo docs test test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report

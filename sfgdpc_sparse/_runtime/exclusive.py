@@ -33,7 +33,8 @@ def _acquire(marker: Path, path: PathLike) -> int:
                 raise OSError(
                     f"another run is already writing {path}; wait for it, or choose another name"
                 ) from None
-            warnings.warn(f"{path} cannot be locked here, so run nothing else to it", stacklevel=1)
+            message = f"{path} cannot be locked on this disk; let no other run write to it"
+            warnings.warn(message, stacklevel=1)
         # Its last holder may have removed the file since we opened it.
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(descriptor), marker.stat()):
