@@ -20,9 +20,7 @@ def eager_result(job: Job, checkpoint: PathLike | None = None) -> xr.Dataset:
         runner = Runner(job, Workers())
         mean = runner.survey()
         if job.shared:
-            records = runner.in_order(
-                shared_record, mean, fit_shared_here(job, job.read, mean, NO_WATCHERS)
-            )
+            records = runner.in_order(shared_record, mean, fit_shared_here(job, mean, NO_WATCHERS))
         else:
             records = runner.in_order(FieldTask.fit, mean)
         frame = job.frame_with(mean, max(len(record["radius"]) for record in records))

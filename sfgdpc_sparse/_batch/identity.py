@@ -14,15 +14,17 @@ if TYPE_CHECKING:
 
     from .._input.periods import FieldSpan
 
-_WITHOUT_EFFECT: tuple[str, ...] = (
+_WITHOUT_EFFECT = (
     "settings",
     "n_jobs",
     "progress",
     "Conventions",
     "title",
     "history",
+    "region",
+    "variable_standard_name",
+    "variable_long_name",
 )
-_WITHOUT_EFFECT += ("region", "variable_standard_name", "variable_long_name")
 
 
 def _with_effect(run: dict[str, Any]) -> dict[str, Any]:

@@ -53,16 +53,19 @@ class _GraphBuilder:
         return job.task.with_cores(1) if len(job.fields) > 1 else job.task
 
 
+def _boxed(record: Record, frame: xr.Dataset) -> Array:
+    return np.array([padded(record, frame)], object)
+
+
 def _fit_field(task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None) -> Array:
-    record, boxed = task.fit(field, curves, mean), np.empty(1, object)
-    boxed[0] = padded(record, task.frame)
+    record = task.fit(field, curves, mean)
     warn_about(task.settings, [field], [record])
-    return boxed
+    return _boxed(record, task.frame)
 
 
 def _share(job: Job, on_cluster: bool, mean: Array | None) -> SharedFit:
     if not on_cluster:
-        return fit_shared_here(job, job.read, mean, NO_WATCHERS)
+        return fit_shared_here(job, mean, NO_WATCHERS)
     from distributed import worker_client
 
     with worker_client() as client:
@@ -72,7 +75,7 @@ def _share(job: Job, on_cluster: bool, mean: Array | None) -> SharedFit:
 def _shared_field(task: FieldTask, field: FieldSpan, *rest: Any) -> Array:
     record = shared_record(task, field, *rest)
     warn_about(task.settings, [field], [record])
-    return np.array([padded(record, task.frame)], object)
+    return _boxed(record, task.frame)
 
 
 def _variable(boxed: Array, variable: str) -> Array:
@@ -97,7 +100,7 @@ def _drive(job: Job, field: SpreadField, spacing: tuple[int, int]) -> SpreadFit:
 
 
 def _boxed_summary(frame: xr.Dataset, fit: SpreadFit) -> Array:
-    return np.array([padded(fit.record, frame)], object)
+    return _boxed(fit.record, frame)
 
 
 def _spread(job: Job) -> tuple[list[Any], Record] | None:

@@ -30,6 +30,12 @@ class StoredBlock:
         self.lattice, self.first, self.values = lattice, first, values
         self.sheets = Sheets(list(split(lattice, first)), frugal=True)
 
+    @classmethod
+    def from_grid(cls, lattice: Lattice, first: tuple[int, ...], grid: Array) -> "StoredBlock":
+        stored = cls(lattice, first, grid[lattice.kept])
+        stored.values = stored.sheets.pack(stored.values)
+        return stored
+
     def __reduce__(self) -> tuple[Any, ...]:
         return StoredBlock, (self.lattice, self.first, self.values)
 

@@ -89,7 +89,7 @@ class ResumableRun:
         job = self._job
         watchers = Watchers(store=self.checkpoints.state_file(len(job.fields)))
         if not self._workers.remote:
-            return fit_shared_here(job, job.read, mean, watchers)
+            return fit_shared_here(job, mean, watchers)
         with self._workers.connected() as client:
             return fit_shared_on(client, job, mean, watchers)
 

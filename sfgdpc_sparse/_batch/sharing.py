@@ -5,7 +5,6 @@ record from those, as it would fit that field alone.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,10 +78,8 @@ def _limits(task: FieldTask, counts: Any) -> WeightRange | None:
 
 def _store(task: FieldTask, first: int, spacing: Any, limits: Any, *fields: Array) -> StoredBlock:
     values = np.stack(fields)
-    kept = ~np.isnan(values[..., 0])
-    stored = StoredBlock(_lattice(task, kept, spacing, limits), (first, 0, 0), values[kept])
-    stored.values = stored.sheets.pack(stored.values)
-    return stored
+    lattice = _lattice(task, _has_data(values), spacing, limits)
+    return StoredBlock.from_grid(lattice, (first, 0, 0), values)
 
 
 def _fit(task: FieldTask, blocks: Blocks, watchers: Watchers) -> Extracted:
@@ -90,9 +87,7 @@ def _fit(task: FieldTask, blocks: Blocks, watchers: Watchers) -> Extracted:
     return fit_components(blocks, task.settings, [], task.other_metric, watchers)[0]
 
 
-def fit_shared_here(
-    job: Job, read: Callable[[FieldSpan], Array], mean: Array | None, watchers: Watchers
-) -> SharedFit:
+def fit_shared_here(job: Job, mean: Array | None, watchers: Watchers) -> SharedFit:
     task = job.task
     needed = 32 * len(job.fields) * task.n_coefficients
     memory.require(
@@ -100,7 +95,7 @@ def fit_shared_here(
         f"sharing loadings among {len(job.fields)} fields",
         "workers on more machines, or --coarsen",
     )
-    fields = [_working(task, field, read(field), mean) for field in job.fields]
+    fields = [_working(task, field, job.read(field), mean) for field in job.fields]
     spacing, limits = _spacing(task, fields[0]), _limits(task, sum(map(_has_data, fields)))
     stored = _store(task, 0, spacing, limits, *fields)
     del fields

@@ -62,9 +62,7 @@ def _store(
     if limits is not None and weights is not None:
         own = limits.relative(share.grid(weights)[kept, 0])
     lattice = Lattice(kept, settings.boundary, settings.periodic, own, share.spacing)
-    stored = StoredBlock(lattice, (0, *share.first), values[kept])
-    stored.values = stored.sheets.pack(stored.values)
-    return stored
+    return StoredBlock.from_grid(lattice, (0, *share.first), values)
 
 
 def _grids(share: Share, room: int, stored: StoredBlock, fit: SpreadFit) -> Array:

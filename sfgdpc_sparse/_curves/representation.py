@@ -153,11 +153,10 @@ class Representation:
     ) -> tuple[Settled, Coefficients]:
         if mean is not None:
             curves = curves - self.mean_at(positions, mean)
+        sample = curves
         if self.gaps == "predict":
             sample = settle(curves, self.gaps, positions, self._functions(positions)).curves
-        offset, functions = projection.principal_functions(
-            sample if self.gaps == "predict" else curves, positions, self.m
-        )
+        offset, functions = projection.principal_functions(sample, positions, self.m)
         root = np.sqrt(projection.quadrature_weights(positions))
         settled = settle(curves, self.gaps, positions, root[:, None] * functions)
         values = projection.project(settled.curves - offset, functions, root)

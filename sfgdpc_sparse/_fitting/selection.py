@@ -117,7 +117,8 @@ class RadiusSearch:
         grounds = [(self.blocks, [self._methods[radius] for radius in radii])]
         if self._sampled:
             part = sample_of(self.blocks, self._sampled)
-            grounds.append((part, [_methods(part, self._settings)[radius] for radius in radii]))
+            methods = _methods(part, self._settings)
+            grounds.append((part, [methods[radius] for radius in radii]))
         return grounds
 
     def _grounds(self, starts: Starts) -> tuple[_Ground, _Ground | None]:
