@@ -55,7 +55,7 @@ def _with_what_its_file_says(data: xr.DataArray) -> xr.DataArray:
     source = next(
         (own.encoding["source"] for own in (data, *bounded) if "source" in own.encoding), None
     )
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
+    with opening_lock, contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
         groups = open_groups(source)  # type: ignore[arg-type]
         try:
             stored = choose_variable(groups, str(data.name), str(source))
