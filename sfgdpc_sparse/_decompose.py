@@ -76,7 +76,8 @@ def decompose(
         Settings for high-resolution grids; see `SFGDPC.from_preset`. Those that you give win.
     checkpoint : path, optional
         A folder in which to save the work as it goes. The same call then resumes after an
-        interruption, and removes the folder when it ends. The result is then never lazy.
+        interruption, and removes what it saved when it ends. Your own files may stand there too.
+        The result is then never lazy.
     **estimator_arguments
         Any arguments of `SFGDPC`, such as `n_components`.
 

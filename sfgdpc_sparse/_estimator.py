@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._batch.checkpoints import Checkpoints
-from ._batch.identity import array_run
+from ._batch.checkpoints import Checkpoints, checkpoints_in
+from ._batch.identity import checksum, run_identity
+from ._batch.released_runs import array_run
 from ._conventions import checks
 from ._conventions.estimator import Estimator, fitted_components
 from ._conventions.exceptions import ConvergenceWarning
@@ -29,7 +30,6 @@ from ._input.plain import without_labels
 from ._model.applying import amplification_of, least_squares_scores, synthesise
 from ._model.candidate import Candidate
 from ._model.components import Fit
-from ._runtime.exclusive import exclusively
 
 if TYPE_CHECKING:
     import xarray
@@ -50,7 +50,8 @@ class SFGDPC(Estimator):
     Parameters
     ----------
     n_components : int or float, default 1
-        How many components to fit, or the share of the variance to explain, such as 0.9.
+        How many components to fit, or the share of the variance to explain, such as 0.9. A search
+        for a share stops at m components.
     max_radius : int, default 3
         Try windows of radius 0 to this, and keep the best. Radius k is 2k + 1 sites wide.
     radius : int, optional
@@ -264,7 +265,7 @@ class SFGDPC(Estimator):
             True, the fit stops and keeps the best that it has found.
         checkpoint : path, optional
             A folder in which to save the fit as it goes, and on Ctrl-C. The same call then resumes,
-            and removes the folder once the fit is complete.
+            and removes what it saved once the fit is complete. Your own files may stand there too.
 
         Returns
         -------
@@ -281,7 +282,7 @@ class SFGDPC(Estimator):
             nonlocal stopped
             return (stopped := bool(callback is not None and callback(progress)))
 
-        with _checkpoints(checkpoint, settings, data=values, init=init, weights=weights) as saved:
+        with _checkpoints(checkpoint, settings, values, init=init, weights=weights) as saved:
             watchers = Watchers(notify, saved.state_file(0) if saved else None)
             complete = without_gaps(values, settings.gaps)
             fit = fit_field(complete, settings, None, init, weights, watchers=watchers)
@@ -445,7 +446,8 @@ class SFGDPC(Estimator):
         Parameters
         ----------
         path : path
-            A netCDF file, or a Zarr store if the name ends in .zarr.
+            A netCDF file, or a Zarr store if the name ends in .zarr. If it exists, it must be empty
+            or an earlier result.
         """
         from ._result.model_file import save_dataset
 
@@ -453,14 +455,17 @@ class SFGDPC(Estimator):
 
 
 @contextmanager
-def _checkpoints(folder: Any, settings: Settings, **arrays: Any) -> Iterator[Checkpoints | None]:
+def _checkpoints(
+    folder: Any, settings: Settings, values: Array, **arrays: Any
+) -> Iterator[Checkpoints | None]:
     if folder is None:
         yield None
         return
-    given = {name: checks.real_array(name, v) for name, v in arrays.items() if v is not None}
-    saved = Checkpoints(folder, lambda: array_run(settings, **given))
-    with exclusively(folder):
-        saved.resume()
+    given = {name: v if v is None else checks.real_array(name, v) for name, v in arrays.items()}
+    sums = list(map(checksum, values.reshape(-1, *values.shape[-3:])))
+    run = run_identity(settings, sums, grid=values.shape, **given)
+    with checkpoints_in(folder, 1) as saved:
+        saved.resume(run, lambda: array_run(settings, data=values, **given))
         yield saved
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from ._conventions import checks
 from ._conventions.public import public, require_known_version
 from ._conventions.types import Array
-from ._grid.lattice import BOUNDARIES, Lattice
+from ._grid.lattice import BOUNDARIES, Lattice, check_spacing
 from ._grid.sheets import Sheets
 from ._grid.sites import make_lattice
 from ._model.blocks import Block, LocalBlocks
@@ -83,8 +83,9 @@ class ScoreSolver:
         radius = checks.whole_number("radius", radius, 0)
         checks.radius_fits(radius, int(kept.sum()))
         boundary = checks.one_of("boundary", boundary, BOUNDARIES)
-        periodic, ridge = checks.switch("periodic", periodic), checks.non_negative("ridge", ridge)
-        lattice = make_lattice(kept, boundary, periodic, weights, checks.spacing_pair(spacing))
+        periodic, ridge = checks.switch("periodic", periodic), checks.ridge(ridge)
+        check_spacing(spacing := checks.spacing_pair(spacing), kept.shape, periodic)
+        lattice = make_lattice(kept, boundary, periodic, weights, spacing)
         solver = checks.one_of("solver", solver, SOLVERS)
         self._build(lattice, radius, solver, checks.core_count(n_jobs), ridge)
 

@@ -4,6 +4,7 @@ import warnings
 import pytest
 from hypothesis import HealthCheck, settings
 
+from samples import LOOPBACK
 from sfgdpc_sparse import DataWarning
 from sfgdpc_sparse._solvers.direct.cholmod import INSTALL_HINT, cholmod_installed
 
@@ -66,3 +67,12 @@ def fit_files(command, tmp_path, monkeypatch):
         return None if code else xr.load_dataset("out.nc"), err
 
     return run
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """Its tests are in the xdist group "cluster", so that it starts once."""
+    from distributed import LocalCluster
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as running:
+        yield running

@@ -117,3 +117,27 @@ def climate(time=None, cycle=12):
     values = 280 + 9 * north + np.linspace(3, 8, 11) * np.sin(angles + north) + weather
     coords = {"time": time, "lat": 20 + 2.0 * np.arange(9), "lon": 3.0 * np.arange(11)}
     return xr.DataArray(values, coords, ("time", "lat", "lon"), "v", {"units": "K"})
+
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+# These tell of the work that was done, which depends on how it was shared out.
+WORK = [
+    f"candidate_{name}" for name in ("residual", "cg_steps", "factorisations", "factor_entries")
+]
+
+
+def assert_same_result(ours, theirs, tolerance=1e-7):
+    """In every attribute, coordinate and variable."""
+    assert (ours.attrs, set(ours.variables)) == (theirs.attrs, set(theirs.variables))
+    for name in set(theirs.variables) - set(WORK):
+        one, other = ours[name], theirs[name]
+        assert one.dims == other.dims, name
+        if other.dtype.kind == "f":
+            scale = np.nanmax(np.abs(other.values), initial=0)
+            np.testing.assert_allclose(one, other, rtol=0, atol=tolerance * scale, err_msg=name)
+        else:
+            assert one.values.tolist() == other.values.tolist(), name
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}

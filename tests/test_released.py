@@ -1,6 +1,6 @@
-"""What release 0.1.0 wrote still opens, and what was written against it still runs.
+"""What earlier releases wrote still opens, and what was written against them still runs.
 
-Never regenerate tests/data/release-0.1.0. `loaded.pickle` is a model from `load` without its
+Never regenerate tests/data/release-*. The first `loaded.pickle` is a model from `load` without its
 Dataset, whose pickle depends on the versions of xarray and pandas.
 """
 
@@ -12,12 +12,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from samples import ROOT, assert_close, field
-from sfgdpc_sparse import SFGDPC, DataWarning, ScoreSolver, decompose, load
+from samples import ROOT, assert_close, assert_same_result, contents, field
+from sfgdpc_sparse import SFGDPC, DataWarning, ScoreSolver, decompose, load, reconstruct
 from sfgdpc_sparse.baselines import FPCA, SFPCA
 
 DATA = ROOT / "tests" / "data"
 RELEASE = DATA / "release-0.1.0"
+SECOND = DATA / "release-ce2bc58"
+SECOND_VALUES = dict(np.load(SECOND / "values.npz"))
 VALUES = dict(np.load(RELEASE / "values.npz"))
 
 
@@ -96,3 +98,42 @@ def test_arguments_keep_their_positions(function, positional):
     entries = inspect.signature(function).parameters.values()
     names = [entry.name for entry in entries if entry.kind is entry.POSITIONAL_OR_KEYWORD]
     assert names == positional.split()
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "options"),
+    [
+        ("one", "", {}),
+        ("many", "--split year --anomalies", {"split": "year", "anomalies": True}),
+        ("shared", "--split year --shared", {"split": "year", "shared": True}),
+    ],
+)
+def test_unfinished_runs_of_ce2bc58_resume(command, tmp_path, name, flags, options):
+    shutil.copytree(SECOND / f"{name}.nc.partial", tmp_path / "out.nc.partial")
+    words, before = f"--radius 1 --max-iter 4 {flags}".split(), contents(tmp_path)
+    data = xr.load_dataarray(SECOND / "months.nc")
+    arguments = "fit", SECOND / "months.nc", "--out", tmp_path / "out.nc", *words
+    assert "(data)" in command(*arguments, "--region", 20, 28, 0, 15)[2]
+    assert contents(tmp_path) == before
+    code, _, err = command(*arguments)
+    assert (code, "resuming" in err) == (0, True)
+    expected = decompose(data, radius=1, max_iter=4, **options)
+    assert_same_result(xr.load_dataset(tmp_path / "out.nc"), expected)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.nc"]
+
+
+def test_an_unfinished_estimator_of_ce2bc58_resumes(tmp_path):
+    shutil.copytree(SECOND / "array.partial", tmp_path / "saved")
+    values, model, heard = SECOND_VALUES["X"][0], SFGDPC(radius=1, max_iter=4), []
+    resumed = model.fit(values, checkpoint=tmp_path / "saved", callback=heard.append).scores_
+    assert [progress.update for progress in heard] == [3, 4]
+    assert_close(resumed, model.fit(values).scores_)
+
+
+def test_pickles_of_ce2bc58_open():
+    stack, loaded = (
+        pickle.loads((SECOND / f"{n}.pickle").read_bytes()) for n in ("stack", "loaded")
+    )
+    assert_close(stack.reconstruct(), SECOND_VALUES["stack_curves"], 1e-13)
+    assert_close(stack.transform(SECOND_VALUES["X"]), SECOND_VALUES["stack_scores"], 1e-3)
+    assert_close(reconstruct(loaded.to_dataset()), SECOND_VALUES["years_curves"], 1e-13)

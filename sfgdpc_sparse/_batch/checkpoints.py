@@ -1,9 +1,9 @@
 """Keep what a long job has done so far, so that it can resume."""
 
-import contextlib
 import json
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,17 +12,22 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._fitting.state import FitState
-from .._runtime.atomic import PathLike, replacing
+from .._runtime.atomic import remove_drafts, replacing
+from .._runtime.exclusive import exclusively
+from .._runtime.paths import PathLike, absolute
+from .._runtime.version import MARK
+from . import released_runs
 
+_MANIFEST = "sfgdpc-run.json"
 _STATE_VERSION = 1
 
 
 @dataclass(frozen=True)
 class StateFile:
-    """The state of one field's fit. `before_saving` makes the folder ready."""
+    """The state of one field's fit. A `lasting` one is saved at its end however short it was."""
 
     path: Path
-    before_saving: Callable[[], None] | None = None
+    lasting: bool = False
 
     def load(self) -> FitState | None:
         if not self.path.exists():
@@ -39,70 +44,84 @@ class StateFile:
             ) from error
 
     def save(self, state: FitState) -> None:
-        if self.before_saving is not None:
-            self.before_saving()
         with replacing(self.path) as draft:
             draft.write_text(json.dumps({"version": _STATE_VERSION, "state": state.to_plain()}))
 
 
 class Checkpoints:
-    """A folder with a description of the run, a .npz file for each finished field, and the state
-    of each that is under way.
+    """A manifest, a .npz file for each finished field, and the state of each fit that is under way.
 
-    `describe` may have to read all the data, so it is called only once there is something to check
-    or to save. `way_out` tells the user how to discard another run's leftovers.
+    The folder may hold the user's files too. The manifest claims the names of ours, which stand
+    there only while it does. `way_out` tells the user how to discard another run's work.
     """
 
-    def __init__(
-        self, folder: PathLike, describe: Callable[[], dict[str, Any]], way_out: str = "delete it"
-    ) -> None:
-        self.folder, self._describe, self._way_out = Path(folder).expanduser(), describe, way_out
-        self._manifest, self._begun = self.folder / "run.json", False
-        if self.folder.exists() and not self.folder.is_dir():
-            raise OSError(f"cannot keep checkpoints in {folder}: it is a file, not a folder")
-        if not self.folder.parent.is_dir():
-            raise FileNotFoundError(
-                f"cannot keep checkpoints in {folder}: its parent does not exist"
-            )
+    def __init__(self, folder: Path, n_fields: int, made_folder: bool, way_out: str) -> None:
+        self.folder, self._n_fields, self._way_out = folder, n_fields, way_out
+        self._manifest = folder / _MANIFEST
+        self._released = None if self._manifest.exists() else released_runs.read_run(folder)
+        self._claim = self._read_claim()
+        self.made_folder = made_folder or self._claim.get("made_folder", False)
 
-    def _path(self, number: int) -> Path:
-        return self.folder / f"field-{number:06}.npz"
-
-    def _saved(self) -> list[Path]:
-        return sorted([*self.folder.glob("field-*.npz"), *self.folder.glob("field-*.json")])
-
-    def resume(self) -> set[int] | None:
-        """The fields that are done, or None if nothing was saved. Refuses another run's work."""
-        if not self._saved():
-            return None
+    def _read_claim(self) -> dict[str, Any]:
+        # A released or damaged manifest does not say how many fields its run had.
+        count = max(self._n_fields, len(list(self.folder.glob("field-??????.*"))))
+        unknown = {"n_fields": count, "run": {}, "made_folder": True}
         try:
-            earlier = json.loads(self._manifest.read_text())
-        except (OSError, ValueError):
-            earlier = {}
-        run = json.loads(json.dumps(self._describe()))
-        if changed := [key for key in {**run, **earlier} if earlier.get(key) != run.get(key)]:
-            raise ValueError(
-                f"cannot resume: {self.folder} holds fields of a run with different data or "
-                f"settings ({', '.join(changed)}). Repeat it, or {self._way_out}"
-            )
-        self._begun = True
-        return {int(path.stem.removeprefix("field-")) for path in self._saved() if _is_whole(path)}
+            claim = json.loads(self._manifest.read_text())
+        except FileNotFoundError:
+            return unknown if self._released else {}
+        except ValueError:
+            return unknown
+        if not isinstance(claim, dict) or claim.get("made_by") != MARK:
+            raise self._in_the_way(self._manifest)
+        return claim
 
-    def begin(self) -> None:
-        if not self._begun:
-            self.folder.mkdir(exist_ok=True)
-            with replacing(self._manifest) as draft:
-                draft.write_text(json.dumps(self._describe()))
-            self._begun = True
-
-    def state_file(self, number: int) -> StateFile:
-        """After `begin`, it can be sent to another process."""
-        return StateFile(
-            self._path(number).with_suffix(".json"), None if self._begun else self.begin
+    def _in_the_way(self, path: Path) -> OSError:
+        return FileExistsError(
+            f"cannot keep checkpoints in {self.folder}: sfgdpc did not make its {path.name}, and "
+            "needs that name. Move the file, or choose another folder"
         )
 
+    def _path(self, number: int, suffix: str = ".npz") -> Path:
+        return self.folder / f"field-{number:06}{suffix}"
+
+    def _names(self, n_fields: int) -> list[Path]:
+        """A shared fit's state stands after those of the fields."""
+        return [self._path(n, suffix) for n in range(n_fields + 1) for suffix in (".npz", ".json")]
+
+    def saved(self) -> list[Path]:
+        return [path for path in self._names(self._claim.get("n_fields", -1)) if path.exists()]
+
+    def resume(
+        self, run: dict[str, Any], as_released: Callable[[], dict[str, Any]]
+    ) -> set[int] | None:
+        """Claim the folder for the `run`, and give the fields that are done, or None if nothing
+        was saved. Another run's work is refused and kept."""
+        saved, run = set(self.saved()), json.loads(json.dumps(run))
+        if saved:
+            earlier, now = self._claim["run"], run
+            if self._released:
+                earlier, now = self._released, as_released()
+            if changed := [key for key in now if earlier.get(key) != now[key]]:
+                raise ValueError(
+                    f"cannot resume: {self.folder} holds fields of a run with different data or "
+                    f"settings ({', '.join(changed)}). Repeat it, or {self._way_out}"
+                )
+        for path in self._names(self._n_fields):
+            if path not in saved and path.exists():
+                raise self._in_the_way(path)
+        claim = {"made_by": MARK, "made_folder": self.made_folder, "n_fields": self._n_fields}
+        with replacing(self._manifest) as draft:
+            draft.write_text(json.dumps(claim | {"run": run}))
+        self._claim = claim | {"run": run}
+        self._remove_released()
+        finished = (number for number in range(self._n_fields) if self._path(number) in saved)
+        return {number for number in finished if _is_whole(self._path(number))} if saved else None
+
+    def state_file(self, number: int, lasting: bool = False) -> StateFile:
+        return StateFile(self._path(number, ".json"), lasting)
+
     def save(self, number: int, record: dict[str, Array]) -> None:
-        self.begin()
         with replacing(self._path(number)) as draft, draft.open("wb") as file:
             np.savez(file, **record)  # type: ignore[arg-type]
         self.state_file(number).path.unlink(missing_ok=True)
@@ -115,17 +134,50 @@ class Checkpoints:
         with np.load(self._path(number), allow_pickle=False) as arrays:
             return len(arrays["radius"])
 
-    def discard(self) -> None:
-        """Remove what this class wrote, and nothing else."""
-        for path in (*self._saved(), *self.folder.glob(".sfgdpc-*.tmp"), self._manifest):
-            path.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):
-            self.folder.rmdir()
-        self._begun = False
+    def forget(self, number: int) -> None:
+        self._path(number).unlink()
 
-    def discard_if_empty(self) -> None:
-        if not self._saved():
-            self.discard()
+    def _remove_released(self) -> None:
+        if self._released:
+            (self.folder / released_runs.NAME).unlink()
+        self._released = None
+
+    def discard(self) -> None:
+        """Remove what was claimed, and nothing else."""
+        for path in self.saved():
+            path.unlink()
+        remove_drafts(self._manifest, *self._names(self._claim.get("n_fields", -1)))
+        self._remove_released()
+        self._manifest.unlink(missing_ok=True)
+        self._claim = {}
+
+
+@contextmanager
+def checkpoints_in(
+    path: PathLike, n_fields: int, way_out: str = "choose another folder"
+) -> Iterator[Checkpoints]:
+    """For one run at a time. If it leaves nothing saved, it leaves no trace."""
+    folder = absolute(path)
+    try:
+        if made := not folder.is_dir():
+            folder.mkdir()
+    except OSError as error:
+        causes = {FileExistsError: "it is a file", FileNotFoundError: "its parent does not exist"}
+        cause = causes.get(type(error), error.strerror)
+        raise type(error)(f"cannot keep checkpoints in {path}: {cause}") from error
+    try:
+        with exclusively(folder / _MANIFEST, str(path)):
+            checkpoints = Checkpoints(folder, n_fields, made, way_out)
+            made = checkpoints.made_folder
+            try:
+                yield checkpoints
+            finally:
+                if not checkpoints.saved():
+                    checkpoints.discard()
+    finally:
+        if made:
+            with suppress(OSError):  # it holds saved work, or the user's files
+                folder.rmdir()
 
 
 def _is_whole(path: Path) -> bool:

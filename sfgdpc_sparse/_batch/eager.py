@@ -4,8 +4,8 @@ import xarray as xr
 
 from .._fitting.monitor import NO_WATCHERS
 from .._result.records import assemble_records
-from .._runtime.atomic import PathLike
-from .._runtime.exclusive import exclusively
+from .._runtime.paths import PathLike
+from .checkpoints import checkpoints_in
 from .field_task import FieldTask
 from .job import Job
 from .notices import warn_about
@@ -25,10 +25,9 @@ def eager_result(job: Job, checkpoint: PathLike | None = None) -> xr.Dataset:
             records = runner.in_order(FieldTask.fit, mean)
         frame = job.frame_with(mean, max(len(record["radius"]) for record in records))
     else:
-        run = ResumableRun(job, Workers(), checkpoint, "delete that folder", lambda _: None)
-        with exclusively(checkpoint):
-            outcome = run.fit()
+        with checkpoints_in(checkpoint, len(job.fields)) as checkpoints:
+            outcome = ResumableRun(job, Workers(), checkpoints, lambda _: None).fit()
             frame, records = outcome.frame, list(outcome.records)
-            run.checkpoints.discard()
+            checkpoints.discard()
     warn_about(job.task.settings, job.fields, records)
     return assemble_records(frame, records)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._conventions.blame import is_deliberate
 from .._conventions.types import Array
-from .._curves.gram import gram_root
+from .._curves.gram import gram_root, squared_norms
 from .._curves.representation import Coefficients, Representation
 from .._curves.sample_error import sample_rmse
 from .._fitting.field_fit import fit_field
@@ -72,10 +72,15 @@ class FieldTask:
             cores = self.settings.cores
         return replace(self, settings=replace(self.settings, cores=cores, progress=False))
 
+    def valid_samples(self, curves: Array) -> tuple[Array, Removed]:
+        """On the ascending grid."""
+        curves, removed = self.validity.apply(curves)
+        return orientation_of(self.frame).apply(curves), removed
+
     def tally(self, field: FieldSpan, curves: Array, so_far: Tally | None) -> Tally:
         orientation = orientation_of(self.frame)
         with naming(field), blas_threads(1):
-            curves = orientation.apply(self.validity.apply(curves)[0])
+            curves = self.valid_samples(curves)[0]
             terms, weight = self.representation.mean_terms(curves, field.positions)
         terms = orientation.inverse.apply(terms).astype(np.float64)
         present = ~np.isnan(terms[..., :1])
@@ -85,9 +90,8 @@ class FieldTask:
         return so_far[0] + weight * terms, so_far[1] + weight * present
 
     def prepare(self, field: FieldSpan, curves: Array, mean: Array | None) -> Prepared:
-        orientation = orientation_of(self.frame)
-        curves, removed = self.validity.apply(curves)
-        curves, mean = orientation.apply(curves), None if mean is None else orientation.apply(mean)
+        curves, removed = self.valid_samples(curves)
+        mean = None if mean is None else orientation_of(self.frame).apply(mean)
         with naming(field), blas_threads(1):
             found = self.representation.coefficients(curves, field.positions, mean)
         return Prepared(field, curves, mean, found, removed)
@@ -168,9 +172,7 @@ class FieldTask:
         if self.representation.gram is not None and self.root is None:
             scores = [part.scores for part in fit.components]
             left = found.values - synthesise(fit.lattice, fit.components, scores)
-            errors = np.einsum(
-                "ijk,kl,ijl->ij", left, self.representation.gram, left, optimize=True
-            )
+            errors = squared_norms(left, self.representation.gram)
             record["site_mse_l2"] = np.array(orientation_of(self.frame).inverse.apply(errors))
         return record
 

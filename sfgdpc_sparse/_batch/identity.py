@@ -1,69 +1,51 @@
-"""What must be the same for a run to go on from another's results."""
+"""What a checkpoint belongs to: the values fitted, and the options that change the result."""
 
-import hashlib
-import json
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from .._conventions.types import Array
 from .._fitting.settings import Settings
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from .._input.periods import FieldSpan
-
-_WITHOUT_EFFECT = (
-    "settings",
-    "n_jobs",
-    "progress",
-    "Conventions",
-    "title",
-    "history",
-    "region",
-    "variable_standard_name",
-    "variable_long_name",
-)
+_WITHOUT_EFFECT = ("given", "progress", "cores")
+_STRIP_VALUES = 1 << 16
+# SplitMix64's constants (Steele, Lea and Flood, 2014).
+_GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 
 
-def _with_effect(run: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in run.items() if key not in _WITHOUT_EFFECT}
+def checksum(values: Array, corner: tuple[int, int] = (0, 0), n_cols: int | None = None) -> int:
+    """Of a part of a (rows, `n_cols`, ...) grid that begins at `corner`.
+
+    Each value is mixed with its place, so the parts' sums add up to the whole's however it is cut.
+    The type in which a number is held does not count, nor the bits of a NaN.
+    """
+    grid = np.atleast_3d(values)
+    width, depth = grid.shape[1], grid[0, 0].size
+    across = np.arange(corner[1] * depth, (corner[1] + width) * depth, dtype=np.uint64)
+    total, step = 0, max(1, _STRIP_VALUES // len(across))
+    for top in range(0, len(grid), step):
+        strip = np.add(grid[top : top + step], 0.0, dtype=np.float64, order="C")  # no −0
+        strip[np.isnan(strip)] = np.nan
+        rows = np.arange(corner[0] + top, corner[0] + top + len(strip), dtype=np.uint64)
+        bits = (rows[:, None] * ((n_cols or width) * depth) + across + 1) * _GOLDEN
+        bits += strip.view(np.uint64).reshape(bits.shape)
+        for shift, factor in _MIXERS:
+            bits ^= bits >> shift
+            bits *= factor
+        total += int((bits ^ (bits >> 31)).sum())
+    return total
 
 
-def _absorb(digest: Any, values: Array) -> None:
-    for row in np.atleast_2d(values):
-        digest.update(row.astype(np.float64).tobytes())
-
-
-def fingerprint(values: Array) -> str:
-    digest = hashlib.sha256(str(values.shape).encode())
-    _absorb(digest, values)
-    return digest.hexdigest()
-
-
-def array_run(settings: Settings, **arrays: Array | None) -> dict[str, Any]:
-    """For a fit of plain arrays."""
-    prints = {name: fingerprint(values) for name, values in arrays.items() if values is not None}
-    return _with_effect(json.loads(settings.as_json()) | prints)
-
-
-class JobIdentity:
-    def __init__(self, frame: "xr.Dataset") -> None:
-        self._frame, self._digest = frame, hashlib.sha256()
-
-    def add(self, field: "FieldSpan", curves: Array) -> None:
-        self._digest.update(f"{field.label} {curves.shape}".encode() + field.positions.tobytes())
-        _absorb(self._digest, curves)
-
-    def add_fingerprint(self, text: str) -> None:
-        self._digest.update(text.encode())
-
-    def describe(self) -> dict[str, Any]:
-        frame, digest = self._frame, self._digest.copy()
-        for ranks in ("row_rank", "col_rank"):
-            digest.update(np.argsort(frame[ranks].values).tobytes())
-        run = frame.attrs | json.loads(frame.attrs["settings"]) | {"data": digest.hexdigest()}
-        for name in {"gram", "weights"} & set(frame.coords):
-            run[str(name)] = hashlib.sha256(frame[name].values.tobytes()).hexdigest()
-        return _with_effect(run)
+def run_identity(settings: Settings, sums: list[int], **facts: Any) -> dict[str, Any]:
+    """`sums` are each field's `checksum`. `facts` are whatever else decides the result."""
+    options = {name: v for name, v in asdict(settings).items() if name not in _WITHOUT_EFFECT}
+    options["radius"] = list(options.pop("radii"))
+    options["random_state"] = options.pop("seed")
+    if settings.n_starts == 1:
+        options["random_state"] = None
+    for name, fact in facts.items():
+        options[name] = (
+            [fact.shape, checksum(fact) % 2**64] if isinstance(fact, np.ndarray) else fact
+        )
+    return options | {"data": [total % 2**64 for total in sums]}

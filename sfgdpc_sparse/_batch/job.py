@@ -12,7 +12,6 @@ from .._conventions.exceptions import DataWarning
 from .._conventions.types import Array
 from .._curves.representation import Representation, basis_name
 from .._fitting.settings import Settings, with_preset
-from .._grid.lattice import check_ring
 from .._input.arrays import as_labelled
 from .._input.axes import Axes, find_axes, orient
 from .._input.globe import require_full_circle
@@ -30,6 +29,7 @@ from .._result.schema import new_frame
 from .._runtime import memory
 from .description import describe
 from .field_task import FieldTask
+from .identity import run_identity
 
 # A lazy result needs its shape in advance, so a history is kept up to this many updates.
 _LONGEST_HISTORY = 5000
@@ -74,9 +74,9 @@ class Job:
 
     @property
     def can_spread(self) -> bool:
-        """Whether workers could share its sheets. Its own basis or covariance needs all of it."""
+        """Whether workers could share its sheets. A basis of its own needs all of it."""
         spaced = self.task.settings.spacing != (1, 1)
-        whole = self.task.representation.basis == "fpca" or self.task.settings.gaps == "predict"
+        whole = self.task.representation.basis == "fpca"
         return spaced and len(self.fields) == 1 and not (whole or self.shared)
 
     def reading_chunks(self, n_values: int) -> dict[str, int]:
@@ -88,6 +88,22 @@ class Job:
         width = min(self.data.sizes[axes.col], width * max(1, n_sites // (height * width)))
         height *= max(1, n_sites // (height * width))
         return {axes.row: height, axes.col: width, axes.curve: -1}
+
+    def identity(self, sums: list[int]) -> dict[str, Any]:
+        """For the checksum of each field's valid samples."""
+        frame, representation = self.frame, self.task.representation
+        return run_identity(
+            self.task.settings,
+            sums,
+            grid=np.append(frame["row_rank"].values, frame["col_rank"].values),
+            times=np.concatenate([field.positions for field in self.fields]),
+            basis=[representation.basis, representation.m],
+            gram=representation.gram,
+            orthonormalize=representation.gram is None or representation.orthonormalize,
+            anomalies=self.anomalies,
+            shared=self.shared,
+            weights=self.task.weights,
+        )
 
     def with_values(self, values: Any) -> "Job":
         return replace(self, data=self.data.copy(deep=False, data=values))
@@ -145,8 +161,6 @@ def make_job(
     data, weights = choose_sites(data, axes, preparation)
     if settings.periodic:
         require_full_circle(data, axes)
-        check_ring(True, settings.spacing or (1, 1), data.sizes[axes.col])
-    checks.radius_fits(settings.radii[-1], data.sizes[axes.row] * data.sizes[axes.col])
 
     fields = cut_into_fields(data, axes.curve, split, basis)
     nodes = max((field.positions for field in fields), key=len)
@@ -180,9 +194,10 @@ def make_job(
 
     grid, m = (axes.row, axes.col), representation.m
     history = min(settings.max_iter, _LONGEST_HISTORY)
-    most = settings.n_components or m  # a lazy result needs a limit for a share of variance
-    settings = replace(settings, n_components=most)
-    frame = new_frame(grid, orient(data, axes), settings, most, m, history, mode)
+    settings = settings.for_field(tuple(data.sizes[dim] for dim in grid), m)
+    frame = new_frame(
+        grid, orient(data, axes), settings, settings.n_components or m, m, history, mode
+    )
     if weights is not None:
         frame = frame.assign_coords(
             weights=(

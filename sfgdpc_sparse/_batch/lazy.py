@@ -3,6 +3,7 @@
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from .rereading import read_again
 from .runner import Runner
 from .sharing import SharedFit, fit_shared_here, fit_shared_on, shared_record
 from .spread import SpreadField, SpreadFit
+from .workers import on_a_worker
 
 
 class _GraphBuilder:
@@ -63,12 +65,25 @@ def _fit_field(task: FieldTask, field: FieldSpan, curves: Array, mean: Array | N
     return _boxed(record, task.frame)
 
 
-def _share(job: Job, on_cluster: bool, mean: Array | None) -> SharedFit:
-    if not on_cluster:
-        return fit_shared_here(job, mean, NO_WATCHERS)
+@contextmanager
+def _steering() -> Iterator[Any]:
+    """The client of a task that steers others, or None if the graph runs without a cluster.
+
+    The task gives up its worker's thread while it waits.
+    """
+    if not on_a_worker():
+        yield None
+        return
     from distributed import worker_client
 
     with worker_client() as client:
+        yield client
+
+
+def _share(job: Job, mean: Array | None) -> SharedFit:
+    with _steering() as client:
+        if client is None:
+            return fit_shared_here(job, mean, NO_WATCHERS)
         return fit_shared_on(client, job, mean, NO_WATCHERS)
 
 
@@ -89,12 +104,9 @@ def _active_client() -> Any:
         return None
 
 
-def _drive(job: Job, field: SpreadField, spacing: tuple[int, int]) -> SpreadFit:
-    """A task that steers the others. It gives up its worker's thread while it waits for them."""
-    from distributed import worker_client
-
-    with worker_client() as client:
-        fit, _ = field.fit(client, spacing)
+def _drive(job: Job, field: SpreadField) -> SpreadFit:
+    with _steering() as client:
+        fit, _ = field.fit(client)
     warn_about(job.task.settings, job.fields, [fit.record])
     return fit
 
@@ -107,13 +119,11 @@ def _spread(job: Job) -> tuple[list[Any], Record] | None:
     """The delayed summary and the grids, if a cluster can share the field's sheets."""
     if not job.can_spread or (client := _active_client()) is None:
         return None
-    field, graph = SpreadField(job), _GraphBuilder()
-    if (spacing := field.spacing(client)) == (1, 1):
+    if not (field := SpreadField(job)).has_sheets(client):
         return None
-    fit = graph.call(partial(_drive, job, field, spacing))
+    fit = (graph := _GraphBuilder()).call(partial(_drive, job, field))
     # The blocks are made again for the grids, and not before the fit has ended.
-    stored = field.stored(spacing, fit.weights, after=fit)
-    grids = field.grids(spacing, stored, fit, job.frame.sizes["component"])
+    grids = field.grids(field.stored(fit.survey, after=fit), fit, job.frame.sizes["component"])
     return [graph.call(partial(_boxed_summary, job.task.frame), fit)], grids
 
 
@@ -126,7 +136,7 @@ def lazy_result(job: Job) -> xr.Dataset:
         mean = runner.survey()
         # Its own reading has its own keys, which the graph around it must not share.
         inner = job.with_values(read_again(job.data.data, None))
-        fit = graph.call(partial(_share, inner, _active_client() is not None), mean)
+        fit = graph.call(partial(_share, inner), mean)
         fits = runner.in_order(_shared_field, mean, fit)
     else:
         mean, fits = Runner(job, _GraphBuilder()).all_results(_fit_field)
@@ -136,8 +146,6 @@ def lazy_result(job: Job) -> xr.Dataset:
     frame, arrays = job.frame_with(mean, None), {}
     records = da.concatenate([da.from_delayed(fit, (1,), object) for fit in fits])
     for name, variable in variables_of(frame).items():
-        if spread and name == "site_mse_l2":
-            continue
         shape = tuple(frame.sizes[dim] for dim in variable.dims)
         stacked = records.map_blocks(
             _variable,

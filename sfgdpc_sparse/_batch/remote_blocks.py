@@ -99,6 +99,15 @@ def unique_key(name: str) -> str:
     return f"sfgdpc-{name.strip('_')}-{uuid.uuid4().hex}"
 
 
+def later(value: Any) -> Any:
+    """As a delayed value, which Dask neither takes apart nor hashes."""
+    import dask  # it is optional
+
+    if dask.is_dask_collection(value):
+        return value
+    return dask.delayed(value, name=unique_key("given"), traverse=False)
+
+
 class RemoteBlocks:
     """`stored` are futures of blocks. Those without sites are left out."""
 

@@ -48,7 +48,7 @@ class Runner:
         total, hidden = len(self._job.fields), not self._counts_fields
         return tqdm(desc=label, total=total, unit=" fields", disable=hidden, **options)
 
-    def survey(self, visit: Callable[[FieldSpan, Array], None] | None = None) -> Any:
+    def survey(self, visit: Callable[[Array], None] | None = None) -> Any:
         """The mean curve, or None without anomalies. `visit` sees each field as it is read."""
         job, executor, tally = self._job, self._executor, None
         if not job.anomalies and visit is None:
@@ -57,7 +57,7 @@ class Runner:
             for field in job.fields:  # always in this order, so that the sum has the same bits
                 curves = executor.read(job, field, None)
                 if visit is not None:
-                    visit(field, curves)
+                    visit(curves)
                 if job.anomalies:
                     tally = executor.call(partial(self._task.tally, field), curves, tally)
                 bar.update()

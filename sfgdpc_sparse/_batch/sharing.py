@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._conventions import checks
 from .._conventions.types import Array
 from .._fitting.auto_spacing import auto_spacing, probe_lines
 from .._fitting.deflation import fit_components
@@ -28,7 +27,7 @@ from .._runtime import memory
 from .._runtime.native_threads import blas_threads
 from .field_task import FieldTask, naming
 from .job import Job
-from .remote_blocks import RemoteBlocks, StoredBlock, unique_key
+from .remote_blocks import RemoteBlocks, StoredBlock, later
 
 _BLOCK_VALUES, _FEWEST_BLOCKS = 1 << 22, 4
 
@@ -83,7 +82,6 @@ def _store(task: FieldTask, first: int, spacing: Any, limits: Any, *fields: Arra
 
 
 def _fit(task: FieldTask, blocks: Blocks, watchers: Watchers) -> Extracted:
-    checks.radius_fits(task.settings.radii[-1], blocks.n_sites)
     return fit_components(blocks, task.settings, [], task.other_metric, watchers)[0]
 
 
@@ -108,9 +106,6 @@ def fit_shared_here(job: Job, mean: Array | None, watchers: Watchers) -> SharedF
 def fit_shared_on(client: Any, job: Job, mean: Array | None, watchers: Watchers) -> SharedFit:
     """The workers read the fields, and keep them."""
     import dask  # it is optional
-
-    def later(value: Any) -> Any:
-        return dask.delayed(value, name=unique_key("given"), traverse=False)
 
     task, usual = later(job.task), later(mean)
     whole = None if job.data.chunks is not None else later(job)

@@ -8,72 +8,110 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .._conventions import checks
 from .._conventions.types import Array
+from .._curves.gram import squared_norms
+from .._curves.sample_error import sample_squares
 from .._fitting.auto_spacing import auto_spacing, probe_lines, widest_spacing
 from .._fitting.deflation import fit_components
 from .._fitting.extraction import Extracted
 from .._fitting.monitor import NO_WATCHERS, Watchers
 from .._grid.lattice import Lattice
-from .._grid.sites import WeightRange
-from .._input.missing import Removed, Validity
-from .._model.blocks import Block
+from .._grid.sheets import Sheets
+from .._model.applying import fitted_rows
+from .._model.blocks import Block, Blocks, LocalBlocks
 from .._result.records import summary_record
-from .._result.schema import Record, orientation_of
+from .._result.schema import Record, orientation_of, variables_of
 from .._runtime.native_threads import blas_threads
-from .field_task import FieldTask
 from .folding import Folding, Share
-from .identity import fingerprint
+from .identity import checksum
 from .job import Job
-from .remote_blocks import RemoteBlocks, StoredBlock, unique_key
+from .remote_blocks import RemoteBlocks, StoredBlock, later, unique_key
 from .rereading import read_again
+from .survey import Survey, by_chunk, corner_of
 
 _CHUNK_VALUES = 1 << 22
 
 
 @dataclass(frozen=True)
 class SpreadFit:
-    """`record` lacks the grids, which the rest can make again from any block."""
+    """`record` lacks the grids, which the rest can make again from any block. The components
+    that were `extracted` are in the input's own basis."""
 
     record: Record
     extracted: Extracted
-    signs: Array
-    weights: WeightRange | None
+    survey: Survey
 
 
-def _coefficients(task: FieldTask, positions: Array, curves: Array, block_info: Any) -> Array:
-    corner = tuple(start for start, _ in block_info[0]["array-location"][:2])
-    with blas_threads(1):
-        return task.working(
-            task.representation.of_part(task.validity.apply(curves)[0], positions, corner)
-        )
+def _working(curves: Array, survey: Survey, block_info: Any) -> Array:
+    return survey.working(curves, corner_of(block_info))
 
 
-def _observed(validity: Validity, curves: Array) -> Any:
-    return ~np.isnan(validity.apply(curves)[0]).all(axis=2)
+def _checksum(survey: Survey, n_cols: int, curves: Array, corner: tuple[int, int]) -> int:
+    return checksum(survey.samples(curves), corner, n_cols)
 
 
-def _store(
-    task: FieldTask, share: Share, folded: Array, weights: Array | None, limits: WeightRange | None
-) -> StoredBlock:
-    values = share.grid(folded)
-    kept, settings = ~np.isnan(values[..., 0]), task.settings
-    own = np.empty(0)
-    if limits is not None and weights is not None:
-        own = limits.relative(share.grid(weights)[kept, 0])
-    lattice = Lattice(kept, settings.boundary, settings.periodic, own, share.spacing)
+def _lattice(survey: Survey, values: Array, weights: Array | None, spacing: Any) -> Lattice:
+    kept, settings, own = ~np.isnan(values[..., 0]), survey.task.settings, np.empty(0)
+    if survey.limits is not None and weights is not None:
+        own = survey.limits.relative(weights[kept, 0])
+    return Lattice(kept, settings.boundary, settings.periodic, own, spacing)
+
+
+def _store(share: Share, folded: Array, weights: Array | None, survey: Survey) -> StoredBlock:
+    values, weights = share.grid(folded), None if weights is None else share.grid(weights)
+    lattice = _lattice(survey, values, weights, share.spacing)
     return StoredBlock.from_grid(lattice, (0, *share.first), values)
 
 
-def _grids(share: Share, room: int, stored: StoredBlock, fit: SpreadFit) -> Array:
-    rows = np.full((len(stored.values), room + 1), np.nan)
-    if len(rows):
-        block, found = Block(stored.sheets, stored.values.astype(float)), fit.extracted
-        with blas_threads(1):
-            found.scale.apply(block)
-            rows[:, : len(fit.signs)] = found.replay.scores(block) * fit.signs
-        rows[:, -1] = found.scale.site_mse(block.data)
-    return share.folded(stored.lattice.to_grid(stored.sheets.unpack(rows)))
+def _replayed(stored: StoredBlock, found: Extracted) -> tuple[Array, Array]:
+    """The block's (N, p) scores and its working residual, in the lattice's order."""
+    block = Block(stored.sheets, stored.values.astype(float))
+    if not len(block.data):
+        return np.empty((0, len(found.components))), block.data
+    with blas_threads(1):
+        found.scale.apply(block)
+        scores = found.replay.scores(block)
+    return stored.sheets.unpack(scores), stored.sheets.unpack(block.data)
+
+
+def _grids(share: Share, room: int, n_errors: int, stored: StoredBlock, fit: SpreadFit) -> Array:
+    (scores, residual), scale = _replayed(stored, fit.extracted), fit.extracted.scale
+    rows = np.full((len(scores), room + n_errors), np.nan)
+    for number, part in enumerate(fit.extracted.with_scores(scores)):
+        rows[:, number] = part.scores
+    rows[:, room] = scale.site_mse(residual)
+    if n_errors > 1 and (gram := fit.survey.task.representation.gram) is not None:
+        rows[:, -1] = squared_norms(residual * scale.columns, gram)
+    return share.folded(stored.lattice.to_grid(rows))
+
+
+def _fitted(stored: StoredBlock, found: Extracted) -> Array:
+    """The (N, p, m) coefficients that the first component gives, the first two, and so on."""
+    parts = found.with_scores(_replayed(stored, found)[0])
+    each = [fitted_rows(stored.lattice, [part], [part.scores]) for part in parts]
+    return np.stack(each, axis=1).cumsum(axis=1)
+
+
+def _folded_fitted(share: Share, stored: StoredBlock, found: Extracted) -> Array:
+    grid = stored.lattice.to_grid(_fitted(stored, found))
+    return share.folded(grid.reshape(*share.shape, -1))
+
+
+def _block_squares(stored: StoredBlock, found: Extracted) -> Array:
+    samples = stored.sheets.unpack(stored.values)
+    return np.array([sample_squares(samples, own) for own in _fitted(stored, found).swapaxes(0, 1)])
+
+
+def _chunk_squares(curves: Array, fitted: Array, survey: Survey) -> Array:
+    samples, functions = survey.samples(curves), survey.found.functions
+    each = np.split(fitted, fitted.shape[2] // survey.task.representation.m, axis=2)
+    with blas_threads(1):
+        return np.array(
+            [
+                sample_squares(samples, own if functions is None else own @ functions.T)
+                for own in each
+            ]
+        )
 
 
 def _reordered(grid: Any, order: Array, axis: int) -> Any:
@@ -87,12 +125,11 @@ def _reordered(grid: Any, order: Array, axis: int) -> Any:
 
 
 class SpreadField:
-    """A job's only field as Dask arrays on the ascending grid."""
+    """A job's only field as Dask arrays on the ascending grid. A `client` of None is no cluster."""
 
     def __init__(self, job: Job) -> None:
         field, axes = job.fields[0], job.axes
-        self._task, self._field = job.task, field
-        self._orientation = orientation_of(job.frame)
+        self._positions, self._orientation = field.positions, orientation_of(job.frame)
         curves = job.select(field)
         if curves.chunks is None:
             curves = curves.chunk(job.reading_chunks(_CHUNK_VALUES))
@@ -102,18 +139,12 @@ class SpreadField:
             curves.rechunk({0: "auto", 1: "auto", 2: -1}, block_size_limit=8 * _CHUNK_VALUES)
         )
         # Workers get the task without its grid of weights.
-        self._light = replace(job.task, frame=job.task.frame.drop_vars("weights", errors="ignore"))
+        self._task = replace(job.task, frame=job.task.frame.drop_vars("weights", errors="ignore"))
         representation = job.task.representation
-        self._values_are_samples = plain = (
-            representation.basis == "none" and representation.gram is None
-        )
-        self._values = self._curves.map_blocks(
-            partial(_coefficients, self._light, field.positions),
-            chunks=(*self._curves.chunks[:2], (representation.m,)),
-            meta=np.empty((0, 0, 0), curves.dtype if plain else float),
-            name=unique_key("coefficients"),
-        )
-        self._weights = None
+        self._values_are_samples = representation.basis == "none" and job.task.root is None
+        self._shape = *self._curves.shape[:2], representation.m
+        self._spacing, self._weights = job.task.settings.spacing or (1, 1), None
+        self._survey: Any = None
         if "weights" in job.frame.coords:
             grid = da.from_array(
                 job.frame["weights"].values[..., None], curves.chunksize, name=False
@@ -123,91 +154,122 @@ class SpreadField:
     def _turned(self, grid: Any) -> Any:
         return _reordered(_reordered(grid, self._orientation.rows, 0), self._orientation.cols, 1)
 
-    def spacing(self, scheduler: Any) -> tuple[int, int]:
+    @property
+    def _folding(self) -> Folding:
+        return Folding(self._shape, self._spacing)
+
+    def _values(self, curves: Any, survey: Any) -> Any:
+        return curves.map_blocks(
+            _working,
+            later(survey),
+            chunks=(*curves.chunks[:2], self._shape[2:]),
+            meta=np.empty((0, 0, 0), curves.dtype if self._values_are_samples else float),
+            name=unique_key("coefficients"),
+        )
+
+    def survey(self, client: Any) -> Survey:
+        if self._survey is None:
+            self._survey = Survey.of(
+                self._task, self._positions, self._curves, self._weights, client
+            )
+        return self._survey
+
+    def has_sheets(self, client: Any) -> bool:
         """Reads the field, if the spacing is left to it."""
-        settings, shape = self._task.settings, self._values.shape
-        if settings.spacing is not None:
-            return settings.spacing
-        if widest_spacing(shape, settings.radii[-1]) == 1:
-            return 1, 1
-        lines = dask.compute(*probe_lines(self._values), scheduler=scheduler)
-        return auto_spacing(lines, settings.radii[-1], settings.periodic, settings.standardize)
-
-    def fingerprint(self, client: Any) -> str:
-        chunks = self._curves.to_delayed(optimize_graph=False).ravel()
-        prints = dask.compute(*map(dask.delayed(fingerprint), chunks), scheduler=client)
-        return "".join(prints) + fingerprint(self._field.positions)
-
-    def _survey(self, client: Any) -> tuple[WeightRange | None, int, Array]:
-        """The weights at the sites with data, the sites masked, and the values removed."""
-        kept, weights, lost = ~da.isnan(self._values[..., 0]), self._weights, 0
-        task, removed = self._light, [Removed()]
-        if task.representation.basis != "none" or task.settings.gaps == "mask":
-            observed = self._curves.map_blocks(
-                partial(_observed, task.validity), drop_axis=2, dtype=bool
+        settings = self._task.settings
+        if settings.spacing is None and widest_spacing(self._shape, settings.radii[-1]) > 1:
+            values = self._values(self._curves, self.survey(client))
+            lines = dask.compute(*probe_lines(values), scheduler=client)
+            self._spacing = auto_spacing(
+                lines, settings.radii[-1], settings.periodic, settings.standardize
             )
-            lost = (~kept & observed).sum()
-        if task.validity.ranges or task.validity.byte_fill:
-            chunks = self._curves.to_delayed(optimize_graph=False).ravel()
-            removed = [dask.delayed(task.validity.apply)(chunk)[1] for chunk in chunks]
-        parts = [] if weights is None else WeightRange.parts(weights[..., 0], kept)
-        lost, removed, *parts = dask.compute(lost, removed, *parts, scheduler=client)
-        return WeightRange.checked(*parts) if parts else None, int(lost), np.sum(removed, axis=0)
+        return self._spacing != (1, 1)
 
-    def stored(self, spacing: tuple[int, int], limits: Any, after: Any = None) -> list[Any]:
-        """The delayed blocks. `limits` is the `WeightRange`, perhaps delayed too. With a
-        delayed `after`, the input is read anew once that is known."""
-        folding = Folding(self._values.shape, spacing)
+    def checksum(self, client: Any) -> int:
+        parts = by_chunk(partial(_checksum, self.survey(client), self._shape[1]), self._curves)
+        return sum(dask.compute(*parts, scheduler=client))
 
-        def in_blocks(grid: Any) -> list[Any]:
-            return folding.blocks(grid if after is None else read_again(grid, after))
+    def stored(self, survey: Any, after: Any = None) -> list[Any]:
+        """The delayed blocks, for a `Survey` that may be delayed too. With a delayed `after`, the
+        input is read anew once that is known."""
 
-        blocks = in_blocks(self._values)
-        weights = [None] * len(blocks) if self._weights is None else in_blocks(self._weights)
+        def read(grid: Any) -> Any:
+            return grid if after is None else read_again(grid, after)
+
+        folding, survey = self._folding, later(survey)
+        blocks = folding.blocks(self._values(read(self._curves), survey))
+        weights = (
+            [None] * len(blocks) if self._weights is None else folding.blocks(read(self._weights))
+        )
         return [
-            dask.delayed(partial(_store, self._light, share), name=unique_key("store"))(
-                *own, limits
-            )
+            dask.delayed(partial(_store, share), name=unique_key("store"))(*own, survey)
             for share, *own in zip(folding.shares(), blocks, weights, strict=True)
         ]
 
-    def fit(
-        self, client: Any, spacing: tuple[int, int], watchers: Watchers = NO_WATCHERS
-    ) -> tuple[SpreadFit, list[Any]]:
-        """The fit, and the futures of the blocks."""
-        task, (limits, n_lost, removed) = self._light, self._survey(client)
-        stored = client.compute(self.stored(spacing, limits), optimize_graph=False)
-        blocks = RemoteBlocks(client, stored)
+    def _held_here(self) -> Blocks:
+        values, weights = dask.compute(self._values(self._curves, self._survey), self._weights)
+        lattice = _lattice(self._survey, values, weights, self._spacing)
+        sheets = Sheets(lattice)
+        return LocalBlocks(Block(sheets, sheets.pack(values[lattice.kept].astype(float))))
+
+    def _rmse(self, stored: list[Any], found: Extracted, client: Any) -> Array:
+        survey, fit = self._survey, later(found)
+        if self._values_are_samples and survey.predictor is None:
+            if survey.limits is None:
+                return np.sqrt([part.mse for part in found.components])
+            parts = [dask.delayed(_block_squares)(block, fit) for block in stored]
+        else:  # the blocks lack the samples, so the fitted coefficients go to those
+            fitted = self._unfolded(
+                _folded_fitted, stored, fit, len(found.components) * self._shape[2]
+            )
+            fitted = fitted.rechunk((*self._curves.chunks[:2], -1), method="tasks")
+            chunks = (own.to_delayed().ravel() for own in (self._curves, fitted))
+            survey = later(survey)
+            parts = [
+                dask.delayed(_chunk_squares)(*pair, survey) for pair in zip(*chunks, strict=True)
+            ]
+        squares, count = np.sum(dask.compute(*parts, scheduler=client), axis=0).T
+        return np.sqrt(squares / count)
+
+    def fit(self, client: Any, watchers: Watchers = NO_WATCHERS) -> tuple[SpreadFit, list[Any]]:
+        """The fit, and the blocks."""
+        survey, task = self.survey(client), self._task
+        stored = self.stored(survey)
+        if client is None:
+            blocks = self._held_here()
+        else:
+            blocks = RemoteBlocks(client, stored := client.compute(stored, optimize_graph=False))
         if blocks.n_sites == 0:
-            raise ValueError("every site is missing, or has too few valid samples for the basis")
-        checks.radius_fits(task.settings.radii[-1], blocks.n_sites)
+            raise ValueError("every site is missing")
         settings = replace(task.settings, cores=1)
         found, _ = fit_components(blocks, settings, [], task.other_metric, watchers)
-        components = task.in_own_basis(found.components)
-        record = summary_record(components, found.scale.column_weights, spacing, task.frame)
-        task.describe(record, components, task.representation.fixed(self._field.positions, n_lost))
-        record["removed"] = removed
-        if self._values_are_samples and limits is None:
-            record["rmse"][:] = np.sqrt(record["mse"])
-        signs = np.concatenate([part.scores for part in components])
-        return SpreadFit(record, found, signs, limits), stored
+        found = replace(found, components=task.in_own_basis(found.components))
+        record = summary_record(
+            found.components, found.scale.column_weights, self._spacing, task.frame
+        )
+        task.describe(record, found.components, survey.found)
+        record["removed"], record["rmse"][:] = survey.removed, self._rmse(stored, found, client)
+        return SpreadFit(record, found, survey), stored
 
-    def record(
-        self, client: Any, spacing: tuple[int, int], watchers: Watchers = NO_WATCHERS
-    ) -> Record:
+    def record(self, client: Any, watchers: Watchers) -> Record:
         """Fit now. The record's grids stay on the workers."""
-        fit, stored = self.fit(client, spacing, watchers)
-        grids = self.grids(spacing, stored, fit, len(fit.signs))
+        fit, stored = self.fit(client, watchers)
+        grids = self.grids(stored, fit, len(fit.extracted.components))
         return fit.record | dict(zip(grids, client.persist(list(grids.values())), strict=True))
 
-    def grids(self, spacing: tuple[int, int], stored: list[Any], fit: Any, room: int) -> Record:
-        """The result's `scores`, with `room` components, and `site_mse`, as Dask arrays."""
-        folding, back = Folding(self._values.shape, spacing), self._orientation.inverse
+    def _unfolded(self, work: Any, stored: list[Any], fit: Any, depth: int, *sizes: int) -> Any:
+        folding, fit = self._folding, later(fit)
         blocks = [
-            dask.delayed(partial(_grids, share, room), name=unique_key("grids"))(block, fit)
+            dask.delayed(partial(work, share, *sizes), name=unique_key("grids"))(block, fit)
             for share, block in zip(folding.shares(), stored, strict=True)
         ]
-        grid = folding.grid(blocks, room + 1)
-        side = grid.chunksize[:2]
+        return folding.grid(blocks, depth)
+
+    def grids(self, stored: list[Any], fit: Any, room: int) -> Record:
+        """The result's `scores`, with `room` components, and its maps of errors, as Dask arrays."""
+        names = [name for name in variables_of(self._task.frame) if name.startswith("site_mse")]
+        grid = self._unfolded(_grids, stored, fit, room + len(names), room, len(names))
+        side, back = grid.chunksize[:2], self._orientation.inverse
         grid = _reordered(_reordered(grid, back.rows, 0), back.cols, 1).rechunk((*side, -1))
-        return {"scores": grid[..., :-1].transpose(2, 0, 1), "site_mse": grid[..., -1]}
+        errors = {name: grid[..., place] for place, name in enumerate(names, room)}
+        return {"scores": grid[..., :room].transpose(2, 0, 1), **errors}

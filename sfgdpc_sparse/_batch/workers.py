@@ -1,17 +1,21 @@
 """Run independent jobs in this process, on a local Dask cluster or on someone's scheduler."""
 
 import logging
+import sys
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from itertools import islice
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from .._conventions import checks
 from .._runtime import memory
 from .._runtime.extras import import_extra
+from .._runtime.paths import stamp
 from .._runtime.team import usable_cores
 
 if TYPE_CHECKING:
@@ -20,20 +24,36 @@ if TYPE_CHECKING:
     from .job import Job
 
 _Result = TypeVar("_Result")
-_PATIENCE_SECONDS = 60
+_PATIENCE_SECONDS, _MOST_WORKERS = 60, 64
+
+
+def _stamps(paths: list[Path], by_content: bool) -> dict[Path, str | None]:
+    return {path: stamp(path, by_content) for path in paths}
+
+
+def on_a_worker() -> bool:
+    try:
+        return sys.modules["distributed"].get_worker() is not None
+    except (KeyError, ValueError):
+        return False
 
 
 class Workers:
-    """An executor that works at once. `cores` is what one job may use, beside the others."""
+    """An executor that works at once. `cores` is what one job may use, beside the others.
+
+    `inputs` are the files that workers read, where they do so themselves.
+    """
 
     shows_progress = True
 
-    def __init__(self, count: int | None = None, scheduler: str | None = None) -> None:
+    def __init__(
+        self, count: int | None = None, scheduler: str | None = None, inputs: Sequence[Path] = ()
+    ) -> None:
         if count is not None and scheduler is not None:
             raise ValueError("give workers or a scheduler, not both")
-        if count is not None and count < 1:
-            raise ValueError(f"workers must be at least 1, not {count}")
-        self._count, self._scheduler = count, scheduler
+        if count is not None:
+            checks.whole_number("workers", count, 1, max(_MOST_WORKERS, 4 * usable_cores()))
+        self._count, self._scheduler, self._inputs = count, scheduler, inputs
         self.remote = count is not None or scheduler is not None
         self.on_this_machine = scheduler is None
         self.cores = 1 if scheduler else max(1, usable_cores() // (count or 1))
@@ -62,14 +82,28 @@ class Workers:
         return job.task.with_cores(self.cores)
 
     @contextmanager
-    def connected(self) -> Iterator[Any]:
-        """The Dask client. Failures of the cluster become plain errors."""
+    def connected(self, reading: bool = False) -> Iterator[Any]:
+        """The Dask client, perhaps for `reading` the inputs. Its failures become plain errors."""
         try:
+            if reading and not self.on_this_machine:
+                self._require_same_inputs(self._connect())
             yield self._connect()
         except self._distributed.KilledWorker as error:
             raise OSError("one job killed several workers; are they short of memory?") from error
         except CancelledError as error:
             raise OSError("the connection to the Dask scheduler was lost") from error
+
+    def _require_same_inputs(self, client: Any) -> None:
+        """A worker's own disk may hold another file of the same name, or a true copy."""
+        doubtful = list(self._inputs)
+        for by_content in (False, True):
+            ours, theirs = _stamps(doubtful, by_content), client.run(_stamps, doubtful, by_content)
+            doubtful = [p for p in doubtful if any(own[p] != ours[p] for own in theirs.values())]
+        if doubtful:
+            raise OSError(
+                f"the workers must read {doubtful[0]}, but some lack it or have another file "
+                "there. Put it on a disk that they share, or fit without --scheduler"
+            )
 
     def _connect(self) -> Any:
         if self._client is None:

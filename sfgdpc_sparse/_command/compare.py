@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from .._batch.workers import Workers
-from .._result.writing import writing_netcdf
-from .._runtime.atomic import check_output
+from .._result.netcdf_file import writing_netcdf
+from .._result.output import Output
+from .._runtime.version import SOURCE
 from ..studies._application import METHODS, compare_job
 from .input_options import add_input_options, add_worker_options, input_paths, job_from
 from .model_options import add_model_options
@@ -49,15 +50,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.out:
-        check_output(arguments.out, input_paths(arguments))
+    output = arguments.out and Output.at(arguments.out, "netcdf", input_paths(arguments))
     sfpca = {
         name: value for name in _SFPCA_OPTIONS if (value := getattr(arguments, name)) is not None
     }
     with Workers(arguments.workers, arguments.scheduler) as workers:
         comparison = compare_job(job_from(arguments), sfpca, workers)
-    if arguments.out:
-        with writing_netcdf(arguments.out, comparison):
+    if output:
+        with writing_netcdf(output, comparison.assign_attrs(source=SOURCE)):
             pass
     _report(comparison.isel(component=-1))
 

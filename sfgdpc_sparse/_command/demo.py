@@ -5,6 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from .._result.output import Output
 from .._result.reading import open_result
 from .._runtime.extras import import_extra
 from ..baselines import FPCA
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     source = Path(import_extra("iris_sample_data", "examples", "the demo").path, "ostia_monthly.nc")
+    picture = Output.at(Path(arguments.out).with_suffix(".png"), "picture")
     chosen = arguments.preset or set(given_model_options(arguments)) - {"progress", "n_jobs"}
     settings = [] if chosen else _SETTINGS
     print("Fitting 54 months of equatorial sea surface temperature (OSTIA, UK Met Office).")
@@ -44,4 +46,4 @@ def run(arguments: argparse.Namespace) -> None:
     except ImportError as error:
         print(f"No picture: {error}")
         return
-    plot.save_figure(summary(arguments.out, observed), Path(arguments.out).with_suffix(".png"))
+    plot.save_figure(summary(arguments.out, observed), picture)

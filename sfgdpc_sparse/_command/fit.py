@@ -2,14 +2,14 @@
 
 import argparse
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
-from .._batch.checkpoints import Checkpoints
-from .._batch.job import Job
+from .._batch.checkpoints import Checkpoints, checkpoints_in
 from .._batch.resuming import Outcome, ResumableRun
 from .._batch.workers import Workers
-from .._result.writing import check_result_path, check_room, write_result
-from .._runtime.exclusive import exclusively
+from .._result.output import Output
+from .._result.writing import check_room, write_result
 from .advice import slow_fit_advice
 from .input_options import (
     add_input_options,
@@ -42,41 +42,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_result_path(arguments.out, input_paths(arguments))
-    with exclusively(arguments.out), Workers(arguments.workers, arguments.scheduler) as workers:
+    output = Output.for_result(arguments.out, input_paths(arguments))
+    with (
+        output.reserved(),
+        Workers(arguments.workers, arguments.scheduler, arguments.files) as workers,
+    ):
         job = job_from(arguments)
-        folder, way_out = f"{Path(arguments.out)}.partial", "discard it with --restart"
+        folder, way_out = Path(f"{output.named}.partial"), "discard it with --restart"
         # Finished fields are kept beside the result until it is written.
-        saving = len(job.fields) > 1 and not Path(folder).exists()
-        check_room(arguments.out, job.frame, copies=2 if saving else 1)
+        check_room(
+            output, job.frame, copies=2 if len(job.fields) > 1 and not folder.exists() else 1
+        )
         if advice := slow_fit_advice(job):
             say(advice)
-        resumable = ResumableRun(job, workers, folder, way_out, say)
-        outcome = resumable.fit(arguments.restart)
-        try:
-            write_and_report(job, outcome, arguments.out)
-        except BrokenPipeError:  # only the report was lost
-            resumable.checkpoints.discard()
-            raise
-        except OSError as error:
-            raise OSError(f"{error} {_rescue(job, outcome, resumable.checkpoints)}") from error
-        resumable.checkpoints.discard()
+        with checkpoints_in(folder, len(job.fields), way_out) as checkpoints:
+            if arguments.restart:
+                checkpoints.discard()
+            outcome = ResumableRun(job, workers, checkpoints, say).fit()
+            try:
+                write_and_report(job, outcome, output)
+            except BrokenPipeError:  # only the report was lost
+                checkpoints.discard()
+                raise
+            except OSError as error:
+                raise OSError(f"{error} {_rescue(outcome, checkpoints)}") from error
+            checkpoints.discard()
 
 
-def _rescue(job: Job, outcome: Outcome, checkpoints: Checkpoints) -> str:
+def _rescue(outcome: Outcome, checkpoints: Checkpoints) -> str:
     """Keep a fit whose result could not be written, and say where it is."""
-    again = f"The fit is kept in {checkpoints.folder}; run the same command again to write it"
-    if len(job.fields) > 1 or outcome.client is not None:
-        return again if checkpoints.folder.exists() else ""
-    try:
-        checkpoints.save(0, next(iter(outcome.records)))
-    except OSError:
-        checkpoints.discard_if_empty()
-        spare = Path(tempfile.mkdtemp(prefix="sfgdpc-"), "result.nc")
+    if isinstance(outcome.records, list) and outcome.client is None:  # it is in memory alone
         try:
-            write_result(spare, outcome.frame, outcome.records)
+            checkpoints.save(0, outcome.records[0])
         except OSError:
+            spare = Path(tempfile.mkdtemp(prefix="sfgdpc-"), "result.nc")
+            with suppress(OSError):
+                write_result(Output.for_result(spare), outcome.frame, outcome.records)
+                return f"The result was written to {spare} instead"
             spare.parent.rmdir()
-            return again if checkpoints.folder.exists() else ""
-        return f"The result was written to {spare} instead"
-    return again
+    again = f"The fit is kept in {checkpoints.folder}; run the same command again to write it"
+    return again if checkpoints.saved() else ""

@@ -2,6 +2,8 @@
 
 import argparse
 from dataclasses import fields
+from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -9,13 +11,28 @@ from .._batch.job import Job, make_job
 from .._conventions.types import Array
 from .._curves.representation import BASES, FIXED_BASES
 from .._input.formats import format_of
-from .._input.joining import expand_patterns, open_variable
+from .._input.joining import open_variable
 from .._input.matrices import read_matrix
 from .._input.missing import Validity
 from .._input.opening import open_groups
 from .._input.preparation import Preparation
 from .._input.variables import choose_variable
+from .._runtime.paths import input_file, input_files
 from .model_options import model_settings
+
+
+class Files(argparse.Action):
+    """Holds the resolved paths of one or more inputs."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        try:
+            setattr(namespace, self.dest, input_files(values) if self.nargs else input_file(values))
+        except ValueError as error:
+            parser.error(str(error))
+
+
+def _basis_or_file(text: str) -> str | Path:
+    return text if text in FIXED_BASES else input_file(text)
 
 
 def add_variable_options(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +58,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
         nargs="+",
+        action=Files,
         metavar="FILE",
         help="the data: netCDF, GeoTIFF or GRIB files, a Zarr store or a .npy array",
     )
@@ -71,6 +89,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     add("--n-basis", type=int, metavar="M", help="how many functions the basis has (default: 15)")
     add(
         "--gram",
+        type=_basis_or_file,
         metavar="FILE",
         help="if the data are coefficients of a basis, its Gram matrix: a .npy or text file, "
         "'bspline' or 'fourier'",
@@ -96,6 +115,7 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
     add("--area-weights", action="store_true", help="let each site count by the area of its cell")
     add(
         "--weights",
+        action=Files,
         metavar="FILE",
         help="how much each site counts: a map in a netCDF, .npy or text file",
     )
@@ -108,8 +128,8 @@ def add_worker_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
 
 
-def read_variable(patterns: list[str], arguments: argparse.Namespace) -> xr.DataArray:
-    data = open_variable(expand_patterns(patterns), arguments.var, arguments.grid_shape)
+def read_variable(paths: list[Path], arguments: argparse.Namespace) -> xr.DataArray:
+    data = open_variable(paths, arguments.var, arguments.grid_shape)
     for choice in arguments.isel:
         dim, _, index = choice.partition("=")
         if dim not in data.dims or not index.removeprefix("-").isdigit():
@@ -120,25 +140,24 @@ def read_variable(patterns: list[str], arguments: argparse.Namespace) -> xr.Data
     return data
 
 
-def read_weights(path: str, name: str | None) -> Array | xr.DataArray:
+def read_weights(path: Path, name: str | None) -> Array | xr.DataArray:
     if format_of(path) in (None, "npy"):
         return read_matrix(path)
     weights = choose_variable(open_groups(path), name, path, "--weights-var")
     return weights.copy(data=Validity.of(weights).apply(weights.values)[0])
 
 
-def input_paths(arguments: argparse.Namespace) -> list[str]:
-    return [
-        *expand_patterns(arguments.files),
-        *filter(None, [arguments.gram, getattr(arguments, "weights", None)]),
-    ]
+def input_paths(arguments: argparse.Namespace) -> list[Path]:
+    """Every file that the command reads: only those are held as paths."""
+    given = (own if isinstance(own, list) else [own] for own in vars(arguments).values())
+    return [path for paths in given for path in paths if isinstance(path, Path)]
 
 
 def job_from(arguments: argparse.Namespace) -> Job:
     given = {entry.name: getattr(arguments, entry.name, None) for entry in fields(Preparation)}
     if arguments.n_basis is not None and arguments.basis in (None, "none"):
         raise ValueError("--n-basis needs a --basis")
-    if arguments.gram is not None and arguments.gram not in FIXED_BASES:
+    if isinstance(arguments.gram, Path):
         given["gram"] = read_matrix(arguments.gram)
     if given["weights"] is not None:
         given["weights"] = read_weights(arguments.weights, arguments.weights_var)

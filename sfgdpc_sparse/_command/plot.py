@@ -2,12 +2,14 @@
 
 import argparse
 import inspect
-from pathlib import Path
+from importlib import import_module
 from typing import Any
 
-from .._runtime.atomic import PathLike, check_output, replacing
-from .input_options import add_variable_options, read_variable
+from .._result.output import Output
+from .._runtime.version import SOURCE
+from .input_options import Files, add_variable_options, input_paths, read_variable
 
+_SOFTWARE_TAG = 305  # in Exif
 _KINDS = (
     "summary",
     "scores",
@@ -22,7 +24,7 @@ _KINDS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT.nc", help="a result of sfgdpc fit")
+    parser.add_argument("result", action=Files, metavar="RESULT.nc", help="a result of sfgdpc fit")
     parser.add_argument(
         "--out", metavar="PICTURE", help="a .png, .pdf or .svg file (default: RESULT-KIND.png)"
     )
@@ -39,30 +41,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--input",
         nargs="+",
+        action=Files,
         metavar="FILE",
         help="the data that was fitted, which --kind curves and maps need",
     )
     add_variable_options(parser)
 
 
-def save_figure(figure: Any, path: PathLike) -> None:
+def _mark(kind: str) -> dict[str, Any]:
+    """The arguments of `savefig` that put our name into a picture, as far as its format can."""
+    if kind in ("png", "pdf", "svg", "svgz", "ps", "eps"):
+        return {"metadata": {"Software" if kind == "png" else "Creator": SOURCE}}
+    if kind in ("pgf", "raw", "rgba"):
+        return {}
+    exif = import_module("PIL.Image").Exif()
+    exif[_SOFTWARE_TAG] = SOURCE
+    return {"pil_kwargs": {"exif": exif.tobytes(), "comment": SOURCE}}
+
+
+def save_figure(figure: Any, output: Output) -> None:
     from matplotlib import pyplot
 
-    kind, known = Path(path).suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
+    kind, known = output.named.suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
     if kind not in known:
         raise ValueError(f"cannot draw a .{kind} picture; the formats are {', '.join(known)}")
-    with replacing(path) as draft:
-        figure.savefig(draft, format=kind, dpi=110)
+    with output.draft() as draft:
+        figure.savefig(draft, format=kind, dpi=110, **_mark(kind))
     pyplot.close(figure)
-    print(f"wrote {path}")
+    print(f"wrote {output}")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from .. import plot  # matplotlib is optional
 
-    kind, source = arguments.kind, Path(arguments.result)
+    kind, source = arguments.kind, arguments.result
     out = arguments.out or source.with_name(f"{source.stem}-{kind}.png")
-    check_output(out, [source, *(arguments.input or [])])
+    output = Output.at(out, "picture", input_paths(arguments))
     draw = getattr(plot, "error_map" if kind == "error" else kind)
     given = {
         "field": arguments.field,
@@ -77,4 +91,4 @@ def run(arguments: argparse.Namespace) -> None:
         options["observed"] = read_variable(arguments.input, arguments)
     elif kind in ("curves", "maps"):
         raise ValueError(f"--kind {kind} needs the observed data: --input FILE")
-    save_figure(draw(source, **options), out)
+    save_figure(draw(source, **options), output)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from .._batch.job import Job
 from .._batch.notices import Notices
 from .._batch.resuming import Outcome
+from .._result.output import Output
 from .._result.schema import Record
 from .._result.writing import write_result
 from .advice import amplification_advice
@@ -45,7 +46,7 @@ def _describe(job: Job, where: str, record: Record) -> Iterator[str]:
             yield f"{where}{record[name]} site(s) with gaps were {fate}"
 
 
-def write_and_report(job: Job, outcome: Outcome, out: str) -> None:
+def write_and_report(job: Job, outcome: Outcome, out: Output) -> None:
     notices, lines, overall = Notices(job.task.settings), list[str](), list[str]()
     amplifications = [0.0]
 

@@ -8,17 +8,22 @@ from .._batch.runner import Runner
 from .._batch.transforming import transform_job
 from .._batch.workers import Workers
 from .._fitting.settings import GAPS
-from .._input.joining import expand_patterns
-from .._result.writing import check_result_path, check_room
-from .._runtime.exclusive import exclusively
-from .input_options import add_variable_options, read_variable
+from .._result.output import Output
+from .._result.writing import check_room
+from .input_options import Files, add_variable_options, input_paths, read_variable
 from .report import write_and_report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL.nc", help="a result of sfgdpc fit")
-    add("files", nargs="+", metavar="FILE", help="the new data, on a grid that holds the model's")
+    add("model", action=Files, metavar="MODEL.nc", help="a result of sfgdpc fit")
+    add(
+        "files",
+        nargs="+",
+        action=Files,
+        metavar="FILE",
+        help="the new data, on a grid that holds the model's",
+    )
     add("--out", required=True, metavar="OUT.nc", help="the result: netCDF, or Zarr for .zarr")
     add("--field", help="whose loadings to use, if each field of the model has its own")
     add(
@@ -32,12 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_result_path(arguments.out, [arguments.model, *expand_patterns(arguments.files)])
+    output = Output.for_result(arguments.out, input_paths(arguments))
     changes = {"n_jobs": arguments.n_jobs, "progress": sys.stderr.isatty()}
     changes |= {"gaps": arguments.gaps} if arguments.gaps else {}
-    with exclusively(arguments.out):
+    with output.reserved():
         data = read_variable(arguments.files, arguments)
         job, work, mean = transform_job(arguments.model, data, arguments.field, changes)
-        check_room(arguments.out, job.frame, copies=1)
+        check_room(output, job.frame, copies=1)
         records = (record for _, record in Runner(job, Workers()).results(work, mean))
-        write_and_report(job, Outcome(job.frame_with(mean, None), records), arguments.out)
+        write_and_report(job, Outcome(job.frame_with(mean, None), records), output)

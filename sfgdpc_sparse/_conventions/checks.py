@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._runtime.team import usable_cores
-from .types import Array
+from .types import EPSILON, Array
 
 
-def whole_number(name: str, value: Any, minimum: int) -> int:
+def whole_number(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, not {value!r}")
     return int(value)
 
 
@@ -29,6 +31,15 @@ def component_count(n_components: Any, fitted: int) -> int:
 def non_negative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return float(value)
+
+
+def ridge(value: Any) -> float:
+    """Beyond 1/ε the data's own part of the scores' matrix would be rounded away."""
+    if non_negative("ridge", value) > 1 / EPSILON:
+        raise ValueError(
+            f"ridge must be at most {1 / EPSILON:.0e}, and is usually below 1, not {value!r}"
+        )
     return float(value)
 
 
@@ -74,13 +85,13 @@ def core_count(n_jobs: Any) -> int:
     return min(asked, cores) if asked > 0 else max(1, cores + 1 + asked)
 
 
-def radius_fits(radius: int, n_sites: int) -> None:
+def radius_fits(radius: int, n_sites: int, name: str = "radius") -> None:
     if (2 * radius + 1) ** 2 + 1 <= n_sites:
         return
     if n_sites < 2:
         raise ValueError(f"at least 2 sites with data are needed, and there are {n_sites}")
     raise ValueError(
-        f"radius {radius} needs at least {(2 * radius + 1) ** 2 + 1} sites, and there are "
+        f"{name} {radius} needs at least {(2 * radius + 1) ** 2 + 1} sites, and there are "
         f"{n_sites}; the largest radius that fits is {(math.isqrt(n_sites - 1) - 1) // 2}"
     )
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._grid.sites import refuse_infinite, whole_curves
-from .prediction import bridged, gap_patterns, pattern_products, predicted
+from .prediction import Predictor, bridged, gap_patterns, pattern_products, sampled_sites
 
 # Samples determine a curve well unless some combination of the basis is this much fainter in them
 # than over the whole curve. Least squares magnifies what the basis misses by the inverse.
 FAINTEST = 0.2
 _PATTERNS_AT_ONCE = 4096
+ABSENT, SOUND, POOR = range(3)
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,30 @@ def _undetermined(valid: Array, functions: Array) -> Array:
     return poor[pattern]
 
 
+def site_states(curves: Array, functions: Array | None) -> Array:
+    """ABSENT, SOUND or POOR for each of (n1, n2, T) curves.
+
+    With the `functions` of a basis, the poor are those that least squares cannot be trusted with.
+    """
+    valid = ~np.isnan(curves).reshape(-1, curves.shape[2])
+    n_valid = valid.sum(axis=1)
+    poor = np.flatnonzero((n_valid > 0) & (n_valid < valid.shape[1]))
+    if functions is not None and len(poor):
+        poor = poor[_undetermined(valid[poor], functions)]
+    states = np.where(n_valid, np.int8(SOUND), np.int8(ABSENT))
+    states[poor] = POOR
+    return states.reshape(curves.shape[:2])
+
+
+def refuses(gaps: str | None, functions: Array | None) -> bool:
+    return gaps == "refuse" or (gaps is None and functions is None)
+
+
+def predicts(gaps: str | None, n_sound: int) -> bool:
+    """By default poor curves are masked, unless that would leave nothing."""
+    return gaps == "predict" or (gaps is None and not n_sound)
+
+
 def settle(
     curves: Array,
     gaps: str | None,
@@ -42,29 +67,27 @@ def settle(
     functions: Array | None = None,
     usual: Array | None = None,
     corner: tuple[int, ...] = (0, 0),
+    predictor: Predictor | None = None,
 ) -> Settled:
     """Refuse, mask or predict the (n1, n2, T) curves that need it.
 
-    With the `functions` of a basis, those are the ones that least squares cannot be trusted with.
-    A stretch that no site has follows the `usual` curves, if there are any.
+    A stretch that no site has follows the `usual` curves, if there are any. A part of a field
+    begins at `corner`, and brings the whole field's `predictor`.
     """
-    if gaps == "refuse" or (gaps is None and functions is None):
+    if refuses(gaps, functions):
         whole_curves(curves, corner)
         return Settled(curves)
     refuse_infinite(curves, corner)
-    rows = curves.reshape(-1, curves.shape[2])
-    n_valid = (valid := ~np.isnan(rows)).sum(axis=1)
-    poor = np.flatnonzero((n_valid > 0) & (n_valid < rows.shape[1]))
-    if functions is not None and len(poor):
-        poor = poor[_undetermined(valid[poor], functions)]
-    if len(poor) == 0:
+    states = site_states(curves, functions).ravel()
+    if len(poor := np.flatnonzero(states == POOR)) == 0:
         return Settled(curves)
+    rows = curves.reshape(-1, curves.shape[2])
     settled = np.array(rows, np.result_type(rows, np.float32))
-    # By default they are masked, unless that would leave nothing.
-    if gaps == "mask" or (gaps is None and len(poor) < np.count_nonzero(n_valid)):
+    if not predicts(gaps, int(np.count_nonzero(states == SOUND))):
         settled[poor] = np.nan
         return Settled(settled.reshape(curves.shape), n_masked=len(poor))
-    filled = predicted(rows, poor, positions)
+    predictor = predictor or Predictor.learnt_from(rows[sampled_sites(states)], positions)
+    filled = predictor.filled(rows[poor])
     if blind := bool(np.isnan(filled).any()):
         guide = 0 if usual is None else np.nan_to_num(usual.reshape(rows.shape)[poor])
         filled = bridged(filled - guide, positions) + guide

@@ -23,3 +23,8 @@ def gram_root(gram: Array) -> Array:
     """G^½: coefficients times this have the curve's L² norm as their length."""
     values, vectors = np.linalg.eigh(gram)
     return (vectors * np.sqrt(values)) @ vectors.T
+
+
+def squared_norms(coefficients: Array, gram: Array) -> Array:
+    """The mean square of each curve, whose coefficients run along the last axis."""
+    return np.einsum("...k,...k->...", coefficients @ gram, coefficients)

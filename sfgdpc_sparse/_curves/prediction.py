@@ -5,6 +5,7 @@ likelihood for normal curves with missing values, found by expectation and maxim
 """
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -112,18 +113,31 @@ def _fitted_model(curves: Array, positions: Array) -> _Model:
     return model
 
 
-def predicted(curves: Array, wanted: Array, positions: Array) -> Array:
-    """The `wanted` rows of (sites, samples) curves, with their gaps filled.
+def sampled_sites(present: Array) -> Array:
+    """The sites from which a `Predictor` learns, for flat flags of those that have any data."""
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(present))[:_SAMPLED_SITES])
 
-    Times at which the sampled sites have no data stay NaN.
-    """
-    present = np.flatnonzero(~np.isnan(curves).all(axis=1))
-    chosen = np.random.default_rng(0).permutation(present)[:_SAMPLED_SITES]
-    sample, filled = curves[np.sort(chosen)].astype(float), curves[wanted].astype(float)
-    seen = ~np.isnan(sample).all(axis=0)
-    size = np.nanmax(np.abs(sample)) or 1
-    size *= np.sqrt(np.nanvar(sample[:, seen] / size, axis=0).mean()) or 1
-    model, own = _fitted_model(sample[:, seen] / size, positions[seen]), filled[:, seen]
-    fitted = size * (model.mean + model.posterior(own / size)[0] @ model.shapes.T)
-    filled[:, seen] = np.where(np.isnan(own), fitted, own)
-    return filled
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A model of the curves at the times that were `seen`, in units of `size`."""
+
+    seen: Array
+    size: Any
+    model: _Model
+
+    @classmethod
+    def learnt_from(cls, sample: Array, positions: Array) -> Self:
+        sample = sample.astype(float)
+        seen: Any = ~np.isnan(sample).all(axis=0)
+        size = np.nanmax(np.abs(sample)) or 1
+        size *= np.sqrt(np.nanvar(sample[:, seen] / size, axis=0).mean()) or 1
+        return cls(seen, size, _fitted_model(sample[:, seen] / size, positions[seen]))
+
+    def filled(self, curves: Array) -> Array:
+        """(sites, samples) curves without their gaps, except at times that were not seen."""
+        filled, model = curves.astype(float), self.model
+        own = filled[:, self.seen]
+        fitted = self.size * (model.mean + model.posterior(own / self.size)[0] @ model.shapes.T)
+        filled[:, self.seen] = np.where(np.isnan(own), fitted, own)
+        return filled

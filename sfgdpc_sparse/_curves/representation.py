@@ -9,9 +9,9 @@ from .._conventions import checks
 from .._conventions.types import Array
 from ..bases import BSplineBasis, FourierBasis
 from . import projection
-from .gaps import FAINTEST, Settled, settle
+from .gaps import FAINTEST, Settled, refuses, settle
 from .gram import checked_gram, gram_root
-from .prediction import bridged
+from .prediction import Predictor, bridged
 
 FIXED_BASES: dict[str, type[FourierBasis] | type[BSplineBasis]] = {
     "fourier": FourierBasis,
@@ -20,6 +20,10 @@ FIXED_BASES: dict[str, type[FourierBasis] | type[BSplineBasis]] = {
 BASES = ("none", *FIXED_BASES, "fpca")
 # A field with a stretch that no site has counts in the mean curve only if no other field does.
 _BLIND_WEIGHT = 2.0**-60
+NOTHING_LEFT = (
+    "every site has gaps that its samples do not bridge, so masking them leaves nothing. "
+    "Use gaps='predict' (--gaps predict)"
+)
 
 
 def basis_name(basis: Any) -> str:
@@ -76,7 +80,7 @@ class Representation:
     def n_mean_terms(self) -> int:
         return len(self.nodes) if self.basis == "fpca" else self.m
 
-    def _functions(self, positions: Array) -> Array | None:
+    def functions(self, positions: Array) -> Array | None:
         """Until a field has principal functions of its own, cosines stand in for them."""
         if self.basis == "fpca":
             spread = (positions - positions[0]) / (np.ptp(positions) or 1)
@@ -95,20 +99,19 @@ class Representation:
         design = design * np.sqrt(shares)[:, None]
         return bool(np.linalg.svd(design, compute_uv=False)[-1] > FAINTEST)
 
-    def fixed(self, positions: Array, n_sparse_sites: int) -> Coefficients:
-        """What `coefficients` finds beside the values, for any basis but the field's own."""
-        return Coefficients(np.empty(0), self._functions(positions), 0.0, n_sparse_sites)
-
-    def of_part(self, curves: Array, positions: Array, corner: tuple[int, ...]) -> Array:
-        """The values for a part of a field that begins at `corner`, in such a basis."""
-        functions = self._functions(positions)
-        gaps = "mask" if self.gaps is None and functions is not None else self.gaps
-        curves = settle(curves, gaps, positions, functions, corner=corner).curves
+    def of_part(
+        self, curves: Array, positions: Array, corner: tuple[int, ...], predictor: Predictor | None
+    ) -> Array:
+        """The values for a part of a field that begins at `corner`, in any basis but the field's
+        own. Poor curves are masked, unless the whole field has a `predictor`."""
+        functions = self.functions(positions)
+        gaps = "refuse" if refuses(self.gaps, functions) else "predict" if predictor else "mask"
+        curves = settle(curves, gaps, positions, functions, None, corner, predictor).curves
         return curves if functions is None else projection.project(curves, functions)
 
     def mean_terms(self, curves: Array, positions: Array) -> tuple[Array, float]:
         """What one field adds to the mean curve, NaN at the sites that it lacks; and its weight."""
-        functions = self._functions(positions)
+        functions = self.functions(positions)
         settled = settle(curves, self.gaps, positions, functions)
         terms, weight = settled.curves, _BLIND_WEIGHT if settled.blind else 1.0
         if self.basis == "fpca":
@@ -122,7 +125,7 @@ class Representation:
         """The mean curve at those samples."""
         if self.basis == "fpca":
             return projection.interpolate(mean, self.nodes, positions)
-        functions = self._functions(positions)
+        functions = self.functions(positions)
         return mean if functions is None else mean @ functions.T
 
     def coefficients(self, curves: Array, positions: Array, mean: Array | None) -> Coefficients:
@@ -130,7 +133,7 @@ class Representation:
         if self.basis == "fpca":
             settled, found = self._in_own_functions(curves, positions, mean)
         else:
-            functions = self._functions(positions)
+            functions = self.functions(positions)
             usual = None if mean is None else self.mean_at(positions, mean)
             settled = settle(curves, self.gaps, positions, functions, usual)
             values = (
@@ -140,10 +143,7 @@ class Representation:
             )
             found = Coefficients(values if mean is None else values - mean, functions)
         if np.isnan(found.values[..., 0]).all() and settled.n_masked:
-            raise ValueError(
-                "every site has gaps that its samples do not bridge, so masking them leaves "
-                "nothing. Use gaps='predict' (--gaps predict)"
-            )
+            raise ValueError(NOTHING_LEFT)
         return replace(
             found, n_sparse_sites=settled.n_masked, n_predicted_sites=settled.n_predicted
         )
@@ -155,7 +155,7 @@ class Representation:
             curves = curves - self.mean_at(positions, mean)
         sample = curves
         if self.gaps == "predict":
-            sample = settle(curves, self.gaps, positions, self._functions(positions)).curves
+            sample = settle(curves, self.gaps, positions, self.functions(positions)).curves
         offset, functions = projection.principal_functions(sample, positions, self.m)
         root = np.sqrt(projection.quadrature_weights(positions))
         settled = settle(curves, self.gaps, positions, root[:, None] * functions)

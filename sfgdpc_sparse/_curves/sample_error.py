@@ -12,6 +12,13 @@ from .._runtime.native_threads import blas_threads
 _BLOCK_VALUES = 1 << 20
 
 
+def sample_squares(curves: Array, fitted: Array) -> Array:
+    """The sum of the squared errors where both have a value, and their number."""
+    with np.errstate(over="ignore"):
+        left = curves - fitted
+        return np.array([np.nansum(left * left), np.isfinite(left).sum()])
+
+
 def sample_rmse(
     fit: Fit, curves: Array, to_curves: Callable[[Array, slice], Array] | None
 ) -> Array:
@@ -31,12 +38,10 @@ def sample_rmse(
     fitted[~lattice.kept], step = np.nan, max(1, _BLOCK_VALUES // curves[0].size)
     for part in fit.components:
         fitted[lattice.kept] += fitted_rows(lattice, [part], [part.scores])
-        squares, count = 0.0, 0
-        with blas_threads(1), np.errstate(over="ignore"):
+        sums = np.zeros(2)
+        with blas_threads(1):
             for rows in (slice(top, top + step) for top in range(0, len(curves), step)):
-                left = curves[rows] - (
-                    fitted[rows] if to_curves is None else to_curves(fitted[rows], rows)
-                )
-                squares, count = squares + np.nansum(left * left), count + np.isfinite(left).sum()
-        errors.append(np.sqrt(squares / count))
+                own = fitted[rows] if to_curves is None else to_curves(fitted[rows], rows)
+                sums += sample_squares(curves[rows], own)
+        errors.append(np.sqrt(sums[0] / sums[1]))
     return np.array(errors)

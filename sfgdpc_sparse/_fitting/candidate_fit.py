@@ -120,14 +120,15 @@ class CandidateFit:
         if descent.origin is None and descent.n_updates:  # none gained: a plain one stands in
             descent = replace(descent, origin=descent.coefficients, best=None)
         objective, unit, name = self.whole.objective, self.unit, self.settings.criterion
+        counts = SolveRecord.total([self.attempt.record, *objective.take_records()])
         fit, radius = self.best_fit(descent), objective.method.radius
+        objective.take_records()  # only a resumed fit solves again, and it must report the same
         if name == "loo":  # ranked in working units, where it cannot overflow or vanish
             rank = objective.leave_one_out(fit)
             value = rank * unit * unit
         else:
             shape = objective.blocks.n_sites, objective.blocks.m
             rank = value = penalised_fit(name, fit.mse, shape, (2 * radius + 1) ** 2, unit)
-        counts = SolveRecord.total([self.attempt.record, *objective.take_records()])
         candidate = Candidate(
             radius=radius,
             criterion=value,

@@ -61,6 +61,7 @@ def fit_components(
     watchers: Watchers,
 ) -> tuple[Extracted, list[PerBlock]]:
     """The fit, and each component's scores. The blocks are left holding the last residual."""
+    settings.require_sites(blocks.n_sites)
     with (
         closing(Team(settings.cores)) as team,
         Monitor(watchers, settings.seed, settings.progress) as monitor,

@@ -27,6 +27,7 @@ def fit_field(
     watchers: Watchers = NO_WATCHERS,
 ) -> Fit:
     data, kept = site_matrix(X, grid_shape, stack=True)
+    settings = settings.for_field(kept.shape, data.shape[1])
     weights = None if weights is None else as_site_grid("weights", weights, kept)
     values = as_grid(X, grid_shape, stack=True)
     first = values[0] if values.ndim == 4 else values
@@ -37,7 +38,6 @@ def fit_field(
         settings.standardize,
     )
     lattice = make_lattice(kept, settings.boundary, settings.periodic, weights, spacing)
-    checks.radius_fits(settings.radii[-1], lattice.n_sites)
     starts, sheets = _starting_scores(init, kept, settings), Sheets(lattice)
     blocks = LocalBlocks(Block(sheets, data := sheets.pack(data)))
     found, scores = fit_components(blocks, settings, starts, other_metric, watchers)

@@ -32,8 +32,7 @@ def shortfall(nmse: float, constant: bool, settings: Settings) -> str:
         return ""
     if constant:
         return "the field is constant, so a component adds nothing"
-    limit = "" if settings.n_components is None else ", or would outnumber the coefficients"
     return (
         f"the components explain a share of {1 - nmse:.15g}, not {settings.share}: "
-        f"one more adds nothing{limit}"
+        "one more adds nothing, or would outnumber the coefficients"
     )

@@ -16,6 +16,10 @@ _SECONDS_BETWEEN_SAVES, _LARGEST_SHARE = 15.0, 0.01
 
 
 class Store(Protocol):
+    @property
+    def lasting(self) -> bool:
+        """Whether even a short fit is saved at its end."""
+
     def load(self) -> FitState | None: ...
 
     def save(self, state: FitState) -> None: ...
@@ -71,8 +75,9 @@ class Monitor:
         """A long fit is saved at its end too, in case its result cannot be written."""
         if self._display is not None:
             self._display.close()
+        long = time.monotonic() > self._start + _SECONDS_BETWEEN_SAVES
         if failure is not None and issubclass(failure, KeyboardInterrupt):
             self._save()
-        elif time.monotonic() > self._start + _SECONDS_BETWEEN_SAVES:
+        elif long or (self._store is not None and self._store.lasting):
             with suppress(OSError):  # must not hide the result, or the first failure
                 self._save()

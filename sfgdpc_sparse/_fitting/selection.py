@@ -11,6 +11,7 @@ from .._model.objective import Iterate, Objective
 from .._model.scale import total_squares
 from .._model.score_update import Method
 from .._model.scores import Scores
+from .._runtime import memory
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
 from .candidate_fit import CandidateFit, Stage
@@ -59,8 +60,10 @@ class _Listener:
 
 
 def _method(block: Block, radius: int, settings: Settings) -> Method:
-    fields_kept = len(settings.radii) + settings.n_starts + 2 * (settings.n_components or 1)
-    reserved = 8 * fields_kept * len(block.data)
+    count = 1 if settings.share else settings.n_components or 1
+    reserved = 8 * (len(settings.radii) + settings.n_starts + 2 * count) * len(block.data)
+    job = f"holding the scores for n_components={count} and n_starts={settings.n_starts}"
+    memory.require(reserved, job, "fewer of them")
     return Method.choose(
         block.sheets, radius, settings.ridge, settings.solver, reserved, settings.accelerate
     )

@@ -1,15 +1,17 @@
 """The estimator's arguments, checked."""
 
 import json
+import math
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
 from .._conventions import checks
-from .._grid.lattice import BOUNDARIES
+from .._grid.lattice import BOUNDARIES, check_spacing
+from .._runtime import memory
 from .._solvers.choice import SOLVERS
 from .criteria import CRITERIA
 
@@ -36,6 +38,8 @@ DEFAULTS: dict[str, Any] = {
     "gaps": None,
     "refit": False,
 }
+# m components of radius 0 rebuild a field exactly, so a count far beyond that is a mistake.
+_MOST_SPARE_COMPONENTS, _MOST_STARTS = 100, 10_000
 GAPS = ("predict", "mask", "refuse")
 PRESETS: dict[str, dict[str, Any]] = {
     "fine": {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
@@ -69,7 +73,7 @@ def _components(value: Any) -> tuple[int | None, float | None]:
 
 @dataclass(frozen=True)
 class Settings:
-    """With a `share` of variance to reach, `n_components` is only a limit, or None.
+    """With a `share` of variance to reach, `n_components` is a limit, which `for_field` sets.
 
     A `spacing` of None is left to the data.
     """
@@ -77,7 +81,7 @@ class Settings:
     given: dict[str, Any]
     n_components: int | None
     share: float | None
-    radii: tuple[int, ...]
+    radii: range
     criterion: str
     tol: float
     max_iter: int
@@ -100,6 +104,25 @@ class Settings:
         params = {name: value for name, value in self.given.items() if name not in without}
         return json.dumps(params, sort_keys=True, default=_storable)
 
+    def for_field(self, shape: tuple[int, ...], m: int) -> Self:
+        """Refuse, before any work, what a grid of this shape with m coefficients cannot bear."""
+        self.require_sites(math.prod(shape))
+        if (count := self.n_components or m) > m + _MOST_SPARE_COMPONENTS:
+            raise ValueError(
+                f"n_components is {count}, but {m} components already rebuild curves of {m} values"
+            )
+        check_spacing(self.spacing or (1, 1), shape[-2:], self.periodic)
+        n_slots = (2 * self.radii[-1] + 1) ** 2  # their products are the least that a fit holds
+        memory.require(16 * n_slots**2, f"{self._radius_name} {self.radii[-1]}", "a smaller radius")
+        return replace(self, n_components=count)
+
+    @property
+    def _radius_name(self) -> str:
+        return "max_radius" if self.given["radius"] is None else "radius"
+
+    def require_sites(self, n_sites: int) -> None:
+        checks.radius_fits(self.radii[-1], n_sites, self._radius_name)
+
     @classmethod
     def check(cls, given: dict[str, Any]) -> Self:
         """Arguments that are not given have their defaults."""
@@ -107,9 +130,9 @@ class Settings:
             raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
         given = DEFAULTS | given
         if given["radius"] is None:
-            radii = tuple(range(checks.whole_number("max_radius", given["max_radius"], 0) + 1))
+            radii = range(checks.whole_number("max_radius", given["max_radius"], 0) + 1)
         else:
-            radii = (checks.whole_number("radius", given["radius"], 0),)
+            radii = range(radius := checks.whole_number("radius", given["radius"], 0), radius + 1)
         seed = given["random_state"]
         rng = checks.generator(seed)
         if seed is not None and not isinstance(seed, Integral):
@@ -129,10 +152,10 @@ class Settings:
             boundary=checks.one_of("boundary", given["boundary"], BOUNDARIES),
             periodic=checks.switch("periodic", given["periodic"]),
             accelerate=checks.switch("accelerate", given["accelerate"]),
-            n_starts=checks.whole_number("n_starts", given["n_starts"], 1),
+            n_starts=checks.whole_number("n_starts", given["n_starts"], 1, _MOST_STARTS),
             seed=None if seed is None else int(seed),
             spacing=_spacing(given["spacing"]),
-            ridge=checks.non_negative("ridge", given["ridge"]),
+            ridge=checks.ridge(given["ridge"]),
             gaps=None if given["gaps"] is None else checks.one_of("gaps", given["gaps"], GAPS),
             refit=checks.switch("refit", given["refit"]),
         )

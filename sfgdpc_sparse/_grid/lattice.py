@@ -8,15 +8,26 @@ import numpy as np
 from .._conventions.types import Array
 
 BOUNDARIES = ("compact", "clamp", "self")
+# A program may use one spacing below this for all its grids, however small some are.
+_ORDINARY_SPACINGS = 100
 
 
-def check_ring(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
+def _check_ring(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
     if periodic and n_cols % spacing[1]:
-        below = max(step for step in range(1, spacing[1]) if n_cols % step == 0)
+        below = max(step for step in range(1, min(spacing[1], n_cols + 1)) if n_cols % step == 0)
         raise ValueError(
             f"with periodic, the spacing of the columns must divide their number: {spacing[1]} "
             f"does not divide {n_cols}, but {below} does"
         )
+
+
+def check_spacing(spacing: tuple[int, int], shape: tuple[int, ...], periodic: bool) -> None:
+    """For a new fit. A fitted window may still be applied to a smaller grid."""
+    if max(spacing) >= max(*shape, _ORDINARY_SPACINGS):
+        raise ValueError(
+            f"spacing {max(spacing)} reaches beyond the grid of {shape[0]} x {shape[1]}"
+        )
+    _check_ring(periodic, spacing, shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +45,7 @@ class Lattice:
     spacing: tuple[int, int] = (1, 1)
 
     def __post_init__(self) -> None:
-        check_ring(self.periodic, self.spacing, self.shape[1])
+        _check_ring(self.periodic, self.spacing, self.shape[1])
 
     @property
     def shape(self) -> tuple[int, int]:

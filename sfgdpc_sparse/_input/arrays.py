@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from pathlib import Path
 from typing import Any
 
 import netCDF4
@@ -56,7 +57,7 @@ def _with_what_its_file_says(data: xr.DataArray) -> xr.DataArray:
         (own.encoding["source"] for own in (data, *bounded) if "source" in own.encoding), None
     )
     with opening_lock, contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
-        groups = open_groups(source)  # type: ignore[arg-type]
+        groups = open_groups(Path(source))  # type: ignore[arg-type]
         try:
             stored = choose_variable(groups, str(data.name), str(source))
             if mapping in stored.coords:

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-from .._runtime.atomic import PathLike, is_zarr_store
-
 _READABLE = {
     b"CDF\x01": "classic",
     b"CDF\x02": "classic",
@@ -36,13 +34,12 @@ def _start(path: Path) -> bytes:
         return file.read(1024)
 
 
-def format_of(source: PathLike) -> str | None:
+def format_of(path: Path) -> str | None:
     """One of "classic", "netcdf4", "zarr", "npy", "geotiff" and "grib"; or None."""
-    path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if path.is_dir():
-        if not is_zarr_store(path):
+        if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
             raise ValueError(f"{path} is a folder, not a netCDF file or a Zarr store")
         return "zarr"
     start = _start(path)
@@ -51,8 +48,8 @@ def format_of(source: PathLike) -> str | None:
     return "grib" if found is None and bulletin else found
 
 
-def why_unreadable(source: PathLike) -> str:
-    if not (start := _start(Path(source).expanduser())):
+def why_unreadable(path: Path) -> str:
+    if not (start := _start(path)):
         return "it is empty"
     for mark, advice in _OTHERS.items():
         if start.startswith(mark):

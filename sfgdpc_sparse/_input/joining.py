@@ -1,8 +1,7 @@
 """One lazy variable from one or many files, in whatever order and layout they come."""
 
-import glob
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,8 @@ from .opening import open_groups, open_npy
 from .subset import as_indexer
 from .times import MIDDLE, as_datetime64
 from .variables import choose_variable
+
+_STRIP_VALUES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,11 @@ def _without_overlaps(
     return kept
 
 
+def _strips(array: xr.DataArray) -> Iterator[Array]:
+    step = max(1, _STRIP_VALUES * len(array) // array.size)
+    return (array.variable[top : top + step].values for top in range(0, len(array), step))
+
+
 def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
     arrays, rules = _in_one_calendar(arrays), [Validity.of(array) for array in arrays]
     # A range that all files share is applied to whole fields, so that one warning can count.
@@ -132,6 +138,11 @@ def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
     owners = np.repeat(np.arange(len(steps)), [len(part) for part in steps])[order]
     places = np.concatenate([np.arange(len(part)) for part in steps])[order]
     first, first_path = arrays[owners[0]], paths[owners[0]]
+    if not shared:  # each file's range is judged on all of it, however it is read later
+        rules = [
+            rule.judged([rule.census(strip) for strip in _strips(array)]) if rule.ranges else rule
+            for rule, array in zip(rules, arrays, strict=True)
+        ]
     parts = [
         _Part(
             path,
@@ -165,16 +176,7 @@ def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
     return data
 
 
-def expand_patterns(patterns: Sequence[str]) -> list[str]:
-    """Expand the wildcards that the shell did not."""
-    return [
-        path
-        for pattern in patterns
-        for path in (not Path(pattern).exists() and sorted(glob.glob(pattern))) or [pattern]
-    ]
-
-
-def open_variable(paths: Sequence[str], name: str | None, grid_shape: Any = None) -> xr.DataArray:
+def open_variable(paths: Sequence[Path], name: str | None, grid_shape: Any = None) -> xr.DataArray:
     if any(format_of(path) == "npy" for path in paths):
         if len(paths) > 1 or name is not None:
             raise ValueError("a .npy file is one unnamed array: give it alone, and without --var")
@@ -188,4 +190,4 @@ def open_variable(paths: Sequence[str], name: str | None, grid_shape: Any = None
         if arrays[-1].size == 0:
             raise ValueError(f"{name} in {path} is empty: its shape is {arrays[-1].shape}")
     joinable = arrays[0].ndim > 0 and arrays[0].dtype.kind in "biuf"
-    return _join(arrays, paths) if joinable else arrays[0]
+    return _join(arrays, list(map(str, paths))) if joinable else arrays[0]

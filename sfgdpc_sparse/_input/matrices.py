@@ -68,12 +68,12 @@ def _parse_table(raw: bytes) -> Array:
     return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
 
 
-def read_matrix(path: str) -> Array:
+def read_matrix(path: Path) -> Array:
     """A .npy array, or a table of numbers between spaces, tabs, commas or semicolons."""
     try:
         if format_of(path) == "npy":
             return np.load(path, allow_pickle=False)
-        return _parse_table(Path(path).read_bytes())
+        return _parse_table(path.read_bytes())
     except (ValueError, EOFError, csv.Error) as error:
         raise ValueError(
             f"{path} is neither a .npy array nor a table of numbers: {error}"

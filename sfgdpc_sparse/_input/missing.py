@@ -1,6 +1,6 @@
 """Values that stand for "missing": whatever netCDF4-python masks, once xarray has decoded it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -24,6 +24,24 @@ class Removed(NamedTuple):
     out_of_range: int = 0
     byte_fills: int = 0
     range_ignored: bool = False
+
+
+class Rejected(NamedTuple):
+    """How many values lie outside a range, of how many, and enough of them to tell flags by."""
+
+    n_outside: int
+    n_values: int
+    kinds: frozenset[float]
+
+
+def _outside(values: Array, ends: tuple[float, float], extent: tuple[Any, Any]) -> Any:
+    first, last = np.array(ends)
+    inside = first <= extent[0] and extent[1] <= last
+    return np.False_ if inside else (values < first) | (values > last)
+
+
+def _some_kinds(values: Array) -> frozenset[float]:
+    return frozenset(np.unique(values)[: _MOST_FLAGS + 1].tolist())
 
 
 def _numbers(value: Any) -> list[float]:
@@ -105,11 +123,14 @@ def _ranges(attrs: Mapping[Any, Any], packing: _Packing) -> list[tuple[float, fl
 @dataclass(frozen=True)
 class Validity:
     """Intervals of decoded values: `marks` and `byte_fill` are missing, and so is what lies outside
-    the first of the `ranges` that makes sense."""
+    the first of the `ranges` that makes sense. Once that is `trusted`, any part of a field gets
+    what it would get within the whole."""
 
     marks: tuple[tuple[float, float], ...] = ()
     byte_fill: tuple[float, float] | None = None
     ranges: tuple[tuple[float, float], ...] = ()
+    trusted: bool = False
+    range_ignored: bool = False
 
     @classmethod
     def of(cls, data: xr.DataArray) -> Self:
@@ -135,34 +156,45 @@ class Validity:
     def without_marks(self) -> Self:
         return replace(self, marks=())
 
-    def apply(self, values: Array) -> tuple[Array, Removed]:
-        """`values` with NaN for what is missing. They are copied only if something is."""
-        if values.size == 0 or values.dtype.kind not in "iuf":
-            return values, Removed()
+    def _marked(self, values: Array) -> tuple[Any, int, tuple[Any, Any]]:
+        """Where the marks stand, how many are a byte's fill alone, and the values' extent."""
         low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
 
         def within(ends: tuple[float, float]) -> Any:
-            first, last = np.array(
-                ends
-            )  # as doubles, which NumPy does not round to the data's type
+            first, last = np.array(ends)  # doubles, which NumPy does not round to the data's type
             return first <= high and last >= low and (values >= first) & (values <= last)
 
         missing, fills = np.False_, self.byte_fill is not None and within(self.byte_fill)
         for mark in self.marks:
             missing = missing | within(mark)
-        removed = Removed(0, int(np.count_nonzero(fills & ~missing)))
-        missing = missing | fills
-        for number, (first, last) in enumerate(np.array(self.ranges), 1):
-            if first <= low and high <= last:
-                break
-            outside = ((values < first) | (values > last)) & ~missing
-            count = int(np.count_nonzero(outside))
-            most = 2 * count > np.count_nonzero(~np.isnan(values) & ~missing)
-            if first <= last and not (most and len(np.unique(values[outside])) > _MOST_FLAGS):
-                missing, removed = missing | outside, removed._replace(out_of_range=count)
-                break
-            removed = removed._replace(range_ignored=number == len(self.ranges))
-        if not np.any(missing):
+        return missing | fills, int(np.count_nonzero(fills & ~missing)), (low, high)
+
+    def census(self, values: Array) -> list[Rejected]:
+        """What each range would reject of these values."""
+        marked, _, extent = self._marked(values)
+        n_values = int(np.count_nonzero(~np.isnan(values) & ~marked))
+        rejected = (values[_outside(values, ends, extent) & ~marked] for ends in self.ranges)
+        return [Rejected(own.size, n_values, _some_kinds(own)) for own in rejected]
+
+    def judged(self, censuses: Sequence[list[Rejected]]) -> Self:
+        """With only the range that makes sense, for the `census` of each part of a field."""
+        for ends, parts in zip(self.ranges, zip(*censuses, strict=True), strict=True):
+            counts, totals, kinds = zip(*parts, strict=True)
+            wrong = 2 * sum(counts) > sum(totals) and len(frozenset().union(*kinds)) > _MOST_FLAGS
+            if ends[0] <= ends[1] and not wrong:
+                return replace(self, ranges=(ends,), trusted=True)
+        return replace(self, ranges=(), trusted=True, range_ignored=bool(self.ranges))
+
+    def apply(self, values: Array) -> tuple[Array, Removed]:
+        """`values` with NaN for what is missing. They are copied only if something is."""
+        if values.size == 0 or values.dtype.kind not in "iuf":
+            return values, Removed()
+        if self.ranges and not self.trusted:
+            return self.judged([self.census(values)]).apply(values)
+        marked, fills, extent = self._marked(values)
+        outside = _outside(values, self.ranges[0], extent) & ~marked if self.ranges else False
+        removed = Removed(int(np.count_nonzero(outside)), fills, self.range_ignored)
+        if not np.any(missing := marked | outside):
             return values, removed
         return np.where(missing, np.result_type(values, np.float32).type(np.nan), values), removed
 

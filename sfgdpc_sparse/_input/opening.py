@@ -11,7 +11,6 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from .._grid.sites import as_grid
-from .._runtime.atomic import PathLike
 from .._runtime.extras import import_extra
 from .._runtime.netcdf_lock import opening_lock
 from .classic_size import promised_size
@@ -22,8 +21,8 @@ from .rasters import open_geotiff, open_grib
 class _MappedArray(BackendArray):
     """Reads a .npy file on demand, and pickles as its path."""
 
-    def __init__(self, path: PathLike, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        self._path, self.shape, self.dtype = Path(path).resolve(), shape, dtype
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self._path, self.shape, self.dtype = path, shape, dtype
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.BASIC
@@ -33,7 +32,7 @@ class _MappedArray(BackendArray):
         return np.asarray(np.load(self._path, mmap_mode="r").reshape(self.shape)[key])
 
 
-def open_npy(path: PathLike, grid_shape: Any) -> xr.DataArray:
+def open_npy(path: Path, grid_shape: Any) -> xr.DataArray:
     try:
         values = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
@@ -59,8 +58,8 @@ def _refuse_truncated_classic(path: Path) -> None:
         raise ValueError(f"{path} is truncated: it has {actual} of its {promised} bytes")
 
 
-def _open(source: PathLike, opener: Callable[..., Any], **options: Any) -> Any:
-    path, engine = Path(source).expanduser(), "netcdf4"
+def _open(path: Path, opener: Callable[..., Any], **options: Any) -> Any:
+    engine = "netcdf4"
     if (kind := format_of(path)) == "zarr":
         engine = import_extra("zarr", "zarr", "reading Zarr").__name__
     elif kind == "classic":
@@ -77,14 +76,13 @@ def _open(source: PathLike, opener: Callable[..., Any], **options: Any) -> Any:
         raise ValueError(f"{path} is not a netCDF file: {cause}") from error
 
 
-def open_dataset(source: PathLike) -> xr.Dataset:
+def open_dataset(path: Path) -> xr.Dataset:
     """A netCDF file or a Zarr store that this package wrote."""
-    return _open(source, xr.open_dataset)
+    return _open(path, xr.open_dataset)
 
 
-def open_groups(source: PathLike) -> dict[str, xr.Dataset]:
+def open_groups(path: Path) -> dict[str, xr.Dataset]:
     """Each group of an input file by its path, with its times not yet decoded."""
-    path = Path(source).expanduser()
     if (kind := format_of(path)) == "geotiff":
         return {"/": open_geotiff(path)}
     if kind == "grib":

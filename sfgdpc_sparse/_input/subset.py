@@ -60,7 +60,11 @@ def select_region(data: xr.DataArray, axes: Axes, region: Any) -> xr.DataArray:
 
 def thin(data: xr.DataArray, axes: Axes, step: Any) -> xr.DataArray:
     """Every `step`-th row and column, from the first of the ascending grid, as in the paper."""
-    step, orientation = checks.whole_number("coarsen", step, 1), orient(data, axes)
+    longest = max(data.sizes[axes.row], data.sizes[axes.col])
+    step, orientation = (
+        checks.whole_number("coarsen", step, 1, max(1, longest - 1)),
+        orient(data, axes),
+    )
     orders = {axes.row: orientation.rows, axes.col: orientation.cols}
     return data.isel({dim: as_indexer(np.sort(order[::step])) for dim, order in orders.items()})
 

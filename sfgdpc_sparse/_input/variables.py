@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._runtime.atomic import PathLike
+from .._runtime.paths import PathLike
 from .coordinates import geographic_role, holds_dates, is_time
 from .times import MIDDLE, bounds_name, decoded_time, interval_middles, with_dates
 

@@ -9,7 +9,8 @@ from .._fitting.settings import Settings
 from .._grid.orientation import Orientation
 from .._grid.sites import relative_weights
 from .._model.components import Fit
-from .._runtime.atomic import PathLike
+from .._runtime.paths import PathLike
+from .output import Output
 from .reading import field_index, only_field, open_result
 from .records import assemble_records, to_fit, to_record
 from .schema import new_frame
@@ -47,7 +48,7 @@ def save_dataset(path: PathLike, result: xr.Dataset) -> None:
     count = result.sizes.get("field", 1)
     fields = (result.isel(field=number, missing_dims="ignore") for number in range(count))
     records = ({str(name): one[name].values for name in one.data_vars} for one in fields)
-    write_result(path, result.drop_vars(list(result.data_vars)), records)
+    write_result(Output.for_result(path), result.drop_vars(list(result.data_vars)), records)
 
 
 def _stacked(result: xr.Dataset) -> Fit:

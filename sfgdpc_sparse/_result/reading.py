@@ -10,8 +10,8 @@ import xarray as xr
 
 from .._conventions.public import require_known_version
 from .._input.opening import open_dataset
-from .._runtime.atomic import PathLike
 from .._runtime.netcdf_lock import opening_lock
+from .._runtime.paths import PathLike, input_file
 from .schema import FORMAT_VERSION, variables_of
 
 ResultLike = xr.Dataset | PathLike
@@ -23,7 +23,7 @@ def open_result(result: ResultLike) -> Iterator[xr.Dataset]:
     if isinstance(result, xr.Dataset):
         yield _checked(result, "the Dataset")
         return
-    with opening_lock, open_dataset(result) as dataset:
+    with opening_lock, open_dataset(input_file(result)) as dataset:
         yield _checked(dataset, str(result))
 
 

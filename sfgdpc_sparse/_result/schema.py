@@ -14,7 +14,7 @@ import xarray as xr
 from .._conventions.types import Array
 from .._fitting.settings import Settings
 from .._grid.orientation import Orientation
-from .._runtime.version import __version__
+from .._runtime.version import SOURCE
 from .metadata import grid_mapping_of, lasting_attributes
 
 FORMAT_VERSION = 2
@@ -102,6 +102,16 @@ def attributes_of(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
     return attributes
 
 
+def planes_of(frame: xr.Dataset, dims: tuple[str, ...]) -> dict[str, str]:
+    """The attribute that tells CF readers of the 2-D positions of a variable on the grid."""
+    planes = [
+        str(name)
+        for name, own in frame.coords.items()
+        if own.ndim == 2 and name not in ("weights", "gram") and set(own.dims) <= set(dims)
+    ]
+    return {"coordinates": " ".join(planes)} if planes else {}
+
+
 def _version_for(settings: Settings) -> int:
     """The oldest that can hold the fit, so that older releases read whatever they can."""
     return (
@@ -118,12 +128,11 @@ def params_of(result: xr.Dataset) -> dict[str, Any]:
 
 
 def file_attributes(title: str) -> dict[str, str]:
-    source = f"sfgdpc-sparse {__version__}"
     return {
         "Conventions": "CF-1.9",
         "title": title,
-        "source": source,
-        "history": f"made by {source}",
+        "source": SOURCE,
+        "history": f"made by {SOURCE}",
     }
 
 

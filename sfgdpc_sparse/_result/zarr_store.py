@@ -1,60 +1,85 @@
 """Write a result as a Zarr store. Dask arrays in it are written by the workers that hold them."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from .._runtime.atomic import PathLike, replacing_folder
-from .._runtime.extras import import_extra
-from .records import padded
-from .schema import Record, assemble
+from .._conventions.types import Array
+from .output import Output
+from .schema import attributes_of, planes_of, variables_of
 
 _CHUNK_SIDE = 1024
 
 
-def names_zarr(path: PathLike) -> bool:
-    return Path(path).suffix.lower() == ".zarr"
+def _open(store: Path, name: str) -> Any:
+    import zarr  # it is optional
+
+    return zarr.open_array(str(store / name), mode="r+")
 
 
-def require_zarr() -> None:
-    import_extra("zarr", "zarr", "writing Zarr")
+def _put_if_there(store: Path, name: str, place: tuple[Any, ...], values: Array) -> bool:
+    """The draft's name is random, so a worker that finds it has the user's own disk."""
+    try:
+        if there := (store / name).is_dir():
+            _open(store, name)[place] = values
+    except (OSError, ImportError):
+        return False
+    return there
 
 
-def _storable(result: xr.Dataset) -> xr.Dataset:
-    """Text gets a variable length, so that a later field's may be longer."""
-    result = result.drop_encoding()
-    texts = {name: v.astype(object) for name, v in result.variables.items() if v.dtype.kind == "U"}
-    coords = {name: texts.pop(name) for name in list(texts) if name in result.coords}
-    return result.assign(texts).assign_coords(coords)
+class ZarrDraft:
+    """Has every coordinate whole, and room for every variable.
+
+    xarray makes each array with one entry, since it can leave one unwritten only through Dask.
+    """
+
+    def __init__(self, store: Path, frame: xr.Dataset) -> None:
+        leading = ("field",) if "field" in frame.dims else ()
+        empty, encoding = {}, {}
+        for name, variable in variables_of(frame).items():
+            dims, text = leading + variable.dims, np.dtype(variable.dtype).kind == "U"
+            attrs = attributes_of(variable, frame) | planes_of(frame, dims)
+            blank = np.zeros([1] * len(dims), variable.dtype)
+            empty[name] = dims, blank.astype(object) if text else blank, attrs
+            sides = [min(frame.sizes[dim], _CHUNK_SIDE) for dim in dims]
+            sides = [1 if dim == "field" else side for dim, side in zip(dims, sides, strict=True)]
+            encoding[name] = {"chunks": sides} if dims else {}
+        xr.Dataset(empty).to_zarr(store, mode="w", encoding=encoding, consolidated=False)
+        self._store, self._arrays = store, {name: _open(store, name) for name in empty}
+        for name, (dims, *_) in empty.items():
+            self._arrays[name].resize(tuple(frame.sizes[dim] for dim in dims))
+        texts = {
+            n: c.variable.astype(object) for n, c in frame.coords.items() if c.dtype.kind == "U"
+        }
+        frame.drop_encoding().assign_coords(texts).to_zarr(store, mode="a", consolidated=False)
+
+    def put(self, name: str, place: tuple[Any, ...], values: Array) -> None:
+        self._arrays[name][place] = values.astype(object) if values.dtype.kind == "U" else values
+
+    def put_from_workers(
+        self, name: str, leading: tuple[int, ...], grids: Any, client: Any
+    ) -> bool:
+        """False if some worker could not write there. Each writes whole chunks of the store."""
+        import dask
+        from dask.array.core import slices_from_chunks
+
+        aligned = grids.rechunk(self._arrays[name].chunks[len(leading) :], method="tasks")
+        blocks = zip(slices_from_chunks(aligned.chunks), aligned.to_delayed().ravel(), strict=True)
+        puts = [
+            dask.delayed(_put_if_there)(self._store, name, (*leading, *place), block)
+            for place, block in blocks
+        ]
+        return all(dask.compute(*puts, scheduler=client))
 
 
-def write_zarr(path: PathLike, frame: xr.Dataset, records: Iterable[Record], client: Any) -> None:
-    require_zarr()
-    with replacing_folder(path) as draft, warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        for number, record in enumerate(records):
-            arrays, one = padded(record, frame), frame
-            if "field" in frame.dims:
-                arrays = {name: values[None] for name, values in arrays.items()}
-                one = frame.isel(field=[number])
-            result = _storable(assemble(one, arrays))
-            if number:
-                # Each append rewrites the list of coordinates, so the last brings them all.
-                if number < frame.sizes["field"] - 1:
-                    result = result.drop_vars([name for name in result.coords if name != "field"])
-                result.to_zarr(draft, append_dim="field", consolidated=False)
-                continue
-            encoding = {
-                name: {
-                    "chunks": [
-                        1 if d == "field" else min(n, _CHUNK_SIDE) for d, n in v.sizes.items()
-                    ]
-                }
-                for name, v in result.data_vars.items()
-                if v.chunks is None and v.ndim
-            }
-            options = {"chunkmanager_store_kwargs": {"scheduler": client}} if client else {}
-            result.to_zarr(draft, mode="w", encoding=encoding, consolidated=False, **options)  # type: ignore[call-overload]
+@contextmanager
+def writing_zarr(output: Output, frame: xr.Dataset) -> Iterator[ZarrDraft]:
+    with output.draft() as store:
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            draft = ZarrDraft(store, frame)
+        yield draft

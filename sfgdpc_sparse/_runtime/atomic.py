@@ -1,40 +1,25 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all. Every path here has been resolved."""
 
 import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from .memory import describe_bytes
 
 _LARGEST_TRIAL = 1 << 26
-PathLike = str | os.PathLike[str]
 
 
-def is_zarr_store(path: Path) -> bool:
-    return any((path / marker).exists() for marker in ("zarr.json", ".zgroup"))
-
-
-def _target(path: PathLike, folder: bool = False) -> Path:
-    target = Path(path).expanduser().resolve()  # write through a link; do not replace it
-    if folder and target.is_dir():
-        if any(target.iterdir()) and not is_zarr_store(target):
-            raise OSError(f"cannot write {path}: it is a folder that holds no Zarr store")
-    elif target.exists() and not target.is_file():
-        kind = "a folder" if target.is_dir() else "not a regular file"
-        raise OSError(f"cannot write {path}: it is {kind}")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(f"cannot write {path}: it is read-only")
-    return target
+def _draft_prefix(target: Path) -> str:
+    return f".sfgdpc-{zlib.crc32(os.fsencode(target.name)):08x}-"
 
 
 def _create_draft(target: Path) -> Path:
-    draft = target.with_name(f".sfgdpc-{uuid.uuid4().hex[:12]}.tmp")
+    draft = target.with_name(f"{_draft_prefix(target)}{uuid.uuid4().hex[:12]}.tmp")
     try:
         draft.touch(exist_ok=False)
     except OSError as error:
@@ -42,19 +27,16 @@ def _create_draft(target: Path) -> Path:
     return draft
 
 
-def check_output(path: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False) -> None:
-    """Raise now what writing `path` would raise after a long job."""
-    target = _target(path, folder)
-    for source in map(Path, inputs):
-        same = source.exists() and target.exists() and target.samefile(source)
-        if same or source.resolve() in target.parents or target in source.resolve().parents:
-            raise ValueError(f"the output {path} would overwrite the input {source}")
-    _create_draft(target).unlink()
+def remove_drafts(*targets: Path) -> None:
+    """Those that killed runs left of targets in one folder. The caller holds their lock."""
+    prefixes = tuple(map(_draft_prefix, targets))
+    for draft in targets[0].parent.glob(".sfgdpc-*-*.tmp"):
+        if draft.name.startswith(prefixes):
+            shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
 
 
-def require_room(path: PathLike, size: int, largest_file: int) -> None:
-    """Quotas and limits on a file's size show only when the room is really taken."""
-    target = Path(path).expanduser().resolve()
+def require_room(target: Path, size: int = 0, largest_file: int = 0) -> None:
+    """Rights, quotas and limits on a file's size show only when the room is really taken."""
     free, draft = shutil.disk_usage(target.parent).free, _create_draft(target)
     cause = f"only {describe_bytes(free)} is free" if size > free else None
     try:
@@ -68,15 +50,14 @@ def require_room(path: PathLike, size: int, largest_file: int) -> None:
         draft.unlink()
     if cause:
         raise OSError(
-            f"there is no room on the disk for {path}, which needs at least "
+            f"there is no room on the disk for {target}, which needs at least "
             f"{describe_bytes(size)}: {cause}"
         )
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a draft beside `path`, which takes its place only if the block succeeds."""
-    target = _target(path)
+def replacing(target: Path) -> Iterator[Path]:
+    """Yield a draft beside `target`, which takes its place only if the block succeeds."""
     draft = _create_draft(target)
     try:
         yield draft
@@ -90,9 +71,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing_folder(path: PathLike) -> Iterator[Path]:
-    """The same for a Zarr store. The old one is removed only once the new one stands."""
-    target = _target(path, folder=True)
+def replacing_folder(target: Path) -> Iterator[Path]:
+    """The same for a folder. The old one is removed only once the new one stands."""
     holder = _create_draft(target)
     holder.unlink()
     holder.mkdir()

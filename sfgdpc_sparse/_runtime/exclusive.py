@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .atomic import PathLike
-
 
 def _lock(descriptor: int) -> None:
     if sys.platform == "win32":
@@ -22,7 +20,7 @@ def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _acquire(marker: Path, path: PathLike) -> int:
+def _acquire(marker: Path, path: str) -> int:
     while True:
         descriptor = os.open(marker, os.O_RDWR | os.O_CREAT, 0o666)
         try:
@@ -43,14 +41,14 @@ def _acquire(marker: Path, path: PathLike) -> int:
 
 
 @contextmanager
-def exclusively(path: PathLike) -> Iterator[None]:
+def exclusively(target: Path, name: str) -> Iterator[None]:
     """The system's lock ends with its process, so a killed run blocks nothing."""
-    target = Path(path).expanduser().resolve()
     marker = target.with_name(f".{target.name}.lock")
-    descriptor = _acquire(marker, path)
+    descriptor = _acquire(marker, name)
     try:
         yield
     finally:
         with suppress(OSError):  # Windows removes no open file; it does no harm there
-            marker.unlink()
+            if not os.fstat(descriptor).st_size:  # ours are empty
+                marker.unlink()
         os.close(descriptor)

@@ -6,3 +6,7 @@ try:
     __version__ = version("sfgdpc-sparse")
 except PackageNotFoundError:
     __version__ = "unknown"
+
+# Stands in every file that we make.
+MARK = "sfgdpc-sparse"
+SOURCE = f"{MARK} {__version__}"

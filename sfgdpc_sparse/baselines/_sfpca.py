@@ -11,6 +11,9 @@ from .._grid.lattice import Lattice
 from ._baseline import Baseline
 from ._spectral_filters import convolve, leading_filters
 
+# Along each axis; every pair of them costs an eigendecomposition.
+_MOST_FREQUENCIES = 10_000
+
 
 @public("sfgdpc_sparse.baselines")
 class SFPCA(Baseline):
@@ -90,8 +93,10 @@ class SFPCA(Baseline):
         )
 
     def _find_scores(self, data: Array, lattice: Lattice, count: int) -> Array:
-        radius = checks.whole_number("filter_radius", self.filter_radius, 0)
-        n_frequencies = checks.whole_number("n_frequencies", self.n_frequencies, 2 * radius + 1)
+        radius = checks.whole_number("filter_radius", self.filter_radius, 0, _MOST_FREQUENCIES // 4)
+        n_frequencies = checks.whole_number(
+            "n_frequencies", self.n_frequencies, 2 * radius + 1, _MOST_FREQUENCIES
+        )
         if not 0 < checks.non_negative("mass_threshold", self.mass_threshold) <= 1:
             raise ValueError(f"mass_threshold must be in (0, 1], not {self.mass_threshold!r}")
         field, cores = lattice.to_grid(data, 0), checks.core_count(self.n_jobs)

@@ -124,7 +124,7 @@ def reproduce(
     """
     design = DESIGNS[checks.one_of("study", study, STUDIES)]
     count, seed = (
-        checks.whole_number("replications", replications, 1),
+        checks.whole_number("replications", replications, 1, 100_000),
         checks.whole_number("seed", seed, 0),
     )
     width = checks.non_negative(

@@ -1,43 +1,32 @@
 """One field whose sheets are spread over the workers of a real cluster on loopback."""
 
 import os
+import shutil
 import signal
+import subprocess
+import sys
+import warnings
+from contextlib import contextmanager
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
+import rioxarray  # noqa: F401  (it adds `rio`)
 import xarray as xr
 from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from samples import assert_close, field, labelled, record, smooth_field
-from sfgdpc_sparse import decompose, load, reconstruct
+from samples import LOOPBACK, assert_same_result, field, labelled, record, smooth_field
+from sfgdpc_sparse import DataWarning, decompose, load, reconstruct
 from sfgdpc_sparse._batch import folding, remote_blocks
 from sfgdpc_sparse._batch.job import job_for
 from sfgdpc_sparse._batch.workers import Workers
 from sfgdpc_sparse._fitting.monitor import Monitor
 from sfgdpc_sparse._runtime.team import usable_cores
 
-pytestmark = pytest.mark.xdist_group("spread")
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as running:
-        yield running
-
-
-def assert_same_fit(ours, eager):
-    assert ours.attrs == eager.attrs
-    for name in ("radius", "n_iter", "spacing", "n_sparse_sites", "candidate_n_iter"):
-        np.testing.assert_array_equal(ours[name], eager[name])
-    for name in ("scores", "site_mse", "loadings", "intercept", "nmse_l2", "nmse_coefficient"):
-        assert ours[name].dims == eager[name].dims
-        assert_close(ours[name], eager[name], 1e-7)
-    assert_close(reconstruct(ours), reconstruct(eager))
+pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @settings(max_examples=25)
@@ -61,19 +50,45 @@ def awkward():
     """North first, across the meridian, with a row of sheets that is all land."""
     data = record(1, (17, 14)).assign_coords(lon=np.arange(-5.0, 9) % 360).sortby("lon")[::-1]
     data[1::3] = np.nan
-    data[2, 3, 2:] = np.nan
+    data[2, 3, 2:] = data[5, 6, 7] = np.nan
     return data.transpose("time", ...)
 
 
+def all_gappy():
+    data, rng = record(1, (12, 13)), np.random.default_rng(0)
+    return data.where((np.arange(24) - rng.integers(0, 24, (12, 13, 1))) % 24 > 9)
+
+
+def out_of_range(share):
+    """Some rows lie beyond the valid range. Their own chunk alone would think it wrong."""
+    data = labelled(field((16, 13))).assign_attrs(valid_max=50.0)
+    data[: int(16 * share)] += 100
+    data[-1] = data[-1] + 100
+    return data
+
+
+SPLINES = {"basis": "bspline", "n_basis": 6}
+CASES = [
+    (awkward, {**SPLINES, "area_weights": True, "n_components": 2}),
+    (awkward, {**SPLINES, "orthonormalize": False, "standardize": True}),
+    (awkward, {"gaps": "mask", "area_weights": True, "n_components": 2, "refit": True}),
+    (awkward, {"gaps": "predict", "area_weights": True}),
+    (all_gappy, {"basis": "fourier", "n_basis": 5}),
+    (lambda: labelled(field((20, 21), land=True)), {"n_components": 0.7, "criterion": "loo"}),
+    (lambda: labelled(field()), {"gram": "bspline", "center": False}),
+    (lambda: out_of_range(0.25), {}),
+    (lambda: out_of_range(0.75), {}),
+]
+
+
+def warned(call):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return call(), {str(own.message) for own in caught if own.category is DataWarning}
+
+
 @pytest.mark.filterwarnings("ignore::sfgdpc_sparse.DataWarning")
-@pytest.mark.parametrize(
-    ("make", "options"),
-    [
-        (awkward, {"basis": "bspline", "n_basis": 6, "area_weights": True, "n_components": 2}),
-        (lambda: labelled(field((20, 21), land=True)), {"n_components": 0.7, "criterion": "loo"}),
-    ],
-)
-def test_a_lazy_spread_fit_is_the_eager_one(cluster, make, options):
+@pytest.mark.parametrize(("make", "options"), CASES)
+def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, options):
     options = {"spacing": 3, "max_radius": 1, "max_iter": 3, **options}
     with Client(cluster) as client:
         with dask.config.set(scheduler=lambda *_, **__: 1 / 0):
@@ -82,8 +97,21 @@ def test_a_lazy_spread_fit_is_the_eager_one(cluster, make, options):
         ours = lazy.compute()
         ran = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
     assert "sfgdpc-solve" in ran
-    eager = decompose(make(), **options)
-    assert_same_fit(ours.sel(component=eager.component), eager)
+    eager, notes = warned(lambda: decompose(make(), **options))
+    alone, own_notes = warned(lambda: lazy.compute(scheduler="synchronous"))
+    assert own_notes == notes
+    for result in (ours, alone):
+        assert_same_result(result.sel(component=eager.component), eager)
+
+
+def test_a_lazy_shared_fit_needs_no_cluster_and_can_use_one(cluster):
+    options = {"split": "day", "shared": True, "radius": 1, "max_iter": 3}
+    before = decompose(record().chunk(time=24), **options)
+    with Client(cluster):
+        during = decompose(record().chunk(time=24), **options)
+        results = [before.compute(), during.compute(scheduler="threads")]
+    for result in (*results, during.compute(scheduler="processes")):
+        assert_same_result(result, decompose(record(), **options))
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
@@ -113,7 +141,7 @@ def test_the_command_survives_a_killed_worker(cluster, command, tmp_path, monkey
     )
     code, _, err = command("fit", tmp_path / "in.nc", "--out", out, *flags)
     assert (code, len(killed)) == (0, 1), err
-    assert_same_fit(load(out).to_dataset(), decompose(data, preset="fine", radius=1, max_iter=6))
+    assert_same_result(load(out).to_dataset(), decompose(data, preset="fine", radius=1, max_iter=6))
     assert command("reconstruct", out, "--out", tmp_path / "fitted.nc")[0] == 0
 
 
@@ -143,3 +171,56 @@ def test_many_fields_go_to_zarr_but_never_over_another_folder(command, tmp_path)
     (tmp_path / "notes.zarr").mkdir()
     (tmp_path / "notes.zarr" / "mine.txt").touch()
     assert "holds no Zarr store" in command(*fit, tmp_path / "notes.zarr")[2]
+
+
+SPREAD = "--spacing", 2, "--radius", 1, "--max-iter", 3
+
+
+@pytest.mark.parametrize("name", ["in.nc", "in.tif", "in.npy"])
+def test_workers_in_another_folder_read_the_users_file(cluster, fit_files, name):
+    data = labelled(field()).rename(lat="y", lon="x").transpose("time", ...)
+    data.to_netcdf("in.nc")
+    data.rio.to_raster("in.tif")
+    np.save("in.npy", field())
+    result, err = fit_files(name, *SPREAD, "--scheduler", cluster.scheduler_address)
+    assert result is not None, err
+    assert_same_result(result, fit_files(name, *SPREAD)[0])
+
+
+@contextmanager
+def worker_with_its_own(folder, setup="true"):
+    """A scheduler's address. Its worker sees an empty disk at `folder`, and then runs `setup`."""
+    private = ["unshare", "--map-root-user", "--mount"]
+    mount = ["mount", "-t", "tmpfs", "none", folder]
+    if not shutil.which("unshare") or subprocess.run([*private, *mount]).returncode:
+        pytest.skip("this machine cannot give a process a disk of its own")
+    with LocalCluster(n_workers=0, **LOOPBACK) as empty:
+        start = [sys.executable, "-m", "distributed.cli.dask_worker", empty.scheduler_address]
+        start += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        start += ["--dashboard-address", "127.0.0.1:0"]
+        script = f'mount -t tmpfs none "$0" && {setup} && exec "$@"'
+        with subprocess.Popen([*private, "sh", "-c", script, folder, *start]) as worker:
+            try:
+                yield empty.scheduler_address
+            finally:
+                worker.terminate()
+
+
+def test_workers_with_a_disk_of_their_own(command, tmp_path):
+    (local := tmp_path / "local").mkdir()
+    for path in (
+        tmp_path / "in.nc",
+        *(local / name for name in ("copy.nc", "other.nc", "ours.nc")),
+    ):
+        labelled(field()).to_netcdf(path)
+    labelled(field(seed=1)).to_netcdf(tmp_path / "other.nc")
+    shutil.copy(tmp_path / "in.nc", local / "copy.nc")
+    setup = f"cp {tmp_path}/in.nc {local}/copy.nc && cp {tmp_path}/other.nc {local}"
+    expected = decompose(labelled(field()), spacing=2, radius=1, max_iter=3)
+    with worker_with_its_own(local, setup) as address:
+        flags = *SPREAD, "--scheduler", address, "--out", local / "out.zarr"
+        for name in ("other.nc", "ours.nc"):
+            code, _, err = command("fit", local / name, *flags)
+            assert (code, "some lack it or have another file" in err) == (2, True)
+        assert command("fit", local / "copy.nc", *flags)[0] == 0
+    assert_same_result(load(local / "out.zarr").to_dataset(), expected)

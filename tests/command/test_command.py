@@ -57,12 +57,13 @@ def test_a_failed_write_keeps_the_old_result(command, tmp_path, monkeypatch):
         raise RuntimeError("NetCDF: HDF error")
 
     np.save(tmp_path / "in.npy", field())
-    (tmp_path / "out.nc").write_text("old")
-    monkeypatch.setattr("sfgdpc_sparse._result.writing.add_variable", full_disk)
+    SFGDPC(radius=0).fit(field()).save(tmp_path / "out.nc")
+    old = (tmp_path / "out.nc").read_bytes()
+    monkeypatch.setattr("sfgdpc_sparse._result.netcdf_file.NetcdfDraft.add", full_disk)
     code, _, err = command("fit", tmp_path / "in.npy", "--out", tmp_path / "out.nc", *QUICK)
     assert code == 2
     assert "cannot write" in err
-    assert (tmp_path / "out.nc").read_text() == "old"
+    assert (tmp_path / "out.nc").read_bytes() == old
     assert "The fit is kept" in err
     monkeypatch.undo()
     monkeypatch.setattr(FieldTask, "fit", None)

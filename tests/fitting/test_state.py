@@ -14,7 +14,7 @@ from sfgdpc_sparse._model.objective import Objective
 
 
 def going_on_from(state):
-    return Watchers(store=SimpleNamespace(load=lambda: state, save=lambda _: None))
+    return Watchers(store=SimpleNamespace(load=lambda: state, save=lambda _: None, lasting=False))
 
 
 @pytest.mark.parametrize("options", [{}, {"accelerate": True}, {"n_starts": 2, "criterion": "loo"}])

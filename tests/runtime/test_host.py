@@ -114,10 +114,10 @@ def test_no_result_file_is_left_for_the_garbage_collector_to_close(use, tmp_path
 
 def test_a_second_run_is_refused_and_a_killed_one_blocks_nothing(fit_files):
     np.save("in.npy", field())
-    with exclusively("out.nc"):
+    with exclusively(Path("out.nc"), "out.nc"):
         assert "another run is already writing" in fit_files("in.npy")[1]
-    hold = "from sfgdpc_sparse._runtime.exclusive import *\nwith exclusively('out.nc'): os._exit(0)"
-    python(hold)
+    hold = "with exclusively(Path('out.nc'), ''): os._exit(0)"
+    python(f"from sfgdpc_sparse._runtime.exclusive import *\n{hold}")
     assert Path(".out.nc.lock").exists()
     assert fit_files("in.npy")[0] is not None
     assert sorted(path.name for path in Path().iterdir()) == ["in.npy", "out.nc"]
