@@ -118,14 +118,16 @@ def decompose(
 def transform(model: ResultLike, dataarray: xr.DataArray, *, field: Any = None) -> xr.Dataset:
     """Find the scores of new labelled data with a model's loadings.
 
-    The data is cut to the model's grid, and gets its split, basis, mean curve and weights.
+    The data is matched to the model by its coordinates, in any order or direction, and gets the
+    model's split, basis, mean curve and weights. What the model does not cover is cut, with a
+    `DataWarning`. Where either has no coordinates, they are matched by position.
 
     Parameters
     ----------
     model : xarray.Dataset or path
         A result of `decompose` or ``sfgdpc fit``.
     dataarray : xarray.DataArray
-        The new data, on a grid that holds the model's.
+        The new data, which must hold the model's sites and cover its curve.
     field : label or index, optional
         Whose loadings to use, if each field of the model has its own.
 
@@ -135,7 +137,7 @@ def transform(model: ResultLike, dataarray: xr.DataArray, *, field: Any = None) 
         A result like that of `decompose`, with the errors of the new fields. Its scores are on the
         model's scale, and are not standardised again.
     """
-    job, work, mean = transform_job(model, as_labelled(dataarray), field, {"progress": False})
-    records = Runner(job, Workers()).in_order(work, mean)
+    job, work = transform_job(model, as_labelled(dataarray), field, {"progress": False})
+    records = Runner(job, Workers()).in_order(work, job.description.mean)
     warn_about(job.task.settings, job.fields, records, fitted=False)
-    return assemble_records(job.frame_with(mean, None), records)
+    return assemble_records(job.frame, records)

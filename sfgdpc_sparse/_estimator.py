@@ -25,7 +25,7 @@ from ._fitting.messages import convergence_message, shortfall, unconverged
 from ._fitting.monitor import Watchers
 from ._fitting.progress import Progress
 from ._fitting.settings import Settings, with_preset
-from ._grid.sites import as_grid, as_site_grid, kept_sites, make_lattice, site_matrix
+from ._grid.sites import as_grid, as_site_grid, kept_sites, lattice_of_fields, site_matrix
 from ._input.plain import without_labels
 from ._model.applying import amplification_of, least_squares_scores, synthesise
 from ._model.candidate import Candidate
@@ -343,7 +343,8 @@ class SFGDPC(Estimator):
         ----------
         X : (n1, n2, m) or (fields, n1, n2, m) array
             Curves like those that were fitted, on any grid and with any mask. (N, m) rows are taken
-            to lie on the fitted grid, unless `grid_shape` says otherwise.
+            to lie on the fitted grid, unless `grid_shape` says otherwise. If the model was loaded
+            with coordinates, a DataArray on that grid is brought to its order.
         grid_shape : (int, int), optional
             The grid's rows and columns, if `X` is (N, m).
         weights : (n1, n2) or (n1, 1) array, optional
@@ -355,7 +356,12 @@ class SFGDPC(Estimator):
             The scores, on the scale of `scores_`; they are not standardised again.
         """
         fitted_components(self)
-        fit, X = self._fit, without_labels(X)
+        fit = self._fit
+        if self._result is not None and hasattr(X, "coords"):
+            from ._result.model_file import in_fitted_order
+
+            X = in_fitted_order(self._result, X)
+        X = without_labels(X)
         settings = Settings.check(
             {name: getattr(self, name) for name in ("solver", "gaps", "n_jobs")}
         )
@@ -374,7 +380,7 @@ class SFGDPC(Estimator):
         elif kept.shape[-2:] == fit.lattice.shape:
             weights = fit.weights_for(kept.shape)
         edges = fit.lattice.boundary, fit.lattice.periodic
-        lattice = make_lattice(kept, *edges, weights, fit.lattice.spacing)
+        lattice = lattice_of_fields(kept, *edges, weights, fit.lattice.spacing)
         scores = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
         maps = np.stack([fit.stored(lattice.to_grid(field), axis) for field in scores])
         return maps.reshape(len(maps), -1).T if rows and self._gives_rows else maps

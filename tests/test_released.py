@@ -7,13 +7,14 @@ Dataset, whose pickle depends on the versions of xarray and pandas.
 import inspect
 import pickle
 import shutil
+import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
 
-from samples import ROOT, assert_close, assert_same_result, contents, field
-from sfgdpc_sparse import SFGDPC, DataWarning, ScoreSolver, decompose, load, reconstruct
+from samples import ROOT, assert_close, assert_same_result, climate, contents, field, record
+from sfgdpc_sparse import SFGDPC, DataWarning, ScoreSolver, decompose, load, reconstruct, transform
 from sfgdpc_sparse.baselines import FPCA, SFPCA
 
 DATA = ROOT / "tests" / "data"
@@ -137,3 +138,48 @@ def test_pickles_of_ce2bc58_open():
     assert_close(stack.reconstruct(), SECOND_VALUES["stack_curves"], 1e-13)
     assert_close(stack.transform(SECOND_VALUES["X"]), SECOND_VALUES["stack_scores"], 1e-3)
     assert_close(reconstruct(loaded.to_dataset()), SECOND_VALUES["years_curves"], 1e-13)
+
+
+@pytest.mark.parametrize("name", ["summers", "years", "record"])
+def test_files_of_ce2bc58_reconstruct_and_transform(name):
+    path, data = SECOND / f"{name}.nc", xr.load_dataarray(SECOND / "months.nc")
+    assert_close(reconstruct(path), SECOND_VALUES[f"{name}_curves"], 1e-13)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        scores = transform(path, data[::-1, ::-1]).scores  # whole years, also for the summers
+    assert_close(scores, SECOND_VALUES[f"{name}_scores"])
+
+
+def test_a_field_picked_from_an_old_file_has_its_own_dates():
+    whole = xr.load_dataset(SECOND / "years.nc")
+    for picked in (whole.sel(field=2002), whole.isel(field=[1])):
+        xr.testing.assert_identical(reconstruct(picked), reconstruct(whole).sel(time="2002"))
+    with pytest.raises(ValueError, match="lacks field_index"):
+        reconstruct(whole.isel(field=1, drop=True))
+
+
+def test_format_1_transforms():
+    result = transform(DATA / "format-1.nc", record(2), field=1)
+    assert result.nmse[1, -1] == pytest.approx(0.025, abs=0.002)
+
+
+@pytest.mark.parametrize(("share", "known"), [(0.5, True), (0.3, False)])
+def test_an_old_file_that_lacks_its_rule_refuses_only_transform(share, known):
+    """Times that had bounds were placed by their middles, which old files do not hold."""
+    edges = xr.date_range("2001", periods=37, freq="MS").values
+    data = climate(edges[:-1] + np.diff(edges) * share)
+    fresh = decompose(data, None, "fourier", 5, "year", shared=True, radius=0)
+    old = fresh.drop_vars(["field_index", "sample_source", "n_samples", "field_mean"])
+    old = old.assign_coords(sample_coordinate=("sample", edges[1:]))
+    del old.attrs["calendar_rule"], old.attrs["n_fields"]
+    assert_close(reconstruct(old), reconstruct(fresh))
+    assert_close(load(old).rmse_, load(fresh).rmse_)
+    if known:
+        assert_close(transform(old, data).scores, transform(fresh, data).scores)
+    else:
+        with pytest.raises(ValueError, match="lacks the rule from a date to a position"):
+            transform(old, data)
+
+
+def test_an_old_stack_with_gaps_does_not_guess_its_rmse():
+    assert np.isnan(load(SECOND / "stack.nc").rmse_).all()
+    assert np.isfinite(load(SECOND / "stack.nc", 1).rmse_).all()

@@ -156,12 +156,8 @@ class FieldTask:
         found, positions, mean = prepared.found, prepared.field.positions, prepared.mean
 
         def to_curves(values: Array, rows: slice) -> Array:
-            usual = 0 if mean is None else self.representation.mean_at(positions, mean[rows])
-            return (
-                (values if found.functions is None else values @ found.functions.T)
-                + found.offset
-                + usual
-            )
+            usual = None if mean is None else mean[rows]
+            return self.representation.curves(replace(found, values=values), positions, usual)
 
         record = to_record(fit, self.frame)
         self.describe(record, fit.components, found)

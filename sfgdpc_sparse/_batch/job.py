@@ -1,33 +1,24 @@
 """Settle everything about a labelled fit that needs no data, before any is read."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._conventions import checks
-from .._conventions.exceptions import DataWarning
 from .._conventions.types import Array
-from .._curves.representation import Representation, basis_name
+from .._description.description import Description
+from .._description.learning import learn
 from .._fitting.settings import Settings, with_preset
 from .._input.arrays import as_labelled
-from .._input.axes import Axes, find_axes, orient
 from .._input.globe import require_full_circle
 from .._input.missing import Validity
-from .._input.periods import (
-    PERIODS,
-    FieldSpan,
-    cut_into_fields,
-    require_same_times,
-    without_bare_ends,
-)
+from .._input.periods import FieldSpan
 from .._input.preparation import Preparation
-from .._input.subset import as_indexer, choose_sites
+from .._input.subset import as_indexer
+from .._result.described import with_description, with_loss, with_mean
 from .._result.schema import new_frame
 from .._runtime import memory
-from .description import describe
 from .field_task import FieldTask
 from .identity import run_identity
 
@@ -38,33 +29,31 @@ _LONGEST_HISTORY = 5000
 @dataclass(frozen=True)
 class Job:
     data: xr.DataArray
-    axes: Axes
-    field_dim: str | None
+    description: Description
     fields: list[FieldSpan]
-    anomalies: bool
     frame: xr.Dataset
     task: FieldTask
 
     def select(self, field: FieldSpan) -> xr.Variable:
         """The field's curves, not yet read."""
-        indexers: dict[str, Any] = {self.axes.curve: as_indexer(field.samples)}
-        if self.field_dim is not None:
-            indexers[self.field_dim] = field.member
+        indexers: dict[str, Any] = {self.description.curve.dim: as_indexer(field.samples)}
+        if (dim := self.description.split_dim) is not None:
+            indexers[dim] = field.member
         return self.data.variable.isel(indexers)
 
     def read(self, field: FieldSpan) -> Array:
         # Transposing before reading would make xarray index the file point by point.
-        axes, curves = self.axes, self.select(field)
+        curves = self.select(field)
         if not isinstance(curves._data, np.ndarray):  # noqa: SLF001  (`data` would read it)
             # The values as read and as they are joined, and a working copy in double precision.
             needed = curves.size * 2 * curves.dtype.itemsize + 9 * self.task.n_coefficients
             advice = "--coarsen, --region or --split, or a --spacing with --workers"
             memory.require(needed, f"a field of {dict(curves.sizes)}", advice)
-        return curves.compute().transpose(axes.row, axes.col, axes.curve).values
+        return curves.compute().transpose(*self.description.field_dims).values
 
     def delayed_curves(self, field: FieldSpan) -> Any:
         """What `read` gives, for chunked data."""
-        blocks = self.select(field).transpose(self.axes.row, self.axes.col, self.axes.curve).data
+        blocks = self.select(field).transpose(*self.description.field_dims).data
         # Left unoptimised, a chunk that several fields share is read once.
         return blocks.rechunk(-1).to_delayed(optimize_graph=False).item()
 
@@ -81,13 +70,16 @@ class Job:
 
     def reading_chunks(self, n_values: int) -> dict[str, int]:
         """Chunks of whole curves with about so many values, on the edges of the file's own."""
-        axes, preferred = self.axes, self.data.encoding.get("preferred_chunks", {})
+        (row, col, curve), preferred = (
+            self.description.field_dims,
+            self.data.encoding.get("preferred_chunks", {}),
+        )
         n_sites = max(1, n_values // len(self.fields[0].samples))
-        height = preferred.get(axes.row, 1)
-        width = preferred.get(axes.col, self.data.sizes[axes.col])
-        width = min(self.data.sizes[axes.col], width * max(1, n_sites // (height * width)))
+        height = preferred.get(row, 1)
+        width = preferred.get(col, self.data.sizes[col])
+        width = min(self.data.sizes[col], width * max(1, n_sites // (height * width)))
         height *= max(1, n_sites // (height * width))
-        return {axes.row: height, axes.col: width, axes.curve: -1}
+        return {row: height, col: width, curve: -1}
 
     def identity(self, sums: list[int]) -> dict[str, Any]:
         """For the checksum of each field's valid samples."""
@@ -100,7 +92,7 @@ class Job:
             basis=[representation.basis, representation.m],
             gram=representation.gram,
             orthonormalize=representation.gram is None or representation.orthonormalize,
-            anomalies=self.anomalies,
+            anomalies=self.description.anomalies,
             shared=self.shared,
             weights=self.task.weights,
         )
@@ -110,116 +102,41 @@ class Job:
 
     def frame_with(self, mean: Any, n_components: int | None) -> xr.Dataset:
         """The frame with what only the data can tell: the mean curve, and the components needed."""
-        frame = self.frame.isel(component=slice(n_components))
-        if mean is None:
-            return frame
-        dims, meaning = (self.axes.row, self.axes.col, "mean_term"), "mean curve over the fields"
-        return frame.assign_coords(mean_curve=(dims, mean, {"long_name": meaning}))
+        return with_mean(self.frame.isel(component=slice(n_components)), mean)
 
 
-def _fields_that_fit(fields: list[FieldSpan], representation: Representation) -> list[FieldSpan]:
-    if representation.basis == "none":
-        for field in fields:
-            if len(field.samples) != representation.m:
-                raise ValueError(
-                    f"field {field.label} has {len(field.samples)} samples and another has "
-                    f"{representation.m}; choose a basis (--basis) to fit curves of unequal length"
-                )
-    verdicts = [representation.determined_by(field.positions) for field in fields]
-    for moved in without_bare_ends(fields) if representation.basis == "bspline" else ():
-        others = [representation.determined_by(field.positions) for field in moved]
-        if sum(others) > sum(verdicts):
-            fields, verdicts = moved, others
-    cause = f"too few samples, or gaps too long, for {representation.m} basis functions"
-    if not any(verdicts):
-        raise ValueError(f"the curves have {cause}; lower n_basis")
-    if sparse := [
-        str(field.label) for field, fits in zip(fields, verdicts, strict=True) if not fits
-    ]:
-        message = f"incomplete field(s) left out, with {cause}: {', '.join(sparse)}"
-        warnings.warn(message, DataWarning, stacklevel=5)
-    return [field for field, fits in zip(fields, verdicts, strict=True) if fits]
-
-
-def make_job(
-    data: xr.DataArray, preparation: Preparation, settings: Settings, transformed: bool = False
+def described_job(
+    data: xr.DataArray,
+    description: Description,
+    fields: list[FieldSpan],
+    settings: Settings,
+    mode: str | None,
 ) -> Job:
-    split, basis = preparation.split, basis_name(preparation.basis)
+    """For data on the description's sites. `mode` is as for `new_frame`."""
     if data.dtype.kind not in "biuf":
         raise ValueError(f"the data must hold real numbers, not {data.dtype}")
-    field_dim = split if split in data.dims else None
-    if split is not None and field_dim is None:
-        split = checks.one_of("split", split, (*PERIODS, *map(str, data.dims)))
-    if preparation.n_basis is not None and basis == "none":
-        message = (
-            f"n_basis={preparation.n_basis} is ignored without a basis, such as basis='fourier'"
-        )
-        warnings.warn(message, DataWarning, stacklevel=4)
-    validity = Validity.of(data)
-    axes = find_axes(data, preparation.curve_dim, field_dim)
-    data = data.isel(dict.fromkeys(axes.spare, 0))
-    data, weights = choose_sites(data, axes, preparation)
-    if settings.periodic:
-        require_full_circle(data, axes)
-
-    fields = cut_into_fields(data, axes.curve, split, basis)
-    nodes = max((field.positions for field in fields), key=len)
-    representation = Representation.check(
-        basis,
-        preparation.n_basis,
-        preparation.gram,
-        preparation.orthonormalize,
-        nodes,
-        settings.gaps,
+    sites, representation = description.sites, description.representation
+    count, history = (
+        settings.n_components or representation.m,
+        min(settings.max_iter, _LONGEST_HISTORY),
     )
-    fields = _fields_that_fit(fields, representation)
-    anomalies = checks.switch("anomalies", preparation.anomalies)
-    if anomalies and len(fields) < 2:
-        raise ValueError(
-            "anomalies remove each site's mean over the fields, so they need a split that gives "
-            "at least two fields"
-        )
-
-    shared = checks.switch("shared", preparation.shared)
-    if shared and split is None:
-        raise ValueError("shared fits one set of loadings to several fields, so it needs a split")
-    if shared and basis == "fpca":
-        raise ValueError(
-            "shared needs a basis that all fields have in common, and with 'fpca' each has its "
-            "own; choose 'fourier' or 'bspline'"
-        )
-    if (anomalies or shared) and basis == "none":
-        require_same_times(fields, "anomalies" if anomalies else "shared loadings")
-    mode = "shared" if shared else "transformed" if transformed else None
-
-    grid, m = (axes.row, axes.col), representation.m
-    history = min(settings.max_iter, _LONGEST_HISTORY)
-    settings = settings.for_field(tuple(data.sizes[dim] for dim in grid), m)
     frame = new_frame(
-        grid, orient(data, axes), settings, settings.n_components or m, m, history, mode
+        sites.dims, sites.orientation, settings, count, representation.m, history, mode
     )
-    if weights is not None:
-        frame = frame.assign_coords(
-            weights=(
-                grid,
-                np.array(weights.transpose(*grid).values),
-                {"long_name": "weight of each site"},
-            )
-        )
-    if basis != "none":
-        frame = frame.assign_coords(
-            curve_point=("curve_point", np.arange(len(nodes)), {"long_name": "sample of a curve"})
-        )
-    if representation.gram is not None:
-        dims, meaning = (
-            ("coefficient", "other_coefficient"),
-            "inner products of the basis functions",
-        )
-        frame = frame.assign_coords(gram=(dims, representation.gram, {"long_name": meaning}))
-    frame.attrs["orthonormalize"] = int(representation.orthonormalize)
-    task = FieldTask(frame, settings, representation, validity)
-    frame = describe(frame, data, axes, fields, replace(preparation, split=split), representation)
-    return Job(data, axes, field_dim, fields, anomalies, frame, task)
+    task = FieldTask(
+        frame := with_loss(frame, description), settings, representation, Validity.of(data)
+    )
+    return Job(data, description, fields, with_description(frame, description), task)
+
+
+def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -> Job:
+    data, description, fields = learn(data, preparation, settings.gaps)
+    if settings.periodic:
+        require_full_circle(data, description.sites.dims[1])
+    settings = settings.for_field(description.sites.shape, description.representation.m)
+    return described_job(
+        data, description, fields, settings, "shared" if preparation.shared else None
+    )
 
 
 def job_for(data: Any, arguments: dict[str, Any]) -> Job:

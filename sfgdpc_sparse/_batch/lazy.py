@@ -141,7 +141,7 @@ def lazy_result(job: Job) -> xr.Dataset:
     else:
         mean, fits = Runner(job, _GraphBuilder()).all_results(_fit_field)
     if mean is not None:
-        grid = (job.frame.sizes[dim] for dim in (job.axes.row, job.axes.col))
+        grid = job.description.sites.shape
         mean = da.from_delayed(mean, (*grid, job.task.representation.n_mean_terms), float)
     frame, arrays = job.frame_with(mean, None), {}
     records = da.concatenate([da.from_delayed(fit, (1,), object) for fit in fits])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._conventions.exceptions import ConvergenceWarning, DataWarning
+from .._conventions.exceptions import ConvergenceWarning, note
 from .._fitting.messages import convergence_message, shortfall
 from .._fitting.settings import Settings
 from .._input.missing import Removed, removal_messages
@@ -19,7 +19,7 @@ class Notices:
         self._stopped: list[str] = []
         self._sparse: list[int] = []
         self._short: list[str] = []
-        self._predicted, self._removed = 0, list[Removed]()
+        self._predicted, self._uncovered, self._removed = 0, 0, list[Removed]()
 
     def collect(self, field: FieldSpan, record: Record, fitted: bool = True) -> None:
         """Unless the field was `fitted`, only what has to do with its data counts."""
@@ -47,6 +47,7 @@ class Notices:
 
     def _collect_data(self, record: Record) -> None:
         self._removed.append(Removed(*record.get("removed", ())))
+        self._uncovered += int(record.get("n_uncovered_sites", 0))
         if self._settings.gaps and "basis_functions" not in record:  # as the user asked
             return
         self._predicted += int(record.get("n_predicted_sites", 0))
@@ -55,7 +56,11 @@ class Notices:
 
     def warn(self) -> None:
         for message in removal_messages(self._removed):
-            warnings.warn(message, DataWarning, stacklevel=5)
+            note(message)
+        if self._uncovered:
+            note(
+                f"{self._uncovered} site(s) were left out, at which the model has no mean or weight"
+            )
         if self._sparse or self._predicted:
             counts = {"masked": sum(self._sparse), "predicted": self._predicted}
             done = " and ".join(f"{n} site(s) were {fate}" for fate, n in counts.items() if n)
@@ -65,11 +70,9 @@ class Notices:
                 if self._settings.gaps or not self._sparse
                 else ". gaps='predict' (--gaps predict) keeps them"
             )
-            warnings.warn(
+            note(
                 f"{done}{fields}: their valid samples are too few, or their gaps too long, to "
-                f"determine the basis's coefficients{advice}",
-                DataWarning,
-                stacklevel=5,
+                f"determine the basis's coefficients{advice}"
             )
         if self._short:
             more = f" (and {len(self._short) - 1} more fields)" if len(self._short) > 1 else ""

@@ -51,14 +51,14 @@ class Runner:
     def survey(self, visit: Callable[[Array], None] | None = None) -> Any:
         """The mean curve, or None without anomalies. `visit` sees each field as it is read."""
         job, executor, tally = self._job, self._executor, None
-        if not job.anomalies and visit is None:
+        if not job.description.anomalies and visit is None:
             return None
         with self._bar("reading", leave=False) as bar:
             for field in job.fields:  # always in this order, so that the sum has the same bits
                 curves = executor.read(job, field, None)
                 if visit is not None:
                     visit(curves)
-                if job.anomalies:
+                if job.description.anomalies:
                     tally = executor.call(partial(self._task.tally, field), curves, tally)
                 bar.update()
         return None if tally is None else executor.call(mean_of, tally)

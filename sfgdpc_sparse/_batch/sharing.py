@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._conventions.types import Array
+from .._curves.sample_error import field_facts
 from .._fitting.auto_spacing import auto_spacing, probe_lines
 from .._fitting.deflation import fit_components
 from .._fitting.extraction import Extracted
@@ -21,7 +22,7 @@ from .._grid.sites import WeightRange, kept_sites, site_values
 from .._input.periods import FieldSpan
 from .._model.blocks import Block, Blocks, LocalBlocks
 from .._model.components import Fit
-from .._model.measuring import measured
+from .._model.errors import measured
 from .._result.schema import Record
 from .._runtime import memory
 from .._runtime.native_threads import blas_threads
@@ -149,4 +150,4 @@ def shared_record(
     record = task.record_of(measured(fit, values, task.other_metric), prepared)
     record["overall_mse"][:] = [part.mse for part in found.components]
     record["overall_nmse"][:] = [part.nmse for part in found.components]
-    return record
+    return record | field_facts(fit, values, prepared.curves)

@@ -20,7 +20,7 @@ from .._grid.sheets import Sheets
 from .._model.applying import fitted_rows
 from .._model.blocks import Block, Blocks, LocalBlocks
 from .._result.records import summary_record
-from .._result.schema import Record, orientation_of, variables_of
+from .._result.schema import Record, variables_of
 from .._runtime.native_threads import blas_threads
 from .folding import Folding, Share
 from .identity import checksum
@@ -128,12 +128,12 @@ class SpreadField:
     """A job's only field as Dask arrays on the ascending grid. A `client` of None is no cluster."""
 
     def __init__(self, job: Job) -> None:
-        field, axes = job.fields[0], job.axes
-        self._positions, self._orientation = field.positions, orientation_of(job.frame)
+        field = job.fields[0]
+        self._positions, self._orientation = field.positions, job.description.sites.orientation
         curves = job.select(field)
         if curves.chunks is None:
             curves = curves.chunk(job.reading_chunks(_CHUNK_VALUES))
-        curves = curves.transpose(axes.row, axes.col, axes.curve).data
+        curves = curves.transpose(*job.description.field_dims).data
         curves = curves.astype(np.result_type(curves.dtype, np.float32))
         self._curves = self._turned(
             curves.rechunk({0: "auto", 1: "auto", 2: -1}, block_size_limit=8 * _CHUNK_VALUES)

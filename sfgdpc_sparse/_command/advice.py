@@ -10,8 +10,7 @@ _LARGE_AMPLIFICATION = 100
 
 
 def slow_fit_advice(job: Job) -> str | None:
-    settings, sizes = job.task.settings, job.frame.sizes
-    n_rows, n_cols = sizes[job.axes.row], sizes[job.axes.col]
+    settings, (n_rows, n_cols) = job.task.settings, job.description.sites.shape
     work = n_rows * n_cols * sum(k * k for k in settings.radii) * min(settings.max_iter, 200)
     if settings.spacing != (1, 1) or work < _MINUTES_OF_WORK:
         return None

@@ -7,7 +7,7 @@ import xarray as xr
 from .._result.netcdf_file import writing_netcdf
 from .._result.output import Output
 from .._result.reading import open_result
-from .._result.reconstruction import Layout
+from .._result.reconstruction import Reconstruction
 from .._result.schema import file_attributes, planes_of
 from .input_options import Files, input_paths
 
@@ -26,16 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     output = Output.at(arguments.out, "netcdf", input_paths(arguments))
     with open_result(arguments.result) as result:
-        layout = Layout(result)
-        frame = xr.Dataset(
-            coords=layout.coords,
-            attrs=file_attributes(f"{layout.name}, reconstructed from its components"),
-        )
+        own = (rebuilt := Reconstruction(result)).description
+        title = f"{own.name}, reconstructed from its components"
+        frame = xr.Dataset(coords=rebuilt.coords, attrs=file_attributes(title))
         with writing_netcdf(output, frame) as file:
-            sliced = layout.curve, layout.split_dim or ""
-            attrs = layout.attrs | planes_of(frame, layout.dims)
-            file.add(layout.name, layout.sizes, "f8", attrs, sliced)
-            for number in range(layout.n_fields):
-                for place, curves in layout.pieces(number, arguments.n_components):
-                    file.put(layout.name, place, curves)
+            attrs = rebuilt.attrs | planes_of(frame, own.dims)
+            file.add(own.name, own.sizes, "f8", attrs, (own.curve.dim, own.split_dim or ""))
+            for place, curves in rebuilt.pieces(arguments.n_components):
+                file.put(own.name, place, curves)
     print(f"wrote {arguments.out}")

@@ -42,7 +42,9 @@ def run(arguments: argparse.Namespace) -> None:
     changes |= {"gaps": arguments.gaps} if arguments.gaps else {}
     with output.reserved():
         data = read_variable(arguments.files, arguments)
-        job, work, mean = transform_job(arguments.model, data, arguments.field, changes)
+        job, work = transform_job(arguments.model, data, arguments.field, changes)
         check_room(output, job.frame, copies=1)
-        records = (record for _, record in Runner(job, Workers()).results(work, mean))
-        write_and_report(job, Outcome(job.frame_with(mean, None), records), output)
+        records = (
+            record for _, record in Runner(job, Workers()).results(work, job.description.mean)
+        )
+        write_and_report(job, Outcome(job.frame, records), output)

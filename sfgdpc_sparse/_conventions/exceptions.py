@@ -1,6 +1,7 @@
 """The errors and warnings that users can catch."""
 
 import sys
+import warnings
 from functools import cache
 
 from .public import public
@@ -31,3 +32,11 @@ def not_fitted(message: str) -> NotFittedError:
     """It is scikit-learn's error too for a program that could catch that, having imported it."""
     theirs = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", None)
     return (NotFittedError if theirs is None else _also(theirs))(message)
+
+
+def note(message: str) -> None:
+    """A `DataWarning` that points at the user's own call, however deep it arises."""
+    frame, level = sys._getframe(), 1  # noqa: SLF001
+    while frame.f_back and str(frame.f_globals.get("__package__")).startswith("sfgdpc_sparse"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)

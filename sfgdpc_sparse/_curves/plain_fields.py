@@ -6,10 +6,10 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._model.components import Fit
-from .._model.measuring import measured
+from .._model.errors import measured
 from .._runtime.native_threads import blas_threads
 from .gaps import settle
-from .sample_error import sample_rmse
+from .sample_error import field_facts, pooled_rmse, sample_rmse
 
 
 def without_gaps(values: Array, gaps: str | None) -> Array:
@@ -23,13 +23,16 @@ def without_gaps(values: Array, gaps: str | None) -> Array:
 
 def with_sample_errors(fit: Fit, values: Array, complete: Array) -> Fit:
     """`complete` is what was fitted: the `values` without their gaps."""
-    fit = replace(fit, sample_rmse=sample_rmse(fit, values, None))
     if values.ndim == 3:
-        return fit
-    fits = [measured(fit.of_field(number), field) for number, field in enumerate(complete)]
-    by_field = {
-        name: np.array([[getattr(part, name) for part in one.components] for one in fits]).T
-        for name in ("mse", "nmse")
-    }
-    errors = [sample_rmse(one, field, None) for one, field in zip(fits, values, strict=True)]
-    return replace(fit, by_field=by_field | {"rmse": np.transpose(errors)})
+        return replace(fit, sample_rmse=sample_rmse(fit, values, None))
+    each = []
+    for number, (samples, field) in enumerate(zip(values, complete, strict=True)):
+        one = measured(fit.of_field(number), field)
+        errors = {
+            name: [getattr(part, name) for part in one.components] for name in ("mse", "nmse")
+        }
+        each.append(
+            errors | field_facts(one, field, samples) | {"rmse": sample_rmse(one, samples, None)}
+        )
+    by_field = {name: np.transpose([own[name] for own in each]) for name in each[0]}
+    return replace(fit, sample_rmse=pooled_rmse(by_field), by_field=by_field)

@@ -128,6 +128,11 @@ class Representation:
         functions = self.functions(positions)
         return mean if functions is None else mean @ functions.T
 
+    def curves(self, found: Coefficients, positions: Array, mean: Array | None) -> Array:
+        """The inverse of `coefficients`."""
+        values = found.values if found.functions is None else found.values @ found.functions.T
+        return values + found.offset + (0 if mean is None else self.mean_at(positions, mean))
+
     def coefficients(self, curves: Array, positions: Array, mean: Array | None) -> Coefficients:
         """(n1, n2, T) curves as coefficients, less the mean curve if there is one."""
         if self.basis == "fpca":

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._conventions.types import Array
+from .._grid.sites import each_field_alone
 from .._model.applying import fitted_rows
 from .._model.components import Fit
 from .._runtime.native_threads import blas_threads
@@ -45,3 +46,18 @@ def sample_rmse(
                 sums += sample_squares(curves[rows], own)
         errors.append(np.sqrt(sums[0] / sums[1]))
     return np.array(errors)
+
+
+def field_facts(fit: Fit, values: Array, curves: Array) -> dict[str, Array]:
+    """What it takes to pool a field's errors with others'. `values` are its coefficients."""
+    lattice = each_field_alone(fit.lattice)
+    with blas_threads(1):
+        mean = lattice.weighted_sum(values[lattice.kept].astype(float)) / lattice.n_sites
+    return {"field_mean": mean, "n_samples": np.isfinite(curves).sum(axis=2)[lattice.kept].sum()}
+
+
+def pooled_rmse(by_field: dict[str, Array]) -> Array:
+    """Of a stack. It is NaN if the numbers of valid samples are not known, and so negative."""
+    counts, unit = by_field["n_samples"], np.nanmax(by_field["rmse"], initial=0) or 1
+    pooled = np.sqrt(np.average(np.square(by_field["rmse"] / unit), 1, counts)) * unit
+    return np.where(counts.min() > 0 or len(counts) == 1, pooled, np.nan)

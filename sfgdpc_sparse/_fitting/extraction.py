@@ -9,7 +9,7 @@ from .._model.amplification import amplification
 from .._model.blocks import Blocks, PerBlock
 from .._model.candidate import Candidate
 from .._model.components import Component
-from .._model.objective import subtract_fitted
+from .._model.errors import Residual
 from .._model.principal import leading_sign
 from .._model.replay import Replay
 from .._model.scale import Scale
@@ -35,18 +35,14 @@ class Extracted:
 
 
 class Extractor:
-    """NMSE is also measured as r · `other_metric` · r, if there is one."""
-
     def __init__(
         self, blocks: Blocks, scale: Scale, center: bool, other_metric: Array | None, team: Team
     ) -> None:
-        self._blocks, self._scale, self._metric, self._team = blocks, scale, other_metric, team
+        self._blocks, self._scale, self._team = blocks, scale, team
+        self._residual = Residual(blocks, scale, center, other_metric, team)
         self.components: list[Component] = []
         self.scores: list[PerBlock] = []
         self.coefficients: list[Array] = []
-        if other_metric is not None:
-            with blas_threads(1):
-                self._reference = scale.squares_in(other_metric, blocks, not center)
 
     @property
     def nmse(self) -> float:
@@ -55,15 +51,12 @@ class Extractor:
     def take(
         self, scores: PerBlock, working: Array, chosen: Candidate, candidates: list[Candidate]
     ) -> None:
-        blocks, scale, other = self._blocks, self._scale, None
-        coefficients = working * scale.columns
-        intercept = coefficients[-1] + (0 if self.components else scale.means)
+        coefficients = working * self._scale.columns
+        intercept = coefficients[-1] + (0 if self.components else self._scale.means)
+        self._residual.subtract(scores, working)
+        mse, nmse, other = self._residual.errors()
         with blas_threads(1):
-            blocks.change(subtract_fitted, scores, working, self._team)
-            mse, nmse = scale.errors(blocks)
-            magnified = amplification(blocks, scores, coefficients[:-1], self._team)
-            if self._metric is not None:
-                other = nmse and scale.squares_in(self._metric, blocks) / self._reference
+            magnified = amplification(self._blocks, scores, coefficients[:-1], self._team)
         sign = np.full(1, leading_sign(coefficients[0]))
         self.components.append(
             Component(
@@ -84,7 +77,4 @@ class Extractor:
     def put_back(self) -> None:
         """Undo the last `take`."""
         self.components.pop()
-        with blas_threads(1):
-            self._blocks.change(
-                subtract_fitted, self.scores.pop(), -self.coefficients.pop(), self._team
-            )
+        self._residual.subtract(self.scores.pop(), -self.coefficients.pop())

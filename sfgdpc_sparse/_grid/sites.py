@@ -1,6 +1,6 @@
 """Turn what a user passes as a field into the kept sites' matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -163,3 +163,23 @@ def make_lattice(
     kept: Array, boundary: str, periodic: bool, weights: Any, spacing: tuple[int, int]
 ) -> Lattice:
     return Lattice(kept, boundary, periodic, relative_weights(weights, kept), spacing)
+
+
+def each_field_alone(lattice: Lattice) -> Lattice:
+    """With weights whose mean is 1 in each field. Those that are all zero are all alike."""
+    if not len(lattice.weights):
+        return lattice
+    counts = lattice.kept.reshape(-1, *lattice.shape).sum(axis=(1, 2))
+    parts = np.split(lattice.weights, counts.cumsum()[:-1])
+    parts = [own / own.mean() if np.ptp(own) else np.ones(len(own)) for own in parts]
+    weights = np.concatenate(parts)
+    return replace(lattice, weights=weights if np.ptp(weights) else np.empty(0))
+
+
+def lattice_of_fields(
+    kept: Array, boundary: str, periodic: bool, weights: Any, spacing: tuple[int, int]
+) -> Lattice:
+    """For applying a fit, in which no field may depend on those that come with it."""
+    if weights is not None and not site_values("weights", weights, kept).any():
+        weights = None
+    return each_field_alone(make_lattice(kept, boundary, periodic, weights, spacing))

@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from .._conventions.exceptions import DataWarning
+from .._conventions.exceptions import note
 from .._conventions.types import Array
 from .._runtime.netcdf_lock import opening_lock
 from .coordinates import declared_axis, holds_dates, is_time, named_axis
@@ -90,20 +90,24 @@ def as_labelled(data: Any) -> xr.DataArray:
     return data
 
 
+def require_curve_last(data: xr.DataArray) -> None:
+    *_, row, col, curve = (data[dim] for dim in data.dims)
+    if is_time(row) or is_time(col) or declared_axis(curve) or named_axis(str(curve.name)):
+        raise ValueError(
+            f"X has the dimensions {data.dims}, but fit takes (rows, columns, curve) by "
+            "position. Pass it to decompose, which reads the labels, or transpose it"
+        )
+
+
 def plain_values(labelled: Any) -> Array:
     """For an estimator, which goes by position: the values, if the axes are in its order."""
     data = _from_netcdf_variable(labelled) if isinstance(labelled, netCDF4.Variable) else labelled
     if not isinstance(data, xr.DataArray):
         return labelled
     if data.ndim >= 3:
-        *_, row, col, curve = (data[dim] for dim in data.dims)
-        if is_time(row) or is_time(col) or declared_axis(curve) or named_axis(str(curve.name)):
-            raise ValueError(
-                f"X has the dimensions {data.dims}, but fit takes (rows, columns, curve) by "
-                "position. Pass it to decompose, which reads the labels, or transpose it"
-            )
+        require_curve_last(data)
     data = decoded(data)
     values, removed = Validity.of(data).apply(data.values)
     for message in removal_messages([removed]):
-        warnings.warn(message, DataWarning, stacklevel=4)
+        note(message)
     return values

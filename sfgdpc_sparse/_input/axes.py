@@ -80,7 +80,9 @@ def _grid_dims(data: xr.DataArray, free: list[str], curve_given: bool) -> tuple[
     )
 
 
-def find_axes(data: xr.DataArray, curve_dim: str | None, field_dim: str | None = None) -> Axes:
+def find_axes(
+    data: xr.DataArray, curve_dim: str | None, field_dim: str | None = None, may_split: bool = True
+) -> Axes:
     dims = list(map(str, data.dims))
     if curve_dim is not None and curve_dim not in dims:
         raise ValueError(
@@ -103,8 +105,9 @@ def find_axes(data: xr.DataArray, curve_dim: str | None, field_dim: str | None =
     if extra := [dim for dim in rest if data.sizes[dim] > 1]:
         raise ValueError(
             f"there is an extra dimension, {_describe(data, extra)}, beside the grid "
-            f"({row}, {col}) and the curve ({curve_dim}). Pick one index (--isel {extra[0]}=0), "
-            f"or fit each (--split {extra[0]})"
+            f"({row}, {col}) and the curve ({curve_dim}). Pick one index (--isel {extra[0]}=0)"
+            + f", or fit each (--split {extra[0]})"
+            * may_split
         )
     return Axes(row, col, curve_dim, tuple(rest))
 

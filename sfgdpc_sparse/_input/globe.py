@@ -103,8 +103,8 @@ def area_weights(data: xr.DataArray, axes: Axes) -> xr.Variable:
     return (xr.Variable(degrees.dims, weights) * widths).set_dims(sizes)
 
 
-def require_full_circle(data: xr.DataArray, axes: Axes) -> None:
-    longitude = axis_coordinate(data, axes.col)
+def require_full_circle(data: xr.DataArray, dim: str) -> None:
+    longitude = axis_coordinate(data, dim)
     if longitude is None or not is_angle(longitude) or longitude.size < 2:
         return
     values = np.sort(longitude.values.astype(float))

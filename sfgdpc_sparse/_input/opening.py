@@ -64,7 +64,7 @@ def _open(path: Path, opener: Callable[..., Any], **options: Any) -> Any:
         engine = import_extra("zarr", "zarr", "reading Zarr").__name__
     elif kind == "classic":
         _refuse_truncated_classic(path)
-    options |= {"decode_coords": "all", "decode_timedelta": False, "cache": False}
+    options = {"decode_coords": "all", "decode_timedelta": False, "cache": False} | options
     try:
         # xarray's remarks on unusual metadata are nothing that a user of the fit can act on.
         with opening_lock, warnings.catch_warnings(action="ignore"):
@@ -78,7 +78,18 @@ def _open(path: Path, opener: Callable[..., Any], **options: Any) -> Any:
 
 def open_dataset(path: Path) -> xr.Dataset:
     """A netCDF file or a Zarr store that this package wrote."""
-    return _open(path, xr.open_dataset)
+    return _with_durations(_open(path, xr.open_dataset))
+
+
+def _with_durations(dataset: xr.Dataset) -> xr.Dataset:
+    """Coordinates that xarray wrote from durations, and marked so. Other hours stay numbers."""
+    for name, own in list(dataset.coords.items()):
+        if str(own.attrs.get("dtype")).startswith("timedelta64"):
+            alone = xr.decode_cf(
+                xr.Dataset({"own": own.variable.to_base_variable()}), decode_timedelta=True
+            )
+            dataset.coords[name] = alone["own"].variable
+    return dataset
 
 
 def open_groups(path: Path) -> dict[str, xr.Dataset]:
@@ -92,4 +103,5 @@ def open_groups(path: Path) -> dict[str, xr.Dataset]:
         }
     if kind is None and why_unreadable(path).startswith("it is a MATLAB"):  # 7.3 opens as HDF5
         raise ValueError(f"{path} is not a netCDF file: {why_unreadable(path)}")
-    return _open(path, xr.open_groups, decode_times=False)
+    groups = _open(path, xr.open_groups, decode_times=False)
+    return {name: _with_durations(own) for name, own in groups.items()}

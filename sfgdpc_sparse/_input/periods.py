@@ -1,21 +1,16 @@
 """Cut the data into fields, and place each field's samples on [0, 1]."""
 
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import timedelta
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._conventions.exceptions import DataWarning
+from .._conventions.exceptions import note
 from .._conventions.types import Array
+from .calendar import DAY, Calendar, Period, as_dates
 from .coordinates import holds_dates, is_time
 from .times import MIDDLE, bounds_name
-
-PERIODS = ("year", "month", "day")
 
 
 @dataclass(frozen=True)
@@ -77,86 +72,64 @@ def whole_curve(coordinate: xr.DataArray, basis: str) -> FieldSpan:
     return FieldSpan(None, order, (numbers - numbers[0]) / (span or 1))
 
 
-def _bounds(date: Any, period: str) -> tuple[Any, Any, Any]:
-    """The label, start and end of the period around a date, in the date's own calendar."""
-    start = date.replace(hour=0, minute=0, second=0, microsecond=0)
-    if period == "day":
-        return f"{date.year:04}-{date.month:02}-{date.day:02}", start, start + timedelta(days=1)
-    if period == "month":
-        start = start.replace(day=1)
-        return f"{date.year:04}-{date.month:02}", start, (start + timedelta(days=32)).replace(day=1)
-    start = start.replace(month=1, day=1)
-    return date.year, start, (start + timedelta(days=367)).replace(day=1)
+def periods_of(times: xr.DataArray, calendar: Calendar) -> list[Period]:
+    _refuse_time_zone(times)
+    if not holds_dates(times):
+        raise ValueError(
+            f"splitting by {calendar.period} needs dates along {times.name!r}, and it holds "
+            f"{times.dtype} values (units: {times.attrs.get('units', 'none')})"
+        )
+    return calendar.periods(as_dates(times.values), sorted_samples(times)[0])
 
 
-def calendar_fields(coordinate: xr.DataArray, period: str) -> list[FieldSpan]:
+def pooled_step(periods: list[Period]) -> float:
+    """The usual step within periods, or else between them."""
+    steps = np.concatenate([np.diff(own.elapsed) for own in periods])
+    if not len(steps):
+        seconds = [
+            (own.start - periods[0].start).total_seconds() + own.elapsed[0] for own in periods
+        ]
+        steps = np.append(np.diff(seconds), 0)
+    return float(np.quantile(steps, 0.95, method="lower"))
+
+
+def calendar_fields(times: xr.DataArray, period: str) -> tuple[list[FieldSpan], Calendar]:
     """One field for each calendar period, less an incomplete first or last one.
 
     If no period is covered from end to end, the record is of one season, which then spans a curve.
     """
-    _refuse_time_zone(coordinate)
-    if not holds_dates(coordinate):
-        raise ValueError(
-            f"splitting by {period} needs dates along {coordinate.name!r}, and it holds "
-            f"{coordinate.dtype} values (units: {coordinate.attrs.get('units', 'none')})"
+    periods = periods_of(times, calendar := Calendar(period))
+    steps = np.concatenate([np.diff(own.elapsed) for own in periods] + [[np.inf]])
+    if (
+        calendar := calendar.around_the_season(periods, np.quantile(steps, 0.5, method="lower"))
+    ).lead:
+        periods = periods_of(times, calendar)
+        note(
+            f"the record is of one season, which runs into the next {period} and is named for that"
         )
-    order, seconds = sorted_samples(coordinate)
-    values = coordinate.values
-    dates = (values.astype("M8[us]") if values.dtype.kind == "M" else values).tolist()
-    groups = []
-    for (label, start, end), group in groupby(order, lambda sample: _bounds(dates[sample], period)):
-        samples = np.array(list(group))
-        elapsed = np.array([(dates[sample] - start).total_seconds() for sample in samples])
-        groups.append((label, samples, elapsed, (end - start).total_seconds()))
-    steps = np.concatenate([np.diff(elapsed) for _, _, elapsed, _ in groups])
-    steps = steps if len(steps) else np.append(np.diff(seconds), 0)
-    step = np.quantile(steps, 0.95, method="lower")
+    step = pooled_step(periods)
     # A whole period lacks one step between its two ends, wherever its samples are stamped.
-    lacking = np.array([(elapsed[0], length - elapsed[-1]) for _, _, elapsed, length in groups])
-    never = lacking.min(axis=0)
-    seasonal = len(groups) > 1 and never.sum() > 1.5 * step
-    margins = never - step / 2 if seasonal else np.zeros(2)
+    season = calendar.with_season(periods, step)
+    if seasonal := len(periods) > 1 and sum(season.margins) > 0.5 * step:
+        calendar = season
     fields, short = [], []
-    for (label, samples, elapsed, length), (before, after) in zip(
-        groups, lacking - margins, strict=True
-    ):
-        cut = (samples[0] == order[0] and before > 0.9 * step) or (
-            samples[-1] == order[-1] and after > step
-        )
-        if cut and before + after > 1.5 * step + seasonal * min(step, 86400):  # for leap years
-            short.append(f"{label} (from {dates[samples[0]]} to {dates[samples[-1]]})")
+    for own in periods:
+        before = own.elapsed[0] - calendar.margins[0]
+        after = own.length - own.elapsed[-1] - calendar.margins[1]
+        cut = (own is periods[0] and before > 0.9 * step) or (own is periods[-1] and after > step)
+        if cut and before + after > 1.5 * step + seasonal * min(step, DAY):  # for leap years
+            first, last = as_dates(times.values[own.samples[[0, -1]]])
+            short.append(f"{own.label} (from {first} to {last})")
         else:
-            span = length - margins.sum()
-            leap_day = 86400 / span if period == "year" else 0.0
-            fields.append(FieldSpan(label, samples, (elapsed - margins[0]) / span, None, leap_day))
+            leap_day = calendar.leap_day(own)
+            fields.append(
+                FieldSpan(own.label, own.samples, calendar.positions(own), None, leap_day)
+            )
     if not fields:
         raise ValueError(f"the data holds no complete {period}; incomplete: {', '.join(short)}")
     if short:
-        warnings.warn(
-            f"incomplete {period} left out: {', '.join(short)}", DataWarning, stacklevel=6
-        )
-    return fields
-
-
-def require_same_times(fields: list[FieldSpan], purpose: str) -> None:
-    """Without a basis, the n-th samples of all fields are taken to be one time of the period."""
-    first = fields[0].positions
-    for field in fields[1:] if len(first) > 1 else ():
-        leeway = max(0.9 * np.diff(first).min(), 1.1 * field.leap_day)
-        if (apart := np.abs(field.positions - first) >= leeway).any():
-            raise ValueError(
-                f"{purpose} need the same times in every field, but sample {apart.argmax() + 1} "
-                f"falls at another time in {field.label} than in {fields[0].label}. Choose a basis "
-                "(--basis), or fill the missing times with NaN and use --gaps"
-            )
-
-
-def without_bare_ends(fields: list[FieldSpan]) -> Iterator[list[FieldSpan]]:
-    """Other places for the samples, in which a spline need not reach so far past them: centred in
-    their period, and then stretched over all of it."""
-    low, high = min(f.positions[0] for f in fields), max(f.positions[-1] for f in fields)
-    yield [replace(f, positions=f.positions + (1 - low - high) / 2) for f in fields]
-    yield [replace(f, positions=(f.positions - low) / (high - low or 1)) for f in fields]
+        note(f"incomplete {period} left out: {', '.join(short)}")
+    return fields, calendar
 
 
 def _doubt_stamps(coordinate: xr.DataArray) -> None:
@@ -164,29 +137,33 @@ def _doubt_stamps(coordinate: xr.DataArray) -> None:
     if holds_dates(coordinate) and bounds_name(coordinate) and coordinate.size > 1:
         dates = coordinate.dt
         if (dates.day == 1).all() and (dates.hour == 0).all() and dates.month.values[0] == 2:
-            warnings.warn(
+            note(
                 f"{coordinate.name} names the bounds {bounds_name(coordinate)!r}, which could not "
                 "be read, and its means may be stamped at their end. If so, move the times to the "
-                "middle of their bounds",
-                DataWarning,
-                stacklevel=6,
+                "middle of their bounds"
             )
+
+
+def times_of(data: xr.DataArray, dim: str, by_period: bool = True) -> xr.DataArray:
+    """What places the samples: the middles of their bounds, or else their coordinate."""
+    if MIDDLE in data.coords and data[MIDDLE].dims == (dim,):
+        sorted_samples(data[dim])
+        return xr.DataArray(data[MIDDLE].values, dims=dim, name=dim)
+    if by_period:
+        _doubt_stamps(data[dim])
+    return data[dim]
+
+
+def members_of(data: xr.DataArray, dim: str, curve: FieldSpan) -> list[FieldSpan]:
+    if is_time(data[dim]):
+        sorted_samples(data[dim])
+    return [replace(curve, label=label, member=n) for n, label in enumerate(data[dim].values)]
 
 
 def cut_into_fields(
     data: xr.DataArray, curve_dim: str, split: str | None, basis: str
-) -> list[FieldSpan]:
-    coordinate = data[curve_dim]
-    if MIDDLE in data.coords and data[MIDDLE].dims == (curve_dim,):
-        sorted_samples(coordinate)
-        coordinate = xr.DataArray(data[MIDDLE].values, dims=curve_dim, name=curve_dim)
-    elif split in PERIODS and split not in data.dims:
-        _doubt_stamps(coordinate)
-    if split is None:
-        return [whole_curve(coordinate, basis)]
-    if split not in data.dims:
-        return calendar_fields(coordinate, split)
-    if is_time(data[split]):
-        sorted_samples(data[split])
-    curve = whole_curve(coordinate, basis)
-    return [replace(curve, label=label, member=n) for n, label in enumerate(data[split].values)]
+) -> tuple[list[FieldSpan], Calendar | None]:
+    if split is not None and split not in data.dims:
+        return calendar_fields(times_of(data, curve_dim), split)
+    curve = whole_curve(times_of(data, curve_dim, by_period=False), basis)
+    return [curve] if split is None else members_of(data, split, curve), None

@@ -45,8 +45,8 @@ class Fit:
     The loss is the squared norm of ``residual @ gram_root * column_weights``, and `site_mse` is
     each site's part in the last MSE. `orientation` leads from the user's grid to the lattice,
     and `site_weights` is the grid of weights as it was given. `sample_rmse` is the cumulative
-    error against the input's valid samples. For a stack, `by_field` has (p, fields) arrays of
-    mse, nmse and rmse.
+    error against the input's valid samples. For a stack, `by_field` has each field's errors
+    under the result's names, along the last axis.
     """
 
     lattice: Lattice

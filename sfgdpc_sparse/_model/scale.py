@@ -74,12 +74,13 @@ class Scale:
         shift = np.array([coarse, firsts[0] / coarse, np.zeros(blocks.m)])
         shift[2] = _column_sums(blocks, 1, shift) / blocks.n_sites
         squares, means = _column_sums(blocks, 2, shift), (shift[1] + shift[2]) * coarse
-        spreads = np.sqrt(squares / (blocks.n_sites - 1)) * coarse
+        degrees = max(1, blocks.n_sites - 1)
+        spreads = np.sqrt(squares / degrees) * coarse
         size = power_of_two(math.hypot(*(spreads / math.sqrt(blocks.m))))
         units = np.where(standardize & (spreads > 0), spreads, size)
         factors = np.where(spreads > 0, coarse, units) / units
         blocks.change(_rescale, shift, factors)
-        reference = centred = (blocks.n_sites - 1) * float(np.square(spreads / size).sum())
+        reference = centred = degrees * float(np.square(spreads / size).sum())
         if not center:
             with np.errstate(over="ignore"):
                 reference += blocks.n_sites * float(np.square(means / size).sum())

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._input.projections import grid_mapping_of
+
 # Of the input's storage, or of points that the result may no longer have.
 _OUTDATED = (
     "bounds", "climatology", "edges", "actual_range", "valid_range", "valid_min", "valid_max",
     "_ChunkSizes", "_FillValue", "missing_value", "coordinates", "resolution", "step", "delta_t",
     "pointwidth", "data_min", "data_max",
 )  # fmt: skip
-DESCRIBING = ("units", "standard_name", "long_name")
 
 
 def _storable(value: Any) -> Any:
@@ -34,12 +35,6 @@ def lasting_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Whatever netCDF has no type for, such as true, null or an object, becomes JSON text."""
     names = {key: str(key).strip().replace("/", "_") for key in attrs if key not in _OUTDATED}
     return {name: _storable(attrs[key]) for key, name in names.items() if name[:1].isalnum()}
-
-
-def grid_mapping_of(coords: Mapping[Any, Any]) -> str | None:
-    """The coordinate that holds the map projection."""
-    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    return next((str(name) for name in coords if marks & set(coords[name].attrs)), None)
 
 
 def with_true_geotransform(frame: xr.Dataset) -> xr.Dataset:

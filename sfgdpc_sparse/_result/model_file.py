@@ -1,34 +1,40 @@
 """One fitted model as a result, and back."""
 
+import json
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._curves.sample_error import pooled_rmse
+from .._description.description import PLAIN_DIMS
 from .._fitting.settings import Settings
 from .._grid.orientation import Orientation
 from .._grid.sites import relative_weights
+from .._input.arrays import require_curve_last
+from .._input.axes import axis_coordinate
 from .._model.components import Fit
 from .._runtime.paths import PathLike
+from .described import description_of, with_fields, with_weights
 from .output import Output
-from .reading import field_index, only_field, open_result
+from .picking import only_field, whole
+from .reading import field_index, open_result
 from .records import assemble_records, to_fit, to_record
-from .schema import new_frame
+from .schema import VARIABLES, new_frame
 from .writing import write_result
 
-_BY_FIELD = {"mse": ["mse"], "nmse": ["nmse", "nmse_l2", "nmse_coefficient"], "rmse": ["rmse"]}
+_BY_FIELD = ("mse", "nmse", "rmse", "n_samples", "field_mean")
 
 
 def to_dataset(fit: Fit) -> xr.Dataset:
     updates = max(tried.n_iter for part in fit.components for tried in part.candidates)
     orientation, m = Orientation.unchanged(fit.lattice.shape), len(fit.column_weights)
     settings, mode = Settings.check(fit.params), None if fit.by_field is None else "shared"
-    frame = new_frame(("row", "col"), orientation, settings, len(fit.components), m, updates, mode)
-    if (weights := fit.site_weights) is not None:
-        common = fit.weights_for(fit.lattice.shape)
-        weights = weights if common is None else common
-        dims = ("field", "row", "col")[-weights.ndim :]
-        frame = frame.assign_coords(weights=(dims, weights, {"long_name": "weight of each site"}))
+    frame = new_frame(PLAIN_DIMS[:2], orientation, settings, len(fit.components), m, updates, mode)
+    common = fit.weights_for(fit.lattice.shape)
+    frame = with_weights(frame, fit.site_weights if common is None else common)
     if fit.by_field is None:
         record = to_record(fit, frame)
         record["rmse"][:] = np.nan if fit.sample_rmse is None else fit.sample_rmse
@@ -36,19 +42,23 @@ def to_dataset(fit: Fit) -> xr.Dataset:
     records = [to_record(fit.of_field(number), frame) for number in range(len(fit.lattice.kept))]
     for number, record in enumerate(records):
         record["overall_mse"][:], record["overall_nmse"][:] = record["mse"], record["nmse"]
-        for source, names in _BY_FIELD.items():
-            for name in names:
-                record[name][:] = fit.by_field[source][:, number]
-    frame = frame.assign_coords(field=("field", np.arange(len(records)), {"long_name": "field"}))
-    frame.attrs |= {"split": "field", "variable_dims": '["field", "row", "col", "coefficient"]'}
+        for name, values in fit.by_field.items():
+            record[name][...] = values[..., number]
+        record["nmse_l2"][:] = record["nmse_coefficient"][:] = record["nmse"]
+    numbers = np.arange(len(records))
+    frame = with_fields(frame, xr.Variable("field", numbers, {"long_name": "field"}), numbers)
+    frame.attrs |= {"split": "field", "variable_dims": json.dumps(["field", *PLAIN_DIMS])}
     return assemble_records(frame, records)
 
 
 def save_dataset(path: PathLike, result: xr.Dataset) -> None:
+    names = [name for name in VARIABLES if name in result]
     count = result.sizes.get("field", 1)
     fields = (result.isel(field=number, missing_dims="ignore") for number in range(count))
-    records = ({str(name): one[name].values for name in one.data_vars} for one in fields)
-    write_result(Output.for_result(path), result.drop_vars(list(result.data_vars)), records)
+    records = ({name: one[name].values for name in names} for one in fields)
+    write_result(
+        Output.for_result(path), result.drop_vars(set(result.data_vars) - {"field_index"}), records
+    )
 
 
 def _stacked(result: xr.Dataset) -> Fit:
@@ -65,23 +75,58 @@ def _stacked(result: xr.Dataset) -> Fit:
         )
         for number, part in enumerate(first.components)
     ]
-    by_field = {name: result[name].values.T[: len(components)] for name in _BY_FIELD}
+    used = result.isel(component=slice(len(components)))
+    by_field = {name: used[name].values.T for name in _BY_FIELD if name in used}
+    weighed = weights is not None and weights[kept].any()
     return replace(
         first,
-        lattice=replace(first.lattice, kept=kept, weights=relative_weights(weights, kept)),
+        lattice=replace(
+            first.lattice, kept=kept, weights=relative_weights(weights if weighed else None, kept)
+        ),
         components=components,
         site_mse=np.concatenate([fit.site_mse for fit in fits]),
         site_weights=weights,
-        sample_rmse=np.sqrt(np.average(by_field["rmse"] ** 2, 1, kept.sum(axis=(1, 2)))),
+        sample_rmse=pooled_rmse(by_field),
         by_field=by_field,
     )
 
 
 def read_model(source: xr.Dataset | PathLike, field: object) -> tuple[Fit, xr.Dataset]:
     """A field's fit, or a shared one, and its result, so that saving it again loses nothing."""
+    picked = isinstance(source, xr.Dataset) and "field" not in source.dims
     with open_result(source) as opened:
-        stack = field is None and bool(opened.attrs.get("shared"))
+        stack = field is None and not picked and bool(opened.attrs.get("shared"))
         result = (opened if stack else only_field(opened, field_index(opened, field))).compute()
-    if stack:
-        return _stacked(result), result
-    return to_fit(result.isel(field=0) if "field" in result.dims else result), result
+    return _stacked(result) if stack else to_fit(
+        result.isel(field=0, missing_dims="ignore")
+    ), result
+
+
+def in_fitted_order(result: xr.Dataset, data: Any) -> Any:
+    """Labelled coefficients for a loaded estimator, which itself goes by position.
+
+    It takes any grid, but one that is not the model's must run the same way.
+    """
+    if data.ndim < 3:
+        return data
+    described, (row, col, dim) = description_of(whole(result)), map(str, data.dims[-3:])
+    require_curve_last(data)
+    if described.representation.basis == "none" and described.curve.stamps is not None:
+        first, *others = described.fields_in(data, dim) if dim in data.coords else [None]
+        if others:
+            raise ValueError(
+                f"X holds {1 + len(others)} fields; the function transform splits them"
+            )
+        data = data if first is None else data.isel({dim: first.samples})
+    sites = described.sites
+    if (col, row) == sites.dims:
+        data, row, col = data.transpose(..., col, row, dim), col, row
+    if data.shape[-3:-1] == sites.shape:
+        with suppress(ValueError):
+            return sites.found_in(data, (row, col))
+    for ours, theirs in zip(sites.dims, (row, col), strict=True):
+        both = axis_coordinate(sites.grid, ours), axis_coordinate(data, theirs)
+        ways = {np.median(np.diff(own)) > 0 for own in both if own is not None and own.size > 1}
+        if len(ways) > 1:
+            raise ValueError(f"X is on another grid, whose {theirs} runs the other way; reverse it")
+    return data

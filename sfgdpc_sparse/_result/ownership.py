@@ -39,7 +39,7 @@ def _additions(dataset: xr.Dataset) -> list[str] | None:
     if not str(attrs.get("source")).startswith(MARK):
         return None
     if "format_version" in attrs:
-        return [name for name in names if name not in VARIABLES]
+        return [name for name in names if name not in (*VARIABLES, "field_index")]
     return names[1:]  # a reconstruction has one variable
 
 

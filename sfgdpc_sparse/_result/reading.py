@@ -1,4 +1,4 @@
-"""Open a result, check its version, and pick one of its fields."""
+"""Open a result, check it, and find one of its fields."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +12,7 @@ from .._conventions.public import require_known_version
 from .._input.opening import open_dataset
 from .._runtime.netcdf_lock import opening_lock
 from .._runtime.paths import PathLike, input_file
+from .picking import whole
 from .schema import FORMAT_VERSION, variables_of
 
 ResultLike = xr.Dataset | PathLike
@@ -38,7 +39,14 @@ def _checked(dataset: xr.Dataset, name: str) -> xr.Dataset:
     needed = [name for name, variable in variables_of(dataset).items() if not variable.optional]
     if missing := {*needed, "row_rank", "col_rank"} - set(dataset.variables):
         raise ValueError(f"{name} is not a whole result: it lacks {', '.join(sorted(missing))}")
-    return dataset
+    for ranks, size in (("row_rank", "n_rows"), ("col_rank", "n_cols")):
+        own = np.sort(dataset[ranks].values, axis=None)
+        if not np.array_equal(own, np.arange(dataset.attrs.get(size, own.size))):
+            raise ValueError(
+                f"{name} is not a whole result: part of its grid was cut, and a site needs its "
+                "neighbours. Cut what is made from it instead"
+            )
+    return whole(dataset)
 
 
 def field_index(result: xr.Dataset, field: Any) -> int:
@@ -56,15 +64,3 @@ def field_index(result: xr.Dataset, field: Any) -> int:
         return 0
     asked = "choose one with field=" if field is None else f"none is {field!r}"
     raise ValueError(f"the result holds {len(labels)} fields, {labels[0]} to {labels[-1]}; {asked}")
-
-
-def only_field(result: xr.Dataset, number: int) -> xr.Dataset:
-    """A whole result, still with its `field` dimension, that holds just one of the fields."""
-    if "field" not in result.dims:
-        return result
-    if "sample_field" in result.coords:
-        result = result.isel(sample=np.flatnonzero(result["sample_field"].values == number))
-        result = result.assign_coords(
-            sample_field=("sample", np.zeros(result.sizes["sample"], int))
-        )
-    return result.isel(field=[number])

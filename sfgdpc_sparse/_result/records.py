@@ -9,7 +9,7 @@ import xarray as xr
 from .._conventions.types import Array
 from .._curves.gram import gram_root
 from .._grid.neighbourhood import design_offsets
-from .._grid.sites import make_lattice
+from .._grid.sites import lattice_of_fields
 from .._model.candidate import Candidate
 from .._model.components import Component, Fit
 from .schema import Record, assemble, orientation_of, params_of, variables_of
@@ -36,13 +36,16 @@ def _blank(frame: xr.Dataset, n_components: int, without: Container[str] = ()) -
 
 
 def padded(record: Record, frame: xr.Dataset) -> Record:
-    """The record's part in the frame's format, with empty components up to the frame's number."""
+    """The record's part in the frame's format, with empty components up to the frame's number.
+
+    What a record of an earlier release lacks is left empty too.
+    """
     stored = variables_of(frame)
     record = {name: values for name, values in record.items() if name in stored}
-    record.setdefault("rmse", np.full(len(record["radius"]), np.nan))  # release 0.1.0 had none
-    if len(record["radius"]) == frame.sizes["component"]:
+    if len(record["radius"]) == frame.sizes["component"] and len(record) == len(stored):
         return record
-    whole = _blank(frame, frame.sizes["component"], without=set(stored) - set(record))
+    lazy = {name: record.pop(name) for name in list(record) if hasattr(record[name], "dask")}
+    whole = _blank(frame, frame.sizes["component"], without=lazy) | lazy
     for name, values in record.items():
         whole[name][tuple(map(slice, values.shape))] = values
     return whole
@@ -112,7 +115,7 @@ def to_fit(result: xr.Dataset) -> Fit:
     weights = orientation.apply(result["weights"].values) if "weights" in result.coords else None
     # The format's optional settings are the paper's where they are absent.
     edges = params.get("boundary", "compact").lower(), params.get("periodic", False)
-    lattice, components = make_lattice(kept, *edges, weights, spacing_of(result)), []
+    lattice, components = lattice_of_fields(kept, *edges, weights, spacing_of(result)), []
     for number, radius in enumerate(result["radius"].values):
         if radius < 0:  # another field needed more components
             break

@@ -14,8 +14,9 @@ import xarray as xr
 from .._conventions.types import Array
 from .._fitting.settings import Settings
 from .._grid.orientation import Orientation
+from .._input.projections import grid_mapping_of
 from .._runtime.version import SOURCE
-from .metadata import grid_mapping_of, lasting_attributes
+from .metadata import lasting_attributes
 
 FORMAT_VERSION = 2
 # Options that change what a file means. Version 1 has neither them nor their variables.
@@ -31,6 +32,7 @@ class Variable(NamedTuple):
     in_data_units: bool = False
     since: int = 1
     optional: bool = False
+    shared: bool = False
 
 
 _EACH, _TRIED = ("component",), ("component", "candidate")
@@ -47,8 +49,14 @@ VARIABLES = {
     "rmse": Variable(
         _EACH, "f8", "root mean squared error of the valid samples", True, optional=True
     ),
-    "overall_mse": Variable(_EACH, "f8", "cumulative mean squared error of all fields", since=2),
-    "overall_nmse": Variable(_EACH, "f8", "cumulative NMSE of all fields", since=2),
+    "overall_mse": Variable(
+        _EACH, "f8", "cumulative mean squared error of all fields", shared=True
+    ),
+    "overall_nmse": Variable(_EACH, "f8", "cumulative NMSE of all fields", shared=True),
+    "field_mean": Variable(
+        ("coefficient",), "f8", "mean of the sites", True, optional=True, shared=True
+    ),
+    "n_samples": Variable((), "i8", "valid samples", optional=True, shared=True),
     "n_iter": Variable(_EACH, "i4", "score updates"),
     "converged": Variable(_EACH, "?", "whether the stopping rule was met"),
     "amplification": Variable(_EACH, "f8", "magnification of an error in the scores", since=2),
@@ -71,10 +79,11 @@ VARIABLES = {
     "candidate_factor_entries": Variable(_TRIED, "i8", "entries of the factor"),
     "candidate_history": Variable((*_TRIED, "iteration"), "f8", "mean squared error by update"),
 }
-_RESERVED = {
+RESERVED = {
     *VARIABLES, *_WINDOW, *_TRIED, "iteration", "field", "row_rank", "col_rank", "curve_point",
     "sample", "sample_coordinate", "sample_field", "sample_position", "gram", "other_coefficient",
-    "mean_curve", "mean_position", "mean_term", "weights", "grid_axis",
+    "mean_curve", "mean_position", "mean_term", "weights", "grid_axis", "field_index",
+    "sample_source", "sample_middle",
 }  # fmt: skip
 
 
@@ -88,7 +97,7 @@ def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
         and (
             name != "site_mse_l2" or ("gram" in frame.coords and not frame.attrs["orthonormalize"])
         )
-        and (not name.startswith("overall") or frame.attrs.get("shared"))
+        and (not variable.shared or frame.attrs.get("shared"))
         and variable.since <= frame.attrs["format_version"]
     }
 
@@ -147,7 +156,7 @@ def new_frame(
 ) -> xr.Dataset:
     """`mode` is "shared" or "transformed", if a field's loadings are not its own fit."""
     version = 2 if mode else _version_for(settings)
-    if clash := _RESERVED & set(grid_dims):
+    if clash := RESERVED & set(grid_dims):
         raise ValueError(f"the result uses the name {clash.pop()!r}; rename that dimension")
     ranks, reach = orientation.inverse, settings.radii[-1]
     offsets = np.arange(-reach, reach + 1)
@@ -168,6 +177,8 @@ def new_frame(
         **file_attributes("Spatial functional generalized dynamic principal components"),
         "row_dim": grid_dims[0],
         "col_dim": grid_dims[1],
+        "n_rows": len(ranks.rows),
+        "n_cols": len(ranks.cols),
         "basis": "none",
         "criterion": settings.criterion,
         "settings": settings.as_json(_OPTIONS_OF_2 if version == 1 else ()),
@@ -182,7 +193,7 @@ def keep_coordinates(frame: xr.Dataset, coordinates: Mapping[Any, xr.DataArray])
         variable = coordinate.variable.to_base_variable().copy(deep=False)
         variable.attrs = lasting_attributes(variable.attrs)
         variable.encoding = {}
-        kept[f"input_{name}" if name in _RESERVED else name] = variable
+        kept[f"input_{name}" if name in RESERVED else name] = variable
     return frame.assign_coords(kept)
 
 

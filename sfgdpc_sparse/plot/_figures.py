@@ -8,11 +8,19 @@ from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
 from . import _panels
-from ._view import FieldView, Source, as_result, locate_sample
+from ._view import FieldView, Source, as_result, locate_sample, plain_tick
 
 
 def new_figure(width: float, height: float) -> Figure:
     return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _as_plain_text(figure: Figure) -> Figure:
+    """Titles and labels hold the user's units and names, which are neither mathematics nor TeX."""
+    for axes in figure.axes:
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
+            text.set(parse_math=False, usetex=False)
+    return figure
 
 
 def _map_height(view: FieldView, width: float) -> float:
@@ -46,7 +54,7 @@ def scores(result: Source, *, field: Any = None, component: int | None = None) -
     figure = new_figure(8, _map_height(view, 8) * len(numbers))
     for place, number in enumerate(numbers, 1):
         _panels.score_map(figure.add_subplot(len(numbers), 1, place), view, number)
-    return figure
+    return _as_plain_text(figure)
 
 
 def error_map(result: Source, *, field: Any = None) -> Figure:
@@ -67,7 +75,7 @@ def error_map(result: Source, *, field: Any = None) -> Figure:
     view = FieldView(result, field)
     figure = new_figure(8, _map_height(view, 8))
     _panels.error_map(figure.add_subplot(), view)
-    return figure
+    return _as_plain_text(figure)
 
 
 def loadings(result: Source, *, field: Any = None, component: int = 1) -> Figure:
@@ -89,7 +97,7 @@ def loadings(result: Source, *, field: Any = None, component: int = 1) -> Figure
     """
     view, figure = FieldView(result, field), new_figure(7, 6.5)
     _panels.loading_curves(figure.add_subplot(), view, component)
-    return figure
+    return _as_plain_text(figure)
 
 
 def criterion(result: Source, *, field: Any = None, component: int | None = None) -> Figure:
@@ -111,7 +119,7 @@ def criterion(result: Source, *, field: Any = None, component: int | None = None
     """
     view, figure = FieldView(result, field), new_figure(5.5, 4)
     _panels.criterion_by_radius(figure.add_subplot(), view, _components(view, component))
-    return figure
+    return _as_plain_text(figure)
 
 
 def convergence(result: Source, *, field: Any = None, component: int = 1) -> Figure:
@@ -133,7 +141,7 @@ def convergence(result: Source, *, field: Any = None, component: int = 1) -> Fig
     """
     view, figure = FieldView(result, field), new_figure(5.5, 4)
     _panels.convergence(figure.add_subplot(), view, component)
-    return figure
+    return _as_plain_text(figure)
 
 
 def curves(
@@ -166,7 +174,7 @@ def curves(
     figure = new_figure(8, 2.4 * count)
     panels = [figure.add_subplot(count, 1, place + 1) for place in range(count)]
     _panels.observed_curves(panels, view, observed, sites)
-    return figure
+    return _as_plain_text(figure)
 
 
 def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> Figure:
@@ -195,7 +203,7 @@ def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> 
     figure = new_figure(*((8, 3 * _map_height(view, 7)) if stacked else (15, _map_height(view, 5))))
     panels = figure.subplots(*((3, 1) if stacked else (1, 3)), sharex=True, sharey=True)
     _panels.sample_maps(list(panels), view, observed, sample)
-    return figure
+    return _as_plain_text(figure)
 
 
 def fields(result: Source) -> Figure:
@@ -215,7 +223,7 @@ def fields(result: Source) -> Figure:
         if "field" not in whole.dims:
             raise ValueError("the result has one field; this picture needs a split")
         dataset = whole[["nmse", "radius", "candidate"]].compute()
-    labels, figure = [str(label) for label in dataset["field"].values], new_figure(8, 5)
+    labels, figure = [plain_tick(str(label)) for label in dataset["field"].values], new_figure(8, 5)
     top, bottom = figure.subplots(2, 1, sharex=True)
     for number in dataset["component"].values:
         part = dataset.sel(component=number)
@@ -227,7 +235,7 @@ def fields(result: Source) -> Figure:
     bottom.set(ylabel="radius", xlabel=dataset.attrs["split"], yticks=dataset["candidate"].values)
     bottom.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
     bottom.xaxis.set_major_formatter(lambda x, _: labels[int(x)] if 0 <= x < len(labels) else "")
-    return figure
+    return _as_plain_text(figure)
 
 
 def summary(
@@ -266,4 +274,4 @@ def summary(
     _panels.convergence(panels[2], view, component)
     if observed is not None:
         _panels.observed_curves([panels[3]], view, observed, None)
-    return figure
+    return _as_plain_text(figure)

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 
 from .._conventions.types import Array
 from .._input.missing import Validity
-from .._result.reconstruction import site_curve
 from .._result.records import spacing_of
 from ._view import FieldView
 
@@ -136,7 +135,7 @@ def convergence(axes: Axes, view: FieldView, component: int) -> None:
 
 def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: Any) -> None:
     """One site to a panel; by default sites at even quantiles of the error."""
-    layout, data = view.layout, view.observed_on_grid(observed)
+    data = view.observed_on_grid(observed)
     errors = view.data["site_mse"].values
     if sites is None:
         ranked = np.argsort(errors, axis=None)[: np.isfinite(errors).sum()]
@@ -144,7 +143,7 @@ def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: A
         sites = zip(*np.unravel_index(chosen, errors.shape), strict=True)
     for axes, site in zip(panels, sites, strict=True):
         place = dict(zip(view.grid, site, strict=True))
-        x, name = view.curve_axis(layout.sizes[layout.curve])
+        x, name = view.curve_axis()
         axes.plot(
             x,
             Validity.of(data).apply(data.isel(place).values)[0],
@@ -152,7 +151,7 @@ def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: A
             color="0.3",
             label="observed",
         )
-        axes.plot(x, site_curve(view.whole, *site), color="C3", label="reconstructed")
+        axes.plot(x, view.rebuilt.site_curve(*site), color="C3", label="reconstructed")
         title = ", ".join(f"{dim} {_short(view.data[dim].values[n])}" for dim, n in place.items())
         axes.set_title(title, fontsize="medium")
         axes.set(xlabel=name, ylabel=view.units)

@@ -7,14 +7,15 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
+from .._conventions import checks
 from .._conventions.types import Array
 from .._input.arrays import as_labelled
 from .._input.axes import axis_coordinate, geographic
 from .._input.coordinates import is_angle
 from .._input.missing import Validity
-from .._result.reading import ResultLike, field_index, only_field, open_result
-from .._result.reconstruction import Layout, field_curves, samples_of
-from .._result.schema import orientation_of
+from .._result.picking import only_field
+from .._result.reading import ResultLike, field_index, open_result
+from .._result.reconstruction import Reconstruction
 
 
 class FittedModel(Protocol):
@@ -30,20 +31,27 @@ def as_result(source: Source) -> AbstractContextManager[xr.Dataset]:
     )
 
 
+def plain_tick(label: str) -> str:
+    """Ticks are made anew at each drawing, so their dollar signs must be escaped."""
+    return label.replace("$", r"\$")
+
+
 class FieldView:
-    """`whole` is a result that holds this field alone, and `data` is that without `field`."""
+    """`data` is the result for this field alone, without that dimension."""
 
     def __init__(self, source: Source, field: Any) -> None:
         with as_result(source) as opened:
             number = 0 if field is None else field_index(opened, field)
-            self.whole = result = only_field(opened, number).compute()
-        split = "field" in self.whole.dims
-        self.data = self.whole.isel(field=0) if split else self.whole
-        self.suffix = f", {self.data['field'].values}" if split else ""
-        self.grid = result.attrs["row_dim"], result.attrs["col_dim"]
-        self.units = result.attrs.get("variable_units", "")
+            result = only_field(opened, number).compute()
+        self.data, self.rebuilt = (
+            result.isel(field=0, missing_dims="ignore"),
+            Reconstruction(result),
+        )
+        self.description = own = self.rebuilt.description
+        self.suffix = "" if own.labels is None else f", {own.labels.values[0]}"
+        self.grid, self.orientation = own.sites.dims, own.sites.orientation
+        self.units, self.n_samples = own.attrs.get("units", ""), len(own.curve.positions)
         self.n_components = int((self.data["radius"] >= 0).sum())
-        self.orientation, self.layout = orientation_of(result), Layout(self.whole)
 
     def component(self, number: int) -> xr.Dataset:
         if number not in range(1, self.n_components + 1):
@@ -79,12 +87,15 @@ class FieldView:
             found.append((values, dim if coordinate is None else str(coordinate.name)))
         return found
 
-    def curve_axis(self, size: int) -> tuple[Array, str]:
+    def curve_axis(self) -> tuple[Array, str]:
         """Values and a label for the samples. Other calendars than the standard become days."""
-        name = self.data.attrs.get("curve_dim", "coefficient")
-        if "sample_coordinate" not in self.data.coords:
-            return np.arange(size), name
-        values = self.data["sample_coordinate"].values
+        name, stamps = self.description.curve.dim, self.description.curve.stamps
+        if stamps is None:
+            return np.arange(self.n_samples), name
+        if (values := stamps.values).dtype.kind == "m":
+            return values / np.timedelta64(1, "h"), f"{name} in hours"
+        if isinstance(values[0], str):
+            return np.array([plain_tick(label) for label in values]), name
         if hasattr(values[0], "calendar"):
             days = [(date - values[0]).total_seconds() / 86400 for date in values]
             return np.array(days), f"days from {values[0].strftime('%Y-%m-%d')}"
@@ -92,28 +103,22 @@ class FieldView:
 
     def observed_on_grid(self, observed: Any) -> xr.DataArray:
         """The observed curves at the result's sites and samples, not yet read."""
-        layout = self.layout
         if not isinstance(observed, xr.DataArray):
-            observed = xr.DataArray(np.asarray(observed), dims=layout.dims)
-        observed = as_labelled(observed)
-        spare = [dim for dim in observed.dims if dim not in layout.dims]
-        shared = set(layout.dims) & set(layout.coords) & set(observed.indexes)
-        try:
-            matched = observed.sel({dim: layout.coords[dim].values for dim in shared}).squeeze(
-                spare
+            values, dims = checks.real_array("observed", observed), self.description.dims
+            dims = (
+                dims
+                if values.ndim == len(dims)
+                else tuple(d for d in dims if d != self.description.split_dim)
             )
-        except (KeyError, ValueError) as error:
-            raise ValueError(
-                f"the observed data is not on the result's grid and times: {error}"
-            ) from error
-        if dict(matched.sizes) != layout.sizes:
-            raise ValueError(
-                f"the observed data has shape {dict(matched.sizes)}, and the fit {layout.sizes}"
-            )
-        return matched if layout.split_dim is None else matched.isel({layout.split_dim: 0})
+            if values.ndim != len(dims):
+                raise ValueError(
+                    f"observed must have the dimensions {dims}, not the shape {values.shape}"
+                )
+            observed = xr.DataArray(values, dims=dims)
+        return self.description.first_field_in(as_labelled(observed))
 
     def observed_map(self, observed: Any, sample: int) -> Array:
-        chosen = self.observed_on_grid(observed).isel({self.layout.curve: sample})
+        chosen = self.observed_on_grid(observed).isel({self.description.curve.dim: sample})
         return (
             Validity.of(chosen)
             .apply(chosen.compute().transpose(*self.grid).values)[0]
@@ -121,14 +126,14 @@ class FieldView:
         )
 
     def fitted_map(self, sample: int) -> Array:
-        values = np.empty([self.data.sizes[dim] for dim in self.grid])
-        for rows, curves in field_curves(self.whole, 0, None):
+        values = np.empty(self.description.sites.shape)
+        for rows, curves in self.rebuilt.strips(0):
             values[rows] = curves[..., sample]
         return values
 
     def sample_label(self, sample: int) -> str:
         if "sample_coordinate" not in self.data.coords:
-            return f"{self.layout.curve} {sample}{self.suffix}"
+            return f"{self.description.curve.dim} {sample}{self.suffix}"
         label = sample_labels(self.data)[sample].removesuffix(":00").removesuffix(" 00:00")
         return label if "sample_field" in self.data.coords else label + self.suffix
 
@@ -147,7 +152,7 @@ def sample_labels(result: xr.Dataset) -> list[str]:
 def locate_sample(result: xr.Dataset, field: Any, time: Any) -> tuple[FieldView, int]:
     """The field and sample for an index, or the first sample whose label begins as `time` does."""
     text, view = str(getattr(time, "values", time)).replace("T", " "), FieldView(result, field)
-    count = view.layout.sizes[view.layout.curve]
+    count = view.n_samples
     if text.removeprefix("-").isdigit() and -count <= int(text) < count:
         return view, int(text) % count
     anywhere = field is None and "sample_field" in result.coords
@@ -158,8 +163,7 @@ def locate_sample(result: xr.Dataset, field: Any, time: Any) -> tuple[FieldView,
             if not anywhere:
                 return view, place
             number = int(result["sample_field"][place])
-            return FieldView(result, result["field"].values[number]), place - samples_of(
-                result, number
-            ).start
+            first = int(np.argmax(result["sample_field"].values == number))
+            return FieldView(result.isel(field=[number]), None), place - first
     known = f", or a time from {labels[0]} to {labels[-1]}" if labels else ""
     raise ValueError(f"time must be an index below {count}{known}, not {time!r}")

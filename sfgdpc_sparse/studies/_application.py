@@ -55,7 +55,7 @@ def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Data
         raise ValueError("the baselines take neither weights nor a share of variance")
     if job.shared:
         raise ValueError("compare fits each field by itself, so it takes no shared")
-    side = min(job.frame.sizes[dim] for dim in (job.axes.row, job.axes.col))
+    side = min(job.description.sites.shape)
     sfpca = {"filter_radius": (side - 1) // 4, "mass_threshold": 0.95, **sfpca}
     sfpca.setdefault("n_frequencies", max(100, 4 * sfpca["filter_radius"]))
     _, results = Runner(job, workers).all_results(partial(_compare_field, sfpca))

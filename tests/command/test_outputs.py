@@ -147,6 +147,7 @@ HOURS = np.arange(4) * np.timedelta64(6, "h")
     [
         np.datetime64("2020-01-01", "ns") + HOURS,
         xr.date_range("2020", periods=4, freq="6h", calendar="360_day").values,
+        (4 * HOURS + np.arange(4).astype("m8[m]")).astype("m8[ns]"),
         np.array(["a", "longer", "the longest", "é"]),
         np.array([0, 0.5, 1, 1e9]),
         np.array([0, 0, 7, 2**40]),
@@ -169,4 +170,4 @@ def test_zarr_equals_netcdf(command, tmp_path, labels):
     with open_result(tmp_path / "out.nc") as netcdf, open_result(tmp_path / "out.zarr") as zarr:
         assert_same_result(zarr, netcdf, 0)
         xr.testing.assert_identical(zarr.coords.to_dataset(), netcdf.coords.to_dataset())
-        assert zarr["field"].values.tolist() == labels.tolist()
+        np.testing.assert_array_equal(zarr["field"].values, labels)

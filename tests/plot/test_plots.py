@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib import image, pyplot
 
 from samples import field, labelled, record
@@ -118,3 +119,38 @@ def test_a_large_map_is_thinned_to_the_picture():
     model = SFGDPC(radius=0).fit(field((4, 2000), 2))
     drawn = plot.scores(model).axes[0].collections[0].get_array()
     np.testing.assert_array_equal(drawn, model.scores_[0, :, ::3])
+
+
+@pytest.mark.parametrize("text", ["US$ per 1% of GDP (2015 US$)", r"$\bad{$ x_1"])
+def test_the_users_text_is_drawn_as_it_is(text, tmp_path):
+    data = (
+        record(2)[..., :6]
+        .assign_attrs(units=text)
+        .assign_coords(time=[f"{text}{n}" for n in range(6)])
+    )
+    data = data.rename(time=f"{text} band").expand_dims({f"{text} run": [f"{text}a", f"{text}b"]})
+    result = decompose(data, split=f"{text} run", radius=0)
+    for figure in (plot.summary(result, data), plot.maps(result, data), plot.fields(result)):
+        with pyplot.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(tmp_path / "drawn.svg")
+        drawn = (tmp_path / "drawn.svg").read_text()
+        assert f"{text}a</text>" in drawn
+        assert drawn.count("$") == 2 * drawn.count(text)
+
+
+@pytest.mark.parametrize("options", [{"coarsen": 2}, {"region": (33, 38, 2, 8)}, {"split": "run"}])
+def test_the_fitted_data_is_drawn_on_dimensions_without_an_index(options):
+    row, col = np.indices((10, 12))
+    planes = {"lat": (("y", "x"), 40 - row + col / 10), "lon": (("y", "x"), col + row / 10)}
+    data = xr.DataArray(np.stack([field(), field(seed=1)]), planes, ("run", "y", "x", "step"))
+    data = data if "split" in options else data[1]
+    result = decompose(data, radius=0, **options)
+    figure = plot.curves(result, data, field=-1 if "split" in options else None, sites=[(1, 2)])
+    site = (data.lat == result.lat[1, 2].item()) & (data.lon == result.lon[1, 2].item())
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), field(seed=1)[site][0])
+
+
+def test_a_field_of_a_stack_is_drawn_from_the_stack():
+    stack = np.stack([field(), field(seed=1)])
+    figure = plot.maps(SFGDPC(radius=0).fit(stack), stack, field=1, time=2)
+    np.testing.assert_array_equal(figure.axes[0].collections[0].get_array(), stack[1, ..., 2])

@@ -1,0 +1,126 @@
+"""The grid that was fitted, and where its sites stand in other data."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._conventions.types import Array
+from .._grid.orientation import Orientation
+from .._input import lookup
+from .._input.axes import axis_coordinate, geographic
+from .._input.coordinates import is_angle
+from .._input.projections import projection_name, projection_of, same_projection
+from .._input.subset import as_indexer
+
+
+def _points(grid: xr.Dataset | xr.DataArray, dims: tuple[str, str]) -> Array | None:
+    """Each site's place on the unit sphere, if the grid has latitudes and longitudes."""
+    north, east = geographic(grid, "latitude"), geographic(grid, "longitude")
+    if north is None or east is None or {*north.dims, *east.dims} != set(dims):
+        return None
+    sizes = {dim: grid.sizes[dim] for dim in dims}
+    return lookup.on_sphere(*(own.variable.set_dims(sizes).values for own in (north, east)))
+
+
+def _is_curvilinear(grid: xr.Dataset | xr.DataArray) -> bool:
+    return (north := geographic(grid, "latitude")) is not None and north.ndim == 2
+
+
+@dataclass(frozen=True)
+class Sites:
+    """`grid` has the input's own coordinates on `dims`, in its order, and `orientation` leads from
+    there to the lattice. They are what `region` and `coarsen` left of the input."""
+
+    dims: tuple[str, str]
+    grid: xr.Dataset
+    orientation: Orientation
+    region: Any = None
+    coarsen: int = 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.orientation.rows), len(self.orientation.cols)
+
+    def _by_position(self, axis: int, size: int, dim: str) -> Array:
+        """The data must be as large as the grid, or as the input that was thinned to it."""
+        order, count = (self.orientation.rows, self.orientation.cols)[axis], self.shape[axis]
+        if size == count:
+            return np.arange(size)
+        if self.region is None and -(-size // self.coarsen) == count:
+            first = 0 if order[0] <= order[-1] else (size - 1) % self.coarsen
+            return np.arange(first, size, self.coarsen)
+        raise ValueError(
+            f"the data lacks the model's grid: it has {size} points along {dim}, and the model "
+            f"{count}. They are matched by position, since not both have coordinates there"
+        )
+
+    def _along(self, axis: int, data: xr.DataArray, dim: str) -> Array:
+        ours, theirs = axis_coordinate(self.grid, self.dims[axis]), axis_coordinate(data, dim)
+        if ours is None or theirs is None:
+            return self._by_position(axis, data.sizes[dim], dim)
+        wanted, given = ours.values.astype(float), theirs.values.astype(float)
+        period = 360 if axis == 1 and (is_angle(ours) or is_angle(theirs)) else None
+        places = lookup.nearest(wanted, given, lookup.rounding_of(wanted, given), period)
+        if (absent := places == lookup.ABSENT).any():
+            raise ValueError(
+                "the data lacks the model's grid: "
+                f"it has no {ours.name} of {wanted[absent][0]:.10g}"
+            )
+        values, counts = np.unique(given, return_counts=True)
+        if len(twice := np.intersect1d(values[counts > 1], given[places])):
+            raise ValueError(f"the coordinate {theirs.name} repeats the value {twice[0]:g}")
+        return places
+
+    def _places(self, data: xr.DataArray, dims: tuple[str, str]) -> dict[str, Array]:
+        """For the data's dimension that holds our rows, and then for the one with our columns."""
+
+        def by_axes() -> dict[str, Array]:
+            return {dim: self._along(axis, data, dim) for axis, dim in enumerate(dims)}
+
+        if not (_is_curvilinear(self.grid) or _is_curvilinear(data)):
+            return by_axes()
+        wanted, given = _points(self.grid, self.dims), _points(data, dims)
+        if wanted is None or given is None:
+            return by_axes()
+        with suppress(ValueError):  # the axes may only count, so the positions have the last word
+            if not lookup.misplaced(wanted, given[np.ix_(*(places := by_axes()).values())]).any():
+                return places
+        failures = []
+        for names, points in ((dims, given), (dims[::-1], given.swapaxes(0, 1))):
+            lines = lookup.lines_in(wanted, points)
+            failures.append(lookup.misplaced(wanted, points[np.ix_(*lines)]))
+            if not failures[-1].any():
+                return dict(zip(names, lines, strict=True))
+        x, y, z = wanted[min(failures, key=np.count_nonzero)][0]
+        raise ValueError(
+            f"the data lacks the model's grid: it has no site at latitude "
+            f"{np.rad2deg(np.arcsin(z)):.7g}, longitude {np.rad2deg(np.arctan2(y, x)):.7g}"
+        )
+
+    def found_in(self, data: xr.DataArray, dims: tuple[str, str]) -> xr.DataArray:
+        """The data at these sites, in their order and under their names. Nothing is read."""
+        ours, theirs = projection_of(self.grid.coords), projection_of(data.coords)
+        on_a_map = ours and theirs and geographic(self.grid, "latitude") is None
+        if on_a_map and not same_projection(ours, theirs):
+            raise ValueError(
+                f"the data lacks the model's grid: it is in the projection "
+                f"{projection_name(theirs)}, and the model in {projection_name(ours)}"
+            )
+        places = self._places(data, dims)
+        data = data.isel({dim: as_indexer(own) for dim, own in places.items()})
+        names = dict(zip(places, self.dims, strict=True))
+        known = {name: own for name, own in self.grid.coords.items() if own.ndim}
+        placed = {dim for own in known.values() for dim in own.dims}
+        stale = [
+            name
+            for name, own in data.coords.items()
+            if placed & {names.get(str(dim)) for dim in own.dims}
+            or (name in (*known, *self.dims) and name not in names)
+        ]
+        data = data.drop_vars(stale).rename({old: new for old, new in names.items() if old != new})
+        if ours and not theirs:
+            known |= {n: own for n, own in self.grid.coords.items() if projection_of({n: own})}
+        return data.assign_coords({name: own.variable for name, own in known.items()})

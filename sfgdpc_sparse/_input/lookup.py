@@ -1,0 +1,81 @@
+"""Find the values of one coordinate in another, in time and memory that grow with their sum."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._conventions.types import Array
+
+ABSENT = -1
+# Coordinates that differ by less than this share of their step are the same.
+ROUNDING = 0.02
+_VOTERS = 15
+
+
+def least_step(*coordinates: Array) -> float:
+    """Infinite if none has two values."""
+    steps = [np.diff(np.unique(own[np.isfinite(own)])) for own in coordinates]
+    return float(np.concatenate(steps).min(initial=np.inf))
+
+
+def rounding_of(wanted: Array, given: Array) -> Any:
+    """By how much a value may differ and still be the same: also if it was held as a float32."""
+    if np.isinf(step := least_step(wanted, given)):
+        return 2e-7 * np.abs(wanted)
+    return np.clip(
+        2e-7 * np.maximum(np.abs(wanted), np.nanmax(np.abs(given))), ROUNDING * step, 0.4 * step
+    )
+
+
+def nearest(wanted: Array, given: Array, tolerance: Any, period: float | None = None) -> Array:
+    """Where each wanted number stands among the given ones, or ABSENT."""
+    if len(given) == 0:
+        return np.full(len(wanted), ABSENT)
+    order = np.argsort(given, kind="stable")
+    after = np.searchsorted(given[order], wanted)
+    sides = order[np.clip([after - 1, after], 0, len(given) - 1)]
+    apart = np.abs(given[sides] - wanted)
+    found = np.where(apart.min(axis=0) <= tolerance, np.choose(apart.argmin(axis=0), sides), ABSENT)
+    if period is not None and (lost := found == ABSENT).any():  # they may be whole turns away
+        turned, limits = wanted[lost] % period, np.broadcast_to(tolerance, len(wanted))[lost]
+        ring = np.concatenate([given % period + turn for turn in (-period, 0, period)])
+        again = nearest(turned, ring, limits)
+        found[lost] = np.where(again == ABSENT, ABSENT, again % len(given))
+    return found
+
+
+def labels_in(wanted: Array, given: Array) -> Array:
+    """The same for values that are either equal or not."""
+    places = {label: place for place, label in enumerate(given.tolist())}
+    return np.array([places.get(label, ABSENT) for label in wanted.tolist()])
+
+
+def on_sphere(latitude: Array, longitude: Array) -> Array:
+    north, east = np.deg2rad(np.broadcast_arrays(latitude, longitude), dtype=float)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+
+
+def misplaced(wanted: Array, given: Array) -> Array:
+    """For two (rows, columns, axes) grids of points: where they are not the same."""
+    sides = [np.linalg.norm(np.diff(wanted, axis=axis), axis=2) for axis in (0, 1)]
+    step = max((np.median(own[own > 0]) for own in sides if (own > 0).any()), default=0)
+    return np.linalg.norm(wanted - given, axis=2) > max(ROUNDING * step, 4e-7)
+
+
+def lines_in(wanted: Array, given: Array) -> tuple[Array, Array]:
+    """The rows and columns of the given grid of points that come closest to the wanted one's.
+
+    Some points of each line vote, since models repeat positions in halos and blank them on land.
+    """
+    known = np.argwhere(np.isfinite(given).all(axis=2))
+    tree = KDTree(given[tuple(known.T)], balanced_tree=False)
+
+    def along(lines: Array, axis: int) -> Array:
+        voters = np.nan_to_num(lines[:, :: max(1, lines.shape[1] // _VOTERS)], nan=9)
+        votes = known[tree.query(voters)[1], axis]
+        usable = (voters != 9).all(axis=2)
+        support = ((votes[:, :, None] == votes[:, None]) & usable[:, None]).sum(axis=2)
+        return votes[np.arange(len(votes)), support.argmax(axis=1)]
+
+    return along(wanted, 0), along(wanted.swapaxes(0, 1), 1)
