@@ -61,7 +61,7 @@ def measure(side, *options):
                 with contextlib.suppress(psutil.Error, IndexError):
                     peak, own = cases.peak_bytes(process.pid), sum(process.cpu_times()[:2])
                 time.sleep(0.2)
-            printed = process.stdout.readline().strip()
+            printed = next((line.strip() for line in process.stdout if "NMSE" in line), "")
         if process.returncode or client.run(lambda: psutil.Process().pid) != workers:
             raise RuntimeError("the command failed, or a worker was restarted")
         return {

@@ -19,6 +19,7 @@ from ._conventions.estimator import Estimator, fitted_components
 from ._conventions.exceptions import ConvergenceWarning
 from ._conventions.public import public
 from ._conventions.types import Array
+from ._curves.gaps import Gaps
 from ._curves.plain_fields import with_sample_errors, without_gaps
 from ._fitting.field_fit import fit_field
 from ._fitting.messages import convergence_message, shortfall, unconverged
@@ -284,7 +285,7 @@ class SFGDPC(Estimator):
 
         with _checkpoints(checkpoint, settings, values, init=init, weights=weights) as saved:
             watchers = Watchers(notify, saved.state_file(0) if saved else None)
-            complete = without_gaps(values, settings.gaps)
+            complete = without_gaps(values, Gaps(settings.gaps, settings.standardize))
             fit = fit_field(complete, settings, None, init, weights, watchers=watchers)
             _adopt(self, with_sample_errors(fit, values, complete))
             self._gives_rows = y is not None and np.ndim(X) == 2
@@ -367,10 +368,8 @@ class SFGDPC(Estimator):
         )
         rows = np.ndim(X) == 2
         values = as_grid(X, fit.lattice.shape if rows and grid_shape is None else grid_shape, True)
-        axis = values.ndim - 3
-        data, kept = site_matrix(
-            without_gaps(fit.oriented(values, axis), settings.gaps), stack=True
-        )
+        axis, gaps = values.ndim - 3, Gaps(settings.gaps, fit.params.get("standardize", False))
+        data, kept = site_matrix(without_gaps(fit.oriented(values, axis), gaps), stack=True)
         if data.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {data.shape[1]} coefficients, but the model has {self.n_features_in_}"

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
+from .._curves.gaps import Gaps
 from .._description.description import Description
 from .._description.learning import learn
 from .._fitting.settings import Settings, with_preset
@@ -41,15 +42,20 @@ class Job:
             indexers[dim] = field.member
         return self.data.variable.isel(indexers)
 
-    def read(self, field: FieldSpan) -> Array:
-        # Transposing before reading would make xarray index the file point by point.
+    def require_memory(self, field: FieldSpan) -> None:
         curves = self.select(field)
         if not isinstance(curves._data, np.ndarray):  # noqa: SLF001  (`data` would read it)
+            size = self.task.validity.dtype_for(curves.dtype).itemsize
             # The values as read and as they are joined, and a working copy in double precision.
-            needed = curves.size * 2 * curves.dtype.itemsize + 9 * self.task.n_coefficients
+            needed = curves.size * 2 * size + 9 * self.task.n_coefficients
             advice = "--coarsen, --region or --split, or a --spacing with --workers"
             memory.require(needed, f"a field of {dict(curves.sizes)}", advice)
-        return curves.compute().transpose(*self.description.field_dims).values
+
+    def read(self, field: FieldSpan) -> Array:
+        """The numbers as they are stored."""
+        self.require_memory(field)
+        # Transposing before reading would make xarray index the file point by point.
+        return self.select(field).compute().transpose(*self.description.field_dims).values
 
     def delayed_curves(self, field: FieldSpan) -> Any:
         """What `read` gives, for chunked data."""
@@ -130,7 +136,7 @@ def described_job(
 
 
 def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -> Job:
-    data, description, fields = learn(data, preparation, settings.gaps)
+    data, description, fields = learn(data, preparation, Gaps(settings.gaps, settings.standardize))
     if settings.periodic:
         require_full_circle(data, description.sites.dims[1])
     settings = settings.for_field(description.sites.shape, description.representation.m)

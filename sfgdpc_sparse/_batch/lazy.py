@@ -156,4 +156,6 @@ def lazy_result(job: Job) -> xr.Dataset:
         )
         stacked = grids[name][None] if name in grids else stacked
         arrays[name] = stacked if "field" in frame.dims else stacked[0]
-    return assemble(frame, arrays)
+    return assemble(
+        frame.assign({name: frame[name].variable.chunk() for name in frame.data_vars}), arrays
+    )

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,9 +49,11 @@ def array_run(settings: Settings, **arrays: Array | None) -> dict[str, Any]:
 
 
 def job_run(job: "Job") -> dict[str, Any]:
+    unranged = replace(job.task.validity, ranges=(), byte_fill=None)
+
     def pieces() -> Iterable[bytes | Array]:
         for field in job.fields:
-            curves = job.read(field)
+            curves = unranged.apply(job.read(field))[0]
             yield f"{field.label} {curves.shape}".encode() + field.positions.tobytes()
             yield curves
         for ranks in ("row_rank", "col_rank"):

@@ -134,7 +134,6 @@ class SpreadField:
         if curves.chunks is None:
             curves = curves.chunk(job.reading_chunks(_CHUNK_VALUES))
         curves = curves.transpose(*job.description.field_dims).data
-        curves = curves.astype(np.result_type(curves.dtype, np.float32))
         self._curves = self._turned(
             curves.rechunk({0: "auto", 1: "auto", 2: -1}, block_size_limit=8 * _CHUNK_VALUES)
         )
@@ -142,6 +141,9 @@ class SpreadField:
         self._task = replace(job.task, frame=job.task.frame.drop_vars("weights", errors="ignore"))
         representation = job.task.representation
         self._values_are_samples = representation.basis == "none" and job.task.root is None
+        self._dtype = (
+            job.task.validity.dtype_for(curves.dtype) if self._values_are_samples else float
+        )
         self._shape = *self._curves.shape[:2], representation.m
         self._spacing, self._weights = job.task.settings.spacing or (1, 1), None
         self._survey: Any = None
@@ -163,7 +165,7 @@ class SpreadField:
             _working,
             later(survey),
             chunks=(*curves.chunks[:2], self._shape[2:]),
-            meta=np.empty((0, 0, 0), curves.dtype if self._values_are_samples else float),
+            meta=np.empty((0, 0, 0), self._dtype),
             name=unique_key("coefficients"),
         )
 

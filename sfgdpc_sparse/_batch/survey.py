@@ -68,7 +68,7 @@ class Survey:
             validity = validity.judged(compute(*by_chunk(partial(_census, validity), curves)))
         if task.validity.ranges or validity.byte_fill:
             removed = by_chunk(partial(_removed, validity), curves)
-        functions, choice = task.representation.functions(positions), task.settings.gaps
+        functions, choice = task.representation.functions(positions), task.representation.gaps
         states = curves.map_blocks(
             partial(_states, validity, functions),
             drop_axis=2,
@@ -77,14 +77,14 @@ class Survey:
         )
         counts = [(states == kind).sum() for kind in (gaps.SOUND, gaps.POOR)]
         (n_sound, n_poor), removed = compute(
-            [0, 0] if gaps.refuses(choice, functions) else counts, removed
+            [0, 0] if choice.refuses(functions) else counts, removed
         )
         predictor, limits = None, None
-        if n_poor and gaps.predicts(choice, n_sound):
+        if n_poor and choice.predicts(n_sound):
             sites = np.unravel_index(sampled_sites(compute(states)[0].ravel()), states.shape)
             sample = validity.apply(compute(curves.vindex[sites])[0])[0]
             with blas_threads(1):
-                predictor = Predictor.learnt_from(sample, positions)
+                predictor = choice.predictor(sample, positions, functions)
         elif n_poor and not n_sound:
             raise ValueError(NOTHING_LEFT)
         if weights is not None:
@@ -96,7 +96,8 @@ class Survey:
         return cls(task, positions, found, np.sum([Removed(), *removed], axis=0), predictor, limits)
 
     def samples(self, curves: Array) -> Array:
-        return self.task.validity.apply(curves)[0]
+        values = self.task.validity.apply(curves)[0]
+        return values.astype(np.result_type(values, np.float32), copy=False)
 
     def working(self, curves: Array, corner: tuple[int, ...]) -> Array:
         """What is fitted of a part of the field."""

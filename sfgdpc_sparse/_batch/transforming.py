@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
+from .._curves.gaps import Gaps
 from .._fitting.settings import Settings
 from .._grid.sites import lattice_of_fields, site_matrix
 from .._input.periods import FieldSpan
@@ -83,7 +84,9 @@ def transform_job(
     if described.representation.basis == "fpca":
         raise ValueError("a model with basis 'fpca' cannot transform: its basis is one field's own")
     weights = one["weights"].values if "weights" in one.coords else None
-    representation = replace(described.representation, gaps=settings.gaps)
+    representation = replace(
+        described.representation, gaps=Gaps(settings.gaps, settings.standardize)
+    )
     matched = replace(described, weights=weights, representation=representation).applied_to(data)
     job = described_job(*matched, settings, "transformed")
     return job, Transformation(replace(fit, components=parts))

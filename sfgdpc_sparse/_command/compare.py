@@ -50,6 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.dry_run:
+        job_from(arguments)
+        return
     output = arguments.out and Output.at(arguments.out, "netcdf", input_paths(arguments))
     sfpca = {
         name: value for name in _SFPCA_OPTIONS if (value := getattr(arguments, name)) is not None

@@ -15,8 +15,8 @@ from .input_options import (
     add_input_options,
     add_weight_options,
     add_worker_options,
-    input_paths,
     job_from,
+    output_of,
 )
 from .model_options import add_model_options
 from .report import say, write_and_report
@@ -25,7 +25,6 @@ from .report import say, write_and_report
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out",
-        required=True,
         metavar="OUT.nc",
         help="the result: netCDF, or Zarr if the name ends in .zarr",
     )
@@ -42,7 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output = Output.for_result(arguments.out, input_paths(arguments))
+    if (output := output_of(arguments)) is None:
+        job_from(arguments)
+        return
     with (
         output.reserved(),
         Workers(arguments.workers, arguments.scheduler, arguments.files) as workers,

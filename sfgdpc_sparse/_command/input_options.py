@@ -11,14 +11,16 @@ from .._batch.job import Job, make_job
 from .._conventions.types import Array
 from .._curves.representation import BASES, FIXED_BASES
 from .._input.formats import format_of
-from .._input.joining import open_variable
 from .._input.matrices import read_matrix
 from .._input.missing import Validity
-from .._input.opening import open_groups
 from .._input.preparation import Preparation
-from .._input.variables import choose_variable
+from .._input.reading import read_variable
+from .._input.request import Account, Request
+from .._result.output import Output
+from .._result.reading import open_result
 from .._runtime.paths import input_file, input_files
 from .model_options import model_settings
+from .summary import noting, print_summary
 
 
 class Files(argparse.Action):
@@ -52,6 +54,29 @@ def add_variable_options(parser: argparse.ArgumentParser) -> None:
         metavar=("N1", "N2"),
         help="the grid's rows and columns, for a .npy array with a row for each site",
     )
+    add(
+        "--date-format",
+        metavar="PATTERN",
+        help="how GeoTIFF files or bands hold their dates, such as %%Y%%m%%d or doy%%Y%%j",
+    )
+    add(
+        "--where",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="use only the GRIB messages with this ecCodes key, or with a period such as "
+        "period=6h; != excludes, and / parts several values; may be repeated",
+    )
+    add(
+        "--duplicates",
+        choices=("first", "last"),
+        help="of GRIB messages for one place, keep the earliest forecast or the latest, and of "
+        "those the first given or the last",
+    )
+
+
+def add_dry_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dry-run", action="store_true", help="say what would be read, and stop")
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:
@@ -62,6 +87,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the data: netCDF, GeoTIFF or GRIB files, a Zarr store or a .npy array",
     )
+    add_dry_run(parser)
     add_variable_options(parser)
     add = parser.add_argument_group("fields and curves").add_argument
     add(
@@ -128,23 +154,57 @@ def add_worker_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
 
 
-def read_variable(paths: list[Path], arguments: argparse.Namespace) -> xr.DataArray:
-    data = open_variable(paths, arguments.var, arguments.grid_shape)
-    for choice in arguments.isel:
-        dim, _, index = choice.partition("=")
-        if dim not in data.dims or not index.removeprefix("-").isdigit():
-            raise ValueError(f"--isel {choice}: expected DIM=INDEX, with DIM among {data.dims}")
-        if not -data.sizes[dim] <= int(index) < data.sizes[dim]:
-            raise ValueError(f"--isel {choice}: {dim} has only {data.sizes[dim]} entries")
-        data = data.isel({dim: int(index)})
-    return data
+def _picks(choices: list[str]) -> dict[str, int]:
+    picks: dict[str, int] = {}
+    for choice in choices:
+        dim, _, index = choice.rpartition("=")
+        if not dim or not index.removeprefix("-").isdigit():
+            raise ValueError(f"--isel {choice}: expected DIM=INDEX")
+        if picks.setdefault(dim, int(index)) != int(index):
+            raise ValueError(f"--isel picks {dim} twice")
+    return picks
 
 
-def read_weights(path: Path, name: str | None) -> Array | xr.DataArray:
-    if format_of(path) in (None, "npy"):
-        return read_matrix(path)
-    weights = choose_variable(open_groups(path), name, path, "--weights-var")
+def read_input(
+    paths: list[Path], arguments: argparse.Namespace, split: str | None, curve_dim: str | None
+) -> tuple[xr.DataArray, Account]:
+    request = Request(
+        arguments.var,
+        _picks(arguments.isel),
+        arguments.grid_shape,
+        arguments.date_format,
+        tuple(arguments.where),
+        arguments.duplicates,
+        split,
+        curve_dim,
+    )
+    return read_variable(paths, request, arguments.open_files)
+
+
+def read_for_model(
+    paths: list[Path], arguments: argparse.Namespace, model: Path
+) -> tuple[xr.DataArray, Account]:
+    """Laid out as the model's own input was."""
+    with open_result(model) as result:
+        split, curve_dim = result.attrs.get("split"), result.attrs.get("curve_dim")
+    return read_input(paths, arguments, split, curve_dim)
+
+
+def _read_weights(arguments: argparse.Namespace) -> Array | xr.DataArray:
+    if format_of(arguments.weights) in (None, "npy"):
+        return read_matrix(arguments.weights)
+    request = Request(arguments.weights_var, option="--weights-var")
+    weights, _ = read_variable([arguments.weights], request, arguments.open_files)
     return weights.copy(data=Validity.of(weights).apply(weights.values)[0])
+
+
+def output_of(arguments: argparse.Namespace) -> Output | None:
+    """None for a dry run, which writes nothing at all."""
+    if arguments.dry_run:
+        return None
+    if arguments.out is None:
+        raise ValueError("the following arguments are required: --out (or --dry-run)")
+    return Output.for_result(arguments.out, input_paths(arguments))
 
 
 def input_paths(arguments: argparse.Namespace) -> list[Path]:
@@ -154,15 +214,22 @@ def input_paths(arguments: argparse.Namespace) -> list[Path]:
 
 
 def job_from(arguments: argparse.Namespace) -> Job:
+    """It also says what was read."""
     given = {entry.name: getattr(arguments, entry.name, None) for entry in fields(Preparation)}
     if arguments.n_basis is not None and arguments.basis in (None, "none"):
         raise ValueError("--n-basis needs a --basis")
     if isinstance(arguments.gram, Path):
         given["gram"] = read_matrix(arguments.gram)
     if given["weights"] is not None:
-        given["weights"] = read_weights(arguments.weights, arguments.weights_var)
+        given["weights"] = _read_weights(arguments)
     elif getattr(arguments, "weights_var", None):
         raise ValueError("--weights-var needs --weights FILE")
     preparation = Preparation(**{name: value for name, value in given.items() if value is not None})
     settings = model_settings(arguments)
-    return make_job(read_variable(arguments.files, arguments), preparation, settings)
+    with noting() as notes:
+        data, account = read_input(arguments.files, arguments, arguments.split, arguments.curve_dim)
+        job = make_job(data, preparation, settings)
+    if not (arguments.dry_run or (job.can_spread and (arguments.workers or arguments.scheduler))):
+        job.require_memory(job.fields[0])
+    print_summary(job, account, notes, arguments.dry_run)
+    return job

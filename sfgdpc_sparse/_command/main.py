@@ -9,7 +9,7 @@ import threading
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
 from .._conventions.blame import is_deliberate
@@ -91,7 +91,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         subparser.set_defaults(run=module.run)
     arguments = parser.parse_args(join_spacing_pair(sys.argv[1:] if argv is None else argv))
-    with warnings.catch_warnings(), _stopping_cleanly():
+    with warnings.catch_warnings(), _stopping_cleanly(), ExitStack() as arguments.open_files:
         warnings.showwarning = _show_warning
         try:
             arguments.run(arguments)

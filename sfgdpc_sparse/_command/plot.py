@@ -7,7 +7,7 @@ from typing import Any
 
 from .._result.output import Output
 from .._runtime.version import SOURCE
-from .input_options import Files, add_variable_options, input_paths, read_variable
+from .input_options import Files, add_variable_options, input_paths, read_for_model
 
 _SOFTWARE_TAG = 305  # in Exif
 _KINDS = (
@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name in set(options) - set(inspect.signature(draw).parameters):
         raise ValueError(f"--kind {kind} takes no --{'input' if name == 'observed' else name}")
     if arguments.input:
-        options["observed"] = read_variable(arguments.input, arguments)
+        options["observed"] = read_for_model(arguments.input, arguments, source)[0]
     elif kind in ("curves", "maps"):
         raise ValueError(f"--kind {kind} needs the observed data: --input FILE")
     save_figure(draw(source, **options), output)

@@ -8,10 +8,10 @@ from .._batch.runner import Runner
 from .._batch.transforming import transform_job
 from .._batch.workers import Workers
 from .._fitting.settings import GAPS
-from .._result.output import Output
 from .._result.writing import check_room
-from .input_options import Files, add_variable_options, input_paths, read_variable
+from .input_options import Files, add_dry_run, add_variable_options, output_of, read_for_model
 from .report import write_and_report
+from .summary import noting, print_summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the new data, on a grid that holds the model's",
     )
-    add("--out", required=True, metavar="OUT.nc", help="the result: netCDF, or Zarr for .zarr")
+    add("--out", metavar="OUT.nc", help="the result: netCDF, or Zarr for .zarr")
     add("--field", help="whose loadings to use, if each field of the model has its own")
     add(
         "--gaps",
@@ -33,16 +33,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="what to do with partly missing curves (default: as in the model's fit)",
     )
     add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
+    add_dry_run(parser)
     add_variable_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output = Output.for_result(arguments.out, input_paths(arguments))
+    output = output_of(arguments)
     changes = {"n_jobs": arguments.n_jobs, "progress": sys.stderr.isatty()}
     changes |= {"gaps": arguments.gaps} if arguments.gaps else {}
-    with output.reserved():
-        data = read_variable(arguments.files, arguments)
+    with noting() as notes:
+        data, account = read_for_model(arguments.files, arguments, arguments.model)
         job, work = transform_job(arguments.model, data, arguments.field, changes)
+    print_summary(job, account, notes, arguments.dry_run)
+    if output is None:
+        return
+    with output.reserved():
         check_room(output, job.frame, copies=1)
         records = (
             record for _, record in Runner(job, Workers()).results(work, job.description.mean)

@@ -1,12 +1,13 @@
 """What becomes of a curve that its valid samples do not determine."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._conventions.types import Array
 from .._grid.sites import refuse_infinite, whole_curves
-from .prediction import Predictor, bridged, gap_patterns, pattern_products, sampled_sites
+from .prediction import Predictor, gap_patterns, pattern_products, sampled_sites
 
 # Samples determine a curve well unless some combination of the basis is this much fainter in them
 # than over the whole curve. Least squares magnifies what the basis misses by the inverse.
@@ -51,18 +52,27 @@ def site_states(curves: Array, functions: Array | None) -> Array:
     return states.reshape(curves.shape[:2])
 
 
-def refuses(gaps: str | None, functions: Array | None) -> bool:
-    return gaps == "refuse" or (gaps is None and functions is None)
+class Gaps(NamedTuple):
+    """The user's `choice` for poor curves. In a `standardized` fit, each coefficient may have units
+    of its own."""
 
+    choice: str | None = None
+    standardized: bool = False
 
-def predicts(gaps: str | None, n_sound: int) -> bool:
-    """By default poor curves are masked, unless that would leave nothing."""
-    return gaps == "predict" or (gaps is None and not n_sound)
+    def refuses(self, functions: Array | None) -> bool:
+        return self.choice == "refuse" or (self.choice is None and functions is None)
+
+    def predicts(self, n_sound: int) -> bool:
+        """By default poor curves are masked, unless that would leave nothing."""
+        return self.choice == "predict" or (self.choice is None and not n_sound)
+
+    def predictor(self, sample: Array, positions: Array, functions: Array | None) -> Predictor:
+        return Predictor.learnt_from(sample, positions, self.standardized and functions is None)
 
 
 def settle(
     curves: Array,
-    gaps: str | None,
+    gaps: Gaps,
     positions: Array,
     functions: Array | None = None,
     usual: Array | None = None,
@@ -74,7 +84,7 @@ def settle(
     A stretch that no site has follows the `usual` curves, if there are any. A part of a field
     begins at `corner`, and brings the whole field's `predictor`.
     """
-    if refuses(gaps, functions):
+    if gaps.refuses(functions):
         whole_curves(curves, corner)
         return Settled(curves)
     refuse_infinite(curves, corner)
@@ -83,13 +93,13 @@ def settle(
         return Settled(curves)
     rows = curves.reshape(-1, curves.shape[2])
     settled = np.array(rows, np.result_type(rows, np.float32))
-    if not predicts(gaps, int(np.count_nonzero(states == SOUND))):
+    if not gaps.predicts(int(np.count_nonzero(states == SOUND))):
         settled[poor] = np.nan
         return Settled(settled.reshape(curves.shape), n_masked=len(poor))
-    predictor = predictor or Predictor.learnt_from(rows[sampled_sites(states)], positions)
+    predictor = predictor or gaps.predictor(rows[sampled_sites(states)], positions, functions)
     filled = predictor.filled(rows[poor])
     if blind := bool(np.isnan(filled).any()):
         guide = 0 if usual is None else np.nan_to_num(usual.reshape(rows.shape)[poor])
-        filled = bridged(filled - guide, positions) + guide
+        filled = predictor.bridged(filled - guide, positions) + guide
     settled[poor] = filled
     return Settled(settled.reshape(curves.shape), 0, len(poor), blind)

@@ -8,12 +8,12 @@ from .._conventions.types import Array
 from .._model.components import Fit
 from .._model.errors import measured
 from .._runtime.native_threads import blas_threads
-from .gaps import settle
+from .gaps import Gaps, settle
 from .sample_error import field_facts, pooled_rmse, sample_rmse
 
 
-def without_gaps(values: Array, gaps: str | None) -> Array:
-    if gaps in (None, "refuse"):  # the fit itself refuses them
+def without_gaps(values: Array, gaps: Gaps) -> Array:
+    if gaps.refuses(None):  # the fit itself refuses them
         return values
     if values.ndim == 4:
         return np.stack([without_gaps(field, gaps) for field in values])

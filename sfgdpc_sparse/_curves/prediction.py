@@ -120,24 +120,45 @@ def sampled_sites(present: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """A model of the curves at the times that were `seen`, in units of `size`."""
+    """A model of the curves at the times that were `seen`, less `centre` and in units of `size`."""
 
     seen: Array
-    size: Any
+    centre: Array
+    size: Array
     model: _Model
 
     @classmethod
-    def learnt_from(cls, sample: Array, positions: Array) -> Self:
-        sample = sample.astype(float)
+    def learnt_from(cls, sample: Array, positions: Array, own_units: bool) -> Self:
+        """With `own_units`, no time's zero or scale has any say in another's prediction."""
         seen: Any = ~np.isnan(sample).all(axis=0)
-        size = np.nanmax(np.abs(sample)) or 1
-        size *= np.sqrt(np.nanvar(sample[:, seen] / size, axis=0).mean()) or 1
-        return cls(seen, size, _fitted_model(sample[:, seen] / size, positions[seen]))
+        sample = sample[:, seen].astype(float)
+        largest = np.nanmax(np.abs(sample), axis=0 if own_units else None)
+        largest = np.where(largest, largest, 1)
+        variances, centre = np.nanvar(sample / largest, axis=0), np.zeros(sample.shape[1])
+        size = largest * np.full(sample.shape[1], np.sqrt(variances.mean()) or 1)
+        if own_units:
+            low, varies = (
+                np.nanmin(sample, axis=0),
+                np.nanmax(sample, axis=0) > np.nanmin(sample, axis=0),
+            )
+            centre = np.where(varies, largest * np.nanmean(sample / largest, axis=0), low)
+            size = largest * np.sqrt(variances) * varies
+        scaled = (sample - centre) / np.where(size, size, 1)
+        return cls(seen, centre, size, _fitted_model(scaled, positions[seen]))
 
     def filled(self, curves: Array) -> Array:
         """(sites, samples) curves without their gaps, except at times that were not seen."""
         filled, model = curves.astype(float), self.model
         own = filled[:, self.seen]
-        fitted = self.size * (model.mean + model.posterior(own / self.size)[0] @ model.shapes.T)
+        expected = model.posterior((own - self.centre) / np.where(self.size, self.size, np.inf))[0]
+        fitted = self.centre + self.size * (model.mean + expected @ model.shapes.T)
         filled[:, self.seen] = np.where(np.isnan(own), fitted, own)
         return filled
+
+    def bridged(self, curves: Array, positions: Array) -> Array:
+        """With straight lines across the times that were not seen, drawn in the model's units."""
+        centre, size = (
+            np.interp(positions, positions[self.seen], own) for own in (self.centre, self.size)
+        )
+        lines = bridged((curves - centre) / np.where(size, size, np.inf), positions)
+        return np.where(np.isnan(curves), centre + size * lines, curves)

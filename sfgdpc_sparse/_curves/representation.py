@@ -9,7 +9,7 @@ from .._conventions import checks
 from .._conventions.types import Array
 from ..bases import BSplineBasis, FourierBasis
 from . import projection
-from .gaps import FAINTEST, Settled, refuses, settle
+from .gaps import FAINTEST, Gaps, Settled, settle
 from .gram import checked_gram, gram_root
 from .prediction import Predictor, bridged
 
@@ -28,6 +28,10 @@ NOTHING_LEFT = (
 
 def basis_name(basis: Any) -> str:
     return "none" if basis is None else checks.one_of("basis", basis, BASES)
+
+
+def basis_size(n_basis: Any) -> int:
+    return checks.whole_number("n_basis", 15 if n_basis is None else n_basis, 1)
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Representation:
     gram: Array | None
     orthonormalize: bool
     nodes: Array
-    gaps: str | None = None
+    gaps: Gaps
 
     @classmethod
     def check(
@@ -61,14 +65,11 @@ class Representation:
         gram: Any,
         orthonormalize: Any,
         nodes: Array,
-        gaps: str | None,
+        gaps: Gaps,
     ) -> Self:
-        count = 15 if n_basis is None else n_basis
-        m = len(nodes) if basis == "none" else checks.whole_number("n_basis", count, 1)
+        m = len(nodes) if basis == "none" else basis_size(n_basis)
         if gram is not None and basis != "none":
             raise ValueError("gram is for coefficients made elsewhere; a basis brings its own")
-        if m > len(nodes):
-            raise ValueError(f"n_basis is {m}, but a curve has only {len(nodes)} samples")
         if basis == "bspline":
             gram = basis
         if isinstance(gram, str):
@@ -105,7 +106,8 @@ class Representation:
         """The values for a part of a field that begins at `corner`, in any basis but the field's
         own. Poor curves are masked, unless the whole field has a `predictor`."""
         functions = self.functions(positions)
-        gaps = "refuse" if refuses(self.gaps, functions) else "predict" if predictor else "mask"
+        fate = "predict" if predictor else "mask"
+        gaps = self.gaps if self.gaps.refuses(functions) else self.gaps._replace(choice=fate)
         curves = settle(curves, gaps, positions, functions, None, corner, predictor).curves
         return curves if functions is None else projection.project(curves, functions)
 
@@ -159,7 +161,7 @@ class Representation:
         if mean is not None:
             curves = curves - self.mean_at(positions, mean)
         sample = curves
-        if self.gaps == "predict":
+        if self.gaps.choice == "predict":
             sample = settle(curves, self.gaps, positions, self.functions(positions)).curves
         offset, functions = projection.principal_functions(sample, positions, self.m)
         root = np.sqrt(projection.quadrature_weights(positions))

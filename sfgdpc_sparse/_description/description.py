@@ -16,7 +16,7 @@ from .._input.subset import as_indexer
 from .._input.times import MIDDLE
 from .calendar_matching import calendar_fields
 from .curve import Curve
-from .record_matching import own_samples, record_field
+from .record_matching import as_coordinate, own_samples, record_field
 from .sites import Sites
 
 DESCRIBING = ("units", "standard_name", "long_name")
@@ -169,7 +169,7 @@ class Description:
         if curve.stamps is None or dim not in data.coords:
             samples = curve.by_position(data.sizes[dim])[own]
         else:
-            samples = own_samples(xr.DataArray(curve.stamps[own], name=curve.dim), data[dim])
+            samples = own_samples(as_coordinate(curve.dim, curve.stamps[own]), data[dim])
         data = data.isel({dim: as_indexer(samples)}).drop_vars(dim, errors="ignore")
         if field_dim is not None:
             data = data.isel({field_dim: self._first_member(data, field_dim)}, drop=True)
@@ -181,7 +181,7 @@ class Description:
 
     def _first_member(self, data: xr.DataArray, dim: str) -> int:
         if self.labels is not None and dim in data.coords and self.field_dims != PLAIN_DIMS:
-            labels = xr.DataArray(self.labels[:1], name=self.split)
+            labels = as_coordinate(dim, self.labels[:1])
             return int(own_samples(labels, data[dim])[0])
         member = 0 if self.members is None or data.sizes[dim] == 1 else int(self.members[0])
         if member >= data.sizes[dim]:

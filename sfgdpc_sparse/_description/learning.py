@@ -1,13 +1,15 @@
 """Work out the description of data that is about to be fitted. Nothing here reads its values."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import xarray as xr
 
 from .._conventions import checks
 from .._conventions.exceptions import note
-from .._curves.representation import Representation, basis_name
+from .._curves.gaps import Gaps
+from .._curves.representation import Representation, basis_name, basis_size
 from .._input.axes import find_axes, orient
 from .._input.calendar import PERIODS, Calendar, extent_of
 from .._input.periods import FieldSpan, cut_into_fields
@@ -18,6 +20,17 @@ from .description import Description, coordinates_on, field_labels, variable_att
 from .sites import Sites
 
 
+def _or_a_basis(fields: list[FieldSpan], basis: str) -> str:
+    """Advice on the largest basis, up to the default, that every field determines."""
+    shortest = min(len(field.samples) for field in fields)
+    for kind, count in product(dict.fromkeys((basis, "fourier")), range(min(15, shortest), 0, -1)):
+        if count >= 4 or kind != "bspline":
+            trial = Representation.check(kind, count, None, True, np.zeros(shortest), Gaps())
+            if all(trial.determined_by(field.positions) for field in fields):
+                return f", or choose a basis with a low n_basis (--basis {kind} --n-basis {count})"
+    return ""
+
+
 def _require_same_times(fields: list[FieldSpan], purpose: str) -> None:
     """Without a basis, the n-th samples of all fields are taken to be one time of the period."""
     first = fields[0].positions
@@ -26,8 +39,8 @@ def _require_same_times(fields: list[FieldSpan], purpose: str) -> None:
         if (apart := np.abs(field.positions - first) >= leeway).any():
             raise ValueError(
                 f"{purpose} need the same times in every field, but sample {apart.argmax() + 1} "
-                f"falls at another time in {field.label} than in {fields[0].label}. Choose a basis "
-                "(--basis), or fill the missing times with NaN and use --gaps"
+                f"falls at another time in {field.label} than in {fields[0].label}. "
+                f"Fill the missing times with NaN, and predict them{_or_a_basis(fields, 'fourier')}"
             )
 
 
@@ -40,7 +53,8 @@ def _fields_that_fit(
             if len(field.samples) != representation.m:
                 raise ValueError(
                     f"field {field.label} has {len(field.samples)} samples and another has "
-                    f"{representation.m}; choose a basis (--basis) to fit curves of unequal length"
+                    f"{representation.m}, and curves of unequal length need a basis. "
+                    f"Even them out{_or_a_basis(fields, 'fourier')}"
                 )
     verdicts, given = [representation.determined_by(field.positions) for field in fields], fields
     if calendar and representation.basis == "bspline":
@@ -53,7 +67,9 @@ def _fields_that_fit(
                 fields, calendar, verdicts = moved, rule, others
     cause = f"too few samples, or gaps too long, for {representation.m} basis functions"
     if not any(verdicts):
-        raise ValueError(f"the curves have {cause}; lower n_basis (--n-basis)")
+        raise ValueError(
+            f"the curves have {cause}. Give them more{_or_a_basis(fields, representation.basis)}"
+        )
     if sparse := [str(own.label) for own, fits in zip(fields, verdicts, strict=True) if not fits]:
         note(f"incomplete field(s) left out, with {cause}: {', '.join(sparse)}")
     fields = [field for field, fits in zip(fields, verdicts, strict=True) if fits]
@@ -82,7 +98,7 @@ def _check_together(fields: list[FieldSpan], basis: str, preparation: Preparatio
 
 
 def learn(
-    data: xr.DataArray, preparation: Preparation, gaps: str | None
+    data: xr.DataArray, preparation: Preparation, gaps: Gaps
 ) -> tuple[xr.DataArray, Description, list[FieldSpan]]:
     """The data on the sites that are fitted, its description, and its fields."""
     split, basis = preparation.split, basis_name(preparation.basis)
@@ -91,10 +107,15 @@ def learn(
         split = checks.one_of("split", split, (*PERIODS, *map(str, data.dims)))
     if preparation.n_basis is not None and basis == "none":
         note(f"n_basis={preparation.n_basis} is ignored without a basis, such as basis='fourier'")
-    axes = find_axes(data, preparation.curve_dim, field_dim)
+    axes = find_axes(data, preparation.curve_dim, field_dim, split is None)
     data, weights = choose_sites(data.isel(dict.fromkeys(axes.spare, 0)), axes, preparation)
     fields, calendar = cut_into_fields(data, axes.curve, split, basis)
     nodes = max((field.positions for field in fields), key=len)
+    if basis != "none" and (count := basis_size(preparation.n_basis)) > len(nodes):
+        raise ValueError(
+            f"n_basis is {count}, but a curve has only {len(nodes)} samples. "
+            f"Give it more{_or_a_basis(fields, basis)}"
+        )
     representation = Representation.check(
         basis, preparation.n_basis, preparation.gram, preparation.orthonormalize, nodes, gaps
     )

@@ -17,11 +17,19 @@ from .._input.calendar import DAY, as_dates, usual_step
 from .._input.coordinates import holds_dates
 from .._input.matching import same_unit
 from .._input.periods import FieldSpan, sorted_samples
+from .._input.times import decoded_time
 from .curve import Curve
 
 _SECONDS = {"day": DAY, "hour": 3600, "minute": 60, "second": 1, "h": 3600, "s": 1}
 _SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 _DATE_PARTS = ("month", "day", "hour", "minute", "second", "microsecond")
+
+
+def as_coordinate(name: str, values: xr.Variable) -> xr.DataArray:
+    """Earlier releases stored ISO text as it came."""
+    return xr.DataArray(
+        decoded_time(name, xr.Variable(name, values.values, values.attrs)), name=name
+    )
 
 
 def _numbers(coordinate: xr.DataArray) -> tuple[Array, str | None] | None:
@@ -132,7 +140,7 @@ def _moved(ours: list[Any], theirs: list[Any]) -> Iterator[tuple[str, list[Array
 def record_field(curve: Curve, theirs: xr.DataArray, representation: Representation) -> FieldSpan:
     """Dates that lie wholly outside the model's may stand for the same time of another year."""
     assert curve.stamps is not None
-    ours = xr.DataArray(curve.stamps, name=curve.dim)
+    ours = as_coordinate(curve.dim, curve.stamps)
     numbers = _comparable(ours, theirs)
     if numbers is None or (representation.basis == "none" and not holds_dates(ours)):
         return FieldSpan(None, own_samples(ours, theirs), curve.positions)

@@ -10,23 +10,21 @@ import xarray as xr
 from .._conventions.types import Array
 from .._grid.orientation import Orientation
 from .._input import lookup
-from .._input.axes import axis_coordinate, geographic
-from .._input.coordinates import is_angle
+from .._input.axes import axis_coordinate, geographic, planes
+from .._input.coordinates import in_degrees, is_angle
 from .._input.projections import projection_name, projection_of, same_projection
 from .._input.subset import as_indexer
 
 
 def _points(grid: xr.Dataset | xr.DataArray, dims: tuple[str, str]) -> Array | None:
-    """Each site's place on the unit sphere, if the grid has latitudes and longitudes."""
-    north, east = geographic(grid, "latitude"), geographic(grid, "longitude")
+    """Each site's place on the unit sphere, or on a rotated map, if the grid tells it."""
+    north, east = planes(grid) or (geographic(grid, "latitude"), geographic(grid, "longitude"))
     if north is None or east is None or {*north.dims, *east.dims} != set(dims):
         return None
     sizes = {dim: grid.sizes[dim] for dim in dims}
-    return lookup.on_sphere(*(own.variable.set_dims(sizes).values for own in (north, east)))
-
-
-def _is_curvilinear(grid: xr.Dataset | xr.DataArray) -> bool:
-    return (north := geographic(grid, "latitude")) is not None and north.ndim == 2
+    if not is_angle(north):
+        return np.dstack([own.variable.set_dims(sizes).values for own in (north, east)])
+    return lookup.on_sphere(*(in_degrees(own).set_dims(sizes).values for own in (north, east)))
 
 
 @dataclass(frozen=True)
@@ -80,10 +78,10 @@ class Sites:
         def by_axes() -> dict[str, Array]:
             return {dim: self._along(axis, data, dim) for axis, dim in enumerate(dims)}
 
-        if not (_is_curvilinear(self.grid) or _is_curvilinear(data)):
+        if not (planes(self.grid) or planes(data)):
             return by_axes()
         wanted, given = _points(self.grid, self.dims), _points(data, dims)
-        if wanted is None or given is None:
+        if wanted is None or given is None or wanted.shape[2] != given.shape[2]:
             return by_axes()
         with suppress(ValueError):  # the axes may only count, so the positions have the last word
             if not lookup.misplaced(wanted, given[np.ix_(*(places := by_axes()).values())]).any():
@@ -94,11 +92,14 @@ class Sites:
             failures.append(lookup.misplaced(wanted, points[np.ix_(*lines)]))
             if not failures[-1].any():
                 return dict(zip(names, lines, strict=True))
-        x, y, z = wanted[min(failures, key=np.count_nonzero)][0]
-        raise ValueError(
-            f"the data lacks the model's grid: it has no site at latitude "
-            f"{np.rad2deg(np.arcsin(z)):.7g}, longitude {np.rad2deg(np.arctan2(y, x)):.7g}"
+        row, col = np.argwhere(min(failures, key=np.count_nonzero))[0]
+        site = self.grid.isel(dict(zip(self.dims, (row, col), strict=True)))
+        place = ", ".join(
+            f"{n} {site[n].item():.8g}"
+            for n, own in self.grid.coords.items()
+            if own.ndim and own.dtype.kind == "f"
         )
+        raise ValueError(f"the data lacks the model's grid: it has no site at {place}")
 
     def found_in(self, data: xr.DataArray, dims: tuple[str, str]) -> xr.DataArray:
         """The data at these sites, in their order and under their names. Nothing is read."""

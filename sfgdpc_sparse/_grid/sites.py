@@ -61,7 +61,9 @@ def whole_curves(values: Array, corner: tuple[int, ...] = (0, 0)) -> Array:
         raise ValueError(
             f"{partial.sum()} site(s) have partly missing curves; "
             f"the first is {_first(partial, corner)}. "
-            "Use gaps='predict' to fill the gaps, or gaps='mask' to leave those sites out (--gaps)"
+            "Use gaps='predict' to fill the gaps (--gaps predict)"
+            + ", or gaps='mask' to leave those sites out (--gaps mask)"
+            * bool(kept.sum() > partial.sum())
         )
     return np.ascontiguousarray(kept)
 

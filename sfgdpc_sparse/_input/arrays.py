@@ -13,7 +13,7 @@ from .._conventions.exceptions import note
 from .._conventions.types import Array
 from .._runtime.netcdf_lock import opening_lock
 from .coordinates import declared_axis, holds_dates, is_time, named_axis
-from .missing import ENCODING_KEY, Validity, decoded, removal_messages
+from .missing import ENCODING_KEY, Validity, removal_messages
 from .opening import open_groups
 from .times import MIDDLE, bounds_name, with_dates
 from .variables import choose_variable, without_repeated_positions
@@ -25,7 +25,9 @@ def _from_netcdf_variable(variable: Any) -> xr.DataArray:
     try:
         with opening_lock, warnings.catch_warnings(action="ignore"):
             store = xr.backends.NetCDF4DataStore(group)
-            dataset = xr.open_dataset(store, decode_times=False, decode_coords="all")
+            dataset = xr.open_dataset(
+                store, decode_times=False, decode_coords="all", mask_and_scale=False
+            )
             return choose_variable({"/": dataset}, variable.name, "the file").compute()
     finally:  # xarray turns these off, and the caller still has the file open
         for own, (mask, scale, text) in settings.items():
@@ -83,7 +85,6 @@ def as_labelled(data: Any) -> xr.DataArray:
         raise TypeError(f"pass one variable of the Dataset, as dataset[name]; it has {names}")
     if not isinstance(data, xr.DataArray):
         raise TypeError(f"expected an xarray.DataArray, not {type(data).__name__}; see SFGDPC")
-    data = decoded(data)
     validity = Validity.of(data)
     data = _with_what_its_file_says(with_dates(without_repeated_positions(data))).copy(deep=False)
     data.encoding[ENCODING_KEY] = validity
@@ -106,7 +107,6 @@ def plain_values(labelled: Any) -> Array:
         return labelled
     if data.ndim >= 3:
         require_curve_last(data)
-    data = decoded(data)
     values, removed = Validity.of(data).apply(data.values)
     for message in removal_messages([removed]):
         note(message)

@@ -7,7 +7,15 @@ import xarray as xr
 
 from .._conventions.types import Array
 from .._grid.orientation import Orientation
-from .coordinates import declared_axis, geographic_role, is_angle, is_time, named_axis
+from .coordinates import (
+    declared_axis,
+    geographic_role,
+    is_angle,
+    is_radians,
+    is_time,
+    named_axis,
+    not_horizontal,
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,17 @@ def geographic(data: xr.DataArray | xr.Dataset, role: str) -> xr.DataArray | Non
     return max(found, key=lambda coordinate: coordinate.ndim, default=None)
 
 
+def planes(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """The y and x of each site, on the globe if possible, where the grid runs askew to them."""
+    north, east = geographic(data, "latitude"), geographic(data, "longitude")
+    if north is not None and east is not None:
+        return (north, east) if north.ndim == east.ndim == 2 else None
+    flat = {
+        declared_axis(c) or named_axis(str(n)): c for n, c in data.coords.items() if c.ndim == 2
+    }
+    return (flat["Y"], flat["X"]) if {"Y", "X"} <= set(flat) else None
+
+
 def axis_coordinate(data: xr.DataArray | xr.Dataset, dim: str) -> xr.DataArray | None:
     """The numbers that place a grid dimension's points, if there are any."""
     along = [c for c in data.coords.values() if c.dims == (dim,) and c.dtype.kind in "iuf"]
@@ -49,6 +68,10 @@ def _grid_dims(data: xr.DataArray, free: list[str], curve_given: bool) -> tuple[
             f"{latitude.name} and {longitude.name} both run along {latitude.dims[0]!r}: this is a "
             "table of stations, not a grid. Interpolate it to a regular grid first"
         )
+    barred = {dim: kind for dim in free if (kind := not_horizontal(data[dim]))}
+    if "width" in free and "height" in barred and not data["height"].attrs:  # as of a picture
+        del barred["height"]
+    free = [dim for dim in free if dim not in barred]
     for by_name in (False, True):
         found = {}
         for dim in sorted(free, key=lambda dim: data.sizes[dim]):  # the longest has the last word
@@ -65,7 +88,8 @@ def _grid_dims(data: xr.DataArray, free: list[str], curve_given: bool) -> tuple[
         return first, second
     others = [dim for dim in free if curve_given or not is_time(data[dim])]
     others = others if len(others) == 2 else [dim for dim in others if data.sizes[dim] > 1]
-    if len(others) == 2 and (curve_given or (len(free) > 2 and set(found) == {None})):
+    beside_a_curve = len(free) + len(barred) > 2 and set(found) == {None}
+    if len(others) == 2 and (curve_given or beside_a_curve):
         return others[0], others[1]
     dims = list(map(str, data.dims))
     if data.ndim < 3:
@@ -74,15 +98,35 @@ def _grid_dims(data: xr.DataArray, free: list[str], curve_given: bool) -> tuple[
             f"{data.name or 'the data'} has only the dimensions {_describe(data, dims)}; "
             f"it needs two for the grid and one for the curve.{stations}"
         )
+    if barred and len(others) < 2:
+        kinds = " and ".join(f"{dim} is {kind}" for dim, kind in barred.items())
+        raise ValueError(
+            f"the dimensions {_describe(data, dims)} hold no map: {kinds}. A mesh, a section or a "
+            "table of stations is not a grid; interpolate it to one first"
+        )
+    curve = None if curve_given else _curve_that_leaves_a_grid(data, free)
     raise ValueError(
         f"cannot tell which of the dimensions {_describe(data, dims)} are latitude and longitude. "
-        "Name them lat and lon, or name the curve's dimension with curve_dim (--curve-dim)"
+        "Name them lat and lon"
+        + f", or name the curve's dimension, such as {curve} (--curve-dim {curve})"
+        * bool(curve)
+    )
+
+
+def _curve_that_leaves_a_grid(data: xr.DataArray, free: list[str]) -> str | None:
+    long = [dim for dim in free if data.sizes[dim] > 1]
+    if len(long) != 3:
+        return None
+    return max(
+        reversed(long),
+        key=lambda dim: (is_time(data[dim]), not (named_axis(dim) or declared_axis(data[dim]))),
     )
 
 
 def find_axes(
     data: xr.DataArray, curve_dim: str | None, field_dim: str | None = None, may_split: bool = True
 ) -> Axes:
+    """`may_split` says whether an error may advise a split."""
     dims = list(map(str, data.dims))
     if curve_dim is not None and curve_dim not in dims:
         raise ValueError(
@@ -103,10 +147,12 @@ def find_axes(
         curve_dim = max(reversed(rest), key=lambda dim: (data.sizes[dim] > 1, is_time(data[dim])))
         rest.remove(curve_dim)
     if extra := [dim for dim in rest if data.sizes[dim] > 1]:
+        picks = [f"--isel {dim}=0" for dim in extra]
+        each = " ".join([f"--split {extra[0]}", *picks[1:]])
         raise ValueError(
             f"there is an extra dimension, {_describe(data, extra)}, beside the grid "
-            f"({row}, {col}) and the curve ({curve_dim}). Pick one index (--isel {extra[0]}=0)"
-            + f", or fit each (--split {extra[0]})"
+            f"({row}, {col}) and the curve ({curve_dim}). Pick one index ({' '.join(picks)})"
+            + f", or fit each ({each})"
             * may_split
         )
     return Axes(row, col, curve_dim, tuple(rest))
@@ -115,6 +161,7 @@ def find_axes(
 def ascending_order(coordinate: xr.DataArray, wraps: bool) -> Array:
     """The sorting order. Longitudes start after their widest gap, so a region stays whole."""
     values = np.asarray(coordinate.values, float)
+    values = np.rad2deg(values) if is_angle(coordinate) and is_radians(coordinate) else values
     if not np.isfinite(values).all():
         raise ValueError(f"the coordinate {coordinate.name} has missing values")
     order = np.argsort(values, kind="stable")

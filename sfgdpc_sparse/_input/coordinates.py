@@ -1,5 +1,7 @@
 """What a coordinate means, from its CF attributes or else its name."""
 
+import math
+import re
 from typing import TYPE_CHECKING
 
 import cftime
@@ -21,6 +23,22 @@ _AXES = {
     "X": ("x", "xc", "i", "ni", "nx", "col", "column", "rlon", "nlon", "west_east", "easting",
           "grid_longitude", "projection_x_coordinate", *_NAMES["longitude"]),
 }  # fmt: skip
+
+
+_DEGREES = {"rad": 180 / math.pi, "radian": 180 / math.pi, "grad": 0.9}
+_OTHER_AXES = {
+    "vertical": re.compile(
+        r"(n_?|num_?)?(z|k|z[_tw]\w*|nz\w*|[ipm]?lev(el)?s?|vertlevels\w*|layers?|sig(ma|lay|lev))_?\d?|s_(rho|w)|olevel"
+        r"|(\w+_)?(depth|height|altitude|pressure|level)\w*|alt|pres|isobaric\w*|hybrid|bottom_top\w*"
+        r"|(atmosphere|ocean)_\w+_coordinate\w*"
+    ),
+    "an ensemble's": re.compile(
+        r"(n_?)?(ens|ensembles?|members?|number|realizations?|realisations?|runs?)(_\w+)?"
+    ),
+    "a mesh's": re.compile(
+        r"(\w*mesh\w*_|n_?)?n?(cells?|nodes?|nod2d?|faces?|edges?|elems?|elements?|vertices|stations?|sites?|points?|values)"
+    ),
+}
 
 
 def _attribute(coordinate: "xr.DataArray", name: str) -> str:
@@ -58,6 +76,42 @@ def is_angle(coordinate: "xr.DataArray") -> bool:
     rotated = any(name in ("rlat", "rlon", "grid_latitude", "grid_longitude") for name in names)
     degrees = _attribute(coordinate, "units").startswith("degree")
     return rotated or degrees or geographic_role(coordinate) is not None
+
+
+def in_degrees(coordinate: "xr.DataArray") -> "xr.Variable":
+    """An angle's values. Without units they are taken to be degrees already."""
+    units, values = _attribute(coordinate, "units"), coordinate.variable.compute().astype(float)
+    if units in ("", "1", "none", "unknown", "n", "e") or units.startswith(
+        ("deg", "°", "decimal", "arc_deg")
+    ):
+        return values
+    if (
+        factor := _DEGREES.get(units.removesuffix("s").partition("s_")[0].partition("_")[0])
+    ) is None:
+        raise ValueError(f"{coordinate.name} should be an angle, but its units are {units!r}")
+    return values * factor
+
+
+def is_radians(coordinate: "xr.DataArray") -> bool:
+    return _attribute(coordinate, "units").startswith("rad")
+
+
+def not_horizontal(coordinate: "xr.DataArray") -> str | None:
+    """What a dimension is, if it cannot be a row or a column of a map."""
+    name = str(coordinate.name).lower()
+    if _attribute(coordinate, "axis") == "z":
+        return "vertical"
+    if geographic_role(coordinate) or named_axis(name):
+        return None
+    if _attribute(coordinate, "positive") in ("up", "down"):
+        return "vertical"
+    if _attribute(coordinate, "units") in ("pa", "hpa", "mb", "mbar", "millibar", "dbar"):
+        return "vertical"
+    texts = name, _attribute(coordinate, "standard_name")
+    return next(
+        (kind for kind, words in _OTHER_AXES.items() for text in texts if words.fullmatch(text)),
+        None,
+    )
 
 
 def holds_dates(coordinate: "xr.DataArray") -> bool:

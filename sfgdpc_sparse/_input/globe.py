@@ -6,9 +6,18 @@ import numpy as np
 import xarray as xr
 
 from .._conventions import checks
+from .._conventions.types import Array
 from .._runtime.extras import import_extra
-from .axes import Axes, ascending_order, axis_coordinate, geographic
-from .coordinates import geographic_role, is_angle
+from .axes import Axes, ascending_order, axis_coordinate, geographic, planes
+from .coordinates import geographic_role, in_degrees, is_angle
+from .lookup import on_sphere
+from .missing import numbers_in
+from .projections import projection_of
+
+_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
+_METRES |= {"ft": 0.3048, "feet": 0.3048, "foot": 0.3048}
+_METRES |= dict.fromkeys(("us_survey_foot", "us survey foot", "us_survey_feet"), 1200 / 3937)
+_RADIANS = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6}
 
 
 def given_weights(data: xr.DataArray, axes: Axes, weights: Any) -> xr.Variable:
@@ -30,38 +39,64 @@ def given_weights(data: xr.DataArray, axes: Axes, weights: Any) -> xr.Variable:
     return matched
 
 
-def _cell_areas(latitude: xr.DataArray, longitude: xr.DataArray) -> xr.Variable:
-    """From the sides of each cell on the unit sphere, so poles and seams need no care."""
-    north = np.deg2rad(latitude.values.astype(float))
-    east = np.deg2rad(longitude.transpose(*latitude.dims).values.astype(float))
-    if min(north.shape) < 2:
+def _cell_areas(points: Array) -> Array:
+    """From the sides of each cell in space, so poles and seams need no care."""
+    if min(points.shape[:2]) < 2:
         raise ValueError("area weights on this grid need at least two rows and two columns")
-    points = np.stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 2
-    )
-    sides = np.gradient(points, axis=(0, 1), edge_order=2 if min(north.shape) > 2 else 1)
-    return xr.Variable(latitude.dims, np.linalg.norm(np.cross(*sides), axis=2))
+    sides = np.gradient(points, axis=(0, 1), edge_order=2 if min(points.shape[:2]) > 2 else 1)
+    return np.linalg.norm(np.cross(*sides), axis=2)
 
 
-def _projected_positions(
-    data: xr.DataArray, axes: Axes
-) -> tuple[xr.DataArray, xr.DataArray] | None:
-    mappings = [c for c in data.coords.values() if {"crs_wkt", "grid_mapping_name"} & set(c.attrs)]
-    y, x = axis_coordinate(data, axes.row), axis_coordinate(data, axes.col)
-    if not mappings or y is None or x is None:
+def _metres_in_a_unit(coordinate: xr.DataArray, crs: Any) -> float:
+    """Without units, a coordinate is in the projection's own."""
+    units = str(coordinate.attrs.get("units", "")).strip().lower()
+    height = crs.to_cf().get("perspective_point_height")  # a scan angle times this is a length
+    if not units:
+        return (
+            height
+            if height and np.abs(coordinate).max() < 1
+            else crs.axis_info[0].unit_conversion_factor
+        )
+    count, _, name = units.rpartition(" ") if units[0].isdigit() else ("1", "", units)
+    known = _METRES | {key: share * height for key, share in _RADIANS.items() if height}
+    if (factor := known.get(name.removesuffix("s"))) is None or not numbers_in(count):
+        raise ValueError(
+            f"area weights need {coordinate.name} as a length on the map, and its units are "
+            f"{units!r}; give the cells' areas as weights instead (--weights FILE)"
+        )
+    return numbers_in(count)[0] * factor
+
+
+def _projected_points(data: xr.DataArray, axes: Axes) -> Array | None:
+    """On the unit sphere; or in the plane, for a local system."""
+    y, x = planes(data) or (axis_coordinate(data, axes.row), axis_coordinate(data, axes.col))
+    if not (projection := projection_of(data.coords)) or y is None or x is None:
         return None
     pyproj = import_extra("pyproj", "geotiff", "area weights from a map projection")
     try:
-        crs = pyproj.CRS.from_cf(mappings[0].attrs)
+        crs = pyproj.CRS.from_cf(projection)
     except (pyproj.exceptions.CRSError, KeyError):
         return None
-    metres = [own.values * (1000 if own.attrs.get("units") == "km" else 1) for own in (x, y)]
+    sizes = {dim: data.sizes[dim] for dim in (axes.row, axes.col)}
+    factors = [
+        1.0
+        if crs.is_geographic
+        else _metres_in_a_unit(own, crs) / crs.axis_info[0].unit_conversion_factor
+        for own in (x, y)
+    ]
+    east, north = (
+        (in_degrees(own) if crs.is_geographic else own.variable * factor)
+        .set_dims(sizes)
+        .values.astype(float)
+        for own, factor in zip((x, y), factors, strict=True)
+    )
+    if crs.geodetic_crs is None:
+        return np.dstack([east, north, np.zeros_like(east)])
     east, north = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(
-        *np.meshgrid(*metres)
+        east, north
     )
-    return xr.DataArray(north, dims=(axes.row, axes.col)), xr.DataArray(
-        east, dims=(axes.row, axes.col)
-    )
+    with np.errstate(invalid="ignore"):  # beyond the Earth's edge
+        return on_sphere(north, east)
 
 
 def _relative_steps(coordinate: xr.DataArray | None) -> xr.Variable | float:
@@ -70,7 +105,7 @@ def _relative_steps(coordinate: xr.DataArray | None) -> xr.Variable | float:
         return 1.0
     order = ascending_order(coordinate, wraps=geographic_role(coordinate) != "latitude")
     widths = np.empty(coordinate.size)
-    widths[order] = np.gradient(np.unwrap(coordinate.values[order].astype(float), period=360))
+    widths[order] = np.gradient(np.unwrap(in_degrees(coordinate).values[order], period=360))
     return 1.0 if np.ptp(widths) < 0.02 * widths.mean() else xr.Variable(coordinate.dims, widths)
 
 
@@ -84,16 +119,16 @@ def area_weights(data: xr.DataArray, axes: Axes) -> xr.Variable:
     if latitude is None or not is_angle(latitude):
         north, east = geographic(data, "latitude"), geographic(data, "longitude")
         if north is not None and east is not None and north.ndim == east.ndim == 2:
-            return _cell_areas(north, east)
-        if planes := _projected_positions(data, axes):
-            return _cell_areas(*planes)
+            angles = in_degrees(north), in_degrees(east).transpose(*north.dims)
+            return xr.Variable(north.dims, _cell_areas(on_sphere(*(own.values for own in angles))))
+        if (points := _projected_points(data, axes)) is not None:
+            return xr.Variable((axes.row, axes.col), _cell_areas(points))
         latitude = None
-    if latitude is None or not (abs(latitude) <= 90.0001).all():
+    if latitude is None or not (abs(degrees := in_degrees(latitude)) <= 90.0001).all():
         raise ValueError(
             "area weights need latitudes in degrees from −90 to 90, or a map projection; "
-            "otherwise give the cells' areas as weights (--weights)"
+            "otherwise give the cells' areas as weights (--weights FILE)"
         )
-    degrees = latitude.variable.compute().astype(float)
     from_pole = np.deg2rad(90 - np.abs(degrees.values))
     at_pole = from_pole < 1e-6
     step = from_pole[~at_pole].min(initial=np.pi / 2)
@@ -107,7 +142,7 @@ def require_full_circle(data: xr.DataArray, dim: str) -> None:
     longitude = axis_coordinate(data, dim)
     if longitude is None or not is_angle(longitude) or longitude.size < 2:
         return
-    values = np.sort(longitude.values.astype(float))
+    values = np.sort(in_degrees(longitude).values)
     gaps = np.diff(values, append=values[0] + 360)
     if gaps[-1] < 1e-4:
         raise ValueError(

@@ -1,9 +1,7 @@
-"""One lazy variable from one or many files, in whatever order and layout they come."""
+"""Join one variable of many files lazily, in whatever order and layout they come."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,28 +9,28 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from .._conventions.exceptions import DataWarning
+from .._conventions.exceptions import note
 from .._conventions.types import Array
 from .coordinates import holds_dates
-from .formats import format_of
 from .matching import grid_orders, joining_dim
-from .missing import ENCODING_KEY, Validity, removal_messages
-from .opening import open_groups, open_npy
+from .missing import ENCODING_KEY, PACKING, Removed, Validity, removal_messages
 from .subset import as_indexer
 from .times import MIDDLE, as_datetime64
-from .variables import choose_variable
 
 _STRIP_VALUES = 1 << 22
 
 
 @dataclass(frozen=True)
 class _Part:
-    """One file's variable. `orders` say where the first file's grid points stand in it."""
+    """One file's variable. `orders` say where the first file's grid points stand in it.
+
+    Without a `validity`, it gives the numbers as they are stored.
+    """
 
     path: str
     variable: xr.Variable
     orders: dict[Any, Array]
-    validity: Validity
+    validity: Validity | None
 
     def read(self, indexers: dict[Any, Any]) -> Array:
         own = {
@@ -45,10 +43,12 @@ class _Part:
             values = self.variable.isel(own).compute().set_dims(list(indexers)).values
         except (RuntimeError, OSError) as error:
             raise ValueError(f"{self.path} is truncated or damaged: {error}") from error
-        values, removed = self.validity.apply(values)
-        for message in removal_messages([removed]):
-            warnings.warn(f"{self.path}: {message}", DataWarning, stacklevel=1)
-        return values
+        return values if self.validity is None else self.validity.apply(values)[0]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        stored = self.variable.dtype
+        return stored if self.validity is None else self.validity.dtype_for(stored)
 
 
 class _Joined(BackendArray):
@@ -60,7 +60,7 @@ class _Joined(BackendArray):
         self._parts, self._dims, self._dim = parts, list(sizes), dim
         self._owners, self._places = owners, places
         self.shape = tuple(sizes.values())
-        self.dtype = np.result_type(np.float32, *(part.variable.dtype for part in parts))
+        self.dtype = np.result_type(*(part.dtype for part in parts))
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.OUTER
@@ -115,7 +115,7 @@ def _without_overlaps(
             )
     if not kept.all():
         message = f"{(~kept).sum()} step(s) of {dim} stand alike in two files, and count once"
-        warnings.warn(message, DataWarning, stacklevel=1)
+        note(message)
     return kept
 
 
@@ -124,10 +124,26 @@ def _strips(array: xr.DataArray) -> Iterator[Array]:
     return (array.variable[top : top + step].values for top in range(0, len(array), step))
 
 
-def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
+def _judged_by_file(arrays: list[xr.DataArray], rules: list[Validity]) -> list[Validity]:
+    """Each file's range is judged on all of it, however it is read later."""
+    judged, removed = [], list[Removed]()
+    for array, rule in zip(arrays, rules, strict=True):
+        if rule.ranges:
+            rule = rule.judged([rule.census(strip) for strip in _strips(array)])
+        if rule.ranges or rule.range_ignored or rule.byte_fill:
+            removed += [rule.apply(strip)[1] for strip in _strips(array)]
+        judged.append(rule)
+    for message in removal_messages(removed):
+        note(message)
+    return judged
+
+
+def joined(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
     arrays, rules = _in_one_calendar(arrays), [Validity.of(array) for array in arrays]
-    # A range that all files share is applied to whole fields, so that one warning can count.
-    shared = len({rule.without_marks() for rule in rules}) == 1
+    # A rule that all files share is applied to whole fields, so that one warning can count.
+    shared = (
+        len({repr((rule, array.dtype)) for rule, array in zip(rules, arrays, strict=True)}) == 1
+    )
     dim = arrays[0].dims[0] if len(arrays) == 1 else joining_dim(arrays, paths)
     steps = [np.atleast_1d(array[dim].values) for array in arrays]
     order = (
@@ -138,17 +154,14 @@ def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
     owners = np.repeat(np.arange(len(steps)), [len(part) for part in steps])[order]
     places = np.concatenate([np.arange(len(part)) for part in steps])[order]
     first, first_path = arrays[owners[0]], paths[owners[0]]
-    if not shared:  # each file's range is judged on all of it, however it is read later
-        rules = [
-            rule.judged([rule.census(strip) for strip in _strips(array)]) if rule.ranges else rule
-            for rule, array in zip(rules, arrays, strict=True)
-        ]
+    if not shared:
+        rules = _judged_by_file(arrays, rules)
     parts = [
         _Part(
             path,
             array.variable,
             {} if array is first else grid_orders(first, array, dim, (first_path, path)),
-            rule.only_marks() if shared else rule,
+            None if shared else rule,
         )
         for array, path, rule in zip(arrays, paths, rules, strict=True)
     ]
@@ -170,24 +183,8 @@ def _join(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
                 coords[name] = xr.Variable(dim, joined[order], first[name].attrs)
     sizes = {**({} if dim in first.dims else {dim: 0}), **first.sizes, dim: len(owners)}
     lazy = indexing.LazilyIndexedArray(_Joined(parts, sizes, dim, owners, places))
-    data = xr.DataArray(xr.Variable(list(sizes), lazy, first.attrs), coords, name=first.name)
+    attrs = {name: own for name, own in first.attrs.items() if name not in PACKING}
+    data = xr.DataArray(xr.Variable(list(sizes), lazy, attrs), coords, name=first.name)
     data.encoding["preferred_chunks"] = first.encoding.get("preferred_chunks", {})
-    data.encoding[ENCODING_KEY] = rules[0].without_marks() if shared else Validity()
+    data.encoding[ENCODING_KEY] = rules[0] if shared else Validity()
     return data
-
-
-def open_variable(paths: Sequence[Path], name: str | None, grid_shape: Any = None) -> xr.DataArray:
-    if any(format_of(path) == "npy" for path in paths):
-        if len(paths) > 1 or name is not None:
-            raise ValueError("a .npy file is one unnamed array: give it alone, and without --var")
-        return open_npy(paths[0], grid_shape)
-    if grid_shape is not None:
-        raise ValueError("--grid-shape is for a .npy array; a netCDF variable has its own grid")
-    arrays = []
-    for path in paths:
-        arrays.append(choose_variable(open_groups(path), name, path))
-        name = arrays[0].encoding["path"].strip("/")
-        if arrays[-1].size == 0:
-            raise ValueError(f"{name} in {path} is empty: its shape is {arrays[-1].shape}")
-    joinable = arrays[0].ndim > 0 and arrays[0].dtype.kind in "biuf"
-    return _join(arrays, list(map(str, paths))) if joinable else arrays[0]

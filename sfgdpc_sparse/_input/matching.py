@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
+from .axes import geographic
 from .coordinates import declared_axis, holds_dates, is_time, named_axis
+from .lookup import ROUNDING
+from .projections import projection_name, projection_of, same_projection
 from .times import MIDDLE
 
-# Coordinates that differ by less than this share of the grid's step are the same.
-_ROUNDING = 0.02
 _SPELLINGS = {
     "K": "k kelvin kelvins degk degreek degreesk degreekelvin degreeskelvin",
     "degC": "c °c celsius degc degreec degreesc degreecelsius degreescelsius",
@@ -55,7 +56,7 @@ def _close(ours: Array, theirs: Array, on_grid: bool) -> bool:
     steps = [np.abs(np.diff(ours.astype(float), axis=axis)).ravel() for axis in range(ours.ndim)]
     usual = max((np.nanmedian(along) for along in steps if np.isfinite(along).any()), default=0)
     if on_grid and usual:
-        return bool(np.allclose(ours, theirs, rtol=0, atol=_ROUNDING * usual, equal_nan=True))
+        return bool(np.allclose(ours, theirs, rtol=0, atol=ROUNDING * usual, equal_nan=True))
     single = "float32" in (ours.dtype.name, theirs.dtype.name)
     return bool(np.allclose(ours, theirs, rtol=2e-7 * single, atol=0, equal_nan=True))
 
@@ -79,6 +80,14 @@ def _check_alike(first: xr.DataArray, other: xr.DataArray, paths: tuple[str, str
     ours, theirs = (array.attrs.get("units") for array in (first, other))
     if not same_unit(ours, theirs):
         raise ValueError(f"the units differ: {ours} in {paths[0]}, {theirs} in {paths[1]}")
+    systems = [projection_of(array.coords) for array in (first, other)]
+    told = all(systems) or any(geographic(own, "latitude") is None for own in (first, other))
+    if told and not same_projection(*systems):
+        ours, theirs = map(projection_name, systems)
+        raise ValueError(
+            f"{paths[1]} and {paths[0]} are on different grids: one is in the coordinate system "
+            f"{theirs}, and the other in {ours}. Reproject them to one, with gdalwarp for example"
+        )
     for dim in (dim for dim in first.dims if is_time(first[dim])):
         ours, theirs = (_calendar(array[dim]) for array in (first, other))
         if ours != theirs:
@@ -114,12 +123,14 @@ def joining_dim(arrays: list[xr.DataArray], paths: Sequence[str]) -> Any:
     found = timed[:1] + sorted((name for name in differing if name not in timed), key=str)
     if not found and not any(is_time(own) for own in first.coords.values()):
         raise ValueError(
-            "the files have no time coordinate, nor a date in their attributes or (for GeoTIFF) "
-            "their names. Add one, or stack them with xarray and call decompose"
+            "the files have no time coordinate, nor a date in their attributes. "
+            "Add one, or stack them with xarray and call decompose"
         )
     if not found:
+        time = next(own for own in first.coords.values() if is_time(own))
         raise ValueError(
-            "the files hold repeated times: nothing tells them apart. Is one given twice?"
+            f"the files hold repeated times: all have {time.name} {time.values.flat[0]}, "
+            "and nothing else tells them apart. Is one given twice?"
         )
     if len(found) > 1 or found[0] not in first.coords:
         raise ValueError(

@@ -1,5 +1,7 @@
-"""Values that stand for "missing": whatever netCDF4-python masks, once xarray has decoded it."""
+"""Values that stand for "missing": whatever netCDF4-python masks, found in the stored numbers."""
 
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -12,7 +14,8 @@ from .._conventions.types import Array
 from .._runtime.netcdf_lock import netcdf_lock
 
 ENCODING_KEY = "sfgdpc_validity"
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_SCALING, _FILLS = ("scale_factor", "add_offset", "_Unsigned"), ("_FillValue", "missing_value")
+PACKING = (*_SCALING, *_FILLS)
 # Flags are a few codes. A range that rejects most values, and of more kinds, is itself wrong.
 _MOST_FLAGS = 16
 _UNWRITTEN = float(np.float32(netCDF4.default_fillvals["f4"]))
@@ -44,23 +47,21 @@ def _some_kinds(values: Array) -> frozenset[float]:
     return frozenset(np.unique(values)[: _MOST_FLAGS + 1].tolist())
 
 
-def _numbers(value: Any) -> list[float]:
-    words = value.replace(",", " ").split() if isinstance(value, str) else np.ravel(value)
+def numbers_in(value: Any) -> list[float]:
+    words = re.findall(r"[^\s,{}]+", value) if isinstance(value, str) else np.ravel(value)
     try:
-        return [float(word.rstrip("fF") if isinstance(word, str) else word) for word in words]
+        return [
+            float(re.sub("(?<=[0-9.])[fF]$", "", w) if isinstance(w, str) else w) for w in words
+        ]
     except (TypeError, ValueError):
         return []
 
 
-def decoded(data: xr.DataArray) -> xr.DataArray:
-    """Unpack a variable that was opened without decoding."""
-    if not set(_PACKING) & set(data.attrs) - set(data.encoding):
-        return data
-    options = {"decode_times": False, "decode_coords": False, "decode_timedelta": False}
-    variable = xr.decode_cf(xr.Dataset({"values": data.variable}), **options)["values"].variable  # type: ignore[arg-type]
-    unpacked = xr.DataArray(variable, data.coords, name=data.name)
-    unpacked.encoding = variable.encoding
-    return unpacked
+def _one(attribute: Any) -> Any:
+    """Its one value, in its own type, which decides that of the unpacked values."""
+    if isinstance(attribute, str):
+        return next(iter(numbers_in(attribute)), attribute.lower())
+    return attribute if np.ndim(attribute) == 0 else np.ravel(attribute)[0]
 
 
 def _is_prefilled(data: xr.DataArray) -> bool:
@@ -73,46 +74,65 @@ def _is_prefilled(data: xr.DataArray) -> bool:
 
 
 class _Packing(NamedTuple):
+    """How values are stored. They are `pending` if they have yet to be unpacked."""
+
     stored: np.dtype[Any]
     scale: float
     offset: float
     unsigned: bool
+    pending: bool
 
     @classmethod
-    def of(cls, data: xr.DataArray) -> Self:
-        given = data.encoding
-        scale, offset = (_numbers(given.get(name, [])) for name in _PACKING[:2])
+    def of(cls, data: xr.DataArray, pending: bool) -> Self:
+        given = {**data.attrs, **data.encoding}
+        scale, offset = (numbers_in(given.get(name, [])) for name in _SCALING[:2])
         unsigned = str(given.get("_Unsigned", "")).lower() == "true"
-        stored = np.dtype(given.get("dtype", data.dtype))
-        return cls(stored, (scale or [1.0])[0], (offset or [0.0])[0], unsigned)
+        stored = np.dtype(data.encoding.get("dtype", data.dtype))
+        return cls(stored, (scale or [1.0])[0], (offset or [0.0])[0], unsigned, pending)
 
-    def unpack(self, number: float) -> float:
+    def _seen(self, number: float) -> float:
         if self.unsigned and -np.inf < number < 0:
             number += 2 ** (8 * self.stored.itemsize)
-        return number * self.scale + self.offset
+        return number if self.pending else number * self.scale + self.offset
 
-    def around(self, number: float) -> tuple[float, float]:
-        """The decoded values that a stored one may have become, by rounding."""
-        value = self.unpack(number)
-        slack = 2e-7 * abs(value) if self.stored.kind == "f" else abs(self.scale) / 4
-        return (value, value) if np.isinf(value) else (value - slack, value + slack)
+    def mark(self, number: float) -> tuple[float, float]:
+        """A stored number as it is seen. Unpacking may have rounded it."""
+        with np.errstate(over="ignore"):
+            value = self._seen(
+                float(self.stored.type(number)) if self.stored.kind == "f" else number
+            )
+        if self.pending or (self.scale, self.offset) == (1, 0) or np.isinf(value):
+            return value, value
+        slack = 2e-7 * (abs(value) + abs(self.offset))
+        slack = slack if self.stored.kind == "f" else min(slack, abs(self.scale) / 4)
+        return value - slack, value + slack
+
+    def packed_range(self, limits: list[float]) -> tuple[float, float]:
+        ends = [*self.mark(limits[0]), *self.mark(limits[1])]
+        return (ends[0], ends[3]) if self.pending or self.scale > 0 else (ends[2], ends[1])
+
+    def plain_range(self, limits: list[float]) -> tuple[float, float]:
+        slack = abs(self.scale) / 2 if self.stored.kind != "f" else 0
+        ends = [limits[0] - slack, limits[1] + slack]
+        if self.pending and self.scale:
+            ends = [(end - self.offset) / self.scale for end in ends][
+                :: 1 if self.scale > 0 else -1
+            ]
+        return ends[0], ends[1]
 
 
 def _ranges(attrs: Mapping[Any, Any], packing: _Packing) -> list[tuple[float, float]]:
-    """The valid range as packed numbers and as unpacked ones, the likelier first."""
+    """The valid range if it is of packed numbers, and if of unpacked ones; the likelier first."""
     given = [attrs[name] for name in ("valid_range", "valid_min", "valid_max") if name in attrs]
-    limits = _numbers(attrs.get("valid_range", []))
+    limits = numbers_in(attrs.get("valid_range", []))
     if len(limits) != 2:
-        low, high = _numbers(attrs.get("valid_min", [])), _numbers(attrs.get("valid_max", []))
+        low, high = numbers_in(attrs.get("valid_min", [])), numbers_in(attrs.get("valid_max", []))
         limits = [*(low or [-np.inf])[:1], *(high or [np.inf])[:1]]
     if not np.isfinite(limits).any():
         return []
-    ends = packing.around(limits[0]), packing.around(limits[1])
-    packed = (ends[0][0], ends[1][1]) if packing.scale > 0 else (ends[1][0], ends[0][1])
+    packed, plain = packing.packed_range(limits), packing.plain_range(limits)
     if (packing.scale, packing.offset) == (1, 0):
         return [packed]
-    slack = abs(packing.scale) / 2 if packing.stored.kind != "f" else 0
-    plain = limits[0] - slack, limits[1] + slack
     if packing.stored.kind == "f" or any(np.asarray(one).dtype.kind in "iu" for one in given):
         return [packed, plain]
     span = abs(packing.scale) * 2.0 ** (8 * packing.stored.itemsize)
@@ -120,15 +140,39 @@ def _ranges(attrs: Mapping[Any, Any], packing: _Packing) -> list[tuple[float, fl
     return [plain, packed] if storable else [packed, plain]
 
 
+def _unmasked_fills(data: xr.DataArray, packing: _Packing) -> list[float]:
+    """Those that xarray has not dealt with. It moves the others to `encoding`, having compared
+    them as they are, so that it overlooks text and numbers of another type."""
+    fills = [
+        n
+        for name in _FILLS
+        if name not in data.encoding
+        for n in numbers_in(data.attrs.get(name, []))
+    ]
+    for given in (data.encoding[name] for name in _FILLS if data.encoding.get(name) is not None):
+        for number in numbers_in(given):
+            with np.errstate(over="ignore"):
+                rounded = (
+                    packing.stored.kind == "f" and float(packing.stored.type(number)) != number
+                )
+            if rounded or isinstance(given, str) or (packing.unsigned and number < 0):
+                fills.append(number)
+    return [number for number in fills if not np.isnan(number)]
+
+
 @dataclass(frozen=True)
 class Validity:
-    """Intervals of decoded values: `marks` and `byte_fill` are missing, and so is what lies outside
-    the first of the `ranges` that makes sense. Once that is `trusted`, any part of a field gets
-    what it would get within the whole."""
+    """From the numbers in a variable to its values.
+
+    `marks` and `byte_fill` are intervals of missing numbers, and so is what lies outside the first
+    of the `ranges` that makes sense. Once that is `trusted`, any part of a field gets what it would
+    get within the whole. What is left is unpacked by the attributes `scaling`.
+    """
 
     marks: tuple[tuple[float, float], ...] = ()
     byte_fill: tuple[float, float] | None = None
     ranges: tuple[tuple[float, float], ...] = ()
+    scaling: tuple[tuple[str, Any], ...] = ()
     trusted: bool = False
     range_ignored: bool = False
 
@@ -136,25 +180,34 @@ class Validity:
     def of(cls, data: xr.DataArray) -> Self:
         if ENCODING_KEY in data.encoding:
             return data.encoding[ENCODING_KEY]
-        packing, given = _Packing.of(data), {**data.attrs, **data.encoding}
-        stated = [n for name in _PACKING[2:4] for n in _numbers(given.get(name, [])) if n == n]
-        marks, byte_fill = [packing.around(number) for number in stated], None
+        names = [name for name in _SCALING if name in data.attrs and name not in data.encoding]
+        scaling = tuple((name, _one(data.attrs[name])) for name in names)
+        packing, given = _Packing.of(data, bool(scaling)), {**data.attrs, **data.encoding}
+        marks, byte_fill = list(map(packing.mark, _unmasked_fills(data, packing))), None
         if data.dtype.kind == "f":
             marks.append((_UNWRITTEN * (1 - 2e-7), _UNWRITTEN * (1 + 2e-7)))
         default = netCDF4.default_fillvals.get(packing.stored.str[1:])
-        from_netcdf = "original_shape" in given and "rasterio_dtype" not in given
+        from_netcdf = "original_shape" in given and not {"rasterio_dtype", "filter_by_keys"} & set(
+            given
+        )
         if from_netcdf and default is not None and given.get("_FillValue") is None:
             if packing.stored.itemsize > 1:
-                marks.append(packing.around(default))
+                marks.append(packing.mark(default))
             elif not packing.unsigned and _is_prefilled(data):
-                byte_fill = packing.around(default)
-        return cls(tuple(marks), byte_fill, tuple(_ranges(given, packing)))
+                byte_fill = packing.mark(default)
+        return cls(tuple(marks), byte_fill, tuple(_ranges(given, packing)), scaling)
 
-    def only_marks(self) -> Self:
-        return type(self)(self.marks)
+    def _decoded(self, numbers: Array, names: Sequence[str]) -> Array:
+        """By xarray, so that the values have the same bits as if it had opened the file."""
+        if not (attrs := {name: own for name, own in self.scaling if name in names}):
+            return numbers
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            alone = xr.Dataset({"own": (list(map(str, range(numbers.ndim))), numbers, attrs)})
+            return xr.decode_cf(alone, decode_times=False, decode_timedelta=False)["own"].values
 
-    def without_marks(self) -> Self:
-        return replace(self, marks=())
+    def dtype_for(self, stored: Any) -> np.dtype[Any]:
+        """One that holds the values of numbers of that type, and NaN."""
+        return np.result_type(self._decoded(np.zeros(1, stored), _SCALING), np.float32)
 
     def _marked(self, values: Array) -> tuple[Any, int, tuple[Any, Any]]:
         """Where the marks stand, how many are a byte's fill alone, and the values' extent."""
@@ -171,7 +224,7 @@ class Validity:
 
     def census(self, values: Array) -> list[Rejected]:
         """What each range would reject of these values."""
-        marked, _, extent = self._marked(values)
+        marked, _, extent = self._marked(values := self._decoded(values, _SCALING[2:]))
         n_values = int(np.count_nonzero(~np.isnan(values) & ~marked))
         rejected = (values[_outside(values, ends, extent) & ~marked] for ends in self.ranges)
         return [Rejected(own.size, n_values, _some_kinds(own)) for own in rejected]
@@ -186,14 +239,16 @@ class Validity:
         return replace(self, ranges=(), trusted=True, range_ignored=bool(self.ranges))
 
     def apply(self, values: Array) -> tuple[Array, Removed]:
-        """`values` with NaN for what is missing. They are copied only if something is."""
+        """The values, with NaN for what is missing. They are copied only if they must change."""
         if values.size == 0 or values.dtype.kind not in "iuf":
             return values, Removed()
         if self.ranges and not self.trusted:
             return self.judged([self.census(values)]).apply(values)
-        marked, fills, extent = self._marked(values)
+        marked, fills, extent = self._marked(values := self._decoded(values, _SCALING[2:]))
         outside = _outside(values, self.ranges[0], extent) & ~marked if self.ranges else False
         removed = Removed(int(np.count_nonzero(outside)), fills, self.range_ignored)
+        with np.errstate(over="ignore"):  # of the marks
+            values = self._decoded(values, _SCALING[:2])
         if not np.any(missing := marked | outside):
             return values, removed
         return np.where(missing, np.result_type(values, np.float32).type(np.nan), values), removed

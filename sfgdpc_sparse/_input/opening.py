@@ -15,7 +15,6 @@ from .._runtime.extras import import_extra
 from .._runtime.netcdf_lock import opening_lock
 from .classic_size import promised_size
 from .formats import format_of, why_unreadable
-from .rasters import open_geotiff, open_grib
 
 
 class _MappedArray(BackendArray):
@@ -93,15 +92,9 @@ def _with_durations(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def open_groups(path: Path) -> dict[str, xr.Dataset]:
-    """Each group of an input file by its path, with its times not yet decoded."""
-    if (kind := format_of(path)) == "geotiff":
-        return {"/": open_geotiff(path)}
-    if kind == "grib":
-        datasets = open_grib(path)
-        return {
-            f"/{number}" if len(datasets) > 1 else "/": one for number, one in enumerate(datasets)
-        }
+    """Each group of an input file by its path, with its numbers as they are stored."""
+    kind = format_of(path)
     if kind is None and why_unreadable(path).startswith("it is a MATLAB"):  # 7.3 opens as HDF5
         raise ValueError(f"{path} is not a netCDF file: {why_unreadable(path)}")
-    groups = _open(path, xr.open_groups, decode_times=False)
+    groups = _open(path, xr.open_groups, decode_times=False, mask_and_scale=False)
     return {name: _with_durations(own) for name, own in groups.items()}

@@ -66,6 +66,11 @@ def whole_curve(coordinate: xr.DataArray, basis: str) -> FieldSpan:
     if basis == "none" and not is_time(coordinate):
         return FieldSpan(None, np.arange(coordinate.size), np.linspace(0, 1, coordinate.size))
     order, numbers = sorted_samples(coordinate)
+    if coordinate.dtype.kind not in "iufmM" and not holds_dates(coordinate):
+        note(
+            f"{coordinate.name} holds labels such as {str(coordinate.values[0])!r}, and no "
+            "ISO dates, so its samples are taken as evenly spaced, in their stored order"
+        )
     span = numbers[-1] - numbers[0]
     if basis == "fourier" and len(numbers) > 1:
         span += np.median(np.diff(numbers))

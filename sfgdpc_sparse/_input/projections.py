@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
 
 
 def grid_mapping_of(coords: Mapping[Any, Any]) -> str | None:

@@ -7,8 +7,8 @@ import xarray as xr
 
 from .._conventions import checks
 from .._conventions.types import Array
-from .axes import Axes, axis_coordinate, geographic, orient
-from .coordinates import is_angle
+from .axes import Axes, axis_coordinate, geographic, orient, planes
+from .coordinates import in_degrees, is_angle, is_radians
 from .globe import area_weights, given_weights
 from .preparation import Preparation
 
@@ -25,7 +25,11 @@ def as_indexer(indices: Array) -> slice | Array:
 
 
 def _within(coordinate: xr.DataArray, low: float, high: float, circular: bool) -> xr.Variable:
-    values = coordinate.variable.astype(float).compute()
+    values = (
+        in_degrees(coordinate)
+        if is_angle(coordinate) and is_radians(coordinate)
+        else coordinate.variable.astype(float).compute()
+    )
     if circular and high - low < 360:
         return (values - low + _SLACK) % 360 <= (high - low) % 360 + 2 * _SLACK
     return (values >= min(low, high) - _SLACK) & (values <= max(low, high) + _SLACK)
@@ -36,7 +40,10 @@ def select_region(data: xr.DataArray, axes: Axes, region: Any) -> xr.DataArray:
     south, north, west, east = checks.finite_array(
         "region", region, (4,), "south, north, west, east"
     )
-    latitude, longitude = geographic(data, "latitude"), geographic(data, "longitude")
+    latitude, longitude = planes(data) or (
+        geographic(data, "latitude"),
+        geographic(data, "longitude"),
+    )
     if latitude is None or longitude is None:
         latitude, longitude = axis_coordinate(data, axes.row), axis_coordinate(data, axes.col)
     if latitude is None or longitude is None:

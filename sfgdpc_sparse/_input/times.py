@@ -15,6 +15,11 @@ from .coordinates import holds_dates, is_time
 # A coordinate beside the time stamps: the middle of the interval that each value covers.
 MIDDLE = "sfgdpc middle"
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# WRF writes an underscore for the T.
+_ISO = re.compile(
+    r"(\d{4})-?(\d\d)(?:-?(\d\d)(?:[T _]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?)?)?"
+    r"(?: ?(?:Z|UTC|([-+])(\d\d):?(\d\d)?))?"
+)
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -67,14 +72,47 @@ def _from_digits(numbers: Array) -> Array | None:
     return np.array(dates, "M8[us]").reshape(numbers.shape) + seconds
 
 
+def _from_text(texts: Array, calendar: str, named: bool) -> Array | None:
+    """ISO 8601, in UTC. Digits without hyphens count only in a coordinate `named` as a time."""
+    dates = []
+    for text in texts.flat:
+        text = text.to_timestamp() if hasattr(text, "to_timestamp") else text
+        text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+        if not (match := _ISO.fullmatch(text.strip())) or not (named or "-" in text[:5]):
+            return None
+        year, month, day, hour, minute, second, sign, hours, minutes = match.groups()
+        start = cftime.datetime(int(year), int(month), int(day or 1), calendar=calendar)
+        zone = timedelta(hours=int(hours or 0), minutes=int(minutes or 0)) * (
+            -1 if sign == "-" else 1
+        )
+        dates.append(
+            start
+            + timedelta(hours=int(hour or 0), minutes=int(minute or 0), seconds=float(second or 0))
+            - zone
+        )
+    return as_datetime64(np.array(dates, object).reshape(texts.shape))
+
+
 def _dates_of(name: str, variable: xr.Variable) -> Array | None:
     units, calendar = (
         str(variable.attrs.get("units", "")),
         variable.attrs.get("calendar", "standard"),
     )
-    if variable.dtype.kind in "SU" and name == "Times":  # WRF
-        return np.char.replace(variable.values.astype(str), "_", "T").astype("M8[us]")
-    if variable.dtype.kind not in "iuf" or variable.size == 0:
+    if variable.size == 0:
+        return None
+    if variable.dtype.kind in "SUOT":
+        named = bool(
+            re.fullmatch(
+                r"t|(valid_?|x)?(times?|dates?|datetime|timestamp|day|month)(_?str\w*)?",
+                name.lower(),
+            )
+        )
+        return (
+            _from_text(variable.values, str(calendar), named)
+            if named or variable.dims == (name,)
+            else None
+        )
+    if variable.dtype.kind not in "iuf":
         return None
     unit, since, origin = units.lower().partition(" since ")
     if since:
@@ -123,7 +161,7 @@ def interval_middles(stamps: xr.DataArray, bounds: xr.Variable) -> Array | None:
 
 def with_dates(data: xr.DataArray) -> xr.DataArray:
     """Decode the dates along each dimension. Where a dimension only counts steps and its dates are
-    a second coordinate, use those."""
+    a second coordinate, use those. A forecast is dated by the time that it is valid for."""
     for name, coordinate in list(data.coords.items()):
         if coordinate.ndim <= 1 and not holds_dates(coordinate):
             variable = coordinate.variable
@@ -133,8 +171,13 @@ def with_dates(data: xr.DataArray) -> xr.DataArray:
         counts_steps = (
             is_time(data[dim]) or data[dim].attrs.get("standard_name") == "forecast_period"
         )
-        if dim not in data.coords or (counts_steps and not holds_dates(data[dim])):
-            dated = [c for c in data.coords.values() if c.dims == (dim,) and holds_dates(c)]
-            dated = [c for c in dated if c.name != MIDDLE]
-            data = data.assign_coords({dim: dated[0].values}) if dated else data
+        dated = [c for c in data.coords.values() if c.dims == (dim,) and holds_dates(c)]
+        dated = [c for c in dated if c.name not in (MIDDLE, dim)]
+        valid = [
+            c for c in dated if c.name == "valid_time" or c.attrs.get("standard_name") == "time"
+        ]
+        if data[dim].attrs.get("standard_name") == "forecast_reference_time":
+            data = data.assign_coords({dim: valid[0].values}) if valid else data
+        elif dated and (dim not in data.coords or (counts_steps and not holds_dates(data[dim]))):
+            data = data.assign_coords({dim: (valid or dated)[0].values})
     return data

@@ -1,5 +1,6 @@
 """Pick a variable from a file, with the coordinates that belong to it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,30 @@ def _with_decoded_times(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
+def _unpacked_except(dataset: xr.Dataset, key: str) -> xr.Dataset:
+    """The variable itself keeps its stored numbers. Other grids of curves are not needed."""
+    unused = [name for name, own in dataset.data_vars.items() if own.ndim > 2 or name == key]
+    options: Any = dict.fromkeys(
+        ("decode_times", "decode_timedelta", "decode_coords", "concat_characters"), False
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return xr.decode_cf(dataset.drop_vars(unused), **options).assign(
+            {key: dataset.variables[key]}
+        )
+
+
+def other_variables(groups: dict[str, xr.Dataset], name: str) -> list[str]:
+    """The maps that stand beside the one with this path."""
+    return [
+        full
+        for group, dataset in groups.items()
+        for key in _numeric(dataset)
+        if (full := f"{group}/{key}".strip("/")) != name
+        and dataset[key].ndim > 1
+        and not geographic_role(dataset[key])
+    ]
+
+
 def _with_middles(data: xr.DataArray, dataset: xr.Dataset, stamps: xr.DataArray) -> xr.DataArray:
     bounds = dataset.variables.get(bounds_name(stamps))
     if bounds is None or (middles := interval_middles(stamps, bounds)) is None:
@@ -111,7 +136,7 @@ def choose_variable(
             )
     # Files often store positions as plain variables, without naming them as coordinates.
     positions = [own for own in _numeric(dataset) if own != key and geographic_role(dataset[own])]
-    dataset = _with_decoded_times(dataset.set_coords(positions))
+    dataset = _with_decoded_times(_unpacked_except(dataset.set_coords(positions), key))
     data = dataset[key]
     data.encoding["path"] = f"{group.rstrip('/')}/{key}"
     dated = [own for own in data.coords.values() if own.ndim <= 1 and holds_dates(own)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._curves.gaps import Gaps
 from .._curves.representation import Representation
 from .._description.curve import Curve
 from .._description.description import DESCRIBING, PLAIN_DIMS, Description
@@ -102,7 +103,7 @@ def with_description(frame: xr.Dataset, description: Description) -> xr.Dataset:
 
 def description_of(result: xr.Dataset) -> Description:
     """For a result from `open_result`."""
-    attrs, m = result.attrs, result.sizes["coefficient"]
+    attrs, m, params = result.attrs, result.sizes["coefficient"], params_of(result)
 
     def values(name: str, default: Any = None) -> Any:
         return result[name].values if name in result.variables else default
@@ -131,7 +132,7 @@ def description_of(result: xr.Dataset) -> Description:
         values("gram"),
         bool(attrs.get("orthonormalize", True)),
         values("mean_position", positions[curve.samples_of(0)]),
-        (params_of(result).get("gaps") or "").lower() or None,
+        Gaps((params.get("gaps") or "").lower() or None, params.get("standardize", False)),
     )
     return Description(
         attrs.get("variable", "reconstruction"),

@@ -37,33 +37,35 @@ def lasting_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {name: _storable(attrs[key]) for key, name in names.items() if name[:1].isalnum()}
 
 
+def _geotransform(y: xr.DataArray, x: xr.DataArray, dims: tuple[str, str]) -> str | None:
+    """None unless the cells are evenly spaced. The coordinates are 2-D if the grid is rotated."""
+    numbers = []
+    for own in (x, y):
+        steps = [
+            np.diff(own.values.astype(float), axis=own.get_axis_num(dim))
+            if dim in own.dims
+            else np.zeros(1)
+            for dim in dims
+        ]
+        if not all(
+            step.size and np.allclose(step, step.mean(), rtol=0.02, atol=0) for step in steps
+        ):
+            return None
+        down, across = (float(step.mean()) for step in steps)
+        numbers += [float(own.values.flat[0]) - (down + across) / 2, across, down]
+    return " ".join(map(repr, numbers))
+
+
 def with_true_geotransform(frame: xr.Dataset) -> xr.Dataset:
     """GDAL's GeoTransform, for the rows and columns that are left; dropped if they are uneven."""
     name = grid_mapping_of(frame.coords)
     if name is None or "GeoTransform" not in frame[name].attrs:
         return frame
-    mapping = frame[name].variable.copy()
+    mapping, dims = frame[name].variable.copy(), (frame.attrs["row_dim"], frame.attrs["col_dim"])
     del mapping.attrs["GeoTransform"]
-    y, x = (frame.coords.get(frame.attrs[dim]) for dim in ("row_dim", "col_dim"))
-    if (
-        x is not None
-        and y is not None
-        and {x.name, y.name} <= set(frame.indexes)
-        and min(x.size, y.size) > 1
+    places = dims if set(dims) <= set(frame.indexes) else ("yc", "xc")
+    if set(places) <= set(frame.coords) and (
+        text := _geotransform(frame[places[0]], frame[places[1]], dims)
     ):
-        starts = [float(axis[0]) for axis in (x, y)]
-        steps = [(float(axis[-1]) - float(axis[0])) / (axis.size - 1) for axis in (x, y)]
-        if all(
-            np.allclose(np.diff(axis), step, rtol=0.02, atol=0)
-            for axis, step in zip((x, y), steps, strict=True)
-        ):
-            numbers = (
-                starts[0] - steps[0] / 2,
-                steps[0],
-                0.0,
-                starts[1] - steps[1] / 2,
-                0.0,
-                steps[1],
-            )
-            mapping.attrs["GeoTransform"] = " ".join(map(repr, numbers))
+        mapping.attrs["GeoTransform"] = text
     return frame.assign_coords({name: mapping})

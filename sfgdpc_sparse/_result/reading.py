@@ -1,7 +1,7 @@
 """Open a result, check it, and find one of its fields."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any
 
@@ -58,6 +58,9 @@ def field_index(result: xr.Dataset, field: Any) -> int:
     labels = [str(label) for label in result["field"].values]
     if str(field) in labels:
         return labels.index(str(field))
+    if result["field"].dtype.kind == "M" and "-" in str(field)[1:]:
+        with suppress(ValueError):
+            return list(result["field"].values).index(np.datetime64(str(field)))
     if str(field).removeprefix("-").isdigit() and -len(labels) <= int(field) < len(labels):
         return int(field) % len(labels)
     if field is None and len(labels) == 1:

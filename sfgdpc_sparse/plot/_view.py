@@ -10,7 +10,7 @@ import xarray as xr
 from .._conventions import checks
 from .._conventions.types import Array
 from .._input.arrays import as_labelled
-from .._input.axes import axis_coordinate, geographic
+from .._input.axes import axis_coordinate, planes
 from .._input.coordinates import is_angle
 from .._input.missing import Validity
 from .._result.picking import only_field
@@ -60,21 +60,17 @@ class FieldView:
 
     def map_coordinates(self) -> list[tuple[Array, str]]:
         """Values and a label for y and for x on the ascending grid, longitudes unwrapped."""
-        latitude, longitude = geographic(self.data, "latitude"), geographic(self.data, "longitude")
-        if latitude is not None and longitude is not None and latitude.ndim == longitude.ndim == 2:
-            y, x = (
-                self.orientation.apply(c.transpose(*self.grid).values)
-                for c in (latitude, longitude)
-            )
+        if both := planes(self.data):
+            y, x = (self.orientation.apply(own.transpose(*self.grid).values) for own in both)
             if np.isfinite(x + y).all():
-                x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360, axis=1)
+                if angles := is_angle(both[1]):
+                    x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360, axis=1)
                 # Around a pole the longitudes cannot be unwrapped, so the grid's own axes serve.
                 if (
-                    np.abs(np.diff(x, axis=0)).max(initial=0)
-                    < 170
-                    > np.abs(np.diff(x)).max(initial=0)
+                    not angles
+                    or max(np.abs(np.diff(x, axis=n)).max(initial=0) for n in (0, 1)) < 170
                 ):
-                    return [(y, str(latitude.name)), (x, str(longitude.name))]
+                    return [(y, str(both[0].name)), (x, str(both[1].name))]
         found = []
         for dim, order in zip(
             self.grid, (self.orientation.rows, self.orientation.cols), strict=True

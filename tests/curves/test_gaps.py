@@ -6,7 +6,7 @@ import xarray as xr
 
 from samples import assert_close, climate, field, labelled
 from sfgdpc_sparse import SFGDPC, DataWarning, decompose, load, reconstruct
-from sfgdpc_sparse._curves.gaps import settle
+from sfgdpc_sparse._curves.gaps import Gaps, settle
 
 FULL = climate(xr.date_range("2001", "2003-12-31"), 365)
 NORTH, WINTER = FULL.lat > 32, FULL.time.dt.dayofyear <= 110
@@ -22,7 +22,7 @@ def test_a_prediction_is_the_conditional_mean():
     covariance = np.exp(-3 * abs(times - times[:, None]))
     curves = rng.multivariate_normal(5 + times, covariance, (70, 70))
     curves[rng.random(curves.shape) < 0.3] = np.nan
-    settled = settle(curves, "predict", times).curves.reshape(-1, 8)
+    settled = settle(curves, Gaps("predict"), times).curves.reshape(-1, 8)
     errors = []
     for curve, ours in zip(curves.reshape(-1, 8)[:300], settled, strict=False):
         seen = ~np.isnan(curve)
@@ -99,3 +99,21 @@ def test_the_error_of_the_samples_shows_what_a_basis_misses():
     assert result.rmse.item() == pytest.approx(rms(climate() - climate().mean("time")))
     with pytest.warns(DataWarning, match="n_basis=15 is ignored"):
         decompose(climate(), n_basis=15, radius=0)
+
+
+@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_prediction_has_the_units_that_the_fit_has(standardize, blind):
+    rng, values = np.random.default_rng(0), field((14, 18), 7)
+    values[..., 6] = 3
+    values[rng.random(values.shape) < 0.1] = np.nan
+    values[..., 2] = np.nan if blind else values[..., 2]
+    factors = np.array([1e5, 1, 1, 1e-4, 1, 7, 1e3]) if standardize else np.full(7, 1e5)
+    zeros = factors * (40 * np.arange(7) if standardize else 273)
+    options = {"radius": 1, "max_iter": 4, "standardize": standardize, "gaps": "predict"}
+    model, other = SFGDPC(**options).fit(values), SFGDPC(**options).fit(values * factors + zeros)
+    assert_close(abs(other.scores_), abs(model.scores_), 1e-6)
+    assert_close(abs(other.transform(values * factors + zeros)), abs(model.transform(values)), 1e-6)
+    assert_close(
+        decompose(labelled(values * factors + zeros), **options).scores, other.scores_, 1e-6
+    )

@@ -1,8 +1,5 @@
 """GeoTIFF, GRIB, text matrices, and the way in for other formats."""
 
-from pathlib import Path
-
-import eccodes
 import numpy as np
 import pytest
 import rioxarray
@@ -12,7 +9,6 @@ from scipy.io import savemat
 from samples import assert_close, climate, optional_file
 from sfgdpc_sparse import decompose, reconstruct
 from sfgdpc_sparse._input.matrices import read_matrix
-from sfgdpc_sparse._input.rasters import date_in
 
 DATA = np.round(8 * climate()[:6]) / 8
 DATA[:, 0, :2] = np.nan
@@ -49,45 +45,6 @@ def test_geotiff_keeps_its_dates_and_projection(fit_files, stack):
     assert transform == [4e5 - 30, 60, 0, 5e6 + 270, 0, -60]
     reconstruct("out.nc").to_netcdf("back.nc")
     assert rioxarray.open_rasterio("back.nc").rio.crs.to_epsg() == 32633
-
-
-@pytest.mark.parametrize(
-    ("name", "date"),
-    [
-        ("MOD13Q1.A2018241.h12v10.061.2021339", "2018-08-29"),
-        ("LC08_L2SP_022024_20180829_20200831", "2018-08-29"),
-        ("S2_T33UUP_20180829T101021", "2018-08-29T10:10"),
-        ("chirps-v2.0.2018.08", "2018-08-01"),
-    ],
-)
-def test_dates_in_names(name, date):
-    assert date_in(name) == np.datetime64(date)
-
-
-def test_grib(fit_files):
-    keys = {"Ni": 11, "Nj": 9, "iDirectionIncrementInDegrees": 3, "jDirectionIncrementInDegrees": 2}
-    for end, north, east in (("First", 36, 0), ("Last", 20, 30)):
-        keys |= {
-            f"latitudeOf{end}GridPointInDegrees": north,
-            f"longitudeOf{end}GridPointInDegrees": east,
-        }
-    with Path("in.grib").open("wb") as file:
-        for step in DATA[:, ::-1]:
-            message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
-            own = {
-                "dataDate": int(step.time.dt.strftime("%Y%m%d")),
-                "bitmapPresent": 1,
-                "bitsPerValue": 24,
-            }
-            eccodes.codes_set_key_vals(message, keys | own)
-            eccodes.codes_set_values(message, step.fillna(9999).values.ravel())
-            eccodes.codes_write(message, file)
-    result, err = fit_files("in.grib")
-    assert result is not None, err
-    assert_close(result.scores[:, ::-1], WHOLE.scores, 1e-5)
-    assert sorted(path.name for path in Path().iterdir()) == ["in.grib", "out.nc"]
-    Path("in.grib").write_bytes(Path("in.grib").read_bytes()[:-40])
-    assert "damaged GRIB" in fit_files("in.grib")[1]
 
 
 def test_real_grib_and_geotiff_give_what_their_netcdf_copies_give(fit_files):

@@ -229,3 +229,28 @@ def test_a_gram_matrix_as_people_save_it(fit, tmp_path, raw):
     ]
     (tmp_path / "gram.csv").write_text("#N/A,1\n2,0.5\n0.5,1\n")
     assert "'#N/A'" in fit(tmp_path / "in.nc", "--gram", tmp_path / "gram.csv")
+
+
+@pytest.mark.parametrize(
+    ("dims", "attrs"),
+    [
+        (("time", "depth", "ncells"), {}),
+        (("time", "a", "b"), {"positive": "down"}),
+        (("time", "a", "b"), {"units": "hPa"}),
+        (("time", "a", "b"), {"standard_name": "realization"}),
+        (("time", "member", "b"), {}),
+        (("Time", "nVertLevels", "b"), {}),
+        (("time", "nz1", "nod2"), {}),
+        (("time", "a", "station"), {}),
+    ],
+)
+@pytest.mark.parametrize("named", [False, True])
+def test_a_level_or_member_is_never_a_row(dims, attrs, named):
+    data = xr.DataArray(CLEAN.values.T, {dims[1]: (dims[1], np.arange(12.0), attrs)}, dims)
+    with pytest.raises(ValueError, match="hold no map"):
+        decompose(data, dims[0] if named else None)
+
+
+def test_a_picture_has_a_height_and_a_width():
+    data = xr.DataArray(CLEAN.values, dims=("height", "width", "band"))
+    np.testing.assert_array_equal(decompose(data, "band", radius=1, max_iter=5).scores[0], EXPECTED)

@@ -101,3 +101,25 @@ def test_an_estimator_does_not_take_time_for_rows():
             SFGDPC().fit(DATA.transpose(*order))
     with pytest.raises(ValueError, match="decompose"):
         SFGDPC(radius=0).fit(DATA).transform(DATA.T.rename(time="band"))
+
+
+@pytest.mark.parametrize("packing", [{}, {"scale_factor": 2.0}])
+def test_values_that_were_decoded_are_not_searched_again(fit_files, packing):
+    write("in.nc", "u2", 0, packing, fill=0)
+    data = xr.load_dataarray("in.nc")
+    data.values[np.isnan(data.values)] = 7
+    data *= 1e-4
+    data[0, 0] = 0
+    assert decompose(data, radius=0).site_mse.notnull().all()
+    assert not SFGDPC(radius=0).fit(data).mask_.any()
+
+
+def test_marks_are_found_before_a_scale_can_blur_them(fit_files):
+    packing = {"scale_factor": np.float32(1e-6), "add_offset": np.float32(280)}
+    write("in.nc", "i2", netCDF4.default_fillvals["i2"], packing)
+    with netCDF4.Dataset("in.nc", "a") as file:
+        file["v"].set_auto_maskandscale(False)
+        file["v"][5, 5] = netCDF4.default_fillvals["i2"] + 1
+    raw = xr.load_dataarray("in.nc", mask_and_scale=False)
+    for result in (fit_files("in.nc")[0], decompose(raw, radius=0)):
+        np.testing.assert_array_equal(result.site_mse.isnull(), LAND)

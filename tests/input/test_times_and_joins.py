@@ -156,3 +156,47 @@ def test_a_variable_in_a_group_sees_its_parents_coordinates(fit_files):
         assert_close(fit_files("in.nc", *option)[0].scores[:, ::-1], WHOLE.scores)
     xr.Dataset({"v": DATA.variable}).to_netcdf("in.nc", "a", group="Other")
     assert "Grid/fine/v" in fit_files("in.nc", "--var", "v")[1]
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%Y-%m", "%Y%m%d", "%Y-%m-%d 01:00+01:00", "%Y%m%dT%H%M%SZ"]
+)
+def test_iso_text_is_dates(form):
+    data = DATA.assign_coords(time=DATA.time.dt.strftime(form).values)[::-1]
+    result = decompose(data, split="year", anomalies=True, **QUICK)
+    assert_close(result.scores, BY_YEAR.scores)
+    np.testing.assert_array_equal(result.sample_coordinate, DATA.time)
+
+
+def test_other_text_is_not_guessed_at():
+    with pytest.warns(DataWarning, match="'01/01/2001', and no ISO dates"):
+        decompose(DATA.assign_coords(time=DATA.time.dt.strftime("%d/%m/%Y").values), radius=0)
+
+
+@pytest.mark.filterwarnings("ignore:incomplete")
+@pytest.mark.parametrize("basis", [None, "bspline"])
+@pytest.mark.parametrize(
+    ("step", "start", "end", "months"),
+    [
+        ("D", "2001-12-01", "2006-02-28", [12, 1, 2]),
+        ("D", "2001-01-01", "2006-12-31", [12, 1, 2]),
+        ("MS", "2001-01-01", "2006-12-31", [11, 12, 1, 2, 3]),
+        ("MS", "2001-09-01", "2006-06-30", [9, 10, 11, 12, 1, 2, 3, 4, 5, 6]),
+    ],
+)
+def test_a_season_over_new_year_is_one_curve(step, start, end, months, basis):
+    times = xr.date_range(start, end, freq=step)
+    times = times[times.month.isin(months) & ((times.month != 2) | (times.day < 29))]
+    with pytest.warns(DataWarning, match="one season"):
+        result = decompose(climate(times), None, basis, basis and 4, "year", True, radius=0)
+    assert result.field.values.tolist() == [2002, 2003, 2004, 2005, 2006]
+    assert list(dict.fromkeys(reconstruct(result.sel(field=2004)).time.dt.month.values)) == months
+
+
+def test_a_night_is_one_curve_but_a_missing_month_makes_no_season():
+    hours = xr.date_range("2001-03-01 20:00", periods=57, freq="h")
+    with pytest.warns(DataWarning, match="one season"):
+        result = decompose(climate(hours[(hours.hour + 4) % 24 < 9]), split="day", radius=0)
+    assert result.field.values.tolist() == ["2001-03-02", "2001-03-03", "2001-03-04"]
+    years = decompose(DATA[DATA.time.dt.month != 7], split="year", radius=0)
+    assert years.field.values.tolist() == [2001, 2002, 2003]

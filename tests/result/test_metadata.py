@@ -92,3 +92,48 @@ def test_the_error_map_is_the_error_of_the_curves(orthonormalize):
     drawn = plot.error_map(result).axes[0].collections[0].get_array()
     pyplot.close("all")
     assert_close(drawn, np.sqrt(np.einsum("ijk,kl,ijl->ij", left, gram, left)))
+
+
+HEIGHT = 35786023.0
+GEOSTATIONARY = {
+    "grid_mapping_name": "geostationary",
+    "perspective_point_height": HEIGHT,
+    "semi_major_axis": 6378137.0,
+    "semi_minor_axis": 6356752.31414,
+    "longitude_of_projection_origin": -75.0,
+    "sweep_angle_axis": "x",
+}
+
+
+def test_area_weights_respect_the_units_of_a_map():
+    def weights(units, factor):
+        angles = {"y": np.linspace(0.125, 0.045, 10), "x": np.linspace(-0.06, 0.03, 12)}
+        coords = {dim: (dim, own * factor, {"units": units}) for dim, own in angles.items()}
+        data = xr.DataArray(field(), coords | {"p": ((), 0, GEOSTATIONARY)}, ("y", "x", "time"))
+        return decompose(data, area_weights=True, radius=0).weights
+
+    metres = weights("m", HEIGHT)
+    assert metres.max() > 2 * metres.min()
+    for units, factor in (
+        ("rad", 1),
+        ("km", HEIGHT / 1e3),
+        ("100 km", HEIGHT / 1e5),
+        ("feet", HEIGHT / 0.3048),
+    ):
+        assert_close(weights(units, factor), metres)
+    with pytest.raises(ValueError, match="its units are 'cubits'"):
+        weights("cubits", 1)
+
+
+@pytest.mark.parametrize("make", [polar, lambda: labelled(field())])
+def test_area_weights_respect_the_units_of_the_globe(make):
+    def in_units(units):
+        own = {name: np.deg2rad(make()[name].variable) for name in ("lat", "lon")}
+        return make().assign_coords(
+            {n: (c.dims, c.values, {"units": units}) for n, c in own.items()}
+        )
+
+    expected = decompose(make(), area_weights=True, radius=0).weights
+    assert_close(decompose(in_units("radians"), area_weights=True, radius=0).weights, expected)
+    with pytest.raises(ValueError, match="lat should be an angle"):
+        decompose(in_units("km"), area_weights=True)

@@ -1,0 +1,42 @@
+"""What the user asks of some files, and the account of how they were read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+_MOST_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Request:
+    """`isel` gives an index for some dimensions, and `where` holds conditions on GRIB keys.
+    `split` and `curve_dim` are the fit's, and `option` is the flag that names the `variable`."""
+
+    variable: str | None = None
+    isel: dict[str, int] = field(default_factory=dict)
+    grid_shape: Any = None
+    date_format: str | None = None
+    where: tuple[str, ...] = ()
+    duplicates: str | None = None
+    split: str | None = None
+    curve_dim: str | None = None
+    option: str = "--var"
+
+    def index_along(self, dim: str, size: int) -> int:
+        if not -size <= (index := self.isel[dim]) < size:
+            raise ValueError(f"--isel {dim}={index}: {dim} has only {size} entries")
+        return index
+
+
+@dataclass
+class Account:
+    """What was read, what was guessed about it, and what was left out and why."""
+
+    paths: list[Path] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+
+
+def listed(names: list[Any]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(str, names[:_MOST_NAMED])) + more
