@@ -6,15 +6,19 @@ BASE ?= HEAD~1
 HEAD ?= HEAD
 COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
 SMALL := ^scaling.*time_.*\(40, 2, .(auto|dense)|^options.*time_.*\(.a1b., .site|^options.Baselines|^fits.*\(.paper., .auto|^fits.Counts.track_updates\(.paper
+SIDE_BY_SIDE := --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 export PYTHON
 
-.PHONY: demo docs test test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
+.PHONY: demo docs test test-slow test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
 
 demo: $(VENV)/.user
 	$(BIN)/sfgdpc demo
 
 test: $(VENV)/.developer
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
+
+test-slow: $(VENV)/.developer
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows.
 test-oldest:
@@ -22,7 +26,7 @@ test-oldest:
 	$(PYTHON) scripts/oldest_versions.py > $(VENV)-oldest/constraints.txt
 	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/constraints.txt \
 		--editable ".[$(USER_EXTRAS),dask,zarr,geotiff,grib,dev]"
-	env -u CI $(VENV)-oldest/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup $(TESTS)
+	env -u CI $(VENV)-oldest/bin/pytest $(SIDE_BY_SIDE) $(TESTS)
 
 test-r: $(VENV)/.user
 	bash scripts/setup_r.sh

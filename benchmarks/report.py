@@ -13,7 +13,7 @@ import numpy as np
 
 from sfgdpc_sparse.baselines import FPCA
 
-from . import cases, real, spread, together, workers
+from . import cases, real, roughness, spread, together, workers
 
 _SIDES = {
     "dense": [32, 48, 66, 90],
@@ -51,6 +51,13 @@ def _summary(seconds, peak, model):
         f"amplification {model.amplification_[0]:.3g}, "
         f"updates, steps, factorisations {counts}"
     )
+
+
+def report_one_map():
+    for count in (1, 2, 3):
+        print(count, "latent:", roughness.latent_fields(count), flush=True)
+    for name, make in cases.REAL.items():
+        print(name, roughness.compare(make()), flush=True)
 
 
 def report_preset():
@@ -217,6 +224,7 @@ def report_options():
 
 PARTS = {
     "preset": report_preset,
+    "one-map": report_one_map,
     "paper-method": report_paper,
     "search": report_search,
     "spread": report_spread,

@@ -2,7 +2,7 @@
 A first fit
 ===========
 
-Compress 54 months of sea surface temperature in the equatorial Pacific into one map. The data is
+Describe 54 months of sea surface temperature in the equatorial Pacific by one map. The data is
 OSTIA, from the UK Met Office.
 """
 

@@ -2,7 +2,7 @@
 A million sites
 ===============
 
-Compress the world's mean monthly rainfall, on 720×1440 cells, into one map. The data is
+Describe the world's mean monthly rainfall, on 720×1440 cells, by one map. The data is
 Recommendation ITU-R P.837, © ITU, as the package itur carries it.
 """
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from ._batch.eager import eager_result
 from ._batch.job import job_for
 from ._batch.notices import warn_about
+from ._batch.resuming import result_of
 from ._batch.runner import Runner
 from ._batch.transforming import transform_job
 from ._batch.workers import Workers
@@ -107,12 +107,7 @@ def decompose(
         "shared": shared,
         "preset": preset,
     }
-    job = job_for(dataarray, arguments | estimator_arguments)
-    if job.data.chunks is None or checkpoint is not None:
-        return eager_result(job, checkpoint)
-    from ._batch.lazy import lazy_result  # Dask is optional, and chunks show that it is there
-
-    return lazy_result(job)
+    return result_of(job_for(dataarray, arguments | estimator_arguments), checkpoint)
 
 
 def transform(model: ResultLike, dataarray: xr.DataArray, *, field: Any = None) -> xr.Dataset:

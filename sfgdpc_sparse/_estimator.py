@@ -22,13 +22,20 @@ from ._conventions.types import Array
 from ._curves.gaps import Gaps
 from ._curves.plain_fields import with_sample_errors, without_gaps
 from ._fitting.field_fit import fit_field
-from ._fitting.messages import convergence_message, shortfall, unconverged
-from ._fitting.monitor import Watchers
+from ._fitting.messages import cancellation, convergence_message, shortfall, unconverged
 from ._fitting.progress import Progress
 from ._fitting.settings import Settings, with_preset
-from ._grid.sites import as_grid, as_site_grid, kept_sites, lattice_of_fields, site_matrix
+from ._grid.sites import (
+    as_column,
+    as_grid,
+    as_site_grid,
+    kept_sites,
+    site_matrix,
+    weighted_by_field,
+)
+from ._grid.table import checked_table
 from ._input.plain import without_labels
-from ._model.applying import amplification_of, least_squares_scores, synthesise
+from ._model.applying import amplification_of, least_squares_scores, neighbour_table, synthesise
 from ._model.candidate import Candidate
 from ._model.components import Fit
 
@@ -38,7 +45,7 @@ if TYPE_CHECKING:
 
 @public()
 class SFGDPC(Estimator):
-    """Compress a grid of curves into a few maps of scores.
+    """Describe a grid of curves by a few maps of scores.
 
     The name stands for spatial functional generalized dynamic principal components. Each component
     is one map. The curve at a site is rebuilt from the scores in a small window around it, each
@@ -99,7 +106,7 @@ class SFGDPC(Estimator):
         its site out, or raise an error, which is the default.
     refit : bool, default False
         Once each component has been fitted to what the ones before it left, fit them all together.
-        That lowers the last NMSE, and raises the earlier ones.
+        That lowers the last NMSE, and raises the earlier ones. A warning says if they cancel.
 
     Attributes
     ----------
@@ -120,7 +127,7 @@ class SFGDPC(Estimator):
     field_nmse_ : (p, fields) array
         Each field's NMSE, relative to its own variance. It has one column if there is one field.
     radii_ : (p,) array
-        The radius that each component got.
+        The radius that each component got. A table of sites counts as radius 1.
     n_iter_ : (p,) array
         How many updates that radius took, before any refit.
     converged_ : (p,) array
@@ -240,6 +247,7 @@ class SFGDPC(Estimator):
         y: Any = None,
         *,
         grid_shape: tuple[int, int] | None = None,
+        sites: ArrayLike | None = None,
         init: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         callback: Callable[[Progress], Any] | None = None,
@@ -257,6 +265,10 @@ class SFGDPC(Estimator):
             rows, `transform` and `fit_transform` return (N, p) rows, as the next step needs them.
         grid_shape : (int, int), optional
             The grid's rows and columns, if `X` is (N, m).
+        sites : (N, q) array of int, optional
+            A table of neighbours, for sites that are no grid. `X` is then (N, m), or a stack of
+            those. Row i lists the sites whose scores rebuild site i, and starts with i. There is
+            no radius to search, and N takes the place of (n1, n2) in every shape.
         init : (n1, n2) array, or one for each of the first components, optional
             Scores to start from, in place of the first principal component.
         weights : (n1, n2) or (n1, 1) array, optional
@@ -277,21 +289,34 @@ class SFGDPC(Estimator):
         settings = Settings.check(self.get_params())
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of one argument, not {callback!r}")
-        values, stopped = as_grid(without_labels(X), grid_shape, stack=True), False
+        stopped, table = False, None
+        if sites is None:
+            values = as_grid(without_labels(X), grid_shape, stack=True)
+        elif grid_shape is not None:
+            raise ValueError("give grid_shape or sites, not both")
+        else:
+            values = as_column(without_labels(X))
+            table = checked_table(sites, values.shape[-3])
+            init, weights = (_in_column("init", init), _in_column("weights", weights))
 
         def notify(progress: Progress) -> bool:
             nonlocal stopped
             return (stopped := bool(callback is not None and callback(progress)))
 
-        with _checkpoints(checkpoint, settings, values, init=init, weights=weights) as saved:
-            watchers = Watchers(notify, saved.state_file(0) if saved else None)
+        with _checkpoints(
+            checkpoint, settings, values, init=init, weights=weights, sites=table
+        ) as saved:
             complete = without_gaps(values, Gaps(settings.gaps, settings.standardize))
-            fit = fit_field(complete, settings, None, init, weights, watchers=watchers)
+            store = saved.state_file(0) if saved else None
+            fit = fit_field(complete, settings, weights, None, store, notify, init, table)
             _adopt(self, with_sample_errors(fit, values, complete))
             self._gives_rows = y is not None and np.ndim(X) == 2
             if saved and not stopped:
                 saved.discard()
-        messages = [shortfall(self.nmse_[-1], not self.loadings_[0].any(), settings)]
+        messages = [
+            shortfall(self.nmse_[-1], not self.loadings_[0].any(), settings),
+            cancellation(self.nmse_, settings),
+        ]
         if short := unconverged(self.candidates_):
             messages.insert(0, convergence_message(short, settings))
         for message in filter(None, [] if stopped else messages):
@@ -314,6 +339,16 @@ class SFGDPC(Estimator):
                 self._result = import_module("xarray").Dataset.from_dict(self._result)
         elif "_fit" in state:  # from release 0.1.0, which had fewer attributes
             _adopt(self, self._fit, self._result)
+
+    @property
+    def neighbours_(self) -> list[Array]:
+        """For each component, the (N, q) table of the sites that rebuild each site.
+
+        Sites are counted as in the input, row by row of a grid, and a stack has a table for each
+        field. A site that was left out lists only itself. The tables are made at each use.
+        """
+        fitted_components(self)
+        return [neighbour_table(self._fit, radius) for radius in self.radii_.tolist()]
 
     def reconstruct(self, n_components: int | None = None) -> Array:
         """Rebuild the curves from the fitted components.
@@ -358,7 +393,7 @@ class SFGDPC(Estimator):
         """
         fitted_components(self)
         fit = self._fit
-        if self._result is not None and hasattr(X, "coords"):
+        if self._result is not None and hasattr(X, "coords") and fit.lattice.table is None:
             from ._result.model_file import in_fitted_order
 
             X = in_fitted_order(self._result, X)
@@ -367,7 +402,13 @@ class SFGDPC(Estimator):
             {name: getattr(self, name) for name in ("solver", "gaps", "n_jobs")}
         )
         rows = np.ndim(X) == 2
-        values = as_grid(X, fit.lattice.shape if rows and grid_shape is None else grid_shape, True)
+        if fit.lattice.table is None:
+            values = as_grid(
+                X, fit.lattice.shape if rows and grid_shape is None else grid_shape, True
+            )
+        else:
+            values, weights = as_column(X), _in_column("weights", weights)
+            _require_table_sites("X", values.shape[-3] if grid_shape is None else grid_shape, fit)
         axis, gaps = values.ndim - 3, Gaps(settings.gaps, fit.params.get("standardize", False))
         data, kept = site_matrix(without_gaps(fit.oriented(values, axis), gaps), stack=True)
         if data.shape[1] != self.n_features_in_:
@@ -378,10 +419,9 @@ class SFGDPC(Estimator):
             weights = fit.oriented(as_site_grid("weights", weights, fit.stored(kept, axis)), axis)
         elif kept.shape[-2:] == fit.lattice.shape:
             weights = fit.weights_for(kept.shape)
-        edges = fit.lattice.boundary, fit.lattice.periodic
-        lattice = lattice_of_fields(kept, *edges, weights, fit.lattice.spacing)
+        lattice = weighted_by_field(replace(fit.lattice, kept=kept), weights)
         scores = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
-        maps = np.stack([fit.stored(lattice.to_grid(field), axis) for field in scores])
+        maps = np.stack([_as_given(fit, lattice.to_grid(field), axis) for field in scores])
         return maps.reshape(len(maps), -1).T if rows and self._gives_rows else maps
 
     def fit_transform(self, X: ArrayLike, y: Any = None, **options: Any) -> Array:
@@ -420,8 +460,11 @@ class SFGDPC(Estimator):
         fitted, fields = fitted_components(self), checks.real_array("scores", scores)
         fit = self._fit
         if self._gives_rows and fields.ndim == 2 and len(fields) == fit.lattice.kept.size:
-            maps = fields.T.reshape(-1, *fit.lattice.shape)
+            maps = fields.T.reshape(-1, *self.scores_.shape[1:])
             return self.inverse_transform(maps).reshape(len(fields), -1)
+        if fit.lattice.table is not None:
+            _require_table_sites("scores", np.shape(fields)[-1:], fit)
+            fields = fields[..., None]
         fields = fields[None] if fields.ndim == 2 else fields
         if fields.ndim not in (3, 4) or len(fields) > fitted or fields.size == 0:
             raise ValueError(
@@ -430,7 +473,8 @@ class SFGDPC(Estimator):
         grid = fit.oriented(np.moveaxis(fields, 0, -1), axis := fields.ndim - 3)
         lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
         by_component = list(grid[lattice.kept].T.astype(np.float64))
-        return fit.stored(synthesise(lattice, fit.components[: len(fields)], by_component), axis)
+        curves = synthesise(lattice, fit.components[: len(fields)], by_component)
+        return _as_given(fit, curves, axis, trailing=1)
 
     def to_dataset(self) -> "xarray.Dataset":
         """Give the fit in the form of a result file.
@@ -443,7 +487,8 @@ class SFGDPC(Estimator):
         from ._result.model_file import to_dataset  # xarray is slow to import
 
         fitted_components(self)
-        return to_dataset(self._fit) if self._result is None else self._result.copy(deep=True)
+        result = to_dataset(self._fit) if self._result is None else self._result.copy(deep=True)
+        return result if self._fit.lattice.table is None else result.squeeze(result.col_dim)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` reads. A failed write leaves any old file as it was.
@@ -474,6 +519,22 @@ def _checkpoints(
         yield saved
 
 
+def _in_column(name: str, maps: Any) -> Array | None:
+    return None if maps is None else checks.real_array(name, maps)[..., None]
+
+
+def _require_table_sites(name: str, shape: Any, fit: Fit) -> None:
+    if np.ravel(shape).tolist() != [fit.lattice.shape[0]]:
+        raise ValueError(
+            f"{name} must have the {fit.lattice.shape[0]} sites of the model's table, not {shape}"
+        )
+
+
+def _as_given(fit: Fit, grid: Array, axis: int, trailing: int = 0) -> Array:
+    """A map, whose rows are along `axis`, in the user's order. A table's has no column."""
+    return fit.stored(grid, axis) if fit.lattice.table is None else grid.squeeze(-1 - trailing)
+
+
 def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
     lattice, parts, axis = fit.lattice, fit.components, fit.lattice.kept.ndim - 2
     as_pair = np.ndim(fit.params.get("spacing", 1)) > 0 or len(set(lattice.spacing)) > 1
@@ -481,7 +542,7 @@ def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> N
     vars(model).update(
         _fit=fit,
         _result=result,
-        scores_=np.stack([fit.stored(lattice.to_grid(part.scores), axis) for part in parts]),
+        scores_=np.stack([_as_given(fit, lattice.to_grid(part.scores), axis) for part in parts]),
         loadings_=[part.loadings for part in parts],
         intercepts_=np.stack([part.intercept for part in parts]),
         nmse_=nmse,
@@ -492,7 +553,7 @@ def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> N
         n_iter_=np.array([part.chosen.n_iter for part in parts]),
         converged_=np.array([part.chosen.converged for part in parts]),
         candidates_=[part.candidates for part in parts],
-        mask_=fit.stored(~lattice.kept, axis),
+        mask_=_as_given(fit, ~lattice.kept, axis),
         spacing_=lattice.spacing if as_pair else lattice.spacing[0],
         amplification_=np.array([amplification_of(fit, part) for part in parts]),
         n_features_in_=len(fit.column_weights),

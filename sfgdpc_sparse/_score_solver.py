@@ -11,14 +11,17 @@ from scipy import sparse
 from ._conventions import checks
 from ._conventions.public import public, require_known_version
 from ._conventions.types import Array
+from ._fitting.settings import refuse_grid_options
 from ._grid.lattice import BOUNDARIES, Lattice, check_spacing
 from ._grid.sheets import Sheets
-from ._grid.sites import make_lattice
-from ._model.blocks import Block, LocalBlocks
+from ._grid.sites import weighted
+from ._grid.table import checked_table
+from ._model.blocks import Block, LocalBlocks, PerBlock
+from ._model.design import Design
 from ._model.objective import Objective
 from ._model.scale import power_of_two, total_squares
-from ._model.score_update import Method, ScoreUpdate
 from ._model.scores import Scores
+from ._model.updates import Method, Updates
 from ._runtime import memory
 from ._runtime.native_threads import blas_threads
 from ._runtime.team import Team
@@ -36,10 +39,10 @@ class ScoreSolver:
 
     Parameters
     ----------
-    grid_shape : (int, int)
-        The grid's rows and columns.
+    grid_shape : (int, int), or (N, q) array of int
+        The grid's rows and columns; or a table of neighbours, as `SFGDPC.fit` takes it.
     radius : int
-        The window's radius k. The window holds q = (2k + 1)² sites.
+        On a grid, the window's radius k. The window holds q = (2k + 1)² sites.
     mask : array of bool, optional
         True where a site is left out, with the grid's shape or flattened.
     solver : {"auto", "iterative", "cholmod", "banded", "dense"}, default "auto"
@@ -67,8 +70,8 @@ class ScoreSolver:
 
     def __init__(
         self,
-        grid_shape: tuple[int, int],
-        radius: int,
+        grid_shape: tuple[int, int] | ArrayLike,
+        radius: int | None = None,
         mask: ArrayLike | None = None,
         solver: str = "auto",
         *,
@@ -79,13 +82,24 @@ class ScoreSolver:
         spacing: int | tuple[int, int] = 1,
         ridge: float = 0.0,
     ) -> None:
-        kept = _kept_sites(checks.grid_size(grid_shape), mask)
-        radius = checks.whole_number("radius", radius, 0)
-        checks.radius_fits(radius, int(kept.sum()))
         boundary = checks.one_of("boundary", boundary, BOUNDARIES)
         periodic, ridge = checks.switch("periodic", periodic), checks.ridge(ridge)
-        check_spacing(spacing := checks.spacing_pair(spacing), kept.shape, periodic)
-        lattice = make_lattice(kept, boundary, periodic, weights, spacing)
+        steps, table = checks.spacing_pair(spacing), None
+        if np.iterable(grid_shape) and any(map(np.ndim, grid_shape)):
+            refuse_grid_options(
+                {"radius": radius, "spacing": spacing, "boundary": boundary, "periodic": periodic}
+            )
+            table = checked_table(grid_shape)
+            kept, radius = _kept_sites((len(table), 1), mask), int(table.shape[1] > 1)
+            checks.table_fits(table.shape[1], int(kept.sum()))
+        else:
+            kept, radius = (
+                _kept_sites(checks.grid_size(grid_shape), mask),
+                checks.whole_number("radius", radius, 0),
+            )
+            checks.radius_fits(radius, int(kept.sum()))
+            check_spacing(steps, kept.shape, periodic)
+        lattice = weighted(Lattice(kept, boundary, periodic, spacing=steps, table=table), weights)
         solver = checks.one_of("solver", solver, SOLVERS)
         self._build(lattice, radius, solver, checks.core_count(n_jobs), ridge)
 
@@ -95,7 +109,7 @@ class ScoreSolver:
         self._lattice, self._sheets, self._cores = lattice, Sheets(lattice), cores
         self._method = Method.choose(self._sheets, radius, ridge, solver)
         self._team = Team(cores)
-        self._update = ScoreUpdate(self._sheets, self._method, self._team)
+        self._update = Updates((self._method,), self._team)
         self._lock = threading.Lock()
 
     # Factors do not pickle, so a copy is built again from the arguments.
@@ -117,7 +131,7 @@ class ScoreSolver:
 
     @property
     def grid_shape(self) -> tuple[int, int]:
-        """The grid's rows and columns."""
+        """The grid's rows and columns. A table's sites form one column."""
         return self._lattice.shape
 
     @property
@@ -136,9 +150,12 @@ class ScoreSolver:
         return self._method.choice.name
 
     def __repr__(self) -> str:
+        n_rows, n_cols = self.grid_shape
+        sites = f"{n_rows}×{n_cols} grid, {self.n_sites} sites, radius {self.radius}"
+        if self._lattice.table is not None:
+            sites = f"table of {self.n_sites} sites, {self._method.n_slots} in a window"
         return (
-            f"<ScoreSolver: {self.grid_shape[0]}×{self.grid_shape[1]} grid, {self.n_sites} sites, "
-            f"radius {self.radius}, {self.solver}, "
+            f"<ScoreSolver: {sites}, {self.solver}, "
             f"about {memory.describe_bytes(self._method.choice.memory)}>"
         )
 
@@ -164,7 +181,7 @@ class ScoreSolver:
         offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
         coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
         with self._lock, blas_threads(self._method.blas_threads(self._cores)):
-            raw, _ = self._update.solve(sheets.pack(data), coefficients)
+            raw, _ = self._update.solve(sheets, sheets.pack(data), coefficients)
         return sheets.unpack(raw)
 
     def design_matrix(self, scores: ArrayLike) -> Array:
@@ -184,7 +201,10 @@ class ScoreSolver:
             edges, its mask and its spacing, and is not weighted.
         """
         packed = self._sheets.pack(self._check_scores(scores))
-        return self._sheets.unpack(self._update.design.matrix(packed))
+        with self._lock:
+            return self._sheets.unpack(
+                np.vstack(self._update.each(self._sheets, Design.matrix, (packed,)))
+            )
 
     def fit_loadings(self, Z: ArrayLike, scores: ArrayLike) -> tuple[Array, Array]:
         """The other half of an update: the loadings that best reconstruct `Z` from the scores.
@@ -208,10 +228,8 @@ class ScoreSolver:
         size, unit = (power_of_two(np.abs(values).max()) for values in (data, field))
         blocks = LocalBlocks(Block(sheets, sheets.pack(data / size)))
         with self._lock, blas_threads(1):
-            objective = Objective(blocks, total_squares(blocks), self._method, self._team)
-            fit = objective.fit_loadings(
-                Scores.made_by(blocks, lambda _: sheets.pack(field / unit))
-            )
+            objective = Objective(blocks, total_squares(blocks), (self._method,), self._team)
+            fit = objective.fit_loadings(Scores.of(blocks, PerBlock([sheets.pack(field / unit)])))
         return fit.coefficients[:-1] * (size / unit), fit.coefficients[-1] * size
 
     def _check_scores(self, scores: ArrayLike) -> Array:
@@ -230,7 +248,10 @@ class ScoreSolver:
         (N, N) scipy.sparse.csr_array
             The symmetric matrix, with both triangles and any ridge.
         """
-        sheets, matrices = self._sheets, self._update.matrices(self._check_loadings(loadings, None))
+        sheets, matrices = (
+            self._sheets,
+            self._update.matrices(self._sheets, self._check_loadings(loadings, None)),
+        )
         blocks = [
             block
             for group, matrix in zip(sheets.groups, matrices, strict=True)
@@ -244,7 +265,7 @@ class ScoreSolver:
         return whole
 
     def _check_loadings(self, loadings: ArrayLike, m: int | None) -> Array:
-        shape = ((2 * self.radius + 1) ** 2, m)
+        shape = (self._method.n_slots, m)
         return checks.finite_array("loadings", loadings, shape, "a row for each slot")
 
 

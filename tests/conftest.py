@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -18,6 +19,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every full collection would otherwise walk all that the imports made
 
 
 def pytest_runtest_setup(item):

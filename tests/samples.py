@@ -21,6 +21,18 @@ SPARSE_SOLVERS = ["banded", CHOLMOD, "iterative", "auto"]
 SOLVERS = ["dense", *SPARSE_SOLVERS]
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def seeded(cases):
+    """Each case with a seed. Two in five are quick tests, and the others are slow ones."""
+    return [
+        slow(seed, case) if seed % 5 in (1, 2, 4) else (seed, case)
+        for seed, case in enumerate(cases)
+    ]
+
+
 def iris_file(name):
     return Path(iris_sample_data.path, name)
 

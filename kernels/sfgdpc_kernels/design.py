@@ -59,21 +59,21 @@ def gather_columns(slots: Slots, scores: Array, start: int, stop: int, columns: 
 
 @kernel
 def cross_products(
-    slots: Slots, scores: Array, data: Array, weights: Array, turn: Array, start: int, stop: int
+    slots: Slots, scores: Array, data: Array, weights: Array, whitener: Array, start: int, stop: int
 ) -> tuple[Array, Array]:
     """The upper triangle of FᵀWF, and FᵀWZ, over a range of sites.
 
-    If `turn` is not empty, F·turn stands for F.
+    If `whitener` is not empty, F·whitener stands for F.
     """
     p, m = slots[3].shape[1] + 1, data.shape[1]
     gathered, ftf, ftz = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
-    block = aligned_zeros(p, BLOCK) if len(turn) else gathered
+    block = aligned_zeros(p, BLOCK) if len(whitener) else gathered
     weighted = aligned_zeros(p, BLOCK) if len(weights) else block
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         gather_columns(slots, scores, first, first + n, gathered)
-        if len(turn):
-            gemm((PLAIN, TRANSPOSED, n, p, p, 1.0, gathered, BLOCK, turn, p, 0.0, block, BLOCK))
+        if len(whitener):
+            gemm((PLAIN, TRANSPOSED, n, p, p, 1.0, gathered, BLOCK, whitener, p, 0.0, block, BLOCK))
         if len(weights):
             for slot in range(p):
                 for site in range(n):

@@ -119,13 +119,15 @@ def _substitute(vectors: Array, at: int, values: Array, tile: int) -> None:
 def factor(first: Array, origins: Array, values: Array) -> bool:
     """Overwrite the matrix with L. False if it is not positive definite."""
     for strip in range(len(first)):
-        own, top = origins[strip], LANES * strip
+        origin, top = origins[strip], LANES * strip
         for column in range(first[strip], top, LANES):
             other = column // LANES
-            _eliminate(values, own, values, origins[other], max(first[strip], first[other]), column)
-            _substitute(values, own + LANES * column, values, origins[other] + LANES * column)
-        _eliminate(values, own, values, own, first[strip], top)
-        tile = own + LANES * top
+            _eliminate(
+                values, origin, values, origins[other], max(first[strip], first[other]), column
+            )
+            _substitute(values, origin + LANES * column, values, origins[other] + LANES * column)
+        _eliminate(values, origin, values, origin, first[strip], top)
+        tile = origin + LANES * top
         for row in range(LANES):
             at = tile + LANES * row
             if not values[np.uint64(at + row)] > 0:
@@ -151,18 +153,18 @@ def solve(first: Array, origins: Array, values: Array, rank: Array, rhs: Array, 
         for site in range(len(rank)):
             rows[np.uint64(rank[site]), lane] = rhs[lane, site]
     for strip in range(len(first)):
-        own, top = origins[strip], LANES * strip
-        _eliminate(work, 0, values, own, first[strip], top)
-        _substitute(work, LANES * top, values, own + LANES * top)
+        origin, top = origins[strip], LANES * strip
+        _eliminate(work, 0, values, origin, first[strip], top)
+        _substitute(work, LANES * top, values, origin + LANES * top)
     for strip in range(len(first) - 1, -1, -1):
-        own, top = origins[strip], LANES * strip
+        origin, top = origins[strip], LANES * strip
         for column in range(top + LANES - 1, top - 1, -1):
-            entry, left = own + LANES * column - top, load(work, LANES * column)
+            entry, left = origin + LANES * column - top, load(work, LANES * column)
             for row in range(column + 1, top + LANES):
                 left = multiply_subtract(spread(values[entry + row]), load(work, LANES * row), left)
             store(work, LANES * column, multiply_add(spread(values[entry + column]), left, zero))
         for column in range(first[strip], top):
-            entry, left = own + LANES * column, load(work, LANES * column)
+            entry, left = origin + LANES * column, load(work, LANES * column)
             for row in range(LANES):
                 known = load(work, LANES * (top + row))
                 left = multiply_subtract(spread(values[np.uint64(entry + row)]), known, left)

@@ -6,7 +6,7 @@ from .compilation import Array, brief_kernel, kernel
 
 
 @brief_kernel
-def turn(guess: Array, direction: Array, image: Array, curvature: float) -> None:
+def next_direction(guess: Array, direction: Array, image: Array, curvature: float) -> None:
     """Replace `direction`, whose product with A is `image`, by `guess` made conjugate to it."""
     overlap = 0.0
     for site in range(len(guess)):

@@ -8,8 +8,8 @@ from .compilation import Array, kernel
 @kernel
 def dense_normal_matrix(table: Array, weights: Array, coupling: Array) -> Array:
     """A[ν_r(i), ν_s(i)] += w_i·G[r, s] over all sites i and slots r, s."""
-    n_sites, n_slots = table.shape
-    matrix = np.zeros((n_sites, n_sites))
+    (n_sites, n_slots), size = table.shape, table.max() + 1
+    matrix = np.zeros((size, size))
     for site in range(n_sites):
         for r in range(n_slots):
             row = matrix[table[site, r]]

@@ -13,7 +13,7 @@ from .._curves.gram import gram_root, squared_norms
 from .._curves.representation import Coefficients, Representation
 from .._curves.sample_error import sample_rmse
 from .._fitting.field_fit import fit_field
-from .._fitting.monitor import NO_WATCHERS, Watchers
+from .._fitting.monitor import Store
 from .._fitting.settings import Settings
 from .._input.missing import Removed, Validity
 from .._input.periods import FieldSpan
@@ -59,7 +59,7 @@ class FieldTask:
     settings: Settings
     representation: Representation
     validity: Validity
-    watchers: Watchers = NO_WATCHERS
+    store: Store | None = None
 
     @property
     def n_coefficients(self) -> int:
@@ -140,15 +140,7 @@ class FieldTask:
         with naming(prepared.field):
             with blas_threads(1):
                 working = self.working(prepared.found.values)
-            fit = fit_field(
-                working,
-                self.settings,
-                None,
-                None,
-                self.weights,
-                self.other_metric,
-                self.watchers,
-            )
+            fit = fit_field(working, self.settings, self.weights, self.other_metric, self.store)
         fit = replace(fit, components=self.in_own_basis(fit.components), gram_root=self.root)
         return self.record_of(fit, prepared)
 

@@ -51,10 +51,10 @@ class Share:
         return _unfold(folded)[: self.shape[0], : self.shape[1]]
 
     def folded(self, grid: Array) -> Array:
-        own = _fold(grid, self.spacing)
-        missing = np.subtract(self.sheet_shape, own.shape[0:3:2])
+        folded = _fold(grid, self.spacing)
+        missing = np.subtract(self.sheet_shape, folded.shape[0:3:2])
         widths = (0, missing[0]), (0, 0), (0, missing[1]), (0, 0), (0, 0)
-        return np.pad(own, widths, constant_values=np.nan)
+        return np.pad(folded, widths, constant_values=np.nan)
 
 
 class Folding:

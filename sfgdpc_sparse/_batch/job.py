@@ -1,7 +1,7 @@
 """Settle everything about a labelled fit that needs no data, before any is read."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -67,12 +67,17 @@ class Job:
     def shared(self) -> bool:
         return "shared" in self.frame.attrs
 
-    @property
-    def can_spread(self) -> bool:
-        """Whether workers could share its sheets. A basis of its own needs all of it."""
-        spaced = self.task.settings.spacing != (1, 1)
-        whole = self.task.representation.basis == "fpca"
-        return spaced and len(self.fields) == 1 and not (whole or self.shared)
+    def route(self, on_workers: bool) -> Literal["shared", "spread", "each"]:
+        """How it is fitted: all fields together, one field's sheets apart, or each field whole.
+
+        A basis that is a field's own needs all of that field.
+        """
+        if self.shared:
+            return "shared"
+        divisible = (
+            self.task.settings.spacing != (1, 1) and self.task.representation.basis != "fpca"
+        )
+        return "spread" if on_workers and divisible and len(self.fields) == 1 else "each"
 
     def reading_chunks(self, n_values: int) -> dict[str, int]:
         """Chunks of whole curves with about so many values, on the edges of the file's own."""

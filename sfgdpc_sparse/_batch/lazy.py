@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
-from .._fitting.monitor import NO_WATCHERS
 from .._input.periods import FieldSpan
 from .._result.records import padded
 from .._result.schema import Record, assemble, variables_of
@@ -22,7 +21,7 @@ from .job import Job
 from .notices import warn_about
 from .rereading import read_again
 from .runner import Runner
-from .sharing import SharedFit, fit_shared_here, fit_shared_on, shared_record
+from .sharing import SharedFit, fit_shared, shared_record
 from .spread import SpreadField, SpreadFit
 from .workers import on_a_worker
 
@@ -82,9 +81,7 @@ def _steering() -> Iterator[Any]:
 
 def _share(job: Job, mean: Array | None) -> SharedFit:
     with _steering() as client:
-        if client is None:
-            return fit_shared_here(job, mean, NO_WATCHERS)
-        return fit_shared_on(client, job, mean, NO_WATCHERS)
+        return fit_shared(client, job, mean)
 
 
 def _shared_field(task: FieldTask, field: FieldSpan, *rest: Any) -> Array:
@@ -115,10 +112,8 @@ def _boxed_summary(frame: xr.Dataset, fit: SpreadFit) -> Array:
     return _boxed(fit.record, frame)
 
 
-def _spread(job: Job) -> tuple[list[Any], Record] | None:
-    """The delayed summary and the grids, if a cluster can share the field's sheets."""
-    if not job.can_spread or (client := _active_client()) is None:
-        return None
+def _spread(job: Job, client: Any) -> tuple[list[Any], Record] | None:
+    """The delayed summary and the grids, unless the field turns out to be one sheet."""
     if not (field := SpreadField(job)).has_sheets(client):
         return None
     fit = (graph := _GraphBuilder()).call(partial(_drive, job, field))
@@ -129,9 +124,10 @@ def _spread(job: Job) -> tuple[list[Any], Record] | None:
 
 def lazy_result(job: Job) -> xr.Dataset:
     mean, grids = None, Record()
-    if spread := _spread(job):
+    route = job.route((client := _active_client()) is not None)
+    if route == "spread" and (spread := _spread(job, client)):
         fits, grids = spread
-    elif job.shared:
+    elif route == "shared":
         runner = Runner(job, graph := _GraphBuilder())
         mean = runner.survey()
         # Its own reading has its own keys, which the graph around it must not share.

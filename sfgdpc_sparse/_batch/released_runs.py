@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .job import Job
 
 NAME = "run.json"
-_ABSENT = DEFAULTS | dict.fromkeys(("shared", "gram", "weights", "init"))
+_ABSENT = DEFAULTS | dict.fromkeys(("shared", "gram", "weights", "init", "sites"))
 
 
 def read_run(folder: Path) -> dict[str, Any] | None:

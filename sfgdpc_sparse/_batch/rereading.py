@@ -46,8 +46,8 @@ def read_again(array: Any, after: Any) -> Any:
     first = [] if after is None else [after.key]
     layer = {
         renamed[key]: (
-            _Again(key, task, own := list(needs[key])),
-            *([renamed[need] for need in own] or first),
+            _Again(key, task, needed := list(needs[key])),
+            *([renamed[need] for need in needed] or first),
         )
         for key, task in graph.items()
     }

@@ -1,6 +1,7 @@
-"""Fit a job's fields with checkpoints, so that a killed run can go on."""
+"""Fit a job by its route, with checkpoints if a killed run is to go on."""
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,16 +9,18 @@ from typing import Any
 import xarray as xr
 
 from .._conventions.types import Array
-from .._fitting.monitor import Watchers
 from .._input.periods import FieldSpan
+from .._result.records import assemble_records
 from .._result.schema import Record
-from .checkpoints import Checkpoints, StateFile
+from .._runtime.paths import PathLike
+from .checkpoints import Checkpoints, StateFile, checkpoints_in
 from .field_task import FieldTask
 from .identity import checksum
 from .job import Job
+from .notices import warn_about
 from .released_runs import job_run
 from .runner import Runner
-from .sharing import SharedFit, fit_shared_here, fit_shared_on, shared_record
+from .sharing import fit_shared, shared_record
 from .workers import Workers
 
 
@@ -31,13 +34,13 @@ class Outcome:
 
 
 def _fit_saving(
-    files: dict[Any, StateFile],
+    files: dict[Any, StateFile | None],
     task: FieldTask,
     field: FieldSpan,
     curves: Array,
     mean: Array | None,
 ) -> Record:
-    return replace(task, watchers=Watchers(store=files.get(_key(field)))).fit(field, curves, mean)
+    return replace(task, store=files.get(_key(field))).fit(field, curves, mean)
 
 
 def _key(field: FieldSpan) -> tuple[int | None, int]:
@@ -46,35 +49,46 @@ def _key(field: FieldSpan) -> tuple[int | None, int]:
 
 
 @dataclass(frozen=True)
-class ResumableRun:
-    """The checkpoints stay until the caller has put the outcome away and discards them."""
+class Run:
+    """Any checkpoints stay until the caller has put the outcome away and discards them."""
 
     job: Job
     workers: Workers
-    checkpoints: Checkpoints
-    say: Callable[[str], None]
+    checkpoints: Checkpoints | None = None
+    say: Callable[[str], Any] = str
 
     def fit(self) -> Outcome:
-        if len(self.job.fields) > 1 or self.job.shared:
-            return self._many()
-        return (self.workers.remote and self.job.can_spread and self._spread()) or self._one()
+        route = self.job.route(self.workers.remote)
+        if route == "spread" and (outcome := self._spread()):
+            return outcome
+        return self._many() if route == "shared" or len(self.job.fields) > 1 else self._one()
 
     def _checksum(self, curves: Array) -> int:
-        return checksum(self.job.task.valid_samples(curves)[0])
+        return checksum(self.job.task.valid_samples(curves)[0]) if self.checkpoints else 0
+
+    def _store(self, number: int, lasting: bool = False) -> StateFile | None:
+        return self.checkpoints.state_file(number, lasting) if self.checkpoints else None
 
     def _resume(self, sums: list[int]) -> set[int]:
+        if (saved := self.checkpoints) is None:
+            return set()
         job, count = self.job, len(self.job.fields)
-        done = self.checkpoints.resume(job.identity(sums), partial(job_run, job))
+        done = saved.resume(job.identity(sums), partial(job_run, job))
         if done and job.shared and len(done) < count:
             # The fit is found again only to rounding, and all fields must have the very same one.
             while done:
-                self.checkpoints.forget(done.pop())
+                saved.forget(done.pop())
         if done is not None:
             fields = f", with {len(done)} of {count} fields done" * (count > 1 and not job.shared)
             self.say(f"resuming{fields}")
         return done or set()
 
+    def _held(self, mean: Array | None, records: list[Record], client: Any = None) -> Outcome:
+        count = max(len(record["radius"]) for record in records)
+        return Outcome(self.job.frame_with(mean, count), records, client)
+
     def _saved(self, mean: Array | None) -> Outcome:
+        assert self.checkpoints is not None
         numbers = range(len(self.job.fields))
         frame = self.job.frame_with(mean, max(map(self.checkpoints.n_components, numbers)))
         return Outcome(frame, map(self.checkpoints.load, numbers))
@@ -82,22 +96,21 @@ class ResumableRun:
     def _work(self) -> Callable[..., Record]:
         # Someone else's workers may not see our disk.
         fields = self.job.fields if self.workers.on_this_machine else []
-        files = {_key(one): self.checkpoints.state_file(n) for n, one in enumerate(fields)}
-        return partial(_fit_saving, files)
-
-    def _share(self, mean: Array | None) -> SharedFit:
-        watchers = Watchers(store=self.checkpoints.state_file(len(self.job.fields), lasting=True))
-        if not self.workers.remote:
-            return fit_shared_here(self.job, mean, watchers)
-        with self.workers.connected(reading=True) as client:
-            return fit_shared_on(client, self.job, mean, watchers)
+        return partial(_fit_saving, {_key(field): self._store(n) for n, field in enumerate(fields)})
 
     def _many(self) -> Outcome:
-        runner, sums = Runner(self.job, self.workers), list[int]()
-        mean = runner.survey(lambda curves: sums.append(self._checksum(curves)))
+        job, workers, sums = self.job, self.workers, list[int]()
+        runner = Runner(job, workers)
+        mean = runner.survey(
+            (lambda curves: sums.append(self._checksum(curves))) if self.checkpoints else None
+        )
         done, work, extras = self._resume(sums), self._work(), []
-        if self.job.shared and not done:
-            work, extras = shared_record, [self._share(mean)]
+        if job.shared and not done:
+            with workers.connected(reading=True) if workers.remote else nullcontext() as client:
+                shared = fit_shared(client, job, mean, self._store(len(job.fields), lasting=True))
+            work, extras = shared_record, [shared]
+        if self.checkpoints is None:
+            return self._held(mean, runner.in_order(work, mean, *extras))
         for number, record in runner.results(work, mean, done, *extras):
             self.checkpoints.save(number, record)
         return self._saved(mean)
@@ -109,8 +122,7 @@ class ResumableRun:
         # Local workers could only slow one field down.
         workers = Workers() if self.workers.on_this_machine else self.workers
         work = partial(self._work(), workers.task_for(job), field, curves, None)
-        ((_, record),) = workers.run([(0, work)])
-        return Outcome(job.frame_with(None, len(record["radius"])), [record])
+        return self._held(None, [record for _, record in workers.run([(0, work)])])
 
     def _spread(self) -> Outcome | None:
         """None if the field turns out to be one sheet."""
@@ -121,5 +133,23 @@ class ResumableRun:
                 return None
             if self._resume([field.checksum(client)]):
                 return self._saved(None)
-            record = field.record(client, Watchers(store=self.checkpoints.state_file(0)))
-        return Outcome(self.job.frame_with(None, len(record["radius"])), [record], client)
+            return self._held(None, [field.record(client, self._store(0))], client)
+
+
+def result_of(job: Job, checkpoint: PathLike | None) -> xr.Dataset:
+    """Lazy if the data is chunked and nothing is to be saved; otherwise fitted here and now."""
+    if job.data.chunks is not None and checkpoint is None:
+        from .lazy import lazy_result  # Dask is optional, and chunks show that it is there
+
+        return lazy_result(job)
+    with (
+        nullcontext()
+        if checkpoint is None
+        else checkpoints_in(checkpoint, len(job.fields)) as saved
+    ):
+        outcome = Run(job, Workers(), saved).fit()
+        records = list(outcome.records)
+        if saved is not None:
+            saved.discard()
+    warn_about(job.task.settings, job.fields, records)
+    return assemble_records(outcome.frame, records)

@@ -12,15 +12,15 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._curves.sample_error import field_facts
-from .._fitting.auto_spacing import auto_spacing, probe_lines
+from .._fitting.auto_spacing import probe_lines
 from .._fitting.deflation import fit_components
 from .._fitting.extraction import Extracted
-from .._fitting.monitor import Watchers
+from .._fitting.monitor import Store
 from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
-from .._grid.sites import WeightRange, kept_sites, site_values
+from .._grid.sites import WeightRange, kept_sites, site_values, weighted
 from .._input.periods import FieldSpan
-from .._model.blocks import Block, Blocks, LocalBlocks
+from .._model.blocks import Block, LocalBlocks
 from .._model.components import Fit
 from .._model.errors import measured
 from .._result.schema import Record
@@ -41,10 +41,7 @@ class SharedFit:
 
 
 def _lattice(task: FieldTask, kept: Array, spacing: Any, limits: WeightRange | None) -> Lattice:
-    weights = np.empty(0)
-    if limits is not None and task.weights is not None:
-        weights = limits.relative(np.broadcast_to(task.weights, kept.shape)[kept])
-    return Lattice(kept, task.settings.boundary, task.settings.periodic, weights, spacing)
+    return weighted(task.settings.lattice(kept, spacing), task.weights, limits)
 
 
 def _working(task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None) -> Array:
@@ -61,10 +58,7 @@ def _has_data(values: Array) -> Array:
 
 
 def _spacing(task: FieldTask, first: Array) -> tuple[int, int]:
-    settings = task.settings
-    return settings.spacing or auto_spacing(
-        probe_lines(first), settings.radii[-1], settings.periodic, settings.standardize
-    )
+    return task.settings.spacing_for(probe_lines(first))
 
 
 def _limits(task: FieldTask, counts: Any) -> WeightRange | None:
@@ -82,11 +76,7 @@ def _store(task: FieldTask, first: int, spacing: Any, limits: Any, *fields: Arra
     return StoredBlock.from_grid(lattice, (first, 0, 0), values)
 
 
-def _fit(task: FieldTask, blocks: Blocks, watchers: Watchers) -> Extracted:
-    return fit_components(blocks, task.settings, [], task.other_metric, watchers)[0]
-
-
-def fit_shared_here(job: Job, mean: Array | None, watchers: Watchers) -> SharedFit:
+def _fit_here(job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
     task = job.task
     needed = 32 * len(job.fields) * task.n_coefficients
     memory.require(
@@ -101,10 +91,11 @@ def fit_shared_here(job: Job, mean: Array | None, watchers: Watchers) -> SharedF
     blocks = LocalBlocks(
         Block(Sheets(stored.lattice), stored.values.astype(np.float64, copy=False))
     )
-    return SharedFit(_fit(task, blocks, watchers), spacing, limits)
+    found, _ = fit_components(blocks, task.settings, task.other_metric, store)
+    return SharedFit(found, spacing, limits)
 
 
-def fit_shared_on(client: Any, job: Job, mean: Array | None, watchers: Watchers) -> SharedFit:
+def _fit_on(client: Any, job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
     """The workers read the fields, and keep them."""
     import dask  # it is optional
 
@@ -115,12 +106,12 @@ def fit_shared_on(client: Any, job: Job, mean: Array | None, watchers: Watchers)
         for field in job.fields
     )
     pairs = zip(job.fields, curves, strict=True)
-    fields = [dask.delayed(_working)(task, later(field), own, usual) for field, own in pairs]
+    fields = [dask.delayed(_working)(task, later(field), mean, usual) for field, mean in pairs]
     spacing, limits = job.task.settings.spacing, None
     if spacing is None:
         spacing = client.compute(dask.delayed(_spacing)(task, fields[0])).result()
     if job.task.weights is not None:
-        counts = dask.delayed(sum)([dask.delayed(_has_data)(own) for own in fields])
+        counts = dask.delayed(sum)([dask.delayed(_has_data)(field) for field in fields])
         limits = _limits(job.task, client.compute(counts).result())
     step = max(
         1, min(_BLOCK_VALUES // job.task.n_coefficients, math.ceil(len(fields) / _FEWEST_BLOCKS))
@@ -130,8 +121,15 @@ def fit_shared_on(client: Any, job: Job, mean: Array | None, watchers: Watchers)
         for first in range(0, len(fields), step)
     ]
     blocks = RemoteBlocks(client, client.compute(stored, optimize_graph=False))
-    alone = replace(job.task, settings=replace(job.task.settings, cores=1))
-    return SharedFit(_fit(alone, blocks, watchers), spacing, limits)
+    found, _ = fit_components(
+        blocks, replace(job.task.settings, cores=1), job.task.other_metric, store
+    )
+    return SharedFit(found, spacing, limits)
+
+
+def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
+    """On the `client`'s workers, or here if it is None."""
+    return _fit_here(job, mean, store) if client is None else _fit_on(client, job, mean, store)
 
 
 def shared_record(
@@ -143,8 +141,7 @@ def shared_record(
     sheets = Sheets(lattice)
     with blas_threads(1):
         block = Block(sheets, sheets.pack(task.working(values)[lattice.kept].astype(np.float64)))
-        found.scale.apply(block)
-        components = task.in_own_basis(found.with_scores(sheets.unpack(found.replay.scores(block))))
+        components = task.in_own_basis(found.replayed(block))
     weights = found.scale.column_weights
     fit = Fit(lattice, components, weights, np.empty(0), task.settings.given, task.root)
     record = task.record_of(measured(fit, values, task.other_metric), prepared)

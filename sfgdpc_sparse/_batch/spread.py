@@ -11,14 +11,16 @@ import numpy as np
 from .._conventions.types import Array
 from .._curves.gram import squared_norms
 from .._curves.sample_error import sample_squares
-from .._fitting.auto_spacing import auto_spacing, probe_lines, widest_spacing
+from .._fitting.auto_spacing import probe_lines, widest_spacing
 from .._fitting.deflation import fit_components
 from .._fitting.extraction import Extracted
-from .._fitting.monitor import NO_WATCHERS, Watchers
+from .._fitting.monitor import Store
 from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
+from .._grid.sites import weighted
 from .._model.applying import fitted_rows
 from .._model.blocks import Block, Blocks, LocalBlocks
+from .._model.components import Component
 from .._result.records import summary_record
 from .._result.schema import Record, variables_of
 from .._runtime.native_threads import blas_threads
@@ -34,8 +36,7 @@ _CHUNK_VALUES = 1 << 22
 
 @dataclass(frozen=True)
 class SpreadFit:
-    """`record` lacks the grids, which the rest can make again from any block. The components
-    that were `extracted` are in the input's own basis."""
+    """`record` lacks the grids, which the rest can make again from any block."""
 
     record: Record
     extracted: Extracted
@@ -51,10 +52,8 @@ def _checksum(survey: Survey, n_cols: int, curves: Array, corner: tuple[int, int
 
 
 def _lattice(survey: Survey, values: Array, weights: Array | None, spacing: Any) -> Lattice:
-    kept, settings, own = ~np.isnan(values[..., 0]), survey.task.settings, np.empty(0)
-    if survey.limits is not None and weights is not None:
-        own = survey.limits.relative(weights[kept, 0])
-    return Lattice(kept, settings.boundary, settings.periodic, own, spacing)
+    lattice = survey.task.settings.lattice(~np.isnan(values[..., 0]), spacing)
+    return weighted(lattice, None if weights is None else weights[..., 0], survey.limits)
 
 
 def _store(share: Share, folded: Array, weights: Array | None, survey: Survey) -> StoredBlock:
@@ -63,43 +62,41 @@ def _store(share: Share, folded: Array, weights: Array | None, survey: Survey) -
     return StoredBlock.from_grid(lattice, (0, *share.first), values)
 
 
-def _replayed(stored: StoredBlock, found: Extracted) -> tuple[Array, Array]:
-    """The block's (N, p) scores and its working residual, in the lattice's order."""
-    block = Block(stored.sheets, stored.values.astype(float))
-    if not len(block.data):
-        return np.empty((0, len(found.components))), block.data
-    with blas_threads(1):
-        found.scale.apply(block)
-        scores = found.replay.scores(block)
-    return stored.sheets.unpack(scores), stored.sheets.unpack(block.data)
+def _replayed(stored: StoredBlock, fit: SpreadFit) -> tuple[list[Component], Array]:
+    """The block's components in the input's basis, and its working residual."""
+    block, found = Block(stored.sheets, stored.values.astype(float)), fit.extracted
+    parts = found.replayed(block) if len(block.data) else found.components
+    return fit.survey.task.in_own_basis(parts), stored.sheets.unpack(block.data)
 
 
 def _grids(share: Share, room: int, n_errors: int, stored: StoredBlock, fit: SpreadFit) -> Array:
-    (scores, residual), scale = _replayed(stored, fit.extracted), fit.extracted.scale
-    rows = np.full((len(scores), room + n_errors), np.nan)
-    for number, part in enumerate(fit.extracted.with_scores(scores)):
-        rows[:, number] = part.scores
+    (parts, residual), scale = _replayed(stored, fit), fit.extracted.scale
+    rows = np.full((len(residual), room + n_errors), np.nan)
+    rows[:, : len(parts)] = np.column_stack([part.scores for part in parts])
     rows[:, room] = scale.site_mse(residual)
     if n_errors > 1 and (gram := fit.survey.task.representation.gram) is not None:
         rows[:, -1] = squared_norms(residual * scale.columns, gram)
     return share.folded(stored.lattice.to_grid(rows))
 
 
-def _fitted(stored: StoredBlock, found: Extracted) -> Array:
+def _fitted(stored: StoredBlock, fit: SpreadFit) -> Array:
     """The (N, p, m) coefficients that the first component gives, the first two, and so on."""
-    parts = found.with_scores(_replayed(stored, found)[0])
-    each = [fitted_rows(stored.lattice, [part], [part.scores]) for part in parts]
+    each = [
+        fitted_rows(stored.lattice, [part], [part.scores]) for part in _replayed(stored, fit)[0]
+    ]
     return np.stack(each, axis=1).cumsum(axis=1)
 
 
-def _folded_fitted(share: Share, stored: StoredBlock, found: Extracted) -> Array:
-    grid = stored.lattice.to_grid(_fitted(stored, found))
+def _folded_fitted(share: Share, stored: StoredBlock, fit: SpreadFit) -> Array:
+    grid = stored.lattice.to_grid(_fitted(stored, fit))
     return share.folded(grid.reshape(*share.shape, -1))
 
 
-def _block_squares(stored: StoredBlock, found: Extracted) -> Array:
+def _block_squares(stored: StoredBlock, fit: SpreadFit) -> Array:
     samples = stored.sheets.unpack(stored.values)
-    return np.array([sample_squares(samples, own) for own in _fitted(stored, found).swapaxes(0, 1)])
+    return np.array(
+        [sample_squares(samples, fitted) for fitted in _fitted(stored, fit).swapaxes(0, 1)]
+    )
 
 
 def _chunk_squares(curves: Array, fitted: Array, survey: Survey) -> Array:
@@ -108,8 +105,10 @@ def _chunk_squares(curves: Array, fitted: Array, survey: Survey) -> Array:
     with blas_threads(1):
         return np.array(
             [
-                sample_squares(samples, own if functions is None else own @ functions.T)
-                for own in each
+                sample_squares(
+                    samples, coefficients if functions is None else coefficients @ functions.T
+                )
+                for coefficients in each
             ]
         )
 
@@ -182,9 +181,7 @@ class SpreadField:
         if settings.spacing is None and widest_spacing(self._shape, settings.radii[-1]) > 1:
             values = self._values(self._curves, self.survey(client))
             lines = dask.compute(*probe_lines(values), scheduler=client)
-            self._spacing = auto_spacing(
-                lines, settings.radii[-1], settings.periodic, settings.standardize
-            )
+            self._spacing = settings.spacing_for(lines)
         return self._spacing != (1, 1)
 
     def checksum(self, client: Any) -> int:
@@ -204,8 +201,8 @@ class SpreadField:
             [None] * len(blocks) if self._weights is None else folding.blocks(read(self._weights))
         )
         return [
-            dask.delayed(partial(_store, share), name=unique_key("store"))(*own, survey)
-            for share, *own in zip(folding.shares(), blocks, weights, strict=True)
+            dask.delayed(partial(_store, share), name=unique_key("store"))(*parts, survey)
+            for share, *parts in zip(folding.shares(), blocks, weights, strict=True)
         ]
 
     def _held_here(self) -> Blocks:
@@ -214,8 +211,8 @@ class SpreadField:
         sheets = Sheets(lattice)
         return LocalBlocks(Block(sheets, sheets.pack(values[lattice.kept].astype(float))))
 
-    def _rmse(self, stored: list[Any], found: Extracted, client: Any) -> Array:
-        survey, fit = self._survey, later(found)
+    def _rmse(self, stored: list[Any], done: SpreadFit, client: Any) -> Array:
+        survey, found, fit = self._survey, done.extracted, later(done)
         if self._values_are_samples and survey.predictor is None:
             if survey.limits is None:
                 return np.sqrt([part.mse for part in found.components])
@@ -225,7 +222,7 @@ class SpreadField:
                 _folded_fitted, stored, fit, len(found.components) * self._shape[2]
             )
             fitted = fitted.rechunk((*self._curves.chunks[:2], -1), method="tasks")
-            chunks = (own.to_delayed().ravel() for own in (self._curves, fitted))
+            chunks = (array.to_delayed().ravel() for array in (self._curves, fitted))
             survey = later(survey)
             parts = [
                 dask.delayed(_chunk_squares)(*pair, survey) for pair in zip(*chunks, strict=True)
@@ -233,7 +230,7 @@ class SpreadField:
         squares, count = np.sum(dask.compute(*parts, scheduler=client), axis=0).T
         return np.sqrt(squares / count)
 
-    def fit(self, client: Any, watchers: Watchers = NO_WATCHERS) -> tuple[SpreadFit, list[Any]]:
+    def fit(self, client: Any, store: Store | None = None) -> tuple[SpreadFit, list[Any]]:
         """The fit, and the blocks."""
         survey, task = self.survey(client), self._task
         stored = self.stored(survey)
@@ -244,18 +241,17 @@ class SpreadField:
         if blocks.n_sites == 0:
             raise ValueError("every site is missing")
         settings = replace(task.settings, cores=1)
-        found, _ = fit_components(blocks, settings, [], task.other_metric, watchers)
-        found = replace(found, components=task.in_own_basis(found.components))
-        record = summary_record(
-            found.components, found.scale.column_weights, self._spacing, task.frame
-        )
-        task.describe(record, found.components, survey.found)
-        record["removed"], record["rmse"][:] = survey.removed, self._rmse(stored, found, client)
-        return SpreadFit(record, found, survey), stored
+        found, _ = fit_components(blocks, settings, task.other_metric, store)
+        parts = task.in_own_basis(found.components)
+        record = summary_record(parts, found.scale.column_weights, self._spacing, task.frame)
+        task.describe(record, parts, survey.found)
+        fit = SpreadFit(record, found, survey)
+        record["removed"], record["rmse"][:] = survey.removed, self._rmse(stored, fit, client)
+        return fit, stored
 
-    def record(self, client: Any, watchers: Watchers) -> Record:
+    def record(self, client: Any, store: Store | None) -> Record:
         """Fit now. The record's grids stay on the workers."""
-        fit, stored = self.fit(client, watchers)
+        fit, stored = self.fit(client, store)
         grids = self.grids(stored, fit, len(fit.extracted.components))
         return fit.record | dict(zip(grids, client.persist(list(grids.values())), strict=True))
 

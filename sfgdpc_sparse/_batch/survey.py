@@ -27,7 +27,9 @@ def by_chunk(work: Callable[[Array, tuple[int, int]], Any], curves: Any) -> list
         slices_from_chunks(curves.chunks),
     )
     call = dask.delayed(work, name=unique_key("chunk"))
-    return [call(own, (at[0].start, at[1].start)) for own, at in zip(chunks, places, strict=True)]
+    return [
+        call(chunk, (at[0].start, at[1].start)) for chunk, at in zip(chunks, places, strict=True)
+    ]
 
 
 def _census(validity: Validity, curves: Array, _: Any) -> Any:

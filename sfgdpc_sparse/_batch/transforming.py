@@ -9,7 +9,7 @@ import xarray as xr
 from .._conventions.types import Array
 from .._curves.gaps import Gaps
 from .._fitting.settings import Settings
-from .._grid.sites import lattice_of_fields, site_matrix
+from .._grid.sites import site_matrix, weighted_by_field
 from .._input.periods import FieldSpan
 from .._model.applying import amplification_of, least_squares_scores
 from .._model.components import Fit
@@ -44,11 +44,11 @@ class Transformation:
             prepared = replace(prepared, found=replace(prepared.found, values=values))
         with naming(field):
             data, kept = site_matrix(values)
-            edges = model.lattice.boundary, model.lattice.periodic
-            lattice = lattice_of_fields(kept, *edges, weights, model.lattice.spacing)
+            lattice = weighted_by_field(replace(model.lattice, kept=kept), weights)
             scores = least_squares_scores(model, data, lattice, settings.solver, settings.cores)
         parts = [
-            replace(part, scores=own) for part, own in zip(model.components, scores, strict=True)
+            replace(part, scores=values)
+            for part, values in zip(model.components, scores, strict=True)
         ]
         fit = measured(replace(model, lattice=lattice, components=parts), values, task.other_metric)
         return task.record_of(fit, prepared) | {"n_uncovered_sites": np.array(uncovered.sum())}
@@ -80,6 +80,8 @@ def transform_job(
         for part in fit.components
     ]
     settings = Settings.check(fit.params | changes | {"n_components": len(parts)})
+    if fit.lattice.table is not None:
+        raise ValueError("a model of a table of sites has no coordinates; use load(...).transform")
     described = description_of(model)
     if described.representation.basis == "fpca":
         raise ValueError("a model with basis 'fpca' cannot transform: its basis is one field's own")

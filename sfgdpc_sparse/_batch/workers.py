@@ -98,7 +98,7 @@ class Workers:
         doubtful = list(self._inputs)
         for by_content in (False, True):
             ours, theirs = _stamps(doubtful, by_content), client.run(_stamps, doubtful, by_content)
-            doubtful = [p for p in doubtful if any(own[p] != ours[p] for own in theirs.values())]
+            doubtful = [p for p in doubtful if any(seen[p] != ours[p] for seen in theirs.values())]
         if doubtful:
             raise OSError(
                 f"the workers must read {doubtful[0]}, but some lack it or have another file "

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._batch.checkpoints import Checkpoints, checkpoints_in
-from .._batch.resuming import Outcome, ResumableRun
+from .._batch.resuming import Outcome, Run
 from .._batch.workers import Workers
 from .._result.output import Output
 from .._result.writing import check_room, write_result
@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
         with checkpoints_in(folder, len(job.fields), way_out) as checkpoints:
             if arguments.restart:
                 checkpoints.discard()
-            outcome = ResumableRun(job, workers, checkpoints, say).fit()
+            outcome = Run(job, workers, checkpoints, say).fit()
             try:
                 write_and_report(job, outcome, output)
             except BrokenPipeError:  # only the report was lost

@@ -209,7 +209,7 @@ def output_of(arguments: argparse.Namespace) -> Output | None:
 
 def input_paths(arguments: argparse.Namespace) -> list[Path]:
     """Every file that the command reads: only those are held as paths."""
-    given = (own if isinstance(own, list) else [own] for own in vars(arguments).values())
+    given = (value if isinstance(value, list) else [value] for value in vars(arguments).values())
     return [path for paths in given for path in paths if isinstance(path, Path)]
 
 
@@ -229,7 +229,10 @@ def job_from(arguments: argparse.Namespace) -> Job:
     with noting() as notes:
         data, account = read_input(arguments.files, arguments, arguments.split, arguments.curve_dim)
         job = make_job(data, preparation, settings)
-    if not (arguments.dry_run or (job.can_spread and (arguments.workers or arguments.scheduler))):
+    if (
+        not arguments.dry_run
+        and job.route(bool(arguments.workers or arguments.scheduler)) != "spread"
+    ):
         job.require_memory(job.fields[0])
     print_summary(job, account, notes, arguments.dry_run)
     return job

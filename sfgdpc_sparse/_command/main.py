@@ -72,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     parser = _Parser(
         prog="sfgdpc",
-        description="Compress a grid of curves into a few maps. Errors are reported as NMSE, "
+        description="Describe a grid of curves by a few latent maps. Errors are reported as NMSE, "
         "the share of the variance that is left unexplained.",
     )
     parser.add_argument("--version", action="version", version=f"sfgdpc-sparse {__version__}")

@@ -26,12 +26,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     output = Output.at(arguments.out, "netcdf", input_paths(arguments))
     with open_result(arguments.result) as result:
-        own = (rebuilt := Reconstruction(result)).description
-        title = f"{own.name}, reconstructed from its components"
+        described = (rebuilt := Reconstruction(result)).description
+        title = f"{described.name}, reconstructed from its components"
         frame = xr.Dataset(coords=rebuilt.coords, attrs=file_attributes(title))
         with writing_netcdf(output, frame) as file:
-            attrs = rebuilt.attrs | planes_of(frame, own.dims)
-            file.add(own.name, own.sizes, "f8", attrs, (own.curve.dim, own.split_dim or ""))
+            attrs = rebuilt.attrs | planes_of(frame, described.dims)
+            file.add(
+                described.name,
+                rebuilt.sizes,
+                "f8",
+                attrs,
+                (described.curve.dim, described.split_dim or ""),
+            )
             for place, curves in rebuilt.pieces(arguments.n_components):
-                file.put(own.name, place, curves)
+                file.put(described.name, place, curves)
     print(f"wrote {arguments.out}")

@@ -57,7 +57,7 @@ def _sites_with_data(job: Job) -> int:
         max(depth, _BLOCK_VALUES // 4 // min(curves.size // curves.sizes[dim], _BLOCK_VALUES)),
         0,
     )
-    for top, left in product(*(range(0, curves.sizes[own], sides[own]) for own in (row, col))):
+    for top, left in product(*(range(0, curves.sizes[dim], sides[dim]) for dim in (row, col))):
         block = curves.isel(
             {row: slice(top, top + sides[row]), col: slice(left, left + sides[col])}
         )
@@ -97,14 +97,18 @@ def _grid(job: Job, counted: bool) -> str:
 
 
 def _curve(job: Job) -> str:
-    curve, own = job.description.curve, job.description.representation
+    curve, smoothing = job.description.curve, job.description.representation
     line = f"{curve.dim}, {len(curve.positions)} samples"
     if curve.stamps is None:
         line += " without a coordinate"
     else:
         units = curve.stamps.attrs.get("units", "1")
         line += f" {_span(curve.stamps.values)}" + f" {units}" * (units != "1")
-    return line if own.basis == "none" else f"{line}; smoothed with {own.m} {own.basis} functions"
+    return (
+        line
+        if smoothing.basis == "none"
+        else f"{line}; smoothed with {smoothing.m} {smoothing.basis} functions"
+    )
 
 
 def _fields(job: Job) -> str:
@@ -120,16 +124,16 @@ def _fields(job: Job) -> str:
 def _subsets(job: Job) -> Iterator[str]:
     sites = job.description.sites
     if sites.region is not None:
-        yield f"the sites outside the region {' '.join(f'{own:g}' for own in sites.region)}"
+        yield f"the sites outside the region {' '.join(f'{edge:g}' for edge in sites.region)}"
     if sites.coarsen > 1:
         yield f"all but one row and column in {sites.coarsen}, by --coarsen"
 
 
 def print_summary(job: Job, account: Account, notes: list[str], counted: bool) -> None:
     """The sites with data are `counted` however long that takes."""
-    own, paths = job.description, account.paths
+    described, paths = job.description, account.paths
     source = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
-    units = f"in {own.attrs['units']}" if "units" in own.attrs else "without units"
+    units = f"in {described.attrs['units']}" if "units" in described.attrs else "without units"
     lines = [
         ("variable", f"{job.data.name or 'unnamed'}, {units}, from {source}"),
         ("grid", _grid(job, counted)),

@@ -96,6 +96,14 @@ def radius_fits(radius: int, n_sites: int, name: str = "radius") -> None:
     )
 
 
+def table_fits(width: int, n_sites: int) -> None:
+    if width >= n_sites:
+        raise ValueError(
+            f"a table of {width} columns needs at least {width + 1} sites with data, "
+            f"and there are {n_sites}"
+        )
+
+
 def real_array(name: str, value: Any) -> Array:
     """`value` as a plain array of its own real dtype, with NaN where it is masked."""
     try:

@@ -31,9 +31,9 @@ def _undetermined(valid: Array, functions: Array) -> Array:
     orthonormal, (patterns, pattern) = np.linalg.qr(functions)[0], gap_patterns(valid)
     poor = patterns.sum(axis=1) < functions.shape[1]
     for start in range(0, len(patterns), _PATTERNS_AT_ONCE):
-        own = patterns[start : start + _PATTERNS_AT_ONCE]
-        faintest = np.linalg.eigvalsh(pattern_products(own, orthonormal))[:, 0]
-        poor[start : start + len(own)] |= faintest < FAINTEST**2 * own.mean(axis=1)
+        batch = patterns[start : start + _PATTERNS_AT_ONCE]
+        faintest = np.linalg.eigvalsh(pattern_products(batch, orthonormal))[:, 0]
+        poor[start : start + len(batch)] |= faintest < FAINTEST**2 * batch.mean(axis=1)
     return poor[pattern]
 
 

@@ -34,5 +34,5 @@ def with_sample_errors(fit: Fit, values: Array, complete: Array) -> Fit:
         each.append(
             errors | field_facts(one, field, samples) | {"rmse": sample_rmse(one, samples, None)}
         )
-    by_field = {name: np.transpose([own[name] for own in each]) for name in each[0]}
+    by_field = {name: np.transpose([errors[name] for errors in each]) for name in each[0]}
     return replace(fit, sample_rmse=pooled_rmse(by_field), by_field=by_field)

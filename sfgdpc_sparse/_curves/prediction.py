@@ -149,16 +149,19 @@ class Predictor:
     def filled(self, curves: Array) -> Array:
         """(sites, samples) curves without their gaps, except at times that were not seen."""
         filled, model = curves.astype(float), self.model
-        own = filled[:, self.seen]
-        expected = model.posterior((own - self.centre) / np.where(self.size, self.size, np.inf))[0]
+        observed = filled[:, self.seen]
+        expected = model.posterior(
+            (observed - self.centre) / np.where(self.size, self.size, np.inf)
+        )[0]
         fitted = self.centre + self.size * (model.mean + expected @ model.shapes.T)
-        filled[:, self.seen] = np.where(np.isnan(own), fitted, own)
+        filled[:, self.seen] = np.where(np.isnan(observed), fitted, observed)
         return filled
 
     def bridged(self, curves: Array, positions: Array) -> Array:
         """With straight lines across the times that were not seen, drawn in the model's units."""
         centre, size = (
-            np.interp(positions, positions[self.seen], own) for own in (self.centre, self.size)
+            np.interp(positions, positions[self.seen], values)
+            for values in (self.centre, self.size)
         )
         lines = bridged((curves - centre) / np.where(size, size, np.inf), positions)
         return np.where(np.isnan(curves), centre + size * lines, curves)

@@ -42,8 +42,8 @@ def sample_rmse(
         sums = np.zeros(2)
         with blas_threads(1):
             for rows in (slice(top, top + step) for top in range(0, len(curves), step)):
-                own = fitted[rows] if to_curves is None else to_curves(fitted[rows], rows)
-                sums += sample_squares(curves[rows], own)
+                rebuilt = fitted[rows] if to_curves is None else to_curves(fitted[rows], rows)
+                sums += sample_squares(curves[rows], rebuilt)
         errors.append(np.sqrt(sums[0] / sums[1]))
     return np.array(errors)
 

@@ -22,7 +22,7 @@ def _same_samples(calendar: Calendar, model: Period, period: Period) -> Array:
     if len(inside) == len(model.phases):
         near = np.abs(period.phases[inside] - model.phases) < 0.9 * lookup.least_step(model.phases)
         tried.append(np.where(near, inside, lookup.ABSENT))
-    return next((own for own in tried if (own != lookup.ABSENT).all()), tried[0])
+    return next((places for places in tried if (places != lookup.ABSENT).all()), tried[0])
 
 
 def _placed(
@@ -33,19 +33,21 @@ def _placed(
         places = _same_samples(calendar, model, period)
         if (absent := places == lookup.ABSENT).any():
             return model.phases[absent]
-        own = period.only(places)
-        return FieldSpan(period.label, own.samples, calendar.positions(own))
+        part = period.only(places)
+        return FieldSpan(period.label, part.samples, calendar.positions(part))
     leap_day, positions = calendar.leap_day(period), calendar.positions(period)
-    own = period.only(calendar.covers(period) & (np.abs(positions - 0.5) <= 0.5 + leap_day + 1e-12))
-    if len(positions := calendar.positions(own).clip(0, 1)):
+    part = period.only(
+        calendar.covers(period) & (np.abs(positions - 0.5) <= 0.5 + leap_day + 1e-12)
+    )
+    if len(positions := calendar.positions(part).clip(0, 1)):
         slack = usual_step(positions) / 2 + 1.01 * leap_day * bool(calendar.cover)
         if extent_of(positions) >= calendar.extent - slack and representation.determined_by(
             positions
         ):
-            return FieldSpan(period.label, own.samples, positions)
+            return FieldSpan(period.label, part.samples, positions)
     reach = 0.9 * lookup.least_step(model.phases)
     return model.phases[
-        np.argmin(lookup.nearest(model.phases, own.phases, reach) != lookup.ABSENT) :
+        np.argmin(lookup.nearest(model.phases, part.phases, reach) != lookup.ABSENT) :
     ]
 
 

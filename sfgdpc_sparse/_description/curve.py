@@ -35,15 +35,15 @@ class Curve:
     ) -> Self:
         listed = fields if calendar else fields[:1]
         sources = np.concatenate([field.samples for field in listed])
-        own = cls(dim, np.concatenate([f.positions for f in listed]), sources, data.sizes[dim])
+        curve = cls(dim, np.concatenate([f.positions for f in listed]), sources, data.sizes[dim])
         if dim in data.coords:
-            own = replace(own, stamps=data[dim].variable.to_base_variable()[sources])
+            curve = replace(curve, stamps=data[dim].variable.to_base_variable()[sources])
         if calendar is None:
-            return own
+            return curve
         bounded = MIDDLE in data.coords and data[MIDDLE].dims == (dim,)
         owners = np.repeat(np.arange(len(fields)), [len(field.samples) for field in fields])
         middles = data[MIDDLE].values[sources] if bounded else None
-        return replace(own, middles=middles, owners=owners, calendar=calendar)
+        return replace(curve, middles=middles, owners=owners, calendar=calendar)
 
     def samples_of(self, number: int) -> slice:
         """Those of the field with this index."""

@@ -30,8 +30,8 @@ def variable_attributes(data: xr.DataArray) -> dict[str, str]:
 
 
 def coordinates_on(data: xr.DataArray, dims: tuple[str, str]) -> xr.Dataset:
-    own = {name: c.variable for name, c in data.coords.items() if set(c.dims) <= set(dims)}
-    return xr.Dataset(coords={name: c for name, c in own.items() if name != MIDDLE})
+    on_grid = {name: c.variable for name, c in data.coords.items() if set(c.dims) <= set(dims)}
+    return xr.Dataset(coords={name: c for name, c in on_grid.items() if name != MIDDLE})
 
 
 def field_labels(data: xr.DataArray, split: str | None, fields: list[FieldSpan]) -> Any:
@@ -40,7 +40,7 @@ def field_labels(data: xr.DataArray, split: str | None, fields: list[FieldSpan])
     attrs = data[split].attrs if split in data.dims else {}
     units = {"units": attrs["units"]} if "units" in attrs else {}
     return xr.Variable(
-        "field", np.array([own.label for own in fields]), {"long_name": split, **units}
+        "field", np.array([field.label for field in fields]), {"long_name": split, **units}
     )
 
 
@@ -165,11 +165,11 @@ class Description:
     def first_field_in(self, observed: xr.DataArray) -> xr.DataArray:
         """The first field's very sites and samples, under our names, and not yet read."""
         data, dim, field_dim, _ = self._on_sites(observed)
-        curve, own = self.curve, self.curve.samples_of(0)
+        curve, first = self.curve, self.curve.samples_of(0)
         if curve.stamps is None or dim not in data.coords:
-            samples = curve.by_position(data.sizes[dim])[own]
+            samples = curve.by_position(data.sizes[dim])[first]
         else:
-            samples = own_samples(as_coordinate(curve.dim, curve.stamps[own]), data[dim])
+            samples = own_samples(as_coordinate(curve.dim, curve.stamps[first]), data[dim])
         data = data.isel({dim: as_indexer(samples)}).drop_vars(dim, errors="ignore")
         if field_dim is not None:
             data = data.isel({field_dim: self._first_member(data, field_dim)}, drop=True)

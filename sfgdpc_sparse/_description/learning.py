@@ -60,7 +60,8 @@ def _fields_that_fit(
     if calendar and representation.basis == "bspline":
         for rule in list(calendar.without_bare_ends([field.positions for field in fields])):
             moved = [
-                replace(own, positions=(own.positions - rule.low) / rule.width) for own in given
+                replace(field, positions=(field.positions - rule.low) / rule.width)
+                for field in given
             ]
             others = [representation.determined_by(field.positions) for field in moved]
             if sum(others) > sum(verdicts):
@@ -70,7 +71,9 @@ def _fields_that_fit(
         raise ValueError(
             f"the curves have {cause}. Give them more{_or_a_basis(fields, representation.basis)}"
         )
-    if sparse := [str(own.label) for own, fits in zip(fields, verdicts, strict=True) if not fits]:
+    if sparse := [
+        str(field.label) for field, fits in zip(fields, verdicts, strict=True) if not fits
+    ]:
         note(f"incomplete field(s) left out, with {cause}: {', '.join(sparse)}")
     fields = [field for field, fits in zip(fields, verdicts, strict=True) if fits]
     return fields, calendar and replace(

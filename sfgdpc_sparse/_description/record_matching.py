@@ -48,10 +48,10 @@ def _seconds(dates: list[Any], origin: Any, years: int = 0) -> Array:
     seconds = np.full(len(dates), np.nan)
     for place, date in enumerate(dates):
         with suppress(ValueError):
-            own = origin.replace(
+            shifted = origin.replace(
                 year=date.year + years, **{n: getattr(date, n) for n in _DATE_PARTS}
             )
-            seconds[place] = (own - origin).total_seconds()
+            seconds[place] = (shifted - origin).total_seconds()
     return seconds
 
 
@@ -110,11 +110,11 @@ def _placed(
     ends, order = wanted[known][[0, -1]], np.argsort(given)
     inside = order[(ends[0] <= given[order]) & (given[order] <= ends[1])]
     if len(inside):
-        own = np.interp(given[inside], wanted[known], positions[known])
-        reach = 0.99 * max(usual_step(own), 1e-9)
-        whole = own[0] - positions[0] < reach > positions[-1] - own[-1]
-        if whole and representation.determined_by(own):
-            return FieldSpan(None, inside, own)
+        placed = np.interp(given[inside], wanted[known], positions[known])
+        reach = 0.99 * max(usual_step(placed), 1e-9)
+        whole = placed[0] - positions[0] < reach > positions[-1] - placed[-1]
+        if whole and representation.determined_by(placed):
+            return FieldSpan(None, inside, placed)
     return int(found.argmin())
 
 
@@ -156,7 +156,9 @@ def record_field(curve: Curve, theirs: xr.DataArray, representation: Representat
         def matches() -> Iterator[tuple[str, FieldSpan]]:
             for start, ways in _moved(as_dates(ours.values), as_dates(theirs.values)):
                 tried = (_placed(way, given, curve.positions, representation) for way in ways)
-                yield from islice(((start, own) for own in tried if isinstance(own, FieldSpan)), 1)
+                yield from islice(
+                    ((start, span) for span in tried if isinstance(span, FieldSpan)), 1
+                )
 
         if len(found := list(islice(matches(), 2))) > 1:
             raise ValueError(

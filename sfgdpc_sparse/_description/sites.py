@@ -23,8 +23,8 @@ def _points(grid: xr.Dataset | xr.DataArray, dims: tuple[str, str]) -> Array | N
         return None
     sizes = {dim: grid.sizes[dim] for dim in dims}
     if not is_angle(north):
-        return np.dstack([own.variable.set_dims(sizes).values for own in (north, east)])
-    return lookup.on_sphere(*(in_degrees(own).set_dims(sizes).values for own in (north, east)))
+        return np.dstack([angle.variable.set_dims(sizes).values for angle in (north, east)])
+    return lookup.on_sphere(*(in_degrees(angle).set_dims(sizes).values for angle in (north, east)))
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ class Sites:
         site = self.grid.isel(dict(zip(self.dims, (row, col), strict=True)))
         place = ", ".join(
             f"{n} {site[n].item():.8g}"
-            for n, own in self.grid.coords.items()
-            if own.ndim and own.dtype.kind == "f"
+            for n, coord in self.grid.coords.items()
+            if coord.ndim and coord.dtype.kind == "f"
         )
         raise ValueError(f"the data lacks the model's grid: it has no site at {place}")
 
@@ -111,17 +111,19 @@ class Sites:
                 f"{projection_name(theirs)}, and the model in {projection_name(ours)}"
             )
         places = self._places(data, dims)
-        data = data.isel({dim: as_indexer(own) for dim, own in places.items()})
+        data = data.isel({dim: as_indexer(place) for dim, place in places.items()})
         names = dict(zip(places, self.dims, strict=True))
-        known = {name: own for name, own in self.grid.coords.items() if own.ndim}
-        placed = {dim for own in known.values() for dim in own.dims}
+        known = {name: coord for name, coord in self.grid.coords.items() if coord.ndim}
+        placed = {dim for coord in known.values() for dim in coord.dims}
         stale = [
             name
-            for name, own in data.coords.items()
-            if placed & {names.get(str(dim)) for dim in own.dims}
+            for name, coord in data.coords.items()
+            if placed & {names.get(str(dim)) for dim in coord.dims}
             or (name in (*known, *self.dims) and name not in names)
         ]
         data = data.drop_vars(stale).rename({old: new for old, new in names.items() if old != new})
         if ours and not theirs:
-            known |= {n: own for n, own in self.grid.coords.items() if projection_of({n: own})}
-        return data.assign_coords({name: own.variable for name, own in known.items()})
+            known |= {
+                n: coord for n, coord in self.grid.coords.items() if projection_of({n: coord})
+            }
+        return data.assign_coords({name: coord.variable for name, coord in known.items()})

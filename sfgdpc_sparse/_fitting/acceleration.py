@@ -21,16 +21,17 @@ _MEMORY = 12
 # One update may gain little on a plateau or after a long step, so the stopping rule averages.
 _WINDOW = 10
 _MOST_BACKTRACKS = 2
-_PLAIN_UPDATES, _FINISHING_UPDATES = 24, 6
+_PLAIN_UPDATES, _FINISHING_UPDATES = 25, 6
 _WORTH = 2
 
 
-def _point(coefficients: Array, refit: Iterate, size: int) -> Point:
-    metric = (np.triu(refit.metric) + np.triu(refit.metric, 1).T) / size
-    excess = coefficients - refit.coefficients
+def _point(coefficients: Array, fit: Iterate, size: int) -> Point:
+    upper = fit.sums.penalised(fit.penalty).ftf
+    metric = (np.triu(upper) + np.triu(upper, 1).T) / size
+    excess = coefficients - fit.coefficients
     gradient = metric @ excess
-    loss = refit.loss + float(np.vdot(excess, gradient))
-    return Point(coefficients, refit.coefficients, loss, gradient, metric)
+    loss = fit.loss + float(np.vdot(excess, gradient))
+    return Point(coefficients, fit.coefficients, loss, gradient, metric)
 
 
 def _accept(search: QuasiNewton, tried: Point) -> QuasiNewton:
@@ -49,7 +50,7 @@ def _direction(search: QuasiNewton, point: Point) -> Array:
         step, found = bfgs_step(search.steps, search.changes, point.gradient, point.metric)
         if found:
             return step
-    return point.refit - point.coefficients
+    return point.updated - point.coefficients
 
 
 def _next_trial(descent: Descent, tried: Point) -> tuple[Array, QuasiNewton | None]:
@@ -71,11 +72,11 @@ def _next_trial(descent: Descent, tried: Point) -> tuple[Array, QuasiNewton | No
 def _try(objective: Objective, descent: Descent) -> tuple[Descent, float]:
     """One trial, which counts as an update, and the share of the loss that its loading update
     gained. The best fit so far is kept, with raw scores."""
-    refit = objective.fit_loadings(objective.raw_scores(descent.trial))
-    tried = _point(descent.trial, refit, objective.size)
-    descent = descent.after(refit if refit.loss < descent.losses[-1] else None)
+    fit = objective.fit_loadings(objective.raw_scores(descent.trial))
+    tried = _point(descent.trial, fit, objective.size)
+    descent = descent.after(fit if fit.loss < descent.losses[-1] else None)
     trial, search = _next_trial(descent, tried)
-    return replace(descent, trial=trial, search=search), relative_change(tried.loss, refit.loss)
+    return replace(descent, trial=trial, search=search), relative_change(tried.loss, fit.loss)
 
 
 def _recent_gain(descent: Descent, worth: float) -> float:
@@ -88,7 +89,7 @@ def accelerate(objective: Objective, descent: Descent) -> Descent:
     """The first updates are plain ones, under the paper's stopping rule: they decide which local
     minimum a fit ends in. They also teach the quasi-Newton steps their first curvature."""
     descent, _ = _try(objective, descent)
-    if descent.n_updates <= _PLAIN_UPDATES:
+    if descent.n_updates < _PLAIN_UPDATES:
         gain = relative_change(*descent.losses[-2:])
         return replace(descent, trial=descent.coefficients, gain=gain)
     return replace(descent, gain=_recent_gain(descent, _WORTH))

@@ -1,19 +1,21 @@
 """Fit components in turn, each to what the ones before it left (section 2.6 of the paper)."""
 
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from itertools import count, islice
+from typing import Any
 
 import numpy as np
 
 from .._conventions.types import Array
 from .._model.blocks import Blocks, PerBlock
-from .._model.replay import InTurn, Replay
+from .._model.replay import Stage
 from .._model.scale import Scale
 from .._runtime.team import Team
 from .extraction import Extracted, Extractor
-from .monitor import Monitor, Watchers
+from .monitor import Monitor, Store
+from .progress import Progress
 from .refit import refit
-from .selection import RadiusSearch, Selection
+from .selection import RadiusSearch
 from .settings import Settings
 from .starts import Starts
 from .state import Attempt
@@ -22,54 +24,43 @@ from .state import Attempt
 _NOTHING = 1e-13
 
 
-def _deflate(
-    search: RadiusSearch,
-    taken: Extractor,
-    settings: Settings,
-    starts: list[Array],
-    monitor: Monitor,
-) -> InTurn:
-    state, found = monitor.state, list[Selection]()
-    rng = np.random.default_rng(state.seed)
-    for number in islice(count(), settings.n_components):
-        if number == len(state.components):
-            state.components.append([Attempt() for _ in settings.radii])
-        given, before = starts[number] if number < len(starts) else None, taken.nmse
-        drawn = Starts.draw(given, settings.n_starts, search.blocks.m, rng)
-        one = search.select(drawn, number, monitor, before)
-        taken.take(one.best.scores.values, one.best.coefficients, one.chosen, one.candidates)
-        if settings.share and found and before - taken.nmse <= _NOTHING:
-            taken.put_back()
-            break
-        found.append(one)
-        if monitor.stopped or (settings.share and taken.nmse <= 1 - settings.share):
-            break
-    # A fit that was stopped at its start has no origin, and is never replayed.
-    return InTurn(
-        [one.method for one in found],
-        [one.origin for one in found if one.origin is not None],
-        [moments for one in found if (moments := one.best.scores.raw_moments) is not None],
-        list(taken.coefficients),
-    )
-
-
 def fit_components(
     blocks: Blocks,
     settings: Settings,
-    given_starts: list[Array],
-    other_metric: Array | None,
-    watchers: Watchers,
+    other_metric: Array | None = None,
+    store: Store | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    starts: Sequence[Array] = (),
 ) -> tuple[Extracted, list[PerBlock]]:
     """The fit, and each component's scores. The blocks are left holding the last residual."""
     settings.require_sites(blocks.n_sites)
     with (
         closing(Team(settings.cores)) as team,
-        Monitor(watchers, settings.seed, settings.progress) as monitor,
+        Monitor(callback, store, settings.seed, settings.progress) as monitor,
     ):
         scale = Scale.normalise(blocks, settings.center, settings.standardize)
         search = RadiusSearch(blocks, settings, scale.unit, team)
         taken = Extractor(blocks, scale, settings.center, other_metric, team)
-        replay: Replay = _deflate(search, taken, settings, given_starts, monitor)
+        state, stages, rng = monitor.state, list[Stage](), np.random.default_rng(monitor.state.seed)
+        for number in range(settings.n_components or blocks.m):
+            if number == len(state.components):
+                state.components.append([Attempt() for _ in settings.radii])
+            given, before = starts[number] if number < len(starts) else None, taken.nmse
+            drawn = Starts.draw(given, settings.n_starts, blocks.m, rng)
+            fit, best = search.select(drawn, number, monitor, before)
+            assert best.candidate is not None
+            candidates = [one.candidate for one in state.components[number] if one.candidate]
+            taken.take(fit.scores.values, fit.coefficients, best.candidate, candidates)
+            if settings.share and number and before - taken.nmse <= _NOTHING:
+                taken.put_back()
+                break
+            # A fit that was stopped at its start has no origin, and is never replayed.
+            if best.finished and best.finished.origin is not None and fit.scores.raw_moments:
+                solved = best.finished.origin, fit.scores.raw_moments
+                methods = (search.methods[best.candidate.radius],)
+                stages.append(Stage(methods, *solved, np.eye(1), [fit.coefficients]))
+            if monitor.stopped or (settings.share and taken.nmse <= 1 - settings.share):
+                break
         if settings.refit and len(taken.components) > 1 and not monitor.stopped:
-            replay = refit(search, taken, settings, team, monitor)
-    return Extracted(taken.components, scale, replay), taken.scores
+            stages = [refit(search, taken, settings, monitor)]
+    return Extracted(taken.components, np.array(taken.signs), scale, stages), taken.scores

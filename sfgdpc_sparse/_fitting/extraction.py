@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._conventions.types import Array
-from .._model.amplification import amplification
-from .._model.blocks import Blocks, PerBlock
+from .._model.blocks import Block, Blocks, PerBlock
 from .._model.candidate import Candidate
 from .._model.components import Component
-from .._model.errors import Residual
+from .._model.errors import Residual, amplification
 from .._model.principal import leading_sign
-from .._model.replay import Replay
+from .._model.replay import Stage, replayed
 from .._model.scale import Scale
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
@@ -21,17 +20,24 @@ from .._runtime.team import Team
 class Extracted:
     """What a fit leaves, apart from its scores, which stay in their blocks or can be replayed.
 
-    In place of its scores, each of the `components` holds the sign by which to multiply them.
+    The `components` go with those scores times `signs`.
     """
 
     components: list[Component]
+    signs: Array
     scale: Scale
-    replay: Replay
+    stages: list[Stage]
 
     def with_scores(self, scores: Array) -> list[Component]:
         """For (N, p) scores."""
-        pairs = zip(self.components, scores.T, strict=True)
-        return [replace(part, scores=part.scores * field) for part, field in pairs]
+        maps = zip(self.components, self.signs, scores.T, strict=True)
+        return [replace(part, scores=sign * values) for part, sign, values in maps]
+
+    def replayed(self, block: Block) -> list[Component]:
+        """The components on a block of the input, which is left as the working residual."""
+        with blas_threads(1):
+            self.scale.apply(block)
+            return self.with_scores(block.sheets.unpack(replayed(block, self.stages)))
 
 
 class Extractor:
@@ -41,6 +47,7 @@ class Extractor:
         self._blocks, self._scale, self._team = blocks, scale, team
         self._residual = Residual(blocks, scale, center, other_metric, team)
         self.components: list[Component] = []
+        self.signs: list[float] = []
         self.scores: list[PerBlock] = []
         self.coefficients: list[Array] = []
 
@@ -57,10 +64,10 @@ class Extractor:
         mse, nmse, other = self._residual.errors()
         with blas_threads(1):
             magnified = amplification(self._blocks, scores, coefficients[:-1], self._team)
-        sign = np.full(1, leading_sign(coefficients[0]))
+        self.signs.append(sign := leading_sign(coefficients[0]))
         self.components.append(
             Component(
-                sign,
+                np.empty(0),
                 sign * coefficients[:-1],
                 intercept,
                 chosen,
@@ -76,5 +83,5 @@ class Extractor:
 
     def put_back(self) -> None:
         """Undo the last `take`."""
-        self.components.pop()
+        del self.components[-1], self.signs[-1]
         self._residual.subtract(self.scores.pop(), -self.coefficients.pop())

@@ -1,5 +1,6 @@
 """From a user's field to a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,41 +8,37 @@ import numpy as np
 from .._conventions import checks
 from .._conventions.types import Array
 from .._grid.sheets import Sheets
-from .._grid.sites import as_grid, as_site_grid, make_lattice, site_matrix, site_values
+from .._grid.sites import as_site_grid, site_matrix, site_values, weighted
 from .._model.blocks import Block, LocalBlocks
 from .._model.components import Fit
 from .._model.scores import Moments
-from .auto_spacing import auto_spacing, probe_lines
+from .auto_spacing import probe_lines
 from .deflation import fit_components
-from .monitor import NO_WATCHERS, Watchers
+from .monitor import Store
+from .progress import Progress
 from .settings import Settings
 
 
 def fit_field(
-    X: Any,
+    values: Array,
     settings: Settings,
-    grid_shape: Any = None,
-    init: Any = None,
     weights: Any = None,
     other_metric: Array | None = None,
-    watchers: Watchers = NO_WATCHERS,
+    store: Store | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    init: Any = None,
+    table: Array | None = None,
 ) -> Fit:
-    data, kept = site_matrix(X, grid_shape, stack=True)
-    settings = settings.for_field(kept.shape, data.shape[1])
+    """For a grid of curves or a stack of those; with a `table`, the grid is one column."""
+    data, kept = site_matrix(values, stack=True)
+    settings = settings.for_field(kept.shape, data.shape[1], table)
     weights = None if weights is None else as_site_grid("weights", weights, kept)
-    values = as_grid(X, grid_shape, stack=True)
-    first = values[0] if values.ndim == 4 else values
-    spacing = settings.spacing or auto_spacing(
-        probe_lines(first),
-        settings.radii[-1],
-        settings.periodic,
-        settings.standardize,
-    )
-    lattice = make_lattice(kept, settings.boundary, settings.periodic, weights, spacing)
+    spacing = settings.spacing_for(probe_lines(values[0] if values.ndim == 4 else values))
+    lattice = weighted(settings.lattice(kept, spacing, table), weights)
     starts, sheets = _starting_scores(init, kept, settings), Sheets(lattice)
     blocks = LocalBlocks(Block(sheets, data := sheets.pack(data)))
-    found, scores = fit_components(blocks, settings, starts, other_metric, watchers)
-    components = found.with_scores(sheets.unpack(np.column_stack([own.parts[0] for own in scores])))
+    found, scores = fit_components(blocks, settings, other_metric, store, callback, starts)
+    components = found.with_scores(sheets.unpack(np.column_stack([one.parts[0] for one in scores])))
     site_mse, scale = sheets.unpack(found.scale.site_mse(data)), found.scale
     return Fit(
         lattice, components, scale.column_weights, site_mse, settings.given, site_weights=weights

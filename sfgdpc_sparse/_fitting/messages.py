@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from .._conventions.types import Array
 from .._model.candidate import Candidate
 from .settings import Settings
 
@@ -35,4 +38,15 @@ def shortfall(nmse: float, constant: bool, settings: Settings) -> str:
     return (
         f"the components explain a share of {1 - nmse:.15g}, not {settings.share}: "
         "one more adds nothing, or would outnumber the coefficients"
+    )
+
+
+def cancellation(nmse: Array, settings: Settings) -> str:
+    """Empty unless some refitted component raises the error that those before it leave."""
+    rises = np.flatnonzero(np.diff(nmse, prepend=1) > 1e-6)
+    if not settings.refit or not len(rises):
+        return ""
+    return (
+        f"the refitted components cancel one another: NMSE rises to {nmse[rises[0]]:.3g} with "
+        f"component {rises[0] + 1}, so use them only all together. A larger ridge tames them"
     )

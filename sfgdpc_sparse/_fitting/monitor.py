@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 from .progress import Display, Progress
@@ -25,22 +24,18 @@ class Store(Protocol):
     def save(self, state: FitState) -> None: ...
 
 
-@dataclass(frozen=True)
-class Watchers:
-    """The fit stops once `callback` returns a true value."""
-
-    callback: Callable[[Progress], Any] | None = None
-    store: Store | None = None
-
-
-NO_WATCHERS = Watchers()
-
-
 class Monitor:
-    """Safe to call from several threads; the callback hears from one at a time."""
+    """The fit stops once `callback` returns a true value. It is safe to call from several threads,
+    and the callback hears from one at a time."""
 
-    def __init__(self, watchers: Watchers, seed: int | None, shown: bool) -> None:
-        self._callback, self._store = watchers.callback, watchers.store
+    def __init__(
+        self,
+        callback: Callable[[Progress], Any] | None,
+        store: Store | None,
+        seed: int | None,
+        shown: bool,
+    ) -> None:
+        self._callback, self._store = callback, store
         self.state = (self._store and self._store.load()) or FitState.new(seed)
         self.stopped, self._lock = False, threading.Lock()
         self._display = Display() if shown else None

@@ -8,26 +8,26 @@ import numpy as np
 from scipy import optimize
 
 from .._conventions.types import Array
-from .._model.joint_design import slot_ranges
+from .._grid.table import slot_ranges
 from .._model.loading_update import LoadingSums
 
 
 class _Mixtures:
     """The scores f · M, with the loadings that keep the fit as it is."""
 
-    def __init__(self, sums: LoadingSums, coefficients: Array, radii: tuple[int, ...]) -> None:
+    def __init__(self, sums: LoadingSums, coefficients: Array, widths: tuple[int, ...]) -> None:
         ftf = np.triu(sums.ftf) + np.triu(sums.ftf, 1).T
         self.means = ftf[:-1, -1] / ftf[-1, -1]
         self._ftf = ftf[:-1, :-1] - np.outer(self.means, ftf[-1, :-1])
         self._ftz = sums.ftz[:-1] - np.outer(self.means, sums.ftz[-1])
-        self._ranges, self._loadings = slot_ranges(radii), coefficients[:-1]
-        self.alike = np.equal.outer(radii, radii)
+        self._ranges, self._loadings = slot_ranges(widths), coefficients[:-1]
+        self.alike = np.equal.outer(widths, widths)
 
     def loadings(self, mixing: Array) -> list[Array]:
-        own = [self._loadings[rows] for rows in self._ranges]
+        parts = [self._loadings[rows] for rows in self._ranges]
         return [
             np.sum(
-                [share * one for share, one, same in zip(row, own, alike, strict=True) if same], 0
+                [share * one for share, one, same in zip(row, parts, alike, strict=True) if same], 0
             )
             for row, alike in zip(np.linalg.pinv(mixing), self.alike, strict=True)
         ]
@@ -55,13 +55,13 @@ class _Mixtures:
 def arranged(
     sums: LoadingSums,
     coefficients: Array,
-    radii: tuple[int, ...],
+    widths: tuple[int, ...],
     covariance: Array,
     penalty: float,
 ) -> tuple[Array, list[int], list[Array]]:
     """The matrix that mixes and orders standardised scores of this `covariance`; each new
     component's old place; and its coefficients, whose intercept keeps every partial sum centred."""
-    mixtures, identity = _Mixtures(sums, coefficients, radii), np.eye(len(radii))
+    mixtures, identity = _Mixtures(sums, coefficients, widths), np.eye(len(widths))
     order, free = mixtures.order(identity), mixtures.alike & (identity == 0)
     size = abs(mixtures.left(coefficients[:-1])) or 1
 
@@ -74,7 +74,7 @@ def arranged(
     def cumulative_errors(entries: Array) -> float:
         mixing = mixed(entries)
         errors = sum(map(mixtures.left, np.cumsum(mixtures.parts(mixing)[order], axis=0)))
-        charge = penalty * sum(np.vdot(own, own) for own in mixtures.loadings(mixing))
+        charge = penalty * sum(np.vdot(part, part) for part in mixtures.loadings(mixing))
         return (errors + charge) / size
 
     mixing = identity
@@ -92,6 +92,6 @@ def arranged(
         mixtures.loadings(mixing),
         mixtures.parts(mixing),
     )
-    own = [np.vstack([loadings[n], -mixtures.means @ parts[n]]) for n in order]
-    own[0][-1] += coefficients[-1] + mixtures.means @ coefficients[:-1]
-    return mixing[:, order], order, own
+    ordered = [np.vstack([loadings[n], -mixtures.means @ parts[n]]) for n in order]
+    ordered[0][-1] += coefficients[-1] + mixtures.means @ coefficients[:-1]
+    return mixing[:, order], order, ordered

@@ -5,58 +5,31 @@ momentum, and lose it whenever the loss rises.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._conventions.types import Array
-from .._model.blocks import Block, Blocks, PerBlock
-from .._model.joint_objective import JointIterate, JointObjective
+from .._model.blocks import Block, PerBlock
+from .._model.objective import Iterate, Objective
 from .._model.principal import principal_directions
-from .._model.replay import Together
-from .._model.scale import total_squares
-from .._model.score_update import Method
-from .._model.scores import Moments
+from .._model.replay import Stage
+from .._model.scores import Scores
 from .._runtime.native_threads import blas_threads
-from .._runtime.team import Team
-from .alternation import relative_change
+from .alternation import Loop, relative_change
 from .extraction import Extractor
 from .monitor import Monitor
 from .ordering import arranged
 from .progress import Progress
 from .selection import RadiusSearch
 from .settings import Settings
+from .state import Attempt, Descent, HeldScores, Momentum
 
 # Both starts get so many steps, and then only the better goes on.
 _TRIAL_STEPS = 12
 # The stopping rule averages over so many steps, each of which is worth about so many plain ones.
 _WINDOW, _WORTH = 10, 10
-
-
-@dataclass(frozen=True)
-class _Solved:
-    """The scores of `fit` are the joint update from `origin`, standardised by `moments`."""
-
-    fit: JointIterate
-    origin: Array
-    moments: list[Moments]
-
-
-@dataclass(frozen=True)
-class _Run:
-    """`swept` are the last sweep's scores, and `pace` counts the steps since momentum was lost."""
-
-    best: JointIterate
-    losses: tuple[float, ...]
-    swept: PerBlock | None = None
-    pace: int = 0
-
-    @property
-    def gain(self) -> float:
-        if len(self.losses) <= _WINDOW:
-            return math.inf
-        return relative_change(*self.losses[-1 - _WINDOW :: _WINDOW]) / (_WINDOW * _WORTH)
 
 
 def _beyond(_: Block, scores: Array, before: Array, share: float) -> Array:
@@ -67,99 +40,8 @@ def _principal(block: Block, directions: Array, count: int) -> Array:
     return np.pad(block.data @ directions, ((0, 0), (0, count - directions.shape[1])))
 
 
-def _side_by_side(_: Block, *fields: Array) -> Array:
-    return np.column_stack(fields)
-
-
-def _step(objective: JointObjective, run: _Run) -> _Run:
-    swept, _ = objective.standardised(objective.sweep(run.best))
-    fit, pace = None, run.pace + 1
-    if run.swept is not None and run.pace:
-        ahead = objective.blocks.keep(_beyond, swept, run.swept, run.pace / (run.pace + 3))
-        fit = objective.fit_loadings(objective.standardised(ahead)[0])
-        if not fit.loss < run.best.loss:
-            fit, pace = None, run.pace // 2
-    fit = fit or objective.fit_loadings(swept)
-    best = fit if fit.loss < run.best.loss else run.best
-    return _Run(best, (*run.losses, best.loss), swept, pace)
-
-
-class _Refitter:
-    """`nmse` is that of the working matrix itself."""
-
-    def __init__(self, settings: Settings, team: Team, monitor: Monitor, nmse: float) -> None:
-        self._settings, self._team, self._monitor, self._nmse = settings, team, monitor, nmse
-
-    def _advance(self, objective: JointObjective, run: _Run, limit: int, on_sample: bool) -> _Run:
-        tol, size = self._settings.tol, objective.blocks.n_sites * objective.blocks.m
-        while len(run.losses) <= limit and run.gain > tol and not self._monitor.stopped:
-            run = _step(objective, run)
-            nmse = self._nmse * run.best.loss * size / (objective.total_squares or 1)
-            self._monitor.updated(
-                Progress(
-                    0, max(objective.radii), len(run.losses) - 1, nmse, run.gain, tol, on_sample
-                )
-            )
-        return run
-
-    def _best_from(
-        self, objective: JointObjective, starts: list[JointIterate], on_sample: bool
-    ) -> JointIterate:
-        limit = self._settings.max_iter
-        trials = (
-            self._advance(
-                objective, _Run(start, (start.loss,)), min(_TRIAL_STEPS, limit), on_sample
-            )
-            for start in starts
-        )
-        return self._advance(
-            objective, min(trials, key=lambda run: run.best.loss), limit, on_sample
-        ).best
-
-    def _objective(self, blocks: Blocks, methods: list[Method]) -> JointObjective:
-        return JointObjective(blocks, total_squares(blocks), methods, self._team)
-
-    def run(
-        self,
-        grounds: list[tuple[Blocks, list[Method]]],
-        scores: list[PerBlock],
-        coefficients: Array,
-    ) -> _Solved:
-        """From deflation's `scores` and joint `coefficients`, and from the principal components."""
-        objective = self._objective(*grounds[0])
-        starts = [
-            objective.fit_loadings(objective.blocks.keep(_side_by_side, *scores)),
-            _principal_start(objective),
-        ]
-        if len(grounds) > 1:
-            part = self._objective(*grounds[1])
-            first = _solved(part, coefficients, None).fit
-            found = _solved(
-                objective,
-                self._best_from(part, [first, _principal_start(part)], True).coefficients,
-                None,
-            )
-            if found.fit.loss <= min(start.loss for start in starts):
-                return found
-        best = self._best_from(objective, starts, False)
-        found = _solved(objective, best.coefficients, best.scores)
-        return found if found.fit.loss <= best.loss * (1 + 1e-9) else replace(found, fit=best)
-
-
-def _principal_start(objective: JointObjective) -> JointIterate:
-    blocks, count = objective.blocks, len(objective.radii)
-    # The widest window gets the first principal component, and so on.
-    places = np.argsort(np.argsort([-radius for radius in objective.radii], kind="stable"))
-    directions = principal_directions(blocks, count)
-    directions = directions[:, places] if directions.shape[1] == count else directions
-    return objective.fit_loadings(
-        objective.standardised(blocks.keep(_principal, directions, count))[0]
-    )
-
-
-def _solved(objective: JointObjective, origin: Array, start: Any) -> _Solved:
-    scores, moments = objective.standardised(objective.raw_scores(origin, start))
-    return _Solved(objective.fit_loadings(scores), origin, moments)
+def _side_by_side(_: Block, *maps: Array) -> Array:
+    return np.column_stack(maps)
 
 
 def _products(_: Block, scores: Array) -> Array:
@@ -170,25 +52,109 @@ def _mixed(_: Block, scores: Array, shares: Array) -> Array:
     return scores @ shares
 
 
-def refit(
-    search: RadiusSearch, taken: Extractor, settings: Settings, team: Team, monitor: Monitor
-) -> Together:
+def _best_fit(objective: Objective, descent: Descent) -> Iterate:
+    if descent.best is not None:
+        return descent.best
+    assert descent.momentum is not None
+    return objective.fit_loadings(
+        Scores.of(objective.blocks, descent.momentum.best.on(objective.blocks))
+    )
+
+
+def _step(objective: Objective, descent: Descent) -> Descent:
+    blocks, best, momentum = objective.blocks, _best_fit(objective, descent), descent.momentum
+    swept = objective.sweep(best).standardised(blocks)
+    fit, pace = None, 1 + (momentum.pace if momentum else 0)
+    if momentum is not None and momentum.pace:
+        share, before = momentum.pace / (momentum.pace + 3), momentum.swept.on(blocks)
+        ahead = Scores.of(blocks, blocks.keep(_beyond, swept.values, before, share))
+        fit = objective.fit_loadings(ahead.standardised(blocks))
+        if not fit.loss < best.loss:
+            fit, pace = None, momentum.pace // 2
+    fit = fit or objective.fit_loadings(swept)
+    best = fit if fit.loss < best.loss else best
+    descent, gain = descent.after(best), math.inf
+    if descent.n_updates >= _WINDOW:
+        gain = relative_change(*descent.losses[-1 - _WINDOW :: _WINDOW]) / (_WINDOW * _WORTH)
+    held = HeldScores(blocks, best.scores.values), HeldScores(blocks, swept.values)
+    return replace(descent, gain=gain, momentum=Momentum(*held, pace))
+
+
+def _principal_start(objective: Objective) -> Scores:
+    blocks, count = objective.blocks, len(objective.methods)
+    # The widest window gets the first principal component, and so on.
+    places = np.argsort(np.argsort([-method.radius for method in objective.methods], kind="stable"))
+    directions = principal_directions(blocks, count)
+    directions = directions[:, places] if directions.shape[1] == count else directions
+    return Scores.of(blocks, blocks.keep(_principal, directions, count)).standardised(blocks)
+
+
+def _solved(objective: Objective, origin: Array, start: PerBlock | None = None) -> Scores:
+    return objective.raw_scores(origin, start=start).standardised(objective.blocks)
+
+
+def _descended(loop: Loop, objective: Objective, starts: list[Scores], limit: int) -> Iterate:
+    descent = loop.best_of(objective, _step, starts, min(_TRIAL_STEPS, limit))
+    return _best_fit(
+        objective, loop.descend(objective, _step, loop.attempt.running or descent, limit)
+    )
+
+
+def _together(
+    objectives: list[Objective],
+    deflated: Scores,
+    coefficients: Array,
+    loops: list[Loop],
+    limit: int,
+) -> tuple[Iterate, Array, Any]:
+    """From deflation's result and from the principal components; on the sample, if that does well.
+
+    It gives the fit, the coefficients from which its scores were solved, and their raw moments.
+    """
+    whole, *sample = objectives
+    starts = [deflated, _principal_start(whole)]
+    if sample:
+        first = [_solved(sample[0], coefficients), _principal_start(sample[0])]
+        origin = _descended(loops[1], sample[0], first, limit).coefficients
+        fit = whole.fit_loadings(_solved(whole, origin))
+        if fit.loss <= min(whole.fit_loadings(start).loss for start in starts):
+            return fit, origin, fit.scores.raw_moments
+    best = _descended(loops[0], whole, starts, limit)
+    fit = whole.fit_loadings(_solved(whole, best.coefficients, best.scores.values))
+    return (
+        fit if fit.loss <= best.loss * (1 + 1e-9) else best,
+        best.coefficients,
+        fit.scores.raw_moments,
+    )
+
+
+def refit(search: RadiusSearch, taken: Extractor, settings: Settings, monitor: Monitor) -> Stage:
     """Replace the components that were `taken` by ones that are fitted together."""
-    before, scores, working = list(taken.components), list(taken.scores), list(taken.coefficients)
+    before, maps, working = list(taken.components), list(taken.scores), list(taken.coefficients)
     while taken.components:
         taken.put_back()
-    radii = tuple(part.chosen.radius for part in before)
-    joint = np.vstack(
-        [*(own[:-1] for own in working), np.sum([own[-1] for own in working], axis=0)]
-    )
+    blocks, radii = search.blocks, [part.chosen.radius for part in before]
+    intercept = np.sum([part[-1] for part in working], axis=0)
+    joint = np.vstack([*(part[:-1] for part in working), intercept])
+
+    def describe(objective: Objective, descent: Descent) -> Progress:
+        nmse = taken.nmse * descent.losses[-1] * objective.size / (objective.total_squares or 1)
+        on_sample = objective.blocks is not blocks
+        return Progress(
+            0, max(radii), descent.n_updates, nmse, descent.gain, settings.tol, on_sample
+        )
+
+    attempts = monitor.state.refits = monitor.state.refits or [Attempt(), Attempt()]
+    loops = [Loop(attempts, place, settings.tol, monitor, describe) for place in (0, 1)]
     with blas_threads(1):
-        refitter = _Refitter(settings, team, monitor, taken.nmse)
-        found = refitter.run(search.for_refit(list(radii)), scores, joint)
-        fit, degrees = found.fit, search.blocks.n_sites - 1
-        covariance = np.sum(search.blocks.gather(_products, fit.scores), axis=0) / degrees
-        penalty = settings.ridge * degrees
-        mixing, order, own = arranged(fit.sums, fit.coefficients, radii, covariance, penalty)
-    for shares, number, coefficients in zip(mixing.T, order, own, strict=True):
-        field = search.blocks.keep(_mixed, fit.scores, shares)
-        taken.take(field, coefficients, before[number].chosen, before[number].candidates)
-    return Together(radii, settings.ridge, found.origin, found.moments, mixing, own)
+        objectives = search.joint_objectives(radii)
+        deflated = Scores.of(blocks, blocks.keep(_side_by_side, *maps))
+        fit, origin, moments = _together(objectives, deflated, joint, loops, settings.max_iter)
+        methods, degrees = objectives[0].methods, blocks.n_sites - 1
+        covariance = np.sum(blocks.gather(_products, fit.scores.values), axis=0) / degrees
+        widths, penalty = tuple(method.n_slots for method in methods), settings.ridge * degrees
+        mixing, order, parts = arranged(fit.sums, fit.coefficients, widths, covariance, penalty)
+    for shares, number, coefficients in zip(mixing.T, order, parts, strict=True):
+        scores = blocks.keep(_mixed, fit.scores.values, shares)
+        taken.take(scores, coefficients, before[number].chosen, before[number].candidates)
+    return Stage(methods, origin, moments, mixing, parts)

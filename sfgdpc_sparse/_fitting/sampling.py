@@ -22,8 +22,8 @@ def sampled_sheets(blocks: Blocks) -> dict[Label, int]:
     """The sizes of some sheets spread evenly over all, or of none if there are too few."""
     sizes = {label: size for part in blocks.gather(_sizes) for label, size in part.items()}
     labels, chosen, n_sites = sorted(sizes), set[Label](), 0
-    for turn in count():
-        label = labels[int((0.5 + turn * _GOLDEN) % 1 * len(labels))]
+    for draw in count():
+        label = labels[int((0.5 + draw * _GOLDEN) % 1 * len(labels))]
         n_sites += 0 if label in chosen else sizes[label]
         chosen.add(label)
         if n_sites > _LARGEST_SHARE * blocks.n_sites:

@@ -1,20 +1,19 @@
 """Fit one component at every candidate radius and keep the best (section 2.5 of the paper)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 
-from .._conventions.types import Array
 from .._model.blocks import Block, Blocks
-from .._model.candidate import Candidate
 from .._model.objective import Iterate, Objective
 from .._model.scale import total_squares
-from .._model.score_update import Method
 from .._model.scores import Scores
+from .._model.updates import Method
 from .._runtime import memory
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
-from .candidate_fit import CandidateFit, Stage
+from .alternation import Loop
+from .candidate import Problem, completed, fit_candidate
 from .monitor import Monitor
 from .progress import Progress
 from .sampling import sample_of, sampled_sheets
@@ -29,34 +28,18 @@ _FACTOR_BYTES, _MOST_OVERLAPPED_MEMORY = 700, 0.7
 
 
 @dataclass(frozen=True)
-class Selection:
-    best: Iterate
-    chosen: Candidate
-    candidates: list[Candidate]
-    method: Method
-    origin: Array | None
+class _Ground:
+    """A working matrix, with what all radii share of it."""
 
+    blocks: Blocks
+    methods: dict[int, Method]
+    squares: float
+    starts: list[Scores]
 
-@dataclass(frozen=True)
-class _Listener:
-    """Keeps one radius's place among the `attempts` up to date, and tells the monitor."""
-
-    monitor: Monitor
-    team: Team
-    attempts: list[Attempt]
-    place: int
-    describe: Callable[[Objective, Descent], Progress]
-
-    @property
-    def stopped(self) -> bool:
-        return self.monitor.stopped
-
-    def changed(self, attempt: Attempt) -> None:
-        self.attempts[self.place] = attempt
-        self.team.checkpoint()
-
-    def updated(self, objective: Objective, descent: Descent) -> None:
-        self.monitor.updated(self.describe(objective, descent))
+    def objective(self, radii: list[int], team: Team) -> Objective:
+        return Objective(
+            self.blocks, self.squares, tuple(map(self.methods.__getitem__, radii)), team
+        )
 
 
 def _method(block: Block, radius: int, settings: Settings) -> Method:
@@ -77,27 +60,14 @@ def _methods(blocks: Blocks, settings: Settings) -> dict[int, Method]:
     }
 
 
-@dataclass(frozen=True)
-class _Ground:
-    """A working matrix, with what all radii share of it."""
-
-    blocks: Blocks
-    methods: dict[int, Method]
-    starts: list[Scores]
-    squares: float
-
-    def stage(self, radius: int, team: Team) -> Stage:
-        return Stage(Objective(self.blocks, self.squares, self.methods[radius], team), self.starts)
-
-
 class RadiusSearch:
     """Chooses every radius's solver at once, so that a job too large is refused before any work."""
 
     def __init__(self, blocks: Blocks, settings: Settings, unit: float, team: Team) -> None:
         self.blocks, self._settings, self._unit, self._team = blocks, settings, unit, team
-        self._methods = _methods(blocks, settings)
+        self.methods = _methods(blocks, settings)
         self._sampled = sampled_sheets(blocks) if settings.accelerate else {}
-        choices = [method.choice for method in self._methods.values()]
+        choices = [method.choice for method in self.methods.values()]
         self._small = blocks.n_sites <= _SMALL_GRID_SITES
         # A large grid's solver may come to keep a factor, which its least memory leaves out.
         factors = 0 if self._small else _FACTOR_BYTES * blocks.n_sites * settings.radii[-1] ** 2
@@ -115,65 +85,62 @@ class RadiusSearch:
             return nullcontext(self._team)
         return closing(Team(1 if self._small else self._team.size))
 
-    def for_refit(self, radii: list[int]) -> list[tuple[Blocks, list[Method]]]:
-        """The working matrix as it now stands, and its sample if it has one, with their methods."""
-        grounds = [(self.blocks, [self._methods[radius] for radius in radii])]
-        if self._sampled:
-            part = sample_of(self.blocks, self._sampled)
-            methods = _methods(part, self._settings)
-            grounds.append((part, [methods[radius] for radius in radii]))
-        return grounds
-
-    def _grounds(self, starts: Starts) -> tuple[_Ground, _Ground | None]:
-        blocks, sample = self.blocks, None
+    def _grounds(self, starts: Starts | None) -> list[_Ground]:
+        """The working matrix as it now stands, and its sample if it has one."""
+        blocks, sample = self.blocks, []
         if self._sampled:
             part = sample_of(blocks, self._sampled)
             methods = _methods(part, self._settings)
-            sample = _Ground(part, methods, starts.on_sample(part), total_squares(part))
-        fields = starts.first_on(blocks) if sample else starts.on(blocks)
-        return _Ground(blocks, self._methods, fields, total_squares(blocks)), sample
+            sample = [
+                _Ground(
+                    part, methods, total_squares(part), starts.on_sample(part) if starts else []
+                )
+            ]
+        first = [] if starts is None else starts.first_on(blocks) if sample else starts.on(blocks)
+        return [_Ground(blocks, self.methods, total_squares(blocks), first), *sample]
+
+    def joint_objectives(self, radii: list[int]) -> list[Objective]:
+        return [ground.objective(radii, self._team) for ground in self._grounds(None)]
 
     def select(
         self, starts: Starts, number: int, monitor: Monitor, nmse_before: float
-    ) -> Selection:
-        """Finish the attempts at the component with this index in the monitor's state."""
+    ) -> tuple[Iterate, Attempt]:
+        """Finish the attempts at the component with this index, and give the best."""
         settings, attempts = self._settings, monitor.state.components[number]
         with blas_threads(1):
-            whole, sample = self._grounds(starts)
+            grounds = self._grounds(starts)
         across = self._team if self._side_by_side else Team()
 
         def describe(objective: Objective, descent: Descent) -> Progress:
-            on_sample = sample is not None and objective.blocks is sample.blocks
-            squares = sample.squares if sample and on_sample else whole.squares
+            across.raise_if_abandoned()
+            squares, on_sample = objective.total_squares, objective.blocks is not self.blocks
             nmse = nmse_before * descent.mses[-1] * objective.size / squares if squares else 0.0
-            position = number + 1, objective.method.radius, descent.n_updates
+            position = number + 1, objective.methods[0].radius, descent.n_updates
             return Progress(*position, nmse, descent.gain, settings.tol, on_sample)
 
         @contextmanager
-        def candidate_fit(radius: int) -> Iterator[CandidateFit]:
-            place = settings.radii.index(radius)
-            listener = _Listener(monitor, across, attempts, place, describe)
+        def at(radius: int) -> Iterator[tuple[Loop, Problem, Problem | None]]:
+            loop = Loop(attempts, settings.radii.index(radius), settings.tol, monitor, describe)
             with (
                 self._team_for_one_radius() as team,
-                blas_threads(whole.methods[radius].blas_threads(team.size)),
+                blas_threads(self.methods[radius].blas_threads(team.size)),
             ):
-                stages = whole.stage(radius, team), sample.stage(radius, team) if sample else None
-                yield CandidateFit(*stages, settings, self._unit, attempts[place], listener)
+                whole, *sample = ((one.objective([radius], team), one.starts) for one in grounds)
+                yield loop, whole, sample[0] if sample else None
 
-        def run(radius: int) -> None:
-            with candidate_fit(radius) as fit:
-                if fit.attempt.candidate is None:
+        def fit_radius(radius: int) -> None:
+            if attempts[settings.radii.index(radius)].candidate is None:
+                with at(radius) as problems:
                     # At radius 0, the first principal component is the minimum.
-                    fit.run(starts_at_minimum=radius == 0 and starts.given is None)
+                    fit_candidate(
+                        *problems, settings, self._unit, radius == 0 and starts.given is None
+                    )
 
-        across.map(run, whole.methods)
+        across.map(fit_radius, self.methods)
         best = min(range(len(attempts)), key=lambda place: attempts[place].rank)
         for place in set(range(len(attempts))) - {best}:
             attempts[place] = attempts[place].without_scores()
-        with candidate_fit(settings.radii[best]) as fit:
-            fit.complete()
-            result = fit.best_fit(descent := fit.attempt.finished)
+        with at(settings.radii[best]) as (loop, whole, _):
+            fit = completed(loop, whole, settings, self._unit)
         attempts[best] = attempts[best].without_scores()
-        candidates = [attempt.candidate for attempt in attempts if attempt.candidate is not None]
-        method, origin = whole.methods[settings.radii[best]], descent.origin if descent else None
-        return Selection(result, candidates[best], candidates, method, origin)
+        return fit, attempts[best]

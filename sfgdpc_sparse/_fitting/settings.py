@@ -10,9 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._conventions import checks
-from .._grid.lattice import BOUNDARIES, check_spacing
+from .._conventions.types import Array
+from .._grid.lattice import BOUNDARIES, Lattice, check_spacing
 from .._runtime import memory
 from .._solvers.choice import SOLVERS
+from .auto_spacing import auto_spacing
 from .criteria import CRITERIA
 
 # The estimator's arguments. Its signature repeats them, for its readers.
@@ -49,6 +51,12 @@ PRESETS: dict[str, dict[str, Any]] = {
 def with_preset(name: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The preset's arguments, except for those that are `given`."""
     return given if name is None else PRESETS[checks.one_of("preset", name, tuple(PRESETS))] | given
+
+
+def refuse_grid_options(given: dict[str, Any]) -> None:
+    for name in ("radius", "spacing", "boundary", "periodic"):
+        if not np.all(np.asarray(given[name], object) == DEFAULTS[name]):
+            raise ValueError(f"{name} is for grids, and cannot be used with a table of sites")
 
 
 def _storable(value: Any) -> Any:
@@ -99,29 +107,45 @@ class Settings:
     ridge: float
     gaps: str | None
     refit: bool
+    table_width: int | None = None
 
     def as_json(self, without: Container[str] = ()) -> str:
         params = {name: value for name, value in self.given.items() if name not in without}
         return json.dumps(params, sort_keys=True, default=_storable)
 
-    def for_field(self, shape: tuple[int, ...], m: int) -> Self:
+    def for_field(self, shape: tuple[int, ...], m: int, table: Array | None = None) -> Self:
         """Refuse, before any work, what a grid of this shape with m coefficients cannot bear."""
-        self.require_sites(math.prod(shape))
         if (count := self.n_components or m) > m + _MOST_SPARE_COMPONENTS:
             raise ValueError(
                 f"n_components is {count}, but {m} components already rebuild curves of {m} values"
             )
+        sized = replace(self, n_components=count)
+        if table is not None:
+            refuse_grid_options(self.given)
+            radius = int(table.shape[1] > 1)
+            sized = replace(sized, radii=range(radius, radius + 1), table_width=table.shape[1])
+        sized.require_sites(math.prod(shape))
         check_spacing(self.spacing or (1, 1), shape[-2:], self.periodic)
-        n_slots = (2 * self.radii[-1] + 1) ** 2  # their products are the least that a fit holds
+        n_slots = (2 * sized.radii[-1] + 1) ** 2  # their products are the least that a fit holds
         memory.require(16 * n_slots**2, f"{self._radius_name} {self.radii[-1]}", "a smaller radius")
-        return replace(self, n_components=count)
+        return sized
 
     @property
     def _radius_name(self) -> str:
         return "max_radius" if self.given["radius"] is None else "radius"
 
     def require_sites(self, n_sites: int) -> None:
-        checks.radius_fits(self.radii[-1], n_sites, self._radius_name)
+        if self.table_width is None:
+            checks.radius_fits(self.radii[-1], n_sites, self._radius_name)
+        else:
+            checks.table_fits(self.table_width, n_sites)
+
+    def spacing_for(self, lines: tuple[Array, Array]) -> tuple[int, int]:
+        """For a field's `probe_lines`."""
+        return self.spacing or auto_spacing(lines, self.radii[-1], self.periodic, self.standardize)
+
+    def lattice(self, kept: Array, spacing: tuple[int, int], table: Array | None = None) -> Lattice:
+        return Lattice(kept, self.boundary, self.periodic, spacing=spacing, table=table)
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> Self:

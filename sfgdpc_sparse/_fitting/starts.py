@@ -7,15 +7,19 @@ import numpy as np
 from .._conventions.types import Array
 from .._model.blocks import Block, Blocks
 from .._model.principal import principal_directions
-from .._model.scores import Scores, along_direction
+from .._model.scores import Scores
 
 
 def _given(block: Block, values: Array) -> Array:
     return block.sheets.pack(values)
 
 
+def _projected(block: Block, direction: Array) -> Array:
+    return block.data @ direction
+
+
 def _along(blocks: Blocks, direction: Array) -> Scores:
-    return Scores.made_by(blocks, along_direction, direction).standardised(blocks)
+    return Scores.of(blocks, blocks.keep(_projected, direction)).standardised(blocks)
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Starts:
 
     def _first(self, blocks: Blocks) -> Scores:
         if self.given is not None:
-            return Scores.made_by(blocks, _given, self.given).standardised(blocks)
+            return Scores.of(blocks, blocks.keep(_given, self.given)).standardised(blocks)
         return _along(blocks, principal_directions(blocks, 1)[:, 0])
 
     def first_on(self, blocks: Blocks) -> list[Scores]:

@@ -1,26 +1,33 @@
-"""Where a fit stands. It saves no score field, which one update brings back, so it is small."""
+"""Where a fit stands. Only a refit saves scores: elsewhere one update brings them back."""
 
 import math
+from base64 import b64decode, b64encode
+from collections import ChainMap
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from .._conventions.types import Array
+from .._model.blocks import Block, Blocks, PerBlock
 from .._model.candidate import Candidate
 from .._model.objective import Iterate
 from .._solvers.record import SolveRecord
+
+_MOST_SAVED_SITES = 1 << 23
+_RENAMED = {"refit": "updated"}  # since release ce2bc58
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
     """Coefficients with the loss and half its gradient there, once the scores are solved for.
 
-    `refit` is the plain update from them, and `metric` the curvature that such an update assumes.
+    A plain update leads from them to `updated`, and assumes the curvature `metric`.
     """
 
     coefficients: Array
-    refit: Array
+    updated: Array
     loss: float
     gradient: Array
     metric: Array
@@ -34,6 +41,47 @@ class QuasiNewton:
     changes: Array
     point: Point | None = None
     backtracks: int = 0
+
+
+def _by_sheet(block: Block, values: Array) -> dict[str, str]:
+    pairs = block.sheets.with_rows()
+    return {
+        str(tuple(map(int, sheet.label))): b64encode(values[rows].astype("<f8").tobytes()).decode()
+        for sheet, rows in pairs
+    }
+
+
+def _packed(block: Block, saved: dict[str, str]) -> Array:
+    texts = (saved[str(tuple(map(int, sheet.label)))] for sheet in block.sheets.members)
+    values = np.concatenate([np.frombuffer(b64decode(text), "<f8") for text in texts])
+    return values.reshape(block.sheets.n_sites, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldScores:
+    """Scores in their blocks; or as they were saved, by sheet, so that any blocks can take them."""
+
+    blocks: Blocks | None
+    values: Any
+
+    def on(self, blocks: Blocks) -> PerBlock:
+        return blocks.keep(_packed, self.values) if self.blocks is None else self.values
+
+    def by_sheet(self) -> dict[str, str]:
+        if self.blocks is None:
+            return self.values
+        if self.blocks.n_sites > _MOST_SAVED_SITES:
+            raise MemoryError("the scores are too many to save")
+        return dict(ChainMap(*self.blocks.gather(_by_sheet, self.values)))
+
+
+@dataclass(frozen=True, eq=False)
+class Momentum:
+    """A refit's best scores, its last sweep's, and the steps since it last lost its momentum."""
+
+    best: HeldScores
+    swept: HeldScores
+    pace: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +102,7 @@ class Descent:
     gain: float = math.inf
     search: QuasiNewton | None = None
     best: Iterate | None = None
+    momentum: Momentum | None = None
 
     @classmethod
     def starting_at(cls, fit: Iterate) -> Self:
@@ -98,13 +147,15 @@ class Attempt:
 
 @dataclass(eq=False)
 class FitState:
-    """For each component that has been begun, an attempt at each candidate radius.
+    """For each component that has been begun, an attempt at each candidate radius; then
+    the refit's attempts, on the whole field and on its sample.
 
     An attempt is only ever replaced whole, so the state can be saved while threads work on it.
     """
 
     seed: int
     components: list[list[Attempt]] = field(default_factory=list)
+    refits: list[Attempt] = field(default_factory=list)
 
     @classmethod
     def new(cls, seed: int | None) -> Self:
@@ -112,19 +163,23 @@ class FitState:
 
     def to_plain(self) -> Any:
         """What JSON can hold, with every number exact."""
-        return _to_plain(self)
+        with suppress(Exception):  # a refit's scores may be too many, or lost with their workers
+            return _to_plain(self)
+        return _to_plain(replace(self, refits=[]))
 
     @staticmethod
     def from_plain(plain: Any) -> "FitState":
         return _from_plain(plain)
 
 
-_KINDS = (Point, QuasiNewton, Descent, Attempt, FitState, SolveRecord, Candidate)
+_KINDS = (Momentum, Point, QuasiNewton, Descent, Attempt, FitState, SolveRecord, Candidate)
 
 
 def _to_plain(value: Any) -> Any:
     if isinstance(value, Iterate):
         return None
+    if isinstance(value, HeldScores):
+        return {"kind": "scores", "value": value.by_sheet()}
     if is_dataclass(value):
         parts = {entry.name: _to_plain(getattr(value, entry.name)) for entry in fields(value)}
         return {"kind": type(value).__name__, "value": parts}
@@ -146,5 +201,9 @@ def _from_plain(plain: Any) -> Any:
         return np.array(plain["value"], float).reshape(plain["shape"])
     if plain["kind"] == "tuple":
         return tuple(_from_plain(plain["value"]))
+    if plain["kind"] == "scores":
+        return HeldScores(None, plain["value"])
     kind = {kind.__name__: kind for kind in _KINDS}[plain["kind"]]
-    return kind(**{name: _from_plain(part) for name, part in plain["value"].items()})
+    return kind(
+        **{_RENAMED.get(name, name): _from_plain(part) for name, part in plain["value"].items()}
+    )

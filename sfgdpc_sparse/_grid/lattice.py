@@ -1,5 +1,6 @@
 """The sites of a fit: which are kept, how their edges behave and what each weighs."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -35,7 +36,8 @@ class Lattice:
     """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1.
 
     `spacing` multiplies the window's row and column offsets. With a leading axis in `kept`, it is
-    a stack of fields, which no window joins.
+    a stack of fields, which no window joins. If the windows are given as a `table`, the sites form
+    one column, and that window counts as radius 1.
     """
 
     kept: Array
@@ -43,6 +45,7 @@ class Lattice:
     periodic: bool = False
     weights: Array = field(default_factory=lambda: np.empty(0))
     spacing: tuple[int, int] = (1, 1)
+    table: Array | None = None
 
     def __post_init__(self) -> None:
         _check_ring(self.periodic, self.spacing, self.shape[1])
@@ -54,6 +57,9 @@ class Lattice:
     @cached_property
     def n_sites(self) -> int:
         return int(np.count_nonzero(self.kept))
+
+    def radius_of(self, n_slots: int) -> int:
+        return math.isqrt(n_slots) // 2 if self.table is None else int(n_slots > 1)
 
     def to_grid(self, values: Array, fill: float = np.nan) -> Array:
         """Lay one value, or one row of values, for each site out on the grid."""

@@ -1,10 +1,9 @@
-"""The slot table of a lattice at one radius, stored once for each distinct window."""
+"""The table of a regular grid at one radius, stored once for each distinct window."""
 
 import hashlib
 import os
 import threading
 from collections import OrderedDict
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,10 @@ from sfgdpc_kernels import windows
 
 from .._conventions.types import Array
 from .._runtime import memory
-from .._runtime.derived import Deriving
 from .lattice import Lattice
+from .table import Windows
 
 _BOUNDARY_CODES = {"compact": windows.COMPACT, "clamp": windows.CLAMP, "self": windows.SELF}
-_CHUNK_SITES = 16384
 
 
 def design_offsets(radius: int) -> Array:
@@ -28,7 +26,7 @@ def design_offsets(radius: int) -> Array:
     )
 
 
-class Neighbourhood(Deriving):
+class Neighbourhood(Windows):
     """Sites with the same window share a class, and the slot table has one row for each class.
 
     A full rectangle has at most (2k+1)² classes, whatever its size. `index` is the flattened grid
@@ -36,9 +34,7 @@ class Neighbourhood(Deriving):
     """
 
     def __init__(self, lattice: Lattice, radius: int) -> None:
-        super().__init__()
-        self.lattice, self.radius = lattice, radius
-        self.n_sites, self.n_slots = lattice.n_sites, (2 * radius + 1) ** 2
+        super().__init__(lattice, radius, (2 * radius + 1) ** 2)
         self.stride = lattice.shape[1] + 4 * radius
         numbers = lattice.to_grid(np.arange(self.n_sites, dtype=np.int32), windows.MASKED)
         self.index = lattice.pad(numbers, 2 * radius, windows.OUTSIDE).ravel()
@@ -55,9 +51,10 @@ class Neighbourhood(Deriving):
         )
         offsets = self.steps[..., 0].astype(np.int32) * self.stride + self.steps[..., 1]
         self.slots = (self.index, self.positions, self.classes, offsets)
-        n_chunks = -(-self.n_sites // _CHUNK_SITES)
-        edges = [self.n_sites * chunk // n_chunks for chunk in range(n_chunks + 1)]
-        self.chunks = list(pairwise(edges))
+
+    def span(self, start: int, stop: int) -> tuple[int, int]:
+        reach = (self.radius + 1) * self.lattice.shape[1]
+        return max(0, start - reach), min(self.n_sites, stop + reach)
 
     def classify(self, labels: Array) -> tuple[Array, Array]:
         """Group sites by the labels in their windows: each site's class, and a site of each."""

@@ -4,6 +4,7 @@ With a spacing of d, they are ``grid[a::d, b::d]`` of each field. The paper's mo
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ from .._runtime.derived import Deriving
 from .._runtime.team import Team
 from .lattice import Lattice
 from .neighbourhood import Neighbourhood, recent_neighbourhoods
+from .table import Windows, given_windows, joint_windows
 
 _Result = TypeVar("_Result")
 Label = tuple[int, ...]
@@ -39,17 +41,20 @@ def split(lattice: Lattice, first: Label = (0, 0, 0)) -> Iterator[Sheet]:
     numbers, (down, across) = numbers.reshape(-1, *lattice.shape), lattice.spacing
     counts = len(numbers), *np.minimum(lattice.spacing, lattice.shape)
     for field, row, col in product(*map(range, counts)):
-        own = numbers[field, row::down, col::across]
-        if len(sites := own[kept := own >= 0]):
+        cells = numbers[field, row::down, col::across]
+        if len(sites := cells[kept := cells >= 0]):
             weights = lattice.weights[sites] if len(lattice.weights) else lattice.weights
-            sheet = Lattice(np.ascontiguousarray(kept), lattice.boundary, lattice.periodic, weights)
+            sheet = replace(
+                lattice, kept=np.ascontiguousarray(kept), weights=weights, spacing=(1, 1)
+            )
             yield Sheet((first[0] + field, first[1] + row, first[2] + col), sheet, sites)
 
 
 class SheetGroup(Deriving):
     """`count` sheets with the same lattice, and so the same score matrix.
 
-    Their sites follow one another, sheet by sheet, in `rows` of the data.
+    Their sites follow one another, sheet by sheet, in `rows` of the data. A group that is one of
+    many `varied` ones shares no windows with other fits, and keeps none if it is `frugal`.
     """
 
     def __init__(
@@ -57,51 +62,49 @@ class SheetGroup(Deriving):
         lattice: Lattice,
         count: int = 1,
         start: int = 0,
-        windows: Callable[["SheetGroup", int], Neighbourhood] | None = None,
+        varied: bool = False,
+        frugal: bool = False,
     ) -> None:
         super().__init__()
-        self.lattice, self.count, self._windows = lattice, count, windows or _shared
+        self.lattice, self.count, self.varied, self._frugal = lattice, count, varied, frugal
         self.rows = slice(start, start + count * lattice.n_sites)
 
-    def neighbourhood(self, radius: int) -> Neighbourhood:
-        return self._windows(self, radius)
+    def keeps(self, radii: tuple[int, ...]) -> bool:
+        """The windows of varied sheets can outweigh the data, above all for several components."""
+        return not self.varied or not (self._frugal or (len(radii) > 1 and self.rows.stop > 1e5))
+
+    def windows(self, radii: tuple[int, ...]) -> Windows:
+        """For components of these radii together."""
+        return self.derived(_windows, radii) if self.keeps(radii) else _windows(self, radii)
 
 
-def _recent(group: SheetGroup, radius: int) -> Neighbourhood:
-    return recent_neighbourhoods.get(group.lattice, radius)
-
-
-def _new(group: SheetGroup, radius: int) -> Neighbourhood:
-    return Neighbourhood(group.lattice, radius)
-
-
-def _shared(group: SheetGroup, radius: int) -> Neighbourhood:
-    return group.derived(_recent, radius)
-
-
-def _own(group: SheetGroup, radius: int) -> Neighbourhood:
-    return group.derived(_new, radius)
+def _windows(group: SheetGroup, radii: tuple[int, ...]) -> Windows:
+    lattice, radius = group.lattice, radii[0]
+    if len(radii) > 1:
+        return joint_windows([group.windows((radius,)) for radius in radii])
+    if radius and lattice.table is not None:
+        return given_windows(lattice)
+    shared = not group.varied and lattice.table is None
+    return recent_neighbourhoods.get(lattice, radius) if shared else Neighbourhood(lattice, radius)
 
 
 class Sheets:
-    """Sheets in groups. Arrays over their sites are *packed*: in the order of `members`.
-
-    `frugal` makes the windows of `varied` sheets anew at each use: they can outweigh the data.
-    """
+    """Sheets in groups. Arrays over their sites are *packed*: in the order of `members`."""
 
     def __init__(self, source: Lattice | Sequence[Sheet], frugal: bool = False) -> None:
         alike: dict[tuple[object, ...], list[Sheet]] = {}
         for sheet in split(source) if isinstance(source, Lattice) else source:
-            own = sheet.lattice
-            alike.setdefault((own.shape, own.kept.tobytes(), own.weights.tobytes()), []).append(
+            grid = sheet.lattice
+            alike.setdefault((grid.shape, grid.kept.tobytes(), grid.weights.tobytes()), []).append(
                 sheet
             )
         self.members = [sheet for group in alike.values() for sheet in group]
         self.varied = len(alike) > _FEW_GROUPS
-        windows = _shared if not self.varied else _new if frugal else _own
         self.groups, self.n_sites = list[SheetGroup](), 0
         for group in alike.values():
-            self.groups.append(SheetGroup(group[0].lattice, len(group), self.n_sites, windows))
+            self.groups.append(
+                SheetGroup(group[0].lattice, len(group), self.n_sites, self.varied, frugal)
+            )
             self.n_sites = self.groups[-1].rows.stop
         self.weights = _joined([sheet.lattice.weights for sheet in self.members])
         orders = [sheet.sites for sheet in self.members if sheet.sites is not None]

@@ -125,12 +125,12 @@ class WeightRange:
     @staticmethod
     def parts(weights: Any, kept: Any) -> list[Any]:
         """The arguments of `checked`, from NumPy or Dask arrays. `kept` may be counts."""
-        own = np.where(kept > 0, weights, 0)
-        largest = own.max()
-        shares = np.maximum(own / np.where(largest > 0, largest, 1), 0)
+        at_sites = np.where(kept > 0, weights, 0)
+        largest = at_sites.max()
+        shares = np.maximum(at_sites / np.where(largest > 0, largest, 1), 0)
         # In float32, cos(90°) is a hair below zero.
-        negative, unknown = (own < -1e-7 * largest).sum(), (~np.isfinite(own)).sum()
-        lower = ((kept > 0) & (own < largest)).any()
+        negative, unknown = (at_sites < -1e-7 * largest).sum(), (~np.isfinite(at_sites)).sum()
+        lower = ((kept > 0) & (at_sites < largest)).any()
         return [largest, (shares * kept).sum() / kept.sum(), lower, negative, unknown]
 
     @classmethod
@@ -152,19 +152,13 @@ class WeightRange:
         return np.maximum(weights / self.largest, 0) / self.mean_share
 
 
-def relative_weights(weights: Any, kept: Array) -> Array:
+def weighted(lattice: Lattice, weights: Any, limits: WeightRange | None = None) -> Lattice:
+    """With a grid of weights. A part of a field brings the `limits` of the whole."""
     if weights is None:
-        return np.empty(0)
-    values = site_values("weights", weights, kept)
-    return WeightRange.checked(*WeightRange.parts(values, np.ones(len(values), bool))).relative(
-        values
-    )
-
-
-def make_lattice(
-    kept: Array, boundary: str, periodic: bool, weights: Any, spacing: tuple[int, int]
-) -> Lattice:
-    return Lattice(kept, boundary, periodic, relative_weights(weights, kept), spacing)
+        return replace(lattice, weights=np.empty(0))
+    values = site_values("weights", weights, lattice.kept)
+    limits = limits or WeightRange.checked(*WeightRange.parts(values, np.ones(len(values), bool)))
+    return replace(lattice, weights=limits.relative(values))
 
 
 def each_field_alone(lattice: Lattice) -> Lattice:
@@ -173,15 +167,23 @@ def each_field_alone(lattice: Lattice) -> Lattice:
         return lattice
     counts = lattice.kept.reshape(-1, *lattice.shape).sum(axis=(1, 2))
     parts = np.split(lattice.weights, counts.cumsum()[:-1])
-    parts = [own / own.mean() if np.ptp(own) else np.ones(len(own)) for own in parts]
+    parts = [part / part.mean() if np.ptp(part) else np.ones(len(part)) for part in parts]
     weights = np.concatenate(parts)
     return replace(lattice, weights=weights if np.ptp(weights) else np.empty(0))
 
 
-def lattice_of_fields(
-    kept: Array, boundary: str, periodic: bool, weights: Any, spacing: tuple[int, int]
-) -> Lattice:
+def weighted_by_field(lattice: Lattice, weights: Any) -> Lattice:
     """For applying a fit, in which no field may depend on those that come with it."""
-    if weights is not None and not site_values("weights", weights, kept).any():
+    if weights is not None and not site_values("weights", weights, lattice.kept).any():
         weights = None
-    return each_field_alone(make_lattice(kept, boundary, periodic, weights, spacing))
+    return each_field_alone(weighted(lattice, weights))
+
+
+def as_column(X: Any) -> Array:
+    """Curves at the sites of a table, as a grid of one column."""
+    values = checks.real_array("X", X)
+    if values.ndim not in (2, 3):
+        raise ValueError(
+            f"with sites, X must have shape (N, m) or (fields, N, m), not {values.shape}"
+        )
+    return as_grid(values[..., None, :], stack=True)

@@ -21,7 +21,10 @@ from .variables import choose_variable, without_repeated_positions
 
 def _from_netcdf_variable(variable: Any) -> xr.DataArray:
     group = variable.group()
-    settings = {own: (own.mask, own.scale, own.chartostring) for own in group.variables.values()}
+    settings = {
+        variable: (variable.mask, variable.scale, variable.chartostring)
+        for variable in group.variables.values()
+    }
     try:
         with opening_lock, warnings.catch_warnings(action="ignore"):
             store = xr.backends.NetCDF4DataStore(group)
@@ -30,22 +33,22 @@ def _from_netcdf_variable(variable: Any) -> xr.DataArray:
             )
             return choose_variable({"/": dataset}, variable.name, "the file").compute()
     finally:  # xarray turns these off, and the caller still has the file open
-        for own, (mask, scale, text) in settings.items():
-            own.set_auto_mask(mask)
-            own.set_auto_scale(scale)
-            own.set_auto_chartostring(text)
+        for stored, (mask, scale, text) in settings.items():
+            stored.set_auto_mask(mask)
+            stored.set_auto_scale(scale)
+            stored.set_auto_chartostring(text)
 
 
 def _middles_like(stamps: xr.DataArray, stored: xr.DataArray) -> Array | None:
     """From the file's own intervals; for times beyond it, only if it stamps them at their end."""
-    own, middles = stamps.values, stored[MIDDLE].values
+    dates, middles = stamps.values, stored[MIDDLE].values
     known = dict(zip(stored[stamps.name].values.ravel(), middles.ravel(), strict=True))
-    if all(stamp in known for stamp in own):
-        return np.array([known[stamp] for stamp in own])
-    if len(own) > 1 and (own[1:] > own[:-1]).all():
-        first, step = next(iter(known)), own[1] - own[0]
+    if all(stamp in known for stamp in dates):
+        return np.array([known[stamp] for stamp in dates])
+    if len(dates) > 1 and (dates[1:] > dates[:-1]).all():
+        first, step = next(iter(known)), dates[1] - dates[0]
         if 2.5 * (first - known[first]) > step:
-            return own - np.concatenate([[step], own[1:] - own[:-1]]) / 2
+            return dates - np.concatenate([[step], dates[1:] - dates[:-1]]) / 2
     return None
 
 
@@ -56,7 +59,7 @@ def _with_what_its_file_says(data: xr.DataArray) -> xr.DataArray:
     if MIDDLE in data.coords or not (bounded or (mapping and mapping not in data.coords)):
         return data
     source = next(
-        (own.encoding["source"] for own in (data, *bounded) if "source" in own.encoding), None
+        (array.encoding["source"] for array in (data, *bounded) if "source" in array.encoding), None
     )
     with opening_lock, contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
         groups = open_groups(Path(source))  # type: ignore[arg-type]

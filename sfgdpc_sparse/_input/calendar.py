@@ -43,8 +43,8 @@ class Period:
     phases: Array
 
     def only(self, chosen: Array) -> Self:
-        own = {name: getattr(self, name)[chosen] for name in ("samples", "elapsed", "phases")}
-        return replace(self, **own)
+        picked = {name: getattr(self, name)[chosen] for name in ("samples", "elapsed", "phases")}
+        return replace(self, **picked)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Calendar:
     @classmethod
     def from_json(cls, text: str) -> Self:
         parts: dict[str, Any] = json.loads(text)
-        pairs: Any = {name: tuple(own) for name, own in parts.items() if isinstance(own, list)}
+        pairs: Any = {name: tuple(part) for name, part in parts.items() if isinstance(part, list)}
         return cls(**parts | pairs)
 
     def _bounds(self, date: Any) -> tuple[Any, Any, Any]:
@@ -92,10 +92,10 @@ class Calendar:
         found = []
         for (label, start, end), group in groupby(order, lambda n: self._bounds(dates[n])):
             samples = np.array(list(group))
-            own = [dates[n] for n in samples]
-            elapsed = phases = np.array([(date - start).total_seconds() for date in own])
+            members = [dates[n] for n in samples]
+            elapsed = phases = np.array([(date - start).total_seconds() for date in members])
             if self.period == "year":
-                days = [(date.month - start.month) % 12 * 31 + date.day - 1 for date in own]
+                days = [(date.month - start.month) % 12 * 31 + date.day - 1 for date in members]
                 phases = DAY * np.array(days) + elapsed % DAY
             found.append(
                 Period(label, start, (end - start).total_seconds(), samples, elapsed, phases)
@@ -124,9 +124,12 @@ class Calendar:
 
     def with_season(self, periods: list[Period], step: float) -> Self:
         """The curve reaches half a step past the earliest sample, and past the latest."""
-        before = min(own.elapsed[0] for own in periods)
-        after = min(own.length - own.elapsed[-1] for own in periods)
-        first, last = min(own.phases[0] for own in periods), max(own.phases[-1] for own in periods)
+        before = min(period.elapsed[0] for period in periods)
+        after = min(period.length - period.elapsed[-1] for period in periods)
+        first, last = (
+            min(period.phases[0] for period in periods),
+            max(period.phases[-1] for period in periods),
+        )
         margins = float(before - step / 2), float(after - step / 2)
         return replace(
             self, margins=margins, cover=(float(first - step / 2), float(last + step / 2))
@@ -136,8 +139,8 @@ class Calendar:
         """Other rules, by which a spline need not reach so far past the samples: with those centred
         in their period, and then stretched over all of it."""
         low, high = (
-            float(min(own[0] for own in positions)),
-            float(max(own[-1] for own in positions)),
+            float(min(placed[0] for placed in positions)),
+            float(max(placed[-1] for placed in positions)),
         )
         yield replace(self, low=-(1 - low - high) / 2)
         yield replace(self, low=low, width=high - low or 1)

@@ -50,7 +50,7 @@ class _Page:
         """GDAL masks the stored numbers, and only then are they scaled."""
         with _opened(self.path) as file:
             stored = file.read(
-                keys, window=tuple((own.start, own.stop) for own in window), masked=True
+                keys, window=tuple((side.start, side.stop) for side in window), masked=True
             )
             values = np.empty(stored.shape, np.result_type(stored.dtype, np.float32))
             for place, (band, page) in enumerate(zip(keys, stored, strict=True)):
@@ -80,7 +80,9 @@ class _Raster:
 
 def _name_axes(grid: xr.DataArray, crs: Any) -> None:
     for axis, role, way in (("x", "longitude", "east"), ("y", "latitude", "north")):
-        if (name := next((own for own in (axis, f"{axis}c") if own in grid.coords), None)) is None:
+        if (
+            name := next((label for label in (axis, f"{axis}c") if label in grid.coords), None)
+        ) is None:
             continue
         unit, factor = crs.units_factor  # to radians, or to metres
         if crs.is_geographic:
@@ -101,8 +103,8 @@ def _grid_of(file: Any) -> xr.DataArray:
     with warnings.catch_warnings(action="ignore", category=PendingDeprecationWarning):
         places = affine_to_coords(file.transform, file.width, file.height)
     coords = {
-        n if own.ndim == 1 else f"{n}c": (n if own.ndim == 1 else ("y", "x"), own)
-        for n, own in places.items()
+        n if place.ndim == 1 else f"{n}c": (n if place.ndim == 1 else ("y", "x"), place)
+        for n, place in places.items()
     }
     empty = np.broadcast_to(np.zeros((), file.dtypes[0].replace("_int16", "64")), file.shape)
     grid = xr.DataArray(empty, {} if file.gcps[0] else coords, ("y", "x"))
@@ -122,7 +124,7 @@ def _grid_of(file: Any) -> xr.DataArray:
 def _raster(path: Path, account: Account) -> _Raster:
     with _opened(str(path)) as file:
         # rasterio sorts GTIFF_DIR:10 before GTIFF_DIR:2.
-        pages = sorted(file.subdatasets, key=lambda own: (len(own), own)) or [str(path)]
+        pages = sorted(file.subdatasets, key=lambda page: (len(page), page)) or [str(path)]
         raster = _Raster(path, _grid_of(file), [], [], [], file.tags())
         place = file.shape, file.transform, file.crs
     for number, page in enumerate(pages, 1):
@@ -214,12 +216,16 @@ def _as_array(raster: _Raster, request: Request, account: Account) -> xr.DataArr
         columns = _described_dimensions(raster, request, account)
     coords, table = tabled(columns, count, sort=False)
     if len(columns) == 1:  # with any repeats, as in netCDF
-        coords, table = {name: np.asarray(own) for name, own in columns.items()}, np.arange(count)
+        coords, table = (
+            {name: np.asarray(column) for name, column in columns.items()},
+            np.arange(count),
+        )
     elif np.count_nonzero(table >= 0) < count:
         raise ValueError(f"{raster.path} has two bands for one place along {', '.join(columns)}")
     values = map_stack(raster.bands, table, grid.shape, np.result_type(grid.dtype, np.float32))
     along = {
-        dim: decoded_time(dim, xr.Variable(dim, own, attrs.get(dim))) for dim, own in coords.items()
+        dim: decoded_time(dim, xr.Variable(dim, values, attrs.get(dim)))
+        for dim, values in coords.items()
     }
     name = raster.tags[0].get("NETCDF_VARNAME", DEFAULT_NAME)
     if request.variable not in (None, name, DEFAULT_NAME):
@@ -241,8 +247,8 @@ def _in_one_band_order(rasters: list[_Raster]) -> None:
         if sorted(raster.descriptions) == sorted(names):
             order = [raster.descriptions.index(name) for name in names]
             columns: Any = raster.bands, raster.descriptions, raster.tags
-            for own in columns:
-                own[:] = [own[place] for place in order]
+            for column in columns:
+                column[:] = [column[place] for place in order]
         elif (
             set(raster.descriptions) & set(names)
             and _DIMENSION_TAG not in str(raster.tags[0])
@@ -257,9 +263,11 @@ def _in_one_band_order(rasters: list[_Raster]) -> None:
 def open_geotiffs(paths: Sequence[Path], request: Request, account: Account) -> list[xr.DataArray]:
     """Files without dates of their own get those of their names, or else of their first bands."""
     rasters = [_raster(path, account) for path in paths]
-    _in_one_band_order(sorted(rasters, key=lambda own: own.path.name))
+    _in_one_band_order(sorted(rasters, key=lambda raster: raster.path.name))
     arrays = [_as_array(raster, request, account) for raster in rasters]
-    if len(account.paths) == 1 or any(is_time(c) for own in arrays for c in own.coords.values()):
+    if len(account.paths) == 1 or any(
+        is_time(c) for array in arrays for c in array.coords.values()
+    ):
         return arrays
     sources = {
         "file names": [path.name for path in paths],
@@ -273,8 +281,9 @@ def open_geotiffs(paths: Sequence[Path], request: Request, account: Account) -> 
                 break
     if not found:
         return arrays
-    kind = max(found, key=lambda own: found[own].n_distinct)
+    kind = max(found, key=lambda source: found[source].n_distinct)
     account.guesses.append(_said(kind, sources[kind], found[kind]))
     return [
-        own.assign_coords(time=date) for own, date in zip(arrays, found[kind].dates, strict=True)
+        array.assign_coords(time=date)
+        for array, date in zip(arrays, found[kind].dates, strict=True)
     ]

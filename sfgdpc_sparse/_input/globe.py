@@ -81,14 +81,14 @@ def _projected_points(data: xr.DataArray, axes: Axes) -> Array | None:
     factors = [
         1.0
         if crs.is_geographic
-        else _metres_in_a_unit(own, crs) / crs.axis_info[0].unit_conversion_factor
-        for own in (x, y)
+        else _metres_in_a_unit(axis, crs) / crs.axis_info[0].unit_conversion_factor
+        for axis in (x, y)
     ]
     east, north = (
-        (in_degrees(own) if crs.is_geographic else own.variable * factor)
+        (in_degrees(axis) if crs.is_geographic else axis.variable * factor)
         .set_dims(sizes)
         .values.astype(float)
-        for own, factor in zip((x, y), factors, strict=True)
+        for axis, factor in zip((x, y), factors, strict=True)
     )
     if crs.geodetic_crs is None:
         return np.dstack([east, north, np.zeros_like(east)])
@@ -120,7 +120,9 @@ def area_weights(data: xr.DataArray, axes: Axes) -> xr.Variable:
         north, east = geographic(data, "latitude"), geographic(data, "longitude")
         if north is not None and east is not None and north.ndim == east.ndim == 2:
             angles = in_degrees(north), in_degrees(east).transpose(*north.dims)
-            return xr.Variable(north.dims, _cell_areas(on_sphere(*(own.values for own in angles))))
+            return xr.Variable(
+                north.dims, _cell_areas(on_sphere(*(angle.values for angle in angles)))
+            )
         if (points := _projected_points(data, axes)) is not None:
             return xr.Variable((axes.row, axes.col), _cell_areas(points))
         latitude = None

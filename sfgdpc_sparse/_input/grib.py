@@ -22,10 +22,10 @@ from .matching import grid_orders
 from .request import Account, Request, listed
 
 _Column = Callable[[Message], Any]
-_BY_VALID_TIME: dict[str, _Column] = {"time": lambda own: own.valid}
+_BY_VALID_TIME: dict[str, _Column] = {"time": lambda message: message.valid}
 _BY_START_AND_STEP: dict[str, _Column] = {
-    "time": lambda own: own.start,
-    "step": lambda own: own.valid - own.start,
+    "time": lambda message: message.start,
+    "step": lambda message: message.valid - message.start,
 }
 _MOST_CHOICES = 3
 
@@ -38,17 +38,19 @@ def _condition(text: str) -> tuple[str, bool, list[str]]:
 
 def _meeting(messages: list[Message], text: str) -> list[Message]:
     key, wanted, values = _condition(text)
-    if found := [own for own in messages if (own.keys[key] in values) == wanted]:
+    if found := [message for message in messages if (message.keys[key] in values) == wanted]:
         return found
-    known = sorted({own.keys[key] for own in messages})
+    known = sorted({message.keys[key] for message in messages})
     raise ValueError(f"--where {text} leaves no message; {key} is {listed(known)}")
 
 
 def _label(quantity: tuple[str, ...], quantities: list[Any]) -> str:
     """Its name, after whatever tells it from others of that name."""
-    namesakes = [own for own in quantities if own[-1] == quantity[-1]]
+    namesakes = [identity for identity in quantities if identity[-1] == quantity[-1]]
     telling = [
-        part for n, part in enumerate(quantity[:-1]) if len({own[n] for own in namesakes}) > 1
+        part
+        for n, part in enumerate(quantity[:-1])
+        if len({quantity[n] for quantity in namesakes}) > 1
     ]
     return "/".join([*telling, quantity[-1]])
 
@@ -59,17 +61,17 @@ def _of_one_quantity(messages: list[Message], request: Request, account: Account
         groups.setdefault(message.quantity, []).append(message)
     labels = {quantity: _label(quantity, list(groups)) for quantity in sorted(groups)}
     if request.variable is None:  # a lone map, such as a land mask, holds no curves
-        candidates = [own for own in labels if len(groups[own]) > 1] or list(labels)
+        candidates = [quantity for quantity in labels if len(groups[quantity]) > 1] or list(labels)
     else:
         *kinds, name = request.variable.strip("/").split("/")
         if len(kinds) == 1 and kinds[0].isdigit():
             kinds = released_group(messages[0].path, int(kinds[0]), name)
         named = [
-            own
-            for own in labels
-            if name in (own[-1], own[-1].partition("_")[0] * (name == "unknown"))
+            quantity
+            for quantity in labels
+            if name in (quantity[-1], quantity[-1].partition("_")[0] * (name == "unknown"))
         ]
-        candidates = [own for own in named if set(kinds) <= set(own)]
+        candidates = [quantity for quantity in named if set(kinds) <= set(quantity)]
     if not candidates:
         raise ValueError(
             f"the GRIB messages have no variable {request.variable!r}; "
@@ -78,9 +80,9 @@ def _of_one_quantity(messages: list[Message], request: Request, account: Account
     if len(candidates) > 1:
         raise ValueError(
             "the GRIB messages hold several variables that could be fitted: "
-            f"{', '.join(labels[own] for own in candidates)}. Choose one with {request.option}"
+            f"{', '.join(map(labels.__getitem__, candidates))}. Choose one with {request.option}"
         )
-    if others := [label for own, label in labels.items() if own != candidates[0]]:
+    if others := [label for key, label in labels.items() if key != candidates[0]]:
         count = len(messages) - len(groups[candidates[0]])
         account.left_out.append(f"{count} message(s) of other variables: {listed(others)}")
     return groups[candidates[0]]
@@ -89,7 +91,7 @@ def _of_one_quantity(messages: list[Message], request: Request, account: Account
 def _columns(messages: list[Message], times: dict[str, _Column]) -> dict[str, list[Any]]:
     """In cfgrib's order: the member, the times, and then the level."""
     member, *others = messages[0].place
-    places = {key: [own.place.get(key, 0) for own in messages] for key in (member, *others)}
+    places = {key: [message.place.get(key, 0) for message in messages] for key in (member, *others)}
     return (
         {member: places[member]} | {n: list(map(of, messages)) for n, of in times.items()} | places
     )
@@ -103,7 +105,7 @@ def _picked(messages: list[Message], request: Request, account: Account) -> list
     """Picking messages, and not a slice of their table, leaves no holes where that has some."""
     columns = _columns(messages, _BY_START_AND_STEP)
     if len(set(columns["time"])) == 1:
-        columns["time"] = [own.valid for own in messages]
+        columns["time"] = [message.valid for message in messages]
     kept = np.ones(len(messages), bool)
     for dim in [dim for dim in request.isel if dim in columns]:
         values = sorted(set(columns[dim]), reverse=_descends(template_of(messages[0]), dim))
@@ -115,7 +117,7 @@ def _picked(messages: list[Message], request: Request, account: Account) -> list
         )
     if not kept.any():
         raise ValueError("no GRIB message has all that --isel picks")
-    return [own for own, keep in zip(messages, kept, strict=True) if keep]
+    return [message for message, keep in zip(messages, kept, strict=True) if keep]
 
 
 def _by_place(messages: list[Message], times: dict[str, _Column]) -> list[list[Message]]:
@@ -142,7 +144,7 @@ class _Clashes:
     def first_in(self, messages: list[Message]) -> tuple[Message, Message] | None:
         for first, *others in _by_place(messages, self._times):
             for other in others:
-                maps = (_map_of(own, self._shapes) for own in (first, other))
+                maps = (_map_of(message, self._shapes) for message in (first, other))
                 alike = first.keys["period"] == other.keys["period"]
                 if not (alike and np.array_equal(*maps, equal_nan=True)):  # type: ignore[misc]
                     return first, other
@@ -151,27 +153,31 @@ class _Clashes:
     def ways_out(self, messages: list[Message], pair: tuple[Message, Message]) -> Iterator[str]:
         """Options that have been tried, and leave a curve with one message for each place."""
 
-        def works(own: list[Message]) -> bool:
-            return len(_by_place(own, self._times)) > 1 and self.first_in(own) is None
+        def works(chosen: list[Message]) -> bool:
+            return len(_by_place(chosen, self._times)) > 1 and self.first_in(chosen) is None
 
         columns = _columns(messages, _BY_START_AND_STEP)
         if pair[0].start != pair[1].start:
             for dim in ("step", "time"):
                 first = min(columns[dim])
                 if works(
-                    [own for own, at in zip(messages, columns[dim], strict=True) if at == first]
+                    [
+                        message
+                        for message, at in zip(messages, columns[dim], strict=True)
+                        if at == first
+                    ]
                 ):
                     yield f"one {'step' if dim == 'step' else 'forecast'} (--isel {dim}=0)"
             if (
                 len(messages)
-                == np.prod([len(set(own)) for own in columns.values()])
+                == np.prod([len(set(column)) for column in columns.values()])
                 == len(_by_place(messages, _BY_START_AND_STEP))
             ):
                 yield "each forecast as a field (--split time --curve-dim step)"
             return
         for key in ("period", *CHOOSING_KEYS):
             for value in (
-                sorted({own.keys[key] for own in pair})
+                sorted({message.keys[key] for message in pair})
                 if pair[0].keys[key] != pair[1].keys[key]
                 else ()
             ):
@@ -189,15 +195,18 @@ def _one_for_each_place(
             for way, _ in zip(clashes.ways_out(messages, pair), range(_MOST_CHOICES), strict=False)
         ]
         where = " and ".join(
-            f"{own.path.name} (from {own.start.item()}, over {own.keys['period']})" for own in pair
+            f"{message.path.name} (from {message.start.item()}, over {message.keys['period']})"
+            for message in pair
         )
         raise ValueError(
             f"two GRIB messages of {pair[0].quantity[-1]} are for the same level, member and time, "
             f"{pair[0].valid.item()}: in {where}. Choose "
             + ", or ".join([*ways, "the latest forecast, and the last given (--duplicates last)"])
         )
-    ordered = (sorted(own, key=lambda message: message.start) for own in _by_place(messages, times))
-    kept = [own[-1 if request.duplicates == "last" else 0] for own in ordered]
+    ordered = (
+        sorted(rivals, key=lambda message: message.start) for rivals in _by_place(messages, times)
+    )
+    kept = [rivals[-1 if request.duplicates == "last" else 0] for rivals in ordered]
     if (count := len(messages) - len(kept)) and request.duplicates:
         account.left_out.append(f"{count} message(s) for a place that has another, by --duplicates")
     elif count:
@@ -216,16 +225,16 @@ def _times_for(messages: list[Message], request: Request) -> dict[str, _Column]:
 
 def _maps(messages: list[Message], template: xr.DataArray) -> list[tuple[Any, Any]]:
     grids, sources = dict[str, Any](), dict[Any, GribMaps]()
-    grid = template.drop_vars([name for name, own in template.coords.items() if not own.ndim])
+    grid = template.drop_vars([name for name, coord in template.coords.items() if not coord.ndim])
     for message in messages:
         if (mark := message.keys["md5GridSection"]) not in grids:
-            own, names = template_of(message), (str(messages[0].path), str(message.path))
+            theirs, names = template_of(message), (str(messages[0].path), str(message.path))
             try:
-                if own.sizes != grid.sizes:
+                if theirs.sizes != grid.sizes:
                     raise ValueError(
                         f"{names[1]} and {names[0]} are on different grids: the size differs"
                     )
-                orders = grid_orders(grid, own, None, names)
+                orders = grid_orders(grid, theirs, None, names)
             except ValueError as error:
                 marks = [one.keys["md5GridSection"] for one in messages]
                 raise ValueError(
@@ -233,12 +242,15 @@ def _maps(messages: list[Message], template: xr.DataArray) -> list[tuple[Any, An
                 ) from error
             grids[mark] = {grid.get_axis_num(dim): order for dim, order in orders.items()}
         sources.setdefault((message.path, mark), GribMaps(message.path, grid.shape, grids[mark]))
-    return [(sources[own.path, own.keys["md5GridSection"]], own.offset) for own in messages]
+    return [
+        (sources[message.path, message.keys["md5GridSection"]], message.offset)
+        for message in messages
+    ]
 
 
 def _tell_periods(messages: list[Message], account: Account) -> None:
     periods, kind = (
-        list(dict.fromkeys(own.keys["period"] for own in messages)),
+        list(dict.fromkeys(message.keys["period"] for message in messages)),
         messages[0].quantity[1],
     )
     if len(periods) > 1:
@@ -255,31 +267,35 @@ def _tell_periods(messages: list[Message], account: Account) -> None:
 def open_gribs(paths: Sequence[Path], request: Request, account: Account) -> xr.DataArray:
     """Every dimension that `isel` picks from is left with one entry."""
     keys = [_condition(text)[0] for text in request.where]
-    messages = [own for path in paths for own in messages_in(path, keys)]
+    messages = [message for path in paths for message in messages_in(path, keys)]
     for text in request.where:
         count, messages = len(messages), _meeting(messages, text)
         account.left_out.append(f"{count - len(messages)} message(s), by --where {text}")
     messages = _picked(_of_one_quantity(messages, request, account), request, account)
     times = _times_for(messages, request)
     messages = sorted(
-        _one_for_each_place(messages, times, request, account), key=lambda own: own.valid
+        _one_for_each_place(messages, times, request, account), key=lambda message: message.valid
     )
     _tell_periods(messages, account)
     template = template_of(messages[0])
     values, table = tabled(_columns(messages, times), len(messages))
     if holes := np.count_nonzero(table < 0):
-        sizes = " x ".join(f"{dim} ({len(own)})" for dim, own in values.items() if len(own) > 1)
+        sizes = " x ".join(
+            f"{dim} ({len(labels)})" for dim, labels in values.items() if len(labels) > 1
+        )
         note(f"{holes} of the maps for {sizes} have no GRIB message, and are missing")
-    coords = {name: own.variable for name, own in template.coords.items() if own.ndim}
-    for axis, (dim, own) in enumerate(values.items()):
+    coords = {name: coord.variable for name, coord in template.coords.items() if coord.ndim}
+    for axis, (dim, labels) in enumerate(values.items()):
         if _descends(template, dim):
-            own, table = own[::-1], np.flip(table, axis)
-        if len(own) > 1 or dim in (*times, *template.coords):
+            labels, table = labels[::-1], np.flip(table, axis)
+        if len(labels) > 1 or dim in (*times, *template.coords):
             attrs = template[dim].attrs if dim in template.coords else {"long_name": dim}
             coords[dim] = (
-                xr.Variable(dim, own, attrs) if len(own) > 1 else xr.Variable((), own[0], attrs)
+                xr.Variable(dim, labels, attrs)
+                if len(labels) > 1
+                else xr.Variable((), labels[0], attrs)
             )
-    dims = [dim for dim, own in values.items() if len(own) > 1]
+    dims = [dim for dim, labels in values.items() if len(labels) > 1]
     stack = map_stack(_maps(messages, template), table.squeeze(), template.shape, np.float32)
     data = xr.DataArray(xr.Variable((*dims, *template.dims), stack, template.attrs), coords)
     data.encoding["picked"] = {*values, "step", "time"}

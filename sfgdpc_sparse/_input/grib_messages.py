@@ -75,7 +75,7 @@ def _name(message: Any) -> str:
         if (name := message.get(key)) not in (None, "unknown", "undef", "~"):
             return name
     return "_".join(
-        ["unknown", *(str(own) for key in _UNNAMED if (own := message.get(key)) is not None)]
+        ["unknown", *(str(number) for key in _UNNAMED if (number := message.get(key)) is not None)]
     )
 
 
@@ -92,7 +92,7 @@ def _period(message: Any) -> str:
 def _described(path: Path, offset: Any, message: Any, keys: Sequence[str]) -> Message:
     kind = str(message.get("typeOfLevel"))
     place = {"number": message.get("number", 0), kind: message.get("level:float", 0.0)}
-    place |= {key: own for key in SPECTRAL_KEYS if (own := message.get(key)) is not None}
+    place |= {key: number for key in SPECTRAL_KEYS if (number := message.get(key)) is not None}
     known = {key: str(message.get(key)) for key in (*CHOOSING_KEYS, *keys)}
     quantity = kind, str(message.get("stepType")), _name(message)
     dates = _date(message, "data"), _date(message, "validity")
@@ -152,7 +152,7 @@ def released_group(path: Path, number: int, name: str) -> list[str]:
     """Earlier releases numbered the groups that cfgrib makes of a file, as in 0/t."""
     with _reading(path) as cfgrib, warnings.catch_warnings(action="ignore"):
         groups = cfgrib.open_datasets(str(path), backend_kwargs={"indexpath": ""})
-    found = [own[name].attrs for own in groups[number : number + 1] if name in own]
+    found = [group[name].attrs for group in groups[number : number + 1] if name in group]
     return [attrs[f"GRIB_{key}"] for attrs in found for key in ("typeOfLevel", "stepType")] or [
         str(number)
     ]

@@ -33,14 +33,16 @@ class _Part:
     validity: Validity | None
 
     def read(self, indexers: dict[Any, Any]) -> Array:
-        own = {
+        local = {
             dim: self.orders[dim][key] if dim in self.orders else key
             for dim, key in indexers.items()
             if dim in self.variable.dims
         }
-        own = {dim: key if isinstance(key, slice) else as_indexer(key) for dim, key in own.items()}
+        local = {
+            dim: key if isinstance(key, slice) else as_indexer(key) for dim, key in local.items()
+        }
         try:
-            values = self.variable.isel(own).compute().set_dims(list(indexers)).values
+            values = self.variable.isel(local).compute().set_dims(list(indexers)).values
         except (RuntimeError, OSError) as error:
             raise ValueError(f"{self.path} is truncated or damaged: {error}") from error
         return values if self.validity is None else self.validity.apply(values)[0]
@@ -81,9 +83,9 @@ class _Joined(BackendArray):
 
 def _in_one_calendar(arrays: list[xr.DataArray]) -> list[xr.DataArray]:
     """xarray decodes the real calendar to NumPy's dates up to 2262, and to cftime's after it."""
-    for name in [name for name, own in arrays[0].coords.items() if holds_dates(own)]:
+    for name in [name for name, coord in arrays[0].coords.items() if holds_dates(coord)]:
         dated = [array[name] for array in arrays if name in array.coords]
-        if all(map(holds_dates, dated)) and len({own.dtype.kind for own in dated}) > 1:
+        if all(map(holds_dates, dated)) and len({coord.dtype.kind for coord in dated}) > 1:
             arrays = [
                 array.assign_coords(
                     {name: array[name].copy(data=as_datetime64(array[name].values))}
@@ -98,7 +100,7 @@ def _without_overlaps(
 ) -> Array:
     """Which steps to keep: of two at one time with the same values, the first."""
     kept = np.append(True, steps[1:] != steps[:-1])
-    dims = [own for own in parts[0].variable.dims if own != dim]
+    dims = [name for name in parts[0].variable.dims if name != dim]
     for step in np.flatnonzero(~kept):
         one, other = (
             parts[owners[n]].read({dim: places[n : n + 1], **dict.fromkeys(dims, slice(None))})
@@ -165,14 +167,14 @@ def joined(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
         )
         for array, path, rule in zip(arrays, paths, rules, strict=True)
     ]
-    coords = {name: own.variable for name, own in first.coords.items()}
+    coords = {name: coord.variable for name, coord in first.coords.items()}
     if len(arrays) > 1:
         kept = _without_overlaps(parts, dim, np.concatenate(steps)[order], owners, places)
         order, owners, places = order[kept], owners[kept], places[kept]
         coords = {
-            name: own
-            for name, own in coords.items()
-            if dim not in own.dims and not holds_dates(first[name])
+            name: coord
+            for name, coord in coords.items()
+            if dim not in coord.dims and not holds_dates(first[name])
         }
         for name in (dim, MIDDLE):
             if (
@@ -183,7 +185,7 @@ def joined(arrays: list[xr.DataArray], paths: Sequence[str]) -> xr.DataArray:
                 coords[name] = xr.Variable(dim, joined[order], first[name].attrs)
     sizes = {**({} if dim in first.dims else {dim: 0}), **first.sizes, dim: len(owners)}
     lazy = indexing.LazilyIndexedArray(_Joined(parts, sizes, dim, owners, places))
-    attrs = {name: own for name, own in first.attrs.items() if name not in PACKING}
+    attrs = {name: value for name, value in first.attrs.items() if name not in PACKING}
     data = xr.DataArray(xr.Variable(list(sizes), lazy, attrs), coords, name=first.name)
     data.encoding["preferred_chunks"] = first.encoding.get("preferred_chunks", {})
     data.encoding[ENCODING_KEY] = rules[0] if shared else Validity()

@@ -15,7 +15,7 @@ _VOTERS = 15
 
 def least_step(*coordinates: Array) -> float:
     """Infinite if none has two values."""
-    steps = [np.diff(np.unique(own[np.isfinite(own)])) for own in coordinates]
+    steps = [np.diff(np.unique(values[np.isfinite(values)])) for values in coordinates]
     return float(np.concatenate(steps).min(initial=np.inf))
 
 
@@ -59,7 +59,7 @@ def on_sphere(latitude: Array, longitude: Array) -> Array:
 def misplaced(wanted: Array, given: Array) -> Array:
     """For two (rows, columns, axes) grids of points: where they are not the same."""
     sides = [np.linalg.norm(np.diff(wanted, axis=axis), axis=2) for axis in (0, 1)]
-    step = max((np.median(own[own > 0]) for own in sides if (own > 0).any()), default=0)
+    step = max((np.median(side[side > 0]) for side in sides if (side > 0).any()), default=0)
     return np.linalg.norm(wanted - given, axis=2) > max(ROUNDING * step, 4e-7)
 
 

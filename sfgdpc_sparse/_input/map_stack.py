@@ -31,21 +31,23 @@ class _MapStack(BackendArray):
     def _read(self, key: tuple[Any, ...]) -> Array:
         picks = [np.arange(size)[entry] for size, entry in zip(self.shape, key, strict=True)]
         lines, depth = list(map(np.atleast_1d, picks)), self._table.ndim
-        values = np.full([len(own) for own in lines], np.nan, self.dtype)
+        values = np.full([len(line) for line in lines], np.nan, self.dtype)
         wanted: dict[MapSource, list[tuple[Any, Any]]] = {}
         for place, number in np.ndenumerate(self._table[np.ix_(*lines[:depth])]):
             if number >= 0 and values.size:
                 wanted.setdefault(self._maps[number][0], []).append((place, self._maps[number][1]))
         for source, entries in wanted.items():
-            window = tuple(slice(int(own.min()), int(own.max()) + 1) for own in lines[depth:])
-            inner = np.ix_(*(own - own.min() for own in lines[depth:]))
-            whole = all((np.diff(own) == 1).all() for own in lines[depth:])
-            step = max(1, _BATCH_VALUES // int(np.prod([own.stop - own.start for own in window])))
+            window = tuple(slice(int(line.min()), int(line.max()) + 1) for line in lines[depth:])
+            inner = np.ix_(*(line - line.min() for line in lines[depth:]))
+            whole = all((np.diff(line) == 1).all() for line in lines[depth:])
+            step = max(
+                1, _BATCH_VALUES // int(np.prod([side.stop - side.start for side in window]))
+            )
             for start in range(0, len(entries), step):
                 places, keys = zip(*entries[start : start + step], strict=True)
                 for place, page in zip(places, source.read(list(keys), window), strict=True):
                     values[place] = page if whole else page[inner]
-        return values.reshape([own.size for own in picks if own.ndim])
+        return values.reshape([pick.size for pick in picks if pick.ndim])
 
 
 def map_stack(

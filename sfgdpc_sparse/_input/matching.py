@@ -81,7 +81,7 @@ def _check_alike(first: xr.DataArray, other: xr.DataArray, paths: tuple[str, str
     if not same_unit(ours, theirs):
         raise ValueError(f"the units differ: {ours} in {paths[0]}, {theirs} in {paths[1]}")
     systems = [projection_of(array.coords) for array in (first, other)]
-    told = all(systems) or any(geographic(own, "latitude") is None for own in (first, other))
+    told = all(systems) or any(geographic(array, "latitude") is None for array in (first, other))
     if told and not same_projection(*systems):
         ours, theirs = map(projection_name, systems)
         raise ValueError(
@@ -106,8 +106,8 @@ def joining_dim(arrays: list[xr.DataArray], paths: Sequence[str]) -> Any:
             ours, theirs = (np.sort(array[name].values, axis=None) for array in (first, other))
             if _is_position(first[name]) and name in first.dims and len(ours) != len(theirs):
                 raise ValueError(f"{path} and {paths[0]} are on different grids: {name} differs")
-            own = name in first.dims or first[name].ndim == 0
-            if own and not _is_position(first[name]) and not _close(ours, theirs, False):
+            describes = name in first.dims or first[name].ndim == 0
+            if describes and not _is_position(first[name]) and not _close(ours, theirs, False):
                 differing.setdefault(name, path)
     timed = [name for name in differing if _tells_time(first[name])]
     # The date of a forecast is the one that it is valid for.
@@ -121,13 +121,13 @@ def joining_dim(arrays: list[xr.DataArray], paths: Sequence[str]) -> Any:
         )
     )
     found = timed[:1] + sorted((name for name in differing if name not in timed), key=str)
-    if not found and not any(is_time(own) for own in first.coords.values()):
+    if not found and not any(is_time(coord) for coord in first.coords.values()):
         raise ValueError(
             "the files have no time coordinate, nor a date in their attributes. "
             "Add one, or stack them with xarray and call decompose"
         )
     if not found:
-        time = next(own for own in first.coords.values() if is_time(own))
+        time = next(coord for coord in first.coords.values() if is_time(coord))
         raise ValueError(
             f"the files hold repeated times: all have {time.name} {time.values.flat[0]}, "
             "and nothing else tells them apart. Is one given twice?"
@@ -148,10 +148,12 @@ def grid_orders(
     for dim in (dim for dim in first.dims if dim != joined):
         ranks = np.argsort(np.argsort(first[dim].values, kind="stable"))
         orders[dim] = np.argsort(other[dim].values, kind="stable")[ranks]
-    places = [own for own in first.coords.values() if _is_position(own) and joined not in own.dims]
-    places = [own for own in places if own.name in other.coords]
+    places = [
+        coord for coord in first.coords.values() if _is_position(coord) and joined not in coord.dims
+    ]
+    places = [coord for coord in places if coord.name in other.coords]
     turnable = sorted(
-        {dim for own in places if own.name not in first.dims for dim in own.dims}, key=str
+        {dim for coord in places if coord.name not in first.dims for dim in coord.dims}, key=str
     )
     failed = []
     for turned in product((1, -1), repeat=len(turnable)):
@@ -160,14 +162,14 @@ def grid_orders(
         }
         # Where the positions show that a file is turned over, its own index says nothing.
         wrong = [
-            own.name
-            for own in places
-            if dict(zip(turnable, turned, strict=True)).get(own.name) != -1
+            coord.name
+            for coord in places
+            if dict(zip(turnable, turned, strict=True)).get(coord.name) != -1
             and not _close(
-                own.values,
-                other[own.name]
+                coord.values,
+                other[coord.name]
                 .variable.isel(tried, missing_dims="ignore")
-                .transpose(*own.dims)
+                .transpose(*coord.dims)
                 .values,
                 True,
             )

@@ -199,7 +199,7 @@ class Validity:
 
     def _decoded(self, numbers: Array, names: Sequence[str]) -> Array:
         """By xarray, so that the values have the same bits as if it had opened the file."""
-        if not (attrs := {name: own for name, own in self.scaling if name in names}):
+        if not (attrs := {name: term for name, term in self.scaling if name in names}):
             return numbers
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
             alone = xr.Dataset({"own": (list(map(str, range(numbers.ndim))), numbers, attrs)})
@@ -227,7 +227,7 @@ class Validity:
         marked, _, extent = self._marked(values := self._decoded(values, _SCALING[2:]))
         n_values = int(np.count_nonzero(~np.isnan(values) & ~marked))
         rejected = (values[_outside(values, ends, extent) & ~marked] for ends in self.ranges)
-        return [Rejected(own.size, n_values, _some_kinds(own)) for own in rejected]
+        return [Rejected(rule.size, n_values, _some_kinds(rule)) for rule in rejected]
 
     def judged(self, censuses: Sequence[list[Rejected]]) -> Self:
         """With only the range that makes sense, for the `census` of each part of a field."""

@@ -17,12 +17,14 @@ _SIZE = r"(?!(?:[kcm]?m|deg|min|arc[a-z]*|px|days?|d)(?![a-z]))"
 _MARKS = ("", "-", "_", ".")
 _DAYS = [mark.join(order) for order in (("%Y", "%m", "%d"), ("%Y", "%j")) for mark in _MARKS]
 _TURNED = [
-    mark.join(own)
-    for own in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"), ("%d", "%b", "%Y"))
+    mark.join(order)
+    for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"), ("%d", "%b", "%Y"))
     for mark in _MARKS
 ]
 _MONTHS = [
-    m.join(own) for own in (("%Y", "%m"), ("%m", "%Y"), ("%Y", "%b"), ("%b", "%Y")) for m in _MARKS
+    m.join(order)
+    for order in (("%Y", "%m"), ("%m", "%Y"), ("%Y", "%b"), ("%b", "%Y"))
+    for m in _MARKS
 ]
 _CLOCKS = ["%H", *(mark.join(("%H", "%M", "%S")[:n]) for n in (2, 3) for mark in (*_MARKS, ":"))]
 
@@ -78,24 +80,30 @@ def _readings(names: list[str], pattern: str, expression: re.Pattern[str]) -> li
         return []
     matches, readings = [list(expression.finditer(name)) for name in names], []
     for number in count():
-        own = [found[number] if number < len(found) else None for found in matches]
-        if not any(own):
+        nth = [found[number] if number < len(found) else None for found in matches]
+        if not any(nth):
             break
-        dates = np.array([match and _parsed(match[1], pattern) for match in own], "M8[us]")
+        dates = np.array([match and _parsed(match[1], pattern) for match in nth], "M8[us]")
         if not np.isnat(dates).all():
-            readings.append(DateReading(pattern, dates, [m.span(1) if m else (0, 0) for m in own]))
+            readings.append(DateReading(pattern, dates, [m.span(1) if m else (0, 0) for m in nth]))
     return readings
 
 
 def _guesses(names: list[str]) -> list[DateReading]:
     def read(patterns: list[str]) -> list[DateReading]:
-        return [one for own in patterns for one in _readings(names, own, _expression(own, True))]
+        return [
+            one
+            for pattern in patterns
+            for one in _readings(names, pattern, _expression(pattern, True))
+        ]
 
     readings = read([*_DAYS, *_TURNED, *_MONTHS, "%Y"])
-    days = {own.pattern for own in readings if re.search("%[dj]", own.pattern)}
+    days = {reading.pattern for reading in readings if re.search("%[dj]", reading.pattern)}
     if re.search(r"\d{9}", names[0]):  # a clock that follows at once hides the day
         days |= {"%Y%m%d", "%Y%j"}
-    starts = {own.spans[0][0] for own in readings if own.fits and own.pattern != "%Y"}
+    starts = {
+        reading.spans[0][0] for reading in readings if reading.fits and reading.pattern != "%Y"
+    }
     for day, mark, clock in product(sorted(days), ("", "T", " ", *_MARKS[1:]), _CLOCKS):
         for timed in read([day + mark + clock]):
             if timed.spans[0][0] + len(datetime.max.strftime(day + mark)) in starts:
@@ -123,27 +131,29 @@ def dates_in(names: list[str], pattern: str | None = None) -> DateReading | None
                 _expression(pattern, False).pattern.replace(r"(?<!\d)", "").replace(r"(?!\d)", "")
             )
             readings = _readings(names, pattern, re.compile(loose, re.IGNORECASE))
-        if fitting := [own for own in readings if own.fits]:
-            return min(fitting, key=lambda own: own.rank)
+        if fitting := [reading for reading in readings if reading.fits]:
+            return min(fitting, key=lambda reading: reading.rank)
         why = _unread(names, readings[0]) if readings else f"{pattern} finds no date in {names[0]}"
         raise ValueError(f"--date-format {why}")
-    readings = [own for own in _guesses(names) if 2 * np.isnat(own.dates).sum() <= len(names)]
+    readings = [
+        reading for reading in _guesses(names) if 2 * np.isnat(reading.dates).sum() <= len(names)
+    ]
     if not readings:
         return None
-    readings.sort(key=lambda own: (own.rank, not own.fits))
+    readings.sort(key=lambda reading: (reading.rank, not reading.fits))
     best = readings[0]
     if not best.fits:
         # A longer pattern may fit some names by chance, where a shorter one tells them all apart.
         start = best.rank[2]
-        shorter = (own for own in readings if own.fits and own.rank[2] == start)
+        shorter = (reading for reading in readings if reading.fits and reading.rank[2] == start)
         if (whole := next(shorter, None)) is None or whole.n_distinct < len(names):
             raise ValueError(
                 f"no one date pattern fits all the names: {_unread(names, best)}. "
                 "Rename it, or leave it out"
             )
         best = whole
-    rivals = [own for own in readings if own.fits and own.rank == best.rank]
-    if other := next((own for own in rivals if (own.dates != best.dates).any()), None):
+    rivals = [reading for reading in readings if reading.fits and reading.rank == best.rank]
+    if other := next((reading for reading in rivals if (reading.dates != best.dates).any()), None):
         raise ValueError(
             f"the dates in names such as {names[0]} can be read in two ways. Choose the first "
             f"(--date-format {best.pattern}) or the second (--date-format {other.pattern})"

@@ -82,10 +82,10 @@ def open_dataset(path: Path) -> xr.Dataset:
 
 def _with_durations(dataset: xr.Dataset) -> xr.Dataset:
     """Coordinates that xarray wrote from durations, and marked so. Other hours stay numbers."""
-    for name, own in list(dataset.coords.items()):
-        if str(own.attrs.get("dtype")).startswith("timedelta64"):
+    for name, coord in list(dataset.coords.items()):
+        if str(coord.attrs.get("dtype")).startswith("timedelta64"):
             alone = xr.decode_cf(
-                xr.Dataset({"own": own.variable.to_base_variable()}), decode_timedelta=True
+                xr.Dataset({"own": coord.variable.to_base_variable()}), decode_timedelta=True
             )
             dataset.coords[name] = alone["own"].variable
     return dataset
@@ -97,4 +97,4 @@ def open_groups(path: Path) -> dict[str, xr.Dataset]:
     if kind is None and why_unreadable(path).startswith("it is a MATLAB"):  # 7.3 opens as HDF5
         raise ValueError(f"{path} is not a netCDF file: {why_unreadable(path)}")
     groups = _open(path, xr.open_groups, decode_times=False, mask_and_scale=False)
-    return {name: _with_durations(own) for name, own in groups.items()}
+    return {name: _with_durations(group) for name, group in groups.items()}

@@ -29,7 +29,9 @@ class FieldSpan:
 
 def _refuse_time_zone(coordinate: xr.DataArray) -> None:
     # In older versions of xarray, only the index remembers the zone.
-    if any(getattr(own.dtype, "tz", None) for own in (coordinate, *coordinate.indexes.values())):
+    if any(
+        getattr(labels.dtype, "tz", None) for labels in (coordinate, *coordinate.indexes.values())
+    ):
         raise ValueError(
             f"the times in {coordinate.name} carry a time zone; remove it with tz_localize(None) "
             "for local days, or with tz_convert(None) for UTC"
@@ -89,10 +91,11 @@ def periods_of(times: xr.DataArray, calendar: Calendar) -> list[Period]:
 
 def pooled_step(periods: list[Period]) -> float:
     """The usual step within periods, or else between them."""
-    steps = np.concatenate([np.diff(own.elapsed) for own in periods])
+    steps = np.concatenate([np.diff(period.elapsed) for period in periods])
     if not len(steps):
         seconds = [
-            (own.start - periods[0].start).total_seconds() + own.elapsed[0] for own in periods
+            (period.start - periods[0].start).total_seconds() + period.elapsed[0]
+            for period in periods
         ]
         steps = np.append(np.diff(seconds), 0)
     return float(np.quantile(steps, 0.95, method="lower"))
@@ -104,7 +107,7 @@ def calendar_fields(times: xr.DataArray, period: str) -> tuple[list[FieldSpan], 
     If no period is covered from end to end, the record is of one season, which then spans a curve.
     """
     periods = periods_of(times, calendar := Calendar(period))
-    steps = np.concatenate([np.diff(own.elapsed) for own in periods] + [[np.inf]])
+    steps = np.concatenate([np.diff(period.elapsed) for period in periods] + [[np.inf]])
     if (
         calendar := calendar.around_the_season(periods, np.quantile(steps, 0.5, method="lower"))
     ).lead:
@@ -118,17 +121,19 @@ def calendar_fields(times: xr.DataArray, period: str) -> tuple[list[FieldSpan], 
     if seasonal := len(periods) > 1 and sum(season.margins) > 0.5 * step:
         calendar = season
     fields, short = [], []
-    for own in periods:
-        before = own.elapsed[0] - calendar.margins[0]
-        after = own.length - own.elapsed[-1] - calendar.margins[1]
-        cut = (own is periods[0] and before > 0.9 * step) or (own is periods[-1] and after > step)
+    for given in periods:
+        before = given.elapsed[0] - calendar.margins[0]
+        after = given.length - given.elapsed[-1] - calendar.margins[1]
+        cut = (given is periods[0] and before > 0.9 * step) or (
+            given is periods[-1] and after > step
+        )
         if cut and before + after > 1.5 * step + seasonal * min(step, DAY):  # for leap years
-            first, last = as_dates(times.values[own.samples[[0, -1]]])
-            short.append(f"{own.label} (from {first} to {last})")
+            first, last = as_dates(times.values[given.samples[[0, -1]]])
+            short.append(f"{given.label} (from {first} to {last})")
         else:
-            leap_day = calendar.leap_day(own)
+            leap_day = calendar.leap_day(given)
             fields.append(
-                FieldSpan(own.label, own.samples, calendar.positions(own), None, leap_day)
+                FieldSpan(given.label, given.samples, calendar.positions(given), None, leap_day)
             )
     if not fields:
         raise ValueError(f"the data holds no complete {period}; incomplete: {', '.join(short)}")

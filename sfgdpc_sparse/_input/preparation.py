@@ -24,6 +24,6 @@ class Preparation:
     @classmethod
     def taken_from(cls, arguments: dict[str, Any]) -> tuple[Self, dict[str, Any]]:
         """These arguments, and the others."""
-        own = {entry.name for entry in fields(cls)}
-        taken = cls(**{name: value for name, value in arguments.items() if name in own})
-        return taken, {name: value for name, value in arguments.items() if name not in own}
+        names = {entry.name for entry in fields(cls)}
+        taken = cls(**{name: value for name, value in arguments.items() if name in names})
+        return taken, {name: value for name, value in arguments.items() if name not in names}

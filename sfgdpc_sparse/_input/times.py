@@ -41,8 +41,8 @@ def _months_since(counts: Array, origin: str, calendar: str) -> Array:
     year, month, day = (*map(int, re.findall(r"\d+", origin)[:3]), 1, 1)[:3]
 
     def start(count: int) -> Any:
-        years, own = divmod(month - 1 + count, 12)
-        return cftime.datetime(year + years, own + 1, 1, calendar=calendar, has_year_zero=None)
+        years, in_year = divmod(month - 1 + count, 12)
+        return cftime.datetime(year + years, in_year + 1, 1, calendar=calendar, has_year_zero=None)
 
     def date(count: float) -> Any:
         whole = int(np.floor(count + 1e-3))
@@ -153,8 +153,8 @@ def interval_middles(stamps: xr.DataArray, bounds: xr.Variable) -> Array | None:
     """None unless every stamp lies within its own decoded bounds."""
     if bounds.shape != (*stamps.shape, 2) or bounds.dtype.kind != stamps.dtype.kind:
         return None
-    edges, own = np.sort(bounds.values, axis=-1), stamps.values
-    if not np.all((edges[..., 0] <= own) & (own <= edges[..., 1])):
+    edges, dates = np.sort(bounds.values, axis=-1), stamps.values
+    if not np.all((edges[..., 0] <= dates) & (dates <= edges[..., 1])):
         return None
     return np.asarray(edges[..., 0] + (edges[..., 1] - edges[..., 0]) / 2)
 

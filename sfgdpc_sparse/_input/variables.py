@@ -85,7 +85,9 @@ def _with_decoded_times(dataset: xr.Dataset) -> xr.Dataset:
 
 def _unpacked_except(dataset: xr.Dataset, key: str) -> xr.Dataset:
     """The variable itself keeps its stored numbers. Other grids of curves are not needed."""
-    unused = [name for name, own in dataset.data_vars.items() if own.ndim > 2 or name == key]
+    unused = [
+        name for name, variable in dataset.data_vars.items() if variable.ndim > 2 or name == key
+    ]
     options: Any = dict.fromkeys(
         ("decode_times", "decode_timedelta", "decode_coords", "concat_characters"), False
     )
@@ -124,9 +126,9 @@ def choose_variable(
     for outer in sorted(groups, key=len, reverse=True):  # a group sees its parents' coordinates
         if group.startswith(f"{outer.rstrip('/')}/") and outer != group:
             shared = {
-                own: variable
-                for own, variable in groups[outer].variables.items()
-                if own not in dataset.variables
+                label: variable
+                for label, variable in groups[outer].variables.items()
+                if label not in dataset.variables
                 and all(
                     dataset.sizes.get(dim, size) == size for dim, size in variable.sizes.items()
                 )
@@ -135,14 +137,16 @@ def choose_variable(
                 groups[outer].attrs | dataset.attrs
             )
     # Files often store positions as plain variables, without naming them as coordinates.
-    positions = [own for own in _numeric(dataset) if own != key and geographic_role(dataset[own])]
+    positions = [
+        label for label in _numeric(dataset) if label != key and geographic_role(dataset[label])
+    ]
     dataset = _with_decoded_times(_unpacked_except(dataset.set_coords(positions), key))
     data = dataset[key]
     data.encoding["path"] = f"{group.rstrip('/')}/{key}"
-    dated = [own for own in data.coords.values() if own.ndim <= 1 and holds_dates(own)]
+    dated = [coord for coord in data.coords.values() if coord.ndim <= 1 and holds_dates(coord)]
     if not dated and (date := _lone_date(dataset)) is not None:
         data, dated = data.assign_coords(time=date.values.reshape(())), [date]
-    for stamps in sorted(dated, key=lambda own: own.ndim):
+    for stamps in sorted(dated, key=lambda coord: coord.ndim):
         data = _with_middles(data, dataset, stamps)
     return with_dates(without_repeated_positions(data))
 

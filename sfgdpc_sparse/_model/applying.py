@@ -11,13 +11,11 @@ from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
-from .amplification import amplification
 from .blocks import Block, LocalBlocks, PerBlock
 from .components import Component, Fit
-from .design import add_fitted
-from .joint_scores import joint_scores
+from .errors import amplification
 from .principal import leading_sign
-from .score_update import Method, ScoreUpdate
+from .updates import Method, Updates, add_fitted
 
 
 def fitted_rows(
@@ -47,22 +45,20 @@ def least_squares_scores(
     def in_loss_units(rows: Array) -> Array:
         return (rows if fit.gram_root is None else rows @ fit.gram_root) * fit.column_weights
 
-    sheets, ridge, scores = Sheets(lattice), float(fit.params.get("ridge", 0)), []
+    sheets, ridge, scores = Sheets(lattice), float(fit.params.get("ridge", 0)), list[Array]()
     with closing(Team(cores)) as team, blas_threads(1):
         residual = sheets.pack(in_loss_units(data))
-        if fit.params.get("refit") and len(fit.components) > 1:
-            radii = tuple(part.chosen.radius for part in fit.components)
-            intercept = np.sum([part.intercept for part in fit.components], axis=0)
-            joint = in_loss_units(
-                np.vstack([*(part.loadings for part in fit.components), intercept])
+        together = fit.params.get("refit") and len(fit.components) > 1
+        for parts in [fit.components] if together else [[part] for part in fit.components]:
+            methods = tuple(
+                Method.choose(sheets, part.chosen.radius, ridge, solver) for part in parts
             )
-            return list(sheets.unpack(joint_scores(sheets, residual, joint, radii, ridge, team)).T)
-        for part in fit.components:
-            method = Method.choose(sheets, part.chosen.radius, ridge, solver)
-            coefficients = in_loss_units(part.coefficients)
-            raw, _ = ScoreUpdate(sheets, method, team).solve(residual, coefficients)
-            add_fitted(sheets, raw, -coefficients, residual, team)
-            scores.append(sheets.unpack(raw))
+            intercept = np.sum([part.intercept for part in parts], axis=0)
+            coefficients = in_loss_units(np.vstack([*(part.loadings for part in parts), intercept]))
+            raw, _ = Updates(methods, team).solve(sheets, residual, coefficients)
+            if not together:
+                add_fitted(sheets, raw, -coefficients, residual, team)
+            scores += list(sheets.unpack(raw).reshape(len(raw), -1).T)
     return scores
 
 
@@ -86,3 +82,20 @@ def amplification_of(fit: Fit, part: Component) -> float:
     loadings = part.loadings if fit.gram_root is None else part.loadings @ fit.gram_root
     with blas_threads(1):
         return amplification(blocks, PerBlock([sheets.pack(part.scores)]), loadings, Team())
+
+
+def neighbour_table(fit: Fit, radius: int) -> Array:
+    """ν for the sites as the user gave them, within each field. A masked site lists only itself."""
+    lattice, axis = fit.lattice, fit.lattice.kept.ndim - 2
+    places = np.arange(np.prod(lattice.shape)).reshape(lattice.shape)
+    places = np.broadcast_to(fit.oriented(places), lattice.kept.shape)
+    sheets, tables = Sheets(lattice), []
+    numbers = sheets.pack(places[lattice.kept])
+    for group in sheets.groups:
+        table = group.windows((radius,)).table()
+        tables.append(
+            numbers[group.rows].reshape(group.count, -1)[:, table].reshape(-1, table.shape[1])
+        )
+    grid = np.repeat(places[..., None], tables[0].shape[1], axis=-1)
+    grid[lattice.kept] = sheets.unpack(np.concatenate(tables))
+    return fit.stored(grid, axis).reshape(*grid.shape[:axis], -1, grid.shape[-1])

@@ -55,8 +55,8 @@ class LocalBlocks:
         self.n_sites, self.m = block.data.shape
 
     def gather(self, work: Callable[..., _Result], *arguments: Any) -> list[_Result]:
-        own = [given.parts[0] if isinstance(given, PerBlock) else given for given in arguments]
-        return [work(self.block, *own)]
+        local = [given.parts[0] if isinstance(given, PerBlock) else given for given in arguments]
+        return [work(self.block, *local)]
 
     def keep(self, work: Callable[..., Any], *arguments: Any) -> PerBlock:
         return PerBlock(self.gather(work, *arguments))

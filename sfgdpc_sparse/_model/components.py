@@ -73,17 +73,21 @@ class Fit:
         weights = self.site_weights
         if weights is None or weights.ndim == 2 or weights.shape == shape:
             return weights
-        return weights[0] if all(np.array_equal(own, weights[0], True) for own in weights) else None
+        return (
+            weights[0]
+            if all(np.array_equal(field, weights[0], True) for field in weights)
+            else None
+        )
 
     def of_field(self, number: int) -> Self:
         """One field of a stack, with the errors of the whole."""
         lattice, counts = self.lattice, self.lattice.kept.sum(axis=(1, 2))
-        own = slice(counts[:number].sum(), counts[: number + 1].sum())
+        sites = slice(counts[:number].sum(), counts[: number + 1].sum())
         return replace(
             self,
-            lattice=replace(lattice, kept=lattice.kept[number], weights=lattice.weights[own]),
-            components=[replace(part, scores=part.scores[own]) for part in self.components],
-            site_mse=self.site_mse[own],
+            lattice=replace(lattice, kept=lattice.kept[number], weights=lattice.weights[sites]),
+            components=[replace(part, scores=part.scores[sites]) for part in self.components],
+            site_mse=self.site_mse[sites],
         )
 
     def to_state(self) -> dict[str, Any]:

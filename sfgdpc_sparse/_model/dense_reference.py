@@ -15,13 +15,17 @@ from .._solvers.direct.factor import SINGULAR_BELOW, lowest_eigenvalue, probe_ve
 from .._solvers.direct.minimum_norm import pseudoinverse_solve
 from .._solvers.record import SolveRecord
 from .._solvers.request import Request
-from .design import GroupDesign
+from .design import Design
 from .loading_update import LoadingSums
 
 
 def slot_table(group: SheetGroup, radius: int) -> Array:
     """ν of section 2.1: the site in each slot of each site of a sheet."""
     lattice = group.lattice
+    if radius and lattice.table is not None:
+        kept = lattice.kept.ravel()
+        table = np.where(kept[lattice.table], lattice.table, lattice.table[:, :1])
+        return (np.cumsum(kept) - 1)[table[kept]]
     n_rows, n_cols = lattice.shape
     span = range(-radius, radius + 1)
     down, across = np.array([(0, 0)] + [(a, b) for a in span for b in span if a or b]).T
@@ -69,13 +73,14 @@ class DenseMatrix:
         return float(_scatter(self.table, self.weights, row_sums).max() + self.shift)
 
 
-class DenseDesign(GroupDesign):
+class DenseDesign(Design):
     """F as an array, from a slot table that shares nothing with the sparse kernels."""
 
-    def __init__(self, group: SheetGroup, radius: int, team: Team) -> None:
-        super().__init__(group, radius, team)
-        self._table = group.derived(slot_table, radius)
-        self.weights = self.weights if len(self.weights) else np.ones(len(self._table))
+    def __init__(self, group: SheetGroup, radii: tuple[int, ...], team: Team) -> None:
+        self.group, self.team, weights = group, team, group.lattice.weights
+        tables = (group.derived(slot_table, radius) for radius in radii)
+        self._table = np.hstack([len(radii) * table + n for n, table in enumerate(tables)])
+        self.weights = weights if len(weights) else np.ones(len(self._table))
 
     def rows(self, scores: Array, sites: slice) -> Array:
         table = self._table[sites]
@@ -84,9 +89,9 @@ class DenseDesign(GroupDesign):
     def _whole(self, scores: Array) -> Array:
         return np.vstack([self.rows(sheet, slice(None)) for sheet in scores])
 
-    def sums(self, scores: Array, data: Array, turn: Array) -> LoadingSums:
+    def sums(self, scores: Array, data: Array, whitener: Array) -> LoadingSums:
         root = np.tile(np.sqrt(self.weights), len(scores))[:, None]
-        design = root * (self._whole(scores) @ turn if len(turn) else self._whole(scores))
+        design = root * (self._whole(scores) @ whitener if len(whitener) else self._whole(scores))
         return LoadingSums(design.T @ design, design.T @ (root * np.vstack(list(data))))
 
     def squared_errors(self, scores: Array, data: Array, coefficients: Array) -> Array:

@@ -11,8 +11,10 @@ from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
 from .blocks import Block, Blocks, LocalBlocks, PerBlock
 from .components import Fit
+from .design import Design
 from .objective import subtract_fitted
-from .scale import Scale
+from .scale import Scale, power_of_two
+from .updates import by_group
 
 
 class Residual:
@@ -67,3 +69,19 @@ def measured(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
         mse, nmse, other = residual.errors()
         components.append(replace(part, mse=mse, nmse=nmse, other_nmse=other))
     return replace(fit, components=components, site_mse=sheets.unpack(scale.site_mse(data)))
+
+
+def _power_sums(block: Block, scores: Array, coefficients: Array, team: Team) -> Array:
+    return np.sum(by_group(block.sheets, team, Design.fitted_sums, (scores,), coefficients), axis=0)
+
+
+def amplification(blocks: Blocks, scores: PerBlock, loadings: Array, team: Team) -> float:
+    """‖B‖ over the root mean square norm of the centred fitted curves; 1 if they are all zero.
+
+    The mean divides by N − 1, as the scores' spread does, so radius 0 gives exactly 1.
+    """
+    loadings = loadings / power_of_two(np.abs(loadings).max())
+    coefficients = np.vstack([loadings, np.zeros(loadings.shape[1])])
+    sums, squares = np.sum(blocks.gather(_power_sums, scores, coefficients, team), axis=0)
+    variance = (squares - sums**2 / blocks.n_sites).sum() / (blocks.n_sites - 1)
+    return float(np.linalg.norm(loadings) / np.sqrt(variance)) if variance > 0 else 1.0

@@ -19,7 +19,7 @@ from .._conventions.types import EPSILON, Array
 _TRUSTED_RCOND = 1e-11
 # The loss left by subtraction may stand in for the residual's norm if it is this accurate.
 _SHORTCUT_ACCURACY = 1e-12
-_LIFT, _TURNED_RCOND = 1e-14, 1e-3
+_LIFT, _WHITENED_RCOND = 1e-14, 1e-3
 
 
 class LoadingSums(NamedTuple):
@@ -53,30 +53,30 @@ def _slots_only(n_columns: int) -> Array:
     return np.diag(np.arange(n_columns) < n_columns - 1).astype(float)
 
 
-NO_TURN = np.empty((0, 0))
+NO_WHITENER = np.empty((0, 0))
 
 
-def orthonormalising_turn(ftf: Array) -> Array:
+def whitener_for(ftf: Array) -> Array:
     """A triangular T for which F·T has nearly orthonormal columns, however near singular FᵀF is."""
     lifted = ftf + _LIFT * ftf.trace() * np.eye(len(ftf))
     factor, failed = lapack.dpotrf(lifted)
-    return NO_TURN if failed else np.ascontiguousarray(lapack.dtrtri(factor)[0])
+    return NO_WHITENER if failed else np.ascontiguousarray(lapack.dtrtri(factor)[0])
 
 
-def triangle_from(turned: LoadingSums, turn: Array) -> Array | None:
-    """[R, QᵀZ] of F = QR from the sums of F·turn, or None if those are still ill-conditioned.
+def triangle_from(whitened: LoadingSums, whitener: Array) -> Array | None:
+    """[R, QᵀZ] of F = QR from the sums of F·whitener, or None if those are still ill-conditioned.
 
     This is shifted Cholesky QR: as accurate as Householder's, but in one
     pass of matrix products.
     """
-    factor, failed = lapack.dpotrf(turned.ftf)
-    if failed or not 1 / np.linalg.cond(factor) > _TURNED_RCOND:
+    factor, failed = lapack.dpotrf(whitened.ftf)
+    if failed or not 1 / np.linalg.cond(factor) > _WHITENED_RCOND:
         return None
-    projected = solve_triangular(factor, turned.ftz, trans="T")
-    return np.hstack([solve_triangular(turn, factor.T, trans="T").T, projected])
+    projected = solve_triangular(factor, whitened.ftz, trans="T")
+    return np.hstack([solve_triangular(whitener, factor.T, trans="T").T, projected])
 
 
-def absorb(triangle: Array, rows: Array) -> Array:
+def extend_qr(triangle: Array, rows: Array) -> Array:
     """[R, QᵀZ] of F = QR, after more `rows` of [F, Z] or of another such triangle."""
     n_columns, stack = len(triangle), np.vstack([triangle, rows])
     reflectors, scales, _, _ = lapack.dgeqrf(stack[:, :n_columns])
@@ -90,12 +90,12 @@ def absorb(triangle: Array, rows: Array) -> Array:
 
 def pseudoinverse(triangles: Sequence[Array], n_sites: int, penalty: float) -> tuple[Array, Array]:
     """VΣ⁻¹ and UᵀZ of F's truncated SVD, whose product is F⁺Z. F's condition is never squared."""
-    triangle = reduce(absorb, triangles)
+    triangle = reduce(extend_qr, triangles)
     n_columns = len(triangle)
     if penalty:
         rows = np.zeros_like(triangle)
         rows[:, :n_columns] = np.sqrt(penalty) * _slots_only(n_columns)
-        triangle = absorb(triangle, rows)
+        triangle = extend_qr(triangle, rows)
     left, values, right = np.linalg.svd(triangle[:, :n_columns])
     kept = values > EPSILON * max(n_sites, n_columns) * values[0]
     return right[kept].T / values[kept], left[:, kept].T @ triangle[:, n_columns:]

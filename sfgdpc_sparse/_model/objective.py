@@ -1,21 +1,22 @@
-"""The loss of one component at one radius, and its two conditional minimisers.
+"""The loss on a table of neighbours, and its two conditional minimisers.
 
 Where section 2 of the paper stands in the code:
 
 ======  ============================================  ==========================================
-2.1     slots ν and the design F(f)                   `design`; plainly, in `dense_reference`
+2.1     the table ν, and the design F(f)              `_grid.table`, `design`, `dense_reference`
 2.2     the loss ‖Z − F(f)C‖² / Nm                    `Objective.fit_loadings`
 2.3     the loading update C = F⁺Z                    `loading_update`
-2.4     the score update f_raw = A(B)⁺ vec(Z − 1αᵀ)   `score_update`
+2.4     the score update f_raw = A(B)⁺ vec(Z − 1αᵀ)   `updates`
 2.4     standardising f, and the zero field           `scores`
 2.4     the start, and the stopping rule              `_fitting.starts`, `_fitting.alternation`
-2.5     BIC and the choice of radius                  `_fitting.criteria`, `_fitting.selection`
-2.6     deflation, MSE and NMSE                       `_fitting.deflation`, `scale`
+2.5     BIC and the choice of radius                  `_fitting.candidate`, `_fitting.selection`
+2.6     deflation, MSE and NMSE                       `_fitting.deflation`, `errors`
 ======  ============================================  ==========================================
 """
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,87 +25,93 @@ from .._conventions.types import EPSILON, Array
 from .._runtime.team import Team
 from .._solvers.record import SolveRecord
 from .._solvers.request import Request
-from .blocks import Block, Blocks
-from .design import add_fitted
+from .blocks import Block, Blocks, PerBlock
+from .design import Design
 from .loading_update import (
-    NO_TURN,
+    NO_WHITENER,
     LoadingSums,
-    orthonormalising_turn,
+    extend_qr,
     pseudoinverse,
     triangle_from,
+    whitener_for,
 )
-from .score_update import Method, ScoreUpdate
-from .scores import Moments, Scores
+from .scores import Moments, Scores, moments_of, pooled
+from .updates import Method, Updates, add_fitted
 
 # With fewer sites, Householder's QR of an ill-conditioned F takes little time.
-_FEWEST_TURNED_SITES = 10_000
+_FEWEST_WHITENED_SITES = 10_000
+# A sweep is only one step of many, so its solves may be this rough.
+_SWEEP = Request(follows=True, slack=1e-9)
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """Scores, and the coefficients C that fit them best. `loss` is `mse` plus the ridge's penalty,
-    and `metric` is the upper triangle of its curvature in C: the penalised FᵀF."""
+    """Scores, and the coefficients C that fit them best, by the `sums` of their design. `loss` is
+    `mse` plus the ridge's charge, which adds `penalty` to the diagonal of FᵀF."""
 
     scores: Scores
     coefficients: Array
     mse: float
     loss: float
-    metric: Array
+    sums: LoadingSums
+    penalty: float
 
 
-class BlockWork:
-    """The objective's work on one block, beside which it stays. Its solvers only save time, so a
-    copy that is sent elsewhere builds its own."""
-
-    def __init__(self, block: Block | None, method: Method, team: Team) -> None:
-        self._method, self._team = method, team
-        self._update: ScoreUpdate | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return BlockWork, (None, self._method, self._team)
-
-    def on(self, block: Block) -> ScoreUpdate:
-        if self._update is None or self._update.design.sheets is not block.sheets:
-            self._update = ScoreUpdate(block.sheets, self._method, self._team)
-        return self._update
+def _updates(_: Block, methods: tuple[Method, ...], team: Team) -> Updates:
+    return Updates(methods, team)
 
 
-def _solve(
-    block: Block, work: BlockWork, coefficients: Array, request: Request
-) -> tuple[Array, SolveRecord]:
-    return work.on(block).solve(block.data, coefficients, request)
+def _solve(block: Block, updates: Updates, *arguments: Any) -> tuple[Array, SolveRecord]:
+    return updates.solve(block.sheets, block.data, *arguments)
 
 
-def _summary(_: Block, solved: tuple[Array, SolveRecord]) -> tuple[Moments, SolveRecord]:
-    return Moments.of(solved[0]), solved[1]
+def _summary(_: Block, solved: tuple[Array, SolveRecord]) -> tuple[list[Moments], SolveRecord]:
+    return moments_of(None, solved[0]), solved[1]
 
 
 def _values(_: Block, solved: tuple[Array, SolveRecord]) -> Array:
     return solved[0]
 
 
-def _sums(block: Block, work: BlockWork, scores: Array, turn: Array) -> LoadingSums:
-    return work.on(block).design.sums(scores, block.data, turn)
+def _sums(block: Block, updates: Updates, scores: Array, whitener: Array) -> LoadingSums:
+    arrays = scores, block.data
+    return LoadingSums.total(updates.each(block.sheets, lambda d, *a: d.sums(*a), arrays, whitener))
 
 
-def _triangle(block: Block, work: BlockWork, scores: Array) -> Array:
-    return work.on(block).design.triangle(scores, block.data)
+def _triangle(block: Block, updates: Updates, scores: Array) -> Array:
+    return reduce(extend_qr, updates.each(block.sheets, Design.triangle, (scores, block.data)))
 
 
-def _squares(block: Block, work: BlockWork, scores: Array, coefficients: Array) -> float:
-    errors = work.on(block).design.squared_errors(scores, block.data, coefficients)
-    return float(block.sheets.weighted_sum(errors))
-
-
-def _left_out_squares(
-    block: Block, work: BlockWork, scores: Array, coefficients: Array, inverse: Array
+def _squares(
+    block: Block, updates: Updates, scores: Array, coefficients: Array, inverse: Array | None = None
 ) -> float:
-    design = work.on(block).design
-    slack = 1 - design.leverages(scores, inverse)
-    if slack.min() < 1e-10:
-        return math.inf
-    errors = design.squared_errors(scores, block.data, coefficients) / np.square(slack)
-    return float(block.sheets.weighted_sum(errors))
+    """With the VΣ⁻¹ of F, each site's error is the one that it has when it is left out."""
+    sheets, arrays = block.sheets, (scores, block.data)
+    errors = np.concatenate(
+        updates.each(sheets, lambda d, *a: d.squared_errors(*a), arrays, coefficients)
+    )
+    if inverse is not None:
+        slack = 1 - np.concatenate(updates.each(sheets, Design.leverages, (scores,), inverse))
+        if slack.min() < 1e-10:
+            return math.inf
+        errors = errors / np.square(slack)
+    return float(sheets.weighted_sum(errors))
+
+
+def _sweep(
+    block: Block, joint: Updates, scores: Array, coefficients: Array, *each: Updates
+) -> Array:
+    sheets, zero = block.sheets, np.zeros(coefficients.shape[1])
+    parts = [np.vstack([coefficients[slots], zero]) for slots in joint.ranges]
+    maps, residual = scores.T.copy(), block.data - coefficients[-1]
+    for later, part in zip(maps[1:], parts[1:], strict=True):
+        add_fitted(sheets, later, -part, residual, joint.team)
+    for number, updates in enumerate(each):
+        if number:
+            add_fitted(sheets, maps[number - 1], -parts[number - 1], residual, joint.team)
+            add_fitted(sheets, maps[number], parts[number], residual, joint.team)
+        maps[number] = updates.solve(sheets, residual, parts[number], _SWEEP)[0]
+    return maps.T.copy()
 
 
 def subtract_fitted(block: Block, scores: Array, coefficients: Array, team: Team) -> None:
@@ -113,23 +120,34 @@ def subtract_fitted(block: Block, scores: Array, coefficients: Array, team: Team
 
 class Objective:
     """(Σ_i w_i ‖z_i − F(f)_i C‖² + λ‖f‖²‖B‖²) / Nm for a working matrix Z, whose weighted ‖Z‖²
-    is `total_squares`."""
+    is `total_squares`. With several `methods`, F holds all their windows side by side, and the
+    scores are standardised."""
 
-    def __init__(self, blocks: Blocks, total_squares: float, method: Method, team: Team) -> None:
-        self.blocks, self.method, self.size = blocks, method, blocks.n_sites * blocks.m
-        self._total_squares = total_squares
-        self._work = blocks.keep(BlockWork, method, team)
+    def __init__(
+        self, blocks: Blocks, total_squares: float, methods: tuple[Method, ...], team: Team
+    ) -> None:
+        self.blocks, self.methods, self.size = blocks, methods, blocks.n_sites * blocks.m
+        self.total_squares = total_squares
+        self._work = blocks.keep(_updates, methods, team)
+        self._each = [blocks.keep(_updates, (one,), team) for one in methods if len(methods) > 1]
         self._records: list[SolveRecord] = []
-        self._turn = NO_TURN
+        self._whitener = NO_WHITENER
 
-    def raw_scores(self, coefficients: Array, excess: float = 0.0) -> Scores:
+    def raw_scores(
+        self, coefficients: Array, excess: float = 0.0, start: PerBlock | None = None
+    ) -> Scores:
         """The scores that minimise the loss for these coefficients, or miss by at most `excess`."""
         # The excess is the error's energy, and the solution's own is at most ‖Z‖².
-        slack = excess * self.size / self._total_squares if excess else 0.0
-        solved = self.blocks.keep(_solve, self._work, coefficients, Request(True, slack))
+        slack = excess * self.size / self.total_squares if excess else 0.0
+        solved = self.blocks.keep(_solve, self._work, coefficients, Request(True, slack), start)
         moments, records = zip(*self.blocks.gather(_summary, solved), strict=True)
         self._records += records
-        return Scores(self.blocks.keep(_values, solved), Moments.pooled(moments))
+        return Scores(self.blocks.keep(_values, solved), pooled(moments))
+
+    def sweep(self, fit: Iterate) -> Scores:
+        """Raw scores after each component's update in turn, given the others."""
+        arguments = self._work, fit.scores.values, fit.coefficients, *self._each
+        return Scores.of(self.blocks, self.blocks.keep(_sweep, *arguments))
 
     def take_records(self) -> list[SolveRecord]:
         """What the score updates since the last call took."""
@@ -139,18 +157,17 @@ class Objective:
     def fit_loadings(self, scores: Scores) -> Iterate:
         """The coefficients that minimise the loss for these scores, and that loss."""
         penalty, loss = self._penalty(scores), None
-        # Once F has been ill-conditioned, it mostly stays so, and the last turn still serves.
-        if (triangle := self._turned_triangle(scores)) is None:
-            plain = self._sums(scores, NO_TURN)
-            sums = plain.penalised(penalty)
-            if (coefficients := sums.solve()) is not None:
-                loss = sums.least_loss(coefficients, self._total_squares)
-            elif self.blocks.n_sites >= _FEWEST_TURNED_SITES:
-                self._turn = orthonormalising_turn(plain.ftf)
-                triangle = self._turned_triangle(scores)
+        # Once F has been ill-conditioned, it mostly stays so, and the last whitener still serves.
+        if (triangle := self._whitened_triangle(scores)) is None:
+            plain = self._sums(scores, NO_WHITENER)
+            if (coefficients := (sums := plain.penalised(penalty)).solve()) is not None:
+                loss = sums.least_loss(coefficients, self.total_squares)
+            elif self.blocks.n_sites >= _FEWEST_WHITENED_SITES:
+                self._whitener = whitener_for(plain.ftf)
+                triangle = self._whitened_triangle(scores)
         else:
             root = triangle[:, : len(triangle)]
-            sums = LoadingSums(root.T @ root, root.T @ triangle[:, len(root) :]).penalised(penalty)
+            plain = LoadingSums(root.T @ root, root.T @ triangle[:, len(root) :])
             coefficients = None
         if coefficients is None:
             coefficients = np.matmul(*self._pseudoinverse(scores, triangle))
@@ -161,25 +178,27 @@ class Objective:
         else:
             squares = loss - charge
         mse, loss = squares / self.size, (squares + charge) / self.size
-        return Iterate(scores, coefficients, mse, loss, sums.ftf)
+        return Iterate(scores, coefficients, mse, loss, plain, penalty)
 
     def leave_one_out(self, fit: Iterate) -> float:
         """The mean of (r / (1 − h))²; infinite if some site alone determines its own fit."""
         inverse, _ = self._pseudoinverse(fit.scores)
         arguments = self._work, fit.scores.values, fit.coefficients, inverse
-        return max(sum(self.blocks.gather(_left_out_squares, *arguments)) / self.size, EPSILON)
+        return max(sum(self.blocks.gather(_squares, *arguments)) / self.size, EPSILON)
 
     def _penalty(self, scores: Scores) -> float:
-        return self.method.ridge * scores.moments.squares
+        return self.methods[0].ridge * max(moments.squares for moments in scores.moments)
 
-    def _sums(self, scores: Scores, turn: Array) -> LoadingSums:
-        return LoadingSums.total(self.blocks.gather(_sums, self._work, scores.values, turn))
+    def _sums(self, scores: Scores, whitener: Array) -> LoadingSums:
+        return LoadingSums.total(self.blocks.gather(_sums, self._work, scores.values, whitener))
 
-    def _turned_triangle(self, scores: Scores) -> Array | None:
-        turn, self._turn = self._turn, NO_TURN
-        triangle = triangle_from(self._sums(scores, turn), turn) if len(turn) else None
+    def _whitened_triangle(self, scores: Scores) -> Array | None:
+        whitener, self._whitener = self._whitener, NO_WHITENER
+        triangle = triangle_from(self._sums(scores, whitener), whitener) if len(whitener) else None
         if triangle is not None:
-            self._turn = np.ascontiguousarray(np.triu(np.linalg.inv(triangle[:, : len(turn)])))
+            self._whitener = np.ascontiguousarray(
+                np.triu(np.linalg.inv(triangle[:, : len(whitener)]))
+            )
         return triangle
 
     def _pseudoinverse(self, scores: Scores, triangle: Array | None = None) -> tuple[Array, Array]:

@@ -1,59 +1,37 @@
 """Bring back a block's scores from the few numbers that decided them."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._conventions.types import Array
 from .._runtime.team import Team
 from .blocks import Block
-from .joint_objective import standardise_each
-from .joint_scores import joint_scores
 from .objective import subtract_fitted
-from .score_update import Method, ScoreUpdate
-from .scores import Moments
+from .scores import Moments, standardise
+from .updates import Method, Updates
 
 
-@dataclass(frozen=True)
-class InTurn:
-    """Each component's scores are the update from its `origin`, for what the ones before it left,
-    standardised by the whole field's `moments`. Its `coefficients` go with them."""
+class Stage(NamedTuple):
+    """Components that were fitted together, to what the stages before them left.
 
-    methods: list[Method]
-    origins: list[Array]
-    moments: list[Moments]
-    coefficients: list[Array]
+    Their scores are the update from `origin`, standardised by the whole field's `moments`, times
+    `mixing`. Each then has its `coefficients`.
+    """
 
-    def scores(self, block: Block) -> Array:
-        """(N, p) for a working matrix, which is left as the last residual."""
-        fields, team = [], Team()
-        for method, origin, moments, own in zip(
-            self.methods, self.origins, self.moments, self.coefficients, strict=True
-        ):
-            raw, _ = ScoreUpdate(block.sheets, method, team).solve(block.data, origin)
-            fields.append(moments.standardise(raw))
-            subtract_fitted(block, fields[-1], own, team)
-        return np.column_stack(fields)
-
-
-@dataclass(frozen=True)
-class Together:
-    """The same for components that were refitted, and then mixed and put in order."""
-
-    radii: tuple[int, ...]
-    ridge: float
+    methods: tuple[Method, ...]
     origin: Array
     moments: list[Moments]
     mixing: Array
     coefficients: list[Array]
 
-    def scores(self, block: Block) -> Array:
-        team = Team()
-        raw = joint_scores(block.sheets, block.data, self.origin, self.radii, self.ridge, team)
-        fields = standardise_each(block, raw, self.moments) @ self.mixing
-        for field, own in zip(fields.T, self.coefficients, strict=True):
-            subtract_fitted(block, field, own, team)
-        return fields
 
-
-Replay = InTurn | Together
+def replayed(block: Block, stages: list[Stage]) -> Array:
+    """(N, p) scores for a working matrix, which is left as the last residual."""
+    maps, team = [], Team()
+    for stage in stages:
+        raw, _ = Updates(stage.methods, team).solve(block.sheets, block.data, stage.origin)
+        maps.append(standardise(block, raw, stage.moments).reshape(len(raw), -1) @ stage.mixing)
+        for scores, coefficients in zip(maps[-1].T, stage.coefficients, strict=True):
+            subtract_fitted(block, scores, coefficients, team)
+    return np.hstack(maps)

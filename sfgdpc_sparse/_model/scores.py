@@ -1,9 +1,9 @@
 """A score field, and its standardisation."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,35 +55,39 @@ class Moments(NamedTuple):
         return centred
 
 
-def _moments(_: Block, values: Array) -> Moments:
-    return Moments.of(values)
+def moments_of(_: Block | None, values: Array) -> list[Moments]:
+    """Of each map."""
+    return [Moments.of(values)] if values.ndim == 1 else list(map(Moments.of, values.T))
 
 
-def _standardise(_: Block, raw: Array, moments: Moments) -> Array:
-    return moments.standardise(raw)
+def pooled(by_block: Sequence[list[Moments]]) -> list[Moments]:
+    return list(map(Moments.pooled, zip(*by_block, strict=True)))
 
 
-def along_direction(block: Block, direction: Array) -> Array:
-    return block.data @ direction
+def standardise(_: Block, raw: Array, moments: list[Moments]) -> Array:
+    if raw.ndim == 1:
+        return moments[0].standardise(raw)
+    return np.column_stack(list(map(Moments.standardise, moments, raw.T)))
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """f: its packed values in each block, and its moments over all of them.
+    """f, or several side by side: its packed values in each block, and each map's moments.
 
     Once it is standardised, `raw_moments` are those that it had before.
     """
 
     values: PerBlock
-    moments: Moments
-    raw_moments: Moments | None = None
+    moments: list[Moments]
+    raw_moments: list[Moments] | None = None
 
     @classmethod
-    def made_by(cls, blocks: Blocks, work: Callable[..., Array], *arguments: Any) -> Self:
-        values = blocks.keep(work, *arguments)
-        return cls(values, Moments.pooled(blocks.gather(_moments, values)))
+    def of(cls, blocks: Blocks, values: PerBlock) -> Self:
+        return cls(values, pooled(blocks.gather(moments_of, values)))
 
     def standardised(self, blocks: Blocks) -> "Scores":
-        n_sites, degenerate = self.moments.n_sites, not self.moments.spread
-        moments = Moments(n_sites, 0.0, 0.0 if degenerate else n_sites - 1.0)
-        return Scores(blocks.keep(_standardise, self.values, self.moments), moments, self.moments)
+        n_sites = self.moments[0].n_sites
+        moments = [
+            Moments(n_sites, 0.0, (n_sites - 1.0) * bool(raw.spread)) for raw in self.moments
+        ]
+        return Scores(blocks.keep(standardise, self.values, self.moments), moments, self.moments)

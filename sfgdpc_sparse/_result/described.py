@@ -30,7 +30,9 @@ _MEANINGS = {
 
 def _with(frame: xr.Dataset, **arrays: tuple[Any, Any]) -> xr.Dataset:
     given = {name: entry for name, entry in arrays.items() if entry[1] is not None}
-    return frame.assign_coords({n: (*own, {"long_name": _MEANINGS[n]}) for n, own in given.items()})
+    return frame.assign_coords(
+        {n: (*value, {"long_name": _MEANINGS[n]}) for n, value in given.items()}
+    )
 
 
 def with_weights(frame: xr.Dataset, weights: Any) -> xr.Dataset:
@@ -42,12 +44,15 @@ def with_weights(frame: xr.Dataset, weights: Any) -> xr.Dataset:
 
 def with_loss(frame: xr.Dataset, description: Description) -> xr.Dataset:
     """Add just what fitting a field needs, which is small enough to send with each."""
-    own = description.representation
+    smoothing = description.representation
     return _with(
         with_weights(frame, description.weights),
-        curve_point=("curve_point", None if own.basis == "none" else np.arange(len(own.nodes))),
-        gram=(("coefficient", "other_coefficient"), own.gram),
-    ).assign_attrs(orthonormalize=int(own.orthonormalize))
+        curve_point=(
+            "curve_point",
+            None if smoothing.basis == "none" else np.arange(len(smoothing.nodes)),
+        ),
+        gram=(("coefficient", "other_coefficient"), smoothing.gram),
+    ).assign_attrs(orthonormalize=int(smoothing.orthonormalize))
 
 
 def with_mean(frame: xr.Dataset, mean: Any) -> xr.Dataset:
@@ -109,7 +114,7 @@ def description_of(result: xr.Dataset) -> Description:
         return result[name].values if name in result.variables else default
 
     dims, stamps = (attrs["row_dim"], attrs["col_dim"]), result.variables.get("sample_coordinate")
-    own = {
+    on_grid = {
         n: c.variable
         for n, c in result.coords.items()
         if set(c.dims) <= set(dims) and n not in RESERVED
@@ -138,7 +143,7 @@ def description_of(result: xr.Dataset) -> Description:
         attrs.get("variable", "reconstruction"),
         {name: attrs[f"variable_{name}"] for name in DESCRIBING if f"variable_{name}" in attrs},
         tuple(json.loads(attrs.get("variable_dims", "[]"))) or (*dims, curve.dim),
-        Sites(dims, xr.Dataset(coords=own), orientation_of(result), region, coarsen),
+        Sites(dims, xr.Dataset(coords=on_grid), orientation_of(result), region, coarsen),
         curve,
         representation,
         attrs["split"] if "field" in result.dims else None,

@@ -40,10 +40,10 @@ def lasting_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 def _geotransform(y: xr.DataArray, x: xr.DataArray, dims: tuple[str, str]) -> str | None:
     """None unless the cells are evenly spaced. The coordinates are 2-D if the grid is rotated."""
     numbers = []
-    for own in (x, y):
+    for axis in (x, y):
         steps = [
-            np.diff(own.values.astype(float), axis=own.get_axis_num(dim))
-            if dim in own.dims
+            np.diff(axis.values.astype(float), axis=axis.get_axis_num(dim))
+            if dim in axis.dims
             else np.zeros(1)
             for dim in dims
         ]
@@ -52,7 +52,7 @@ def _geotransform(y: xr.DataArray, x: xr.DataArray, dims: tuple[str, str]) -> st
         ):
             return None
         down, across = (float(step.mean()) for step in steps)
-        numbers += [float(own.values.flat[0]) - (down + across) / 2, across, down]
+        numbers += [float(axis.values.flat[0]) - (down + across) / 2, across, down]
     return " ".join(map(repr, numbers))
 
 

@@ -28,8 +28,8 @@ def _possible_times(stamps: Array) -> Iterator[Array]:
     step = min(after - before for before, after in pairwise(dates))
     monthly = step.days >= 28 and all(date.day == 1 for date in dates)
     for way in (-1, 1):
-        halves = [((month_away(own, way) - own) if monthly else way * step) / 2 for own in dates]
-        yield np.array([own + half for own, half in zip(dates, halves, strict=True)]).astype(
+        halves = [((month_away(date, way) - date) if monthly else way * step) / 2 for date in dates]
+        yield np.array([date + half for date, half in zip(dates, halves, strict=True)]).astype(
             stamps.dtype
         )
 
@@ -39,8 +39,11 @@ def _rule_behind(period: str, times: Array, positions: Array) -> Calendar | None
     whole = Calendar(period)
     periods = whole.periods(as_dates(times), np.arange(len(times)))
     for plain in (whole, whole.with_season(periods, pooled_step(periods))):
-        for rule in (plain, *plain.without_bare_ends([plain.positions(own) for own in periods])):
-            placed = [rule.positions(own) for own in periods]
+        for rule in (
+            plain,
+            *plain.without_bare_ends([plain.positions(period) for period in periods]),
+        ):
+            placed = [rule.positions(period) for period in periods]
             # One field saved from among several knows its season only to within a leap day.
             leeway = 1.5 * rule.leap_day(periods[0]) if rule.cover and len(periods) == 1 else 0
             if np.abs(np.concatenate(placed) - positions).max() <= leeway + 1e-9:
@@ -82,7 +85,7 @@ def _sample_counts(result: xr.Dataset) -> Array:
     if "sample_field" in result.coords:
         lengths = np.bincount(result["sample_field"])[result["field_index"].values]
     fields = (result["site_mse"][number] for number in range(result.sizes["field"]))
-    return lengths * np.array([int(own.notnull().sum()) for own in fields])
+    return lengths * np.array([int(field.notnull().sum()) for field in fields])
 
 
 def migrated(result: xr.Dataset) -> xr.Dataset:

@@ -12,7 +12,7 @@ from .._curves.sample_error import pooled_rmse
 from .._description.description import PLAIN_DIMS
 from .._fitting.settings import Settings
 from .._grid.orientation import Orientation
-from .._grid.sites import relative_weights
+from .._grid.sites import weighted
 from .._input.arrays import require_curve_last
 from .._input.axes import axis_coordinate
 from .._model.components import Fit
@@ -22,7 +22,7 @@ from .output import Output
 from .picking import only_field, whole
 from .reading import field_index, open_result
 from .records import assemble_records, to_fit, to_record
-from .schema import VARIABLES, new_frame
+from .schema import VARIABLES, new_frame, with_table
 from .writing import write_result
 
 _BY_FIELD = ("mse", "nmse", "rmse", "n_samples", "field_mean")
@@ -32,7 +32,16 @@ def to_dataset(fit: Fit) -> xr.Dataset:
     updates = max(tried.n_iter for part in fit.components for tried in part.candidates)
     orientation, m = Orientation.unchanged(fit.lattice.shape), len(fit.column_weights)
     settings, mode = Settings.check(fit.params), None if fit.by_field is None else "shared"
-    frame = new_frame(PLAIN_DIMS[:2], orientation, settings, len(fit.components), m, updates, mode)
+    table, dims = (
+        fit.lattice.table,
+        PLAIN_DIMS if fit.lattice.table is None else ("site", *PLAIN_DIMS[1:]),
+    )
+    if table is not None:
+        settings = settings.for_field(fit.lattice.kept.shape, m, table)
+    frame = new_frame(
+        dims[:2], orientation, settings, len(fit.components), m, updates, mode, table is not None
+    )
+    frame = frame if table is None else with_table(frame, table)
     common = fit.weights_for(fit.lattice.shape)
     frame = with_weights(frame, fit.site_weights if common is None else common)
     if fit.by_field is None:
@@ -47,7 +56,7 @@ def to_dataset(fit: Fit) -> xr.Dataset:
         record["nmse_l2"][:] = record["nmse_coefficient"][:] = record["nmse"]
     numbers = np.arange(len(records))
     frame = with_fields(frame, xr.Variable("field", numbers, {"long_name": "field"}), numbers)
-    frame.attrs |= {"split": "field", "variable_dims": json.dumps(["field", *PLAIN_DIMS])}
+    frame.attrs |= {"split": "field", "variable_dims": json.dumps(["field", *dims])}
     return assemble_records(frame, records)
 
 
@@ -80,9 +89,7 @@ def _stacked(result: xr.Dataset) -> Fit:
     weighed = weights is not None and weights[kept].any()
     return replace(
         first,
-        lattice=replace(
-            first.lattice, kept=kept, weights=relative_weights(weights if weighed else None, kept)
-        ),
+        lattice=weighted(replace(first.lattice, kept=kept), weights if weighed else None),
         components=components,
         site_mse=np.concatenate([fit.site_mse for fit in fits]),
         site_weights=weights,
@@ -126,7 +133,7 @@ def in_fitted_order(result: xr.Dataset, data: Any) -> Any:
             return sites.found_in(data, (row, col))
     for ours, theirs in zip(sites.dims, (row, col), strict=True):
         both = axis_coordinate(sites.grid, ours), axis_coordinate(data, theirs)
-        ways = {np.median(np.diff(own)) > 0 for own in both if own is not None and own.size > 1}
+        ways = {np.median(np.diff(axis)) > 0 for axis in both if axis is not None and axis.size > 1}
         if len(ways) > 1:
             raise ValueError(f"X is on another grid, whose {theirs} runs the other way; reverse it")
     return data

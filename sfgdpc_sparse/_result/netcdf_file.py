@@ -68,8 +68,8 @@ def writing_netcdf(output: Output, frame: xr.Dataset) -> Iterator[NetcdfDraft]:
     with output.draft() as draft:
         try:
             loaded = frame.drop_encoding().compute()
-            for own in loaded.data_vars.values():  # scalar coordinates are the whole file's
-                own.encoding["coordinates"] = None
+            for array in loaded.data_vars.values():  # scalar coordinates are the whole file's
+                array.encoding["coordinates"] = None
             with netcdf_lock():
                 file = netCDF4.Dataset(draft, "w")
             try:

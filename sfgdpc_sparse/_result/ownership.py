@@ -27,7 +27,7 @@ def _strays_in_store(store: Path, arrays: set[str]) -> list[str]:
         for name in {*folders, *files} - _METADATA:
             if not (name in arrays if at_top else _CHUNK.fullmatch(name)):
                 strays.append(str(Path(folder, name).relative_to(store)))
-                folders[:] = [own for own in folders if own != name]
+                folders[:] = [entry for entry in folders if entry != name]
     return strays
 
 

@@ -11,10 +11,12 @@ from .schema import params_of, variables_of
 
 def _with_own_samples(result: xr.Dataset) -> xr.Dataset:
     owners, indices = result["sample_field"].values, result["field_index"].values
-    own = [np.flatnonzero(owners == index) for index in indices]
+    samples = [np.flatnonzero(owners == index) for index in indices]
     numbers = np.arange(len(indices))
-    result = result.isel(sample=np.concatenate(own))
-    renumbered = result["sample_field"].variable.copy(data=np.repeat(numbers, list(map(len, own))))
+    result = result.isel(sample=np.concatenate(samples))
+    renumbered = result["sample_field"].variable.copy(
+        data=np.repeat(numbers, list(map(len, samples)))
+    )
     return result.assign_coords(sample_field=renumbered).assign(
         field_index=result["field_index"].variable.copy(data=numbers)
     )
@@ -49,13 +51,22 @@ def _with_own_overall(result: xr.Dataset) -> xr.Dataset:
         nmse = mse / (shares @ variances or np.inf)
     overall = {"overall_mse": mse, "overall_nmse": nmse}
     return result.assign(
-        {name: result[name].variable.copy(data=own) for name, own in overall.items()}
+        {name: result[name].variable.copy(data=values) for name, values in overall.items()}
     )
 
 
 def whole(result: xr.Dataset) -> xr.Dataset:
     """With its dimensions, its own samples and its own errors, whatever `sel` or `isel` did."""
     attrs = result.attrs
+    if "slot" in result.dims and (col := attrs["col_dim"]) not in result.dims:
+        grids = [
+            name
+            for name in ("scores", "site_mse", "weights", "col_rank")
+            if name in result.variables
+        ]
+        result = result.copy()
+        for name in grids:
+            result[name] = result[name].variable.set_dims((*result[name].dims, col))
     for dim in ("component", "field")[: 1 + (attrs.get("split", "none") != "none")]:
         if dim not in result.dims:
             names = [n for n, v in variables_of(result).items() if dim in (*v.dims, "field")]
@@ -72,10 +83,10 @@ def whole(result: xr.Dataset) -> xr.Dataset:
             )
     for name in {"weights", "mean_curve"} & set(result.coords):
         order = "field", attrs["row_dim"], attrs["col_dim"], "mean_term"
-        if (own := result[name].variable).dims != (
-            dims := tuple(d for d in order if d in own.dims)
+        if (coord := result[name].variable).dims != (
+            dims := tuple(d for d in order if d in coord.dims)
         ):
-            result = result.assign_coords({name: own.transpose(*dims)})
+            result = result.assign_coords({name: coord.transpose(*dims)})
     result = migrated(result)
     if not leading:
         return result

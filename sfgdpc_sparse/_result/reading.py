@@ -40,8 +40,8 @@ def _checked(dataset: xr.Dataset, name: str) -> xr.Dataset:
     if missing := {*needed, "row_rank", "col_rank"} - set(dataset.variables):
         raise ValueError(f"{name} is not a whole result: it lacks {', '.join(sorted(missing))}")
     for ranks, size in (("row_rank", "n_rows"), ("col_rank", "n_cols")):
-        own = np.sort(dataset[ranks].values, axis=None)
-        if not np.array_equal(own, np.arange(dataset.attrs.get(size, own.size))):
+        places = np.sort(dataset[ranks].values, axis=None)
+        if not np.array_equal(places, np.arange(dataset.attrs.get(size, places.size))):
             raise ValueError(
                 f"{name} is not a whole result: part of its grid was cut, and a site needs its "
                 "neighbours. Cut what is made from it instead"

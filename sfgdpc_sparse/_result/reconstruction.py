@@ -24,30 +24,40 @@ class Reconstruction:
 
     def __init__(self, result: xr.Dataset) -> None:
         self._result = result.drop_vars("weights", errors="ignore")
-        self.description = own = description_of(
+        self.description = described = description_of(
             self._result.drop_vars("mean_curve", errors="ignore")
         )
-        self.attrs = {"long_name": own.attrs.get("standard_name", own.name)} | own.attrs
-        self.coords = dict(own.sites.grid.variables)
+        self.attrs = {
+            "long_name": described.attrs.get("standard_name", described.name)
+        } | described.attrs
+        self.sizes = dict(described.sizes)
+        if "slot" in result.dims:  # a table's sites form one column, which the user never gave
+            del self.sizes[described.sites.dims[1]]
+        self.coords = dict(described.sites.grid.variables)
         if mapping := grid_mapping_of(self.coords):
             self.attrs["grid_mapping"] = mapping
-        for dim, values in ((own.curve.dim, own.curve.stamps), (own.split_dim, own.labels)):
+        for dim, values in (
+            (described.curve.dim, described.curve.stamps),
+            (described.split_dim, described.labels),
+        ):
             if dim is not None and values is not None:
                 self.coords[dim] = xr.Variable(dim, values.values, values.attrs)
 
     def _field(self, number: int) -> tuple[xr.Dataset, int]:
         """Also how many rows away its windows reach."""
         one = self._result.isel(field=number, missing_dims="ignore")
+        if "slot" in one.dims:
+            return one, self.description.sites.shape[0]
         return one, spacing_of(one)[0] * (one.sizes["row_offset"] // 2)
 
     def _strip(self, number: int, count: int | None, top: int, height: int) -> tuple[Any, Array]:
         """The stored rows and the curves of some rows of the ascending grid."""
         (one, margin), described = self._field(number), self.description
         order, curve = described.sites.orientation.rows, described.curve
-        own = np.sort(order[top : top + height])
+        lines = np.sort(order[top : top + height])
         reached = np.sort(order[max(0, top - margin) : top + height + margin])
         one = one.isel({described.sites.dims[0]: as_indexer(reached)}).compute()
-        fit, rows = to_fit(one), as_indexer(np.searchsorted(reached, own))
+        fit, rows = to_fit(one), as_indexer(np.searchsorted(reached, lines))
         parts, positions = fit.components[:count], curve.positions[curve.samples_of(number)]
         values = fit.stored(synthesise(fit.lattice, parts, [part.scores for part in parts]))[rows]
         found = Coefficients(values)
@@ -57,7 +67,7 @@ class Reconstruction:
             )
             found = Coefficients(values, functions, offset)
         mean = one["mean_curve"].values[rows] if "mean_curve" in one.coords else None
-        return as_indexer(own), described.representation.curves(found, positions, mean)
+        return as_indexer(lines), described.representation.curves(found, positions, mean)
 
     def site_curve(self, row: int, col: int) -> Array:
         """The first field's, at one stored site."""
@@ -73,19 +83,20 @@ class Reconstruction:
 
     def pieces(self, n_components: int | None) -> Iterator[tuple[Any, Array]]:
         """Where each part goes in an array of the input's dimensions, and its values."""
-        own = self.description
-        order = [(own.split_dim, *own.field_dims).index(dim) for dim in own.dims]
+        described = self.description
+        order = [(described.split_dim, *described.field_dims).index(dim) for dim in described.dims]
         for number in range(self._result.sizes.get("field", 1)):
-            places: dict[Any, Any] = {own.curve.dim: own.curve.samples_of(number)}
-            places[own.split_dim] = slice(number, number + 1)
+            places: dict[Any, Any] = {described.curve.dim: described.curve.samples_of(number)}
+            places[described.split_dim] = slice(number, number + 1)
             for rows, curves in self.strips(number, n_components):
-                places[own.sites.dims[0]] = rows
+                places[described.sites.dims[0]] = rows
                 values = (
                     curves[None].transpose(order)
-                    if own.split_dim
+                    if described.split_dim
                     else curves.transpose(np.subtract(order, 1))
                 )
-                yield tuple(places.get(dim, slice(None)) for dim in own.dims), values
+                whole = tuple(slice(None) if dim in self.sizes else 0 for dim in described.dims)
+                yield tuple(places.get(dim, slice(None)) for dim in self.sizes), values[whole]
 
 
 def reconstruct(result: ResultLike, n_components: int | None = None) -> xr.DataArray:
@@ -106,8 +117,9 @@ def reconstruct(result: ResultLike, n_components: int | None = None) -> xr.DataA
     """
     with open_result(result) as opened:
         dataset = opened.compute()
-    own = (rebuilt := Reconstruction(dataset)).description
-    values = np.empty(tuple(own.sizes.values()))
-    for place, curves in rebuilt.pieces(n_components):
-        values[place] = curves
-    return xr.DataArray(values, rebuilt.coords, own.dims, own.name, rebuilt.attrs)
+    rebuilt = Reconstruction(dataset)
+    values = np.empty(tuple(rebuilt.sizes.values()))
+    for place, piece in rebuilt.pieces(n_components):
+        values[place] = piece
+    name = rebuilt.description.name
+    return xr.DataArray(values, rebuilt.coords, tuple(rebuilt.sizes), name, rebuilt.attrs)

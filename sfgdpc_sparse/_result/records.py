@@ -2,14 +2,16 @@
 
 from collections.abc import Container
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
 from .._curves.gram import gram_root
+from .._grid.lattice import Lattice
 from .._grid.neighbourhood import design_offsets
-from .._grid.sites import lattice_of_fields
+from .._grid.sites import weighted_by_field
 from .._model.candidate import Candidate
 from .._model.components import Component, Fit
 from .schema import Record, assemble, orientation_of, params_of, variables_of
@@ -51,6 +53,13 @@ def padded(record: Record, frame: xr.Dataset) -> Record:
     return whole
 
 
+def _window(frame: xr.Dataset, radius: int) -> Any:
+    """Where each slot's loading is stored."""
+    if "slot" in frame.dims:
+        return slice(None)
+    return tuple(design_offsets(radius).T + frame.sizes["row_offset"] // 2)
+
+
 def to_record(fit: Fit, frame: xr.Dataset) -> Record:
     def on_grid(values: Array) -> Array:
         return orientation_of(frame).inverse.apply(fit.lattice.to_grid(values))
@@ -65,13 +74,12 @@ def summary_record(
     components: list[Component], column_weights: Array, spacing: tuple[int, int], frame: xr.Dataset
 ) -> Record:
     """A record without its grids. It has the amplification even where the format does not."""
-    record, reach = _blank(frame, len(components), _GRIDS), frame.sizes["row_offset"] // 2
+    record = _blank(frame, len(components), _GRIDS)
     record["column_weight"][:] = column_weights
     record["spacing"] = np.array(spacing, "i4")
     record["amplification"] = np.array([part.amplification for part in components], float)
     for number, part in enumerate(components):
-        down, across = design_offsets(part.chosen.radius).T + reach
-        record["loadings"][number, down, across] = part.loadings
+        record["loadings"][number][_window(frame, part.chosen.radius)] = part.loadings
         for name in ("intercept", "mse", "nmse"):
             record[name][number] = getattr(part, name)
         record["nmse_l2"][number] = record["nmse_coefficient"][number] = part.nmse
@@ -109,23 +117,24 @@ def spacing_of(result: xr.Dataset) -> tuple[int, int]:
 
 def to_fit(result: xr.Dataset) -> Fit:
     """The fit in a result that has no `field` dimension."""
-    orientation, reach = orientation_of(result), result.sizes["row_offset"] // 2
+    orientation = orientation_of(result)
     site_mse = orientation.apply(result["site_mse"].values)
     kept, params = np.ascontiguousarray(~np.isnan(site_mse)), params_of(result)
     weights = orientation.apply(result["weights"].values) if "weights" in result.coords else None
     # The format's optional settings are the paper's where they are absent.
     edges = params.get("boundary", "compact").lower(), params.get("periodic", False)
-    lattice, components = lattice_of_fields(kept, *edges, weights, spacing_of(result)), []
+    table = result["neighbours"].values if "slot" in result.dims else None
+    lattice = Lattice(kept, *edges, spacing=spacing_of(result), table=table)
+    lattice, components = weighted_by_field(lattice, weights), []
     for number, radius in enumerate(result["radius"].values):
         if radius < 0:  # another field needed more components
             break
         part = result.isel(component=number)
         candidates = _candidates(part)
-        down, across = design_offsets(int(radius)).T + reach
         components.append(
             Component(
                 scores=orientation.apply(part["scores"].values)[lattice.kept],
-                loadings=part["loadings"].values[down, across],
+                loadings=part["loadings"].values[_window(result, int(radius))],
                 intercept=part["intercept"].values,
                 chosen=next(tried for tried in candidates if tried.radius == radius),
                 candidates=candidates,

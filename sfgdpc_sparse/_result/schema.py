@@ -18,7 +18,7 @@ from .._input.projections import grid_mapping_of
 from .._runtime.version import SOURCE
 from .metadata import lasting_attributes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Options that change what a file means. Version 1 has neither them nor their variables.
 _OPTIONS_OF_2 = ("spacing", "ridge", "gaps", "refit")
 ROW, COL = "<row>", "<col>"
@@ -83,15 +83,21 @@ RESERVED = {
     *VARIABLES, *_WINDOW, *_TRIED, "iteration", "field", "row_rank", "col_rank", "curve_point",
     "sample", "sample_coordinate", "sample_field", "sample_position", "gram", "other_coefficient",
     "mean_curve", "mean_position", "mean_term", "weights", "grid_axis", "field_index",
-    "sample_source", "sample_middle",
+    "neighbours", "slot", "sample_source", "sample_middle",
 }  # fmt: skip
 
 
 def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
     """The variables of one record, with the frame's names for the grid."""
     names = {ROW: frame.attrs["row_dim"], COL: frame.attrs["col_dim"]}
+    if "slot" in frame.dims:  # a table's sites form one column, which a file does without
+        names |= {"row_offset": "slot", "col_offset": None} | (
+            {} if names[COL] in frame.dims else {COL: None}
+        )
     return {
-        name: variable._replace(dims=tuple(names.get(dim, dim) for dim in variable.dims))
+        name: variable._replace(
+            dims=tuple(filter(None, (names.get(dim, dim) for dim in variable.dims)))
+        )
         for name, variable in VARIABLES.items()
         if ("curve_point" in frame.dims or "curve_point" not in variable.dims)
         and (
@@ -115,8 +121,8 @@ def planes_of(frame: xr.Dataset, dims: tuple[str, ...]) -> dict[str, str]:
     """The attribute that tells CF readers of the 2-D positions of a variable on the grid."""
     planes = [
         str(name)
-        for name, own in frame.coords.items()
-        if own.ndim == 2 and name not in ("weights", "gram") and set(own.dims) <= set(dims)
+        for name, coord in frame.coords.items()
+        if coord.ndim == 2 and name not in ("weights", "gram") and set(coord.dims) <= set(dims)
     ]
     return {"coordinates": " ".join(planes)} if planes else {}
 
@@ -153,9 +159,10 @@ def new_frame(
     m: int,
     n_updates: int,
     mode: str | None = None,
+    tabled: bool = False,
 ) -> xr.Dataset:
     """`mode` is "shared" or "transformed", if a field's loadings are not its own fit."""
-    version = 2 if mode else _version_for(settings)
+    version = 3 if tabled else 2 if mode else _version_for(settings)
     if clash := RESERVED & set(grid_dims):
         raise ValueError(f"the result uses the name {clash.pop()!r}; rename that dimension")
     ranks, reach = orientation.inverse, settings.radii[-1]
@@ -184,6 +191,14 @@ def new_frame(
         "settings": settings.as_json(_OPTIONS_OF_2 if version == 1 else ()),
     }
     return xr.Dataset(coords=coords, attrs=attrs | ({mode: 1} if mode else {}))
+
+
+def with_table(frame: xr.Dataset, table: Array) -> xr.Dataset:
+    """For sites in one column, whose window is given outright."""
+    return frame.drop_vars(["row_offset", "col_offset"]).assign_coords(
+        slot=("slot", np.arange(table.shape[1]), {"long_name": "place in the window"}),
+        neighbours=((frame.row_dim, "slot"), table, {"long_name": "site at each place"}),
+    )
 
 
 def keep_coordinates(frame: xr.Dataset, coordinates: Mapping[Any, xr.DataArray]) -> xr.Dataset:

@@ -19,17 +19,17 @@ def _read(path: Path) -> str:
 
 def _folders(controller: str) -> Iterator[Path]:
     """The process's group and its ancestors, in each hierarchy that may have the controller."""
-    own = {}
+    groups = {}
     for line in _read(Path("/proc/self/cgroup")).splitlines():
         _, names, path = line.split(":", 2)
         if not names or controller in names.split(","):
-            own["cgroup" if names else "cgroup2"] = PurePosixPath(path)
-    for line in _read(Path("/proc/self/mountinfo")).splitlines() if own else ():
+            groups["cgroup" if names else "cgroup2"] = PurePosixPath(path)
+    for line in _read(Path("/proc/self/mountinfo")).splitlines() if groups else ():
         mount, _, system = (part.split() for part in line.partition(" - "))
-        if len(system) < 3 or system[0] not in own:
+        if len(system) < 3 or system[0] not in groups:
             continue
         if system[0] == "cgroup2" or controller in system[2].split(","):
-            group, root = own[system[0]], mount[3]
+            group, root = groups[system[0]], mount[3]
             inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
             yield from (Path(mount[4], part) for part in (inner, *inner.parents))
 

@@ -11,10 +11,10 @@ PathLike = str | os.PathLike[str]
 
 def absolute(path: PathLike) -> Path:
     """The last part stays as it is even if it is a link: a name can hold a date or a format."""
-    own = Path(os.path.expanduser(path))
-    if own.name in ("", ".."):
-        return Path(os.path.realpath(own))
-    return Path(os.path.realpath(own.parent), own.name)
+    expanded = Path(os.path.expanduser(path))
+    if expanded.name in ("", ".."):
+        return Path(os.path.realpath(expanded))
+    return Path(os.path.realpath(expanded.parent), expanded.name)
 
 
 def input_files(patterns: Iterable[PathLike]) -> list[Path]:
@@ -46,18 +46,20 @@ def overlap(one: Path, other: Path) -> bool:
 
 
 def _files_in(path: Path) -> list[Path]:
-    return sorted(own for own in path.rglob("*") if own.is_file()) if path.is_dir() else [path]
+    return (
+        sorted(entry for entry in path.rglob("*") if entry.is_file()) if path.is_dir() else [path]
+    )
 
 
 def stamp(path: Path, by_content: bool = False) -> str | None:
     """Equal on two machines if they see the same file or folder there; None if it is unreadable."""
     digest = hashlib.sha256()
     try:
-        for own in _files_in(path):
-            with own.open("rb") as file:
+        for member in _files_in(path):
+            with member.open("rb") as file:
                 state = os.fstat(file.fileno())
                 known = hashlib.file_digest(file, "sha256").hexdigest() if by_content else ""
-            digest.update(os.fsencode(f"{own} {state.st_size} {known or state.st_mtime_ns}"))
+            digest.update(os.fsencode(f"{member} {state.st_size} {known or state.st_mtime_ns}"))
     except OSError:
         return None
     return digest.hexdigest()

@@ -39,7 +39,7 @@ class Team:
     def __reduce__(self) -> tuple[Any, ...]:
         return Team, (self.size,)
 
-    def checkpoint(self) -> None:
+    def raise_if_abandoned(self) -> None:
         """Long pieces of work call this, so that Ctrl-C stops the helpers too."""
         if self._failed.is_set():
             raise Abandoned
@@ -57,7 +57,7 @@ class Team:
         def drain() -> None:
             try:
                 for number in queue:
-                    self.checkpoint()
+                    self.raise_if_abandoned()
                     results[number] = work(pieces[number])
             except Abandoned:
                 pass

@@ -1,1 +1,2 @@
-"""Solvers of the score system. They see a matrix and right-hand sides, and nothing else."""
+"""Solvers of the score system. They know its windows, and pick their factors and preconditioners
+by those; of curves, loadings and the loss they know nothing."""

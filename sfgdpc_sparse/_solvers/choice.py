@@ -8,13 +8,16 @@ from sfgdpc_kernels.lanes import LANES
 
 from .._conventions.types import Array
 from .._grid.neighbourhood import Neighbourhood
+from .._grid.table import Windows
 from .._runtime.memory import describe_bytes
 from .._runtime.team import Team, usable_cores
 from .direct.banded import BandedFactor
 from .direct.cholmod import CholmodFactor, cholmod_installed, require_cholmod
 from .direct.envelope import EnvelopeSolver
+from .direct.general import general_factor
 from .direct.solver import DirectSolver
 from .iterative.solver import IterativeSolver
+from .matrix.score_matrix import row_length
 from .matrix.stencils import StencilLayout
 from .record import SolveRecord
 from .request import Request
@@ -41,7 +44,7 @@ class Demand:
     `varied` says that there are many, and `long_steps` that they move too far for a factor to last.
     """
 
-    neighbourhood: Neighbourhood
+    windows: Windows
     count: int = 1
     copies: float = 1.0
     varied: bool = False
@@ -53,8 +56,9 @@ class Demand:
 
     @property
     def envelope(self) -> bool:
-        """Whether a band is ours, which is fastest when small, or LAPACK's."""
-        return self.of_sheets or (self.long_steps and self.neighbourhood.radius > 0)
+        """Whether a band is ours, which is fastest on small grids, or LAPACK's."""
+        small = self.of_sheets or (self.long_steps and self.windows.radius > 0)
+        return small and isinstance(self.windows, Neighbourhood)
 
 
 @dataclass(frozen=True)
@@ -76,47 +80,57 @@ class Choice:
         large = self.name == "dense" or (self.name == "cholmod" and self.memory > 1e9)
         return cores if large else 1
 
-    def build(self, neighbourhood: Neighbourhood, count: int, team: Team) -> Solver:
+    def build(self, windows: Windows, count: int, team: Team) -> Solver:
         """Any but "dense", which belongs to the reference model."""
         if self.name == "banded" and self.envelope:
             return EnvelopeSolver(team, self.long_steps)
         if self.name == "iterative":
-            return IterativeSolver(neighbourhood, count, team, self.spare * neighbourhood.n_sites)
-        return DirectSolver(_FACTORS[self.name](neighbourhood), team, self.long_steps)
+            return IterativeSolver(windows, count, team, self.spare * windows.n_sites)
+        factor = BandedFactor(windows) if self.name == "banded" else general_factor(windows)
+        return DirectSolver(factor, team, self.long_steps)
 
 
 def _memory(name: str, demand: Demand, budget: float) -> float:
-    neighbourhood, count, copies = demand.neighbourhood, demand.count, demand.copies
-    n_sites, at_once = neighbourhood.n_sites, min(copies, usable_cores() if copies > 1 else 1)
+    windows, count, copies = demand.windows, demand.count, demand.copies
+    n_sites, at_once = windows.n_sites, min(copies, usable_cores() if copies > 1 else 1)
     if name == "dense":
-        return 8 * n_sites * (at_once * n_sites + 6 * count * copies * neighbourhood.n_slots)
+        return 8 * n_sites * (at_once * n_sites + 6 * count * copies * windows.n_slots)
     vectors = (60 + 40 * count) * n_sites
     if name == "banded" and demand.envelope:
-        return copies * vectors + at_once * EnvelopeSolver.cost(neighbourhood).memory
-    shared = copies * (vectors + StencilLayout.memory(neighbourhood))
+        return copies * vectors + at_once * EnvelopeSolver.cost(windows).memory
+    layout = (
+        StencilLayout.memory(windows)
+        if isinstance(windows, Neighbourhood)
+        else 30 * n_sites * row_length(windows)
+    )
+    shared = copies * (vectors + layout)
     if name != "iterative":
-        return shared + copies * _FACTORS[name].cost(neighbourhood).memory
+        return shared + copies * _FACTORS[name].cost(windows).memory
     if shared > budget:  # a closer estimate would itself build the stencils
         return shared
-    return shared + copies * sum(IterativeSolver.least_memory(neighbourhood, count))
+    return shared + copies * sum(IterativeSolver.least_memory(windows, count))
 
 
-def direct_solvers(neighbourhood: Neighbourhood, count: int = 1) -> dict[str, float]:
+def direct_solvers(windows: Windows, count: int = 1) -> dict[str, float]:
     """The installed direct solvers and their modelled seconds for an update, cheapest first."""
-    names = ["banded", "cholmod"] if cholmod_installed() else ["banded"]
-    costs = {name: _FACTORS[name].cost(neighbourhood) for name in names}
+    names = (
+        ["banded", "cholmod"]
+        if cholmod_installed() or windows.lattice.table is not None
+        else ["banded"]
+    )
+    costs = {name: _FACTORS[name].cost(windows) for name in names}
     seconds = {name: cost.factor + (1 + count) * cost.solve for name, cost in costs.items()}
     return dict(sorted(seconds.items(), key=lambda entry: entry[1]))
 
 
 def _by_cost(demand: Demand) -> list[str]:
-    neighbourhood, count = demand.neighbourhood, demand.count
-    if neighbourhood.radius == 0:  # the matrix is diagonal
+    windows, count = demand.windows, demand.count
+    if windows.radius == 0:  # the matrix is diagonal
         return ["banded"]
-    seconds = direct_solvers(neighbourhood, count)
-    seconds["iterative"] = IterativeSolver.least_seconds(neighbourhood, count, demand.long_steps)
+    seconds = direct_solvers(windows, count)
+    seconds["iterative"] = IterativeSolver.least_seconds(windows, count, demand.long_steps)
     if demand.envelope:
-        cost = EnvelopeSolver.cost(neighbourhood)
+        cost = EnvelopeSolver.cost(windows)
         seconds["banded"] = cost.factor + math.ceil(count / LANES) * cost.solve
         seconds["banded"] /= _SET_UP_PENALTY if demand.varied else 1
     return sorted(seconds, key=seconds.__getitem__)
@@ -124,24 +138,25 @@ def _by_cost(demand: Demand) -> list[str]:
 
 def choose_solver(solver: str, demand: Demand, budget: float) -> Choice:
     """Resolve `solver`, or raise MemoryError before anything large is allocated."""
-    neighbourhood = demand.neighbourhood
+    windows = demand.windows
 
     def needs(name: str) -> float:
         return _memory(name, demand, budget)
 
-    if solver == "cholmod":
+    if solver == "cholmod" and windows.lattice.table is None:  # a table has SuperLU to stand in
         require_cholmod()
     names = _by_cost(demand) if solver == "auto" else [solver]
     for name in names:
         if (memory := needs(name)) <= budget:
-            spare = (budget - memory) / (demand.copies * neighbourhood.n_sites)
+            spare = (budget - memory) / (demand.copies * windows.n_sites)
             return Choice(name, memory, budget, demand.envelope, demand.long_steps, spare)
     advice = next((f"solver='{name}', " for name in _by_cost(demand) if needs(name) <= budget), "")
-    n_rows, n_cols = neighbourhood.lattice.shape
+    n_rows, n_cols = windows.lattice.shape
     grid = "sheets of {}×{}" if demand.of_sheets else "a {}×{} grid"
+    grid = grid if windows.lattice.table is None else "a table of {} sites"
     raise MemoryError(
         f"solver '{solver}' needs about {describe_bytes(min(map(needs, names)))} for "
-        f"{grid.format(n_rows, n_cols)} at radius {neighbourhood.radius}, and "
+        f"{grid.format(n_rows, n_cols)} at radius {windows.radius}, and "
         f"{describe_bytes(max(budget, 0))} of memory is available. "
         f"Use {advice}a smaller radius, a larger spacing, a coarser grid or a smaller region."
     )

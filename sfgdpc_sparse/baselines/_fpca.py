@@ -21,7 +21,8 @@ class FPCA(Baseline):
     n_components : int, default 1
         How many components to fit.
     center : bool, default True
-        Subtract the mean curve first.
+        Report NMSE as a share of the variance. If False, it is a share of the mean square. The mean
+        curve is removed either way.
 
     Attributes
     ----------

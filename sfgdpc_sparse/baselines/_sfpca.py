@@ -38,7 +38,8 @@ class SFPCA(Baseline):
         Cut the filters at the smallest radius within which the first holds this share of its sum
         of squares. 1 keeps all of `filter_radius`.
     center : bool, default True
-        Subtract the mean curve first.
+        Report NMSE as a share of the variance. If False, it is a share of the mean square. The mean
+        curve is removed either way.
     n_jobs : int, optional
         How many cores to use; by default, all that the process may use.
 

@@ -117,7 +117,7 @@ def criterion(result: Source, *, field: Any = None, component: int | None = None
     matplotlib.figure.Figure
         The picture.
     """
-    view, figure = FieldView(result, field), new_figure(5.5, 4)
+    view, figure = FieldView(result, field, on_a_map=False), new_figure(5.5, 4)
     _panels.criterion_by_radius(figure.add_subplot(), view, _components(view, component))
     return _as_plain_text(figure)
 
@@ -139,7 +139,7 @@ def convergence(result: Source, *, field: Any = None, component: int = 1) -> Fig
     matplotlib.figure.Figure
         The picture.
     """
-    view, figure = FieldView(result, field), new_figure(5.5, 4)
+    view, figure = FieldView(result, field, on_a_map=False), new_figure(5.5, 4)
     _panels.convergence(figure.add_subplot(), view, component)
     return _as_plain_text(figure)
 

@@ -39,18 +39,26 @@ def plain_tick(label: str) -> str:
 class FieldView:
     """`data` is the result for this field alone, without that dimension."""
 
-    def __init__(self, source: Source, field: Any) -> None:
+    def __init__(self, source: Source, field: Any, on_a_map: bool = True) -> None:
         with as_result(source) as opened:
             number = 0 if field is None else field_index(opened, field)
             result = only_field(opened, number).compute()
+        if "slot" in result.dims and on_a_map:
+            raise ValueError(
+                "a table of sites has no positions to draw; "
+                "only criterion, convergence and fields can be"
+            )
         self.data, self.rebuilt = (
             result.isel(field=0, missing_dims="ignore"),
             Reconstruction(result),
         )
-        self.description = own = self.rebuilt.description
-        self.suffix = "" if own.labels is None else f", {own.labels.values[0]}"
-        self.grid, self.orientation = own.sites.dims, own.sites.orientation
-        self.units, self.n_samples = own.attrs.get("units", ""), len(own.curve.positions)
+        self.description = described = self.rebuilt.description
+        self.suffix = "" if described.labels is None else f", {described.labels.values[0]}"
+        self.grid, self.orientation = described.sites.dims, described.sites.orientation
+        self.units, self.n_samples = (
+            described.attrs.get("units", ""),
+            len(described.curve.positions),
+        )
         self.n_components = int((self.data["radius"] >= 0).sum())
 
     def component(self, number: int) -> xr.Dataset:
@@ -61,7 +69,7 @@ class FieldView:
     def map_coordinates(self) -> list[tuple[Array, str]]:
         """Values and a label for y and for x on the ascending grid, longitudes unwrapped."""
         if both := planes(self.data):
-            y, x = (self.orientation.apply(own.transpose(*self.grid).values) for own in both)
+            y, x = (self.orientation.apply(axis.transpose(*self.grid).values) for axis in both)
             if np.isfinite(x + y).all():
                 if angles := is_angle(both[1]):
                     x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360, axis=1)

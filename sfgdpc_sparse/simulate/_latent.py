@@ -20,10 +20,10 @@ def covariance(shape: tuple[int, int], stationary: bool) -> Array:
     ranges = np.repeat(np.linspace(*ends, shape[0]), shape[1])
     row, col = np.indices(shape, dtype=float).reshape(2, -1)
     matrix = np.empty((len(ranges), len(ranges)))
-    for site, own in enumerate(ranges):  # a row at a time, to hold no second N×N array
-        mean_square = (own**2 + ranges**2) / 2
+    for site, reach in enumerate(ranges):  # a row at a time, to hold no second N×N array
+        mean_square = (reach**2 + ranges**2) / 2
         distance = np.hypot(row[site] - row, col[site] - col)
-        matrix[site] = own * ranges / mean_square * np.exp(-distance / np.sqrt(mean_square))
+        matrix[site] = reach * ranges / mean_square * np.exp(-distance / np.sqrt(mean_square))
     return matrix
 
 

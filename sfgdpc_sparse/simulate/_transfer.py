@@ -9,7 +9,7 @@ from .._conventions.types import Array
 from .._grid.lattice import Lattice
 from .._grid.neighbourhood import design_offsets
 from .._grid.sheets import Sheets
-from .._model.design import add_fitted
+from .._model.updates import add_fitted
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
 from ._latent import latent_field

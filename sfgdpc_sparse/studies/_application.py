@@ -22,7 +22,7 @@ METHODS = ("FPCA", "SFPCA", "SFGDPC")
 # What the notices and the comparison need of a record; its grids stay on the worker.
 _KEPT = (
     "radius",
-    "nmse_l2",
+    "nmse",
     "converged",
     "candidate_converged",
     "n_sparse_sites",
@@ -44,7 +44,7 @@ def _compare_field(
         spectral = SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
     record = task.fit_prepared(prepared)
     return {name: record[name] for name in _KEPT} | {
-        "nmse": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
+        "by_method": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
         "filter_radius": spectral.filter_radius_,
         "bandwidth": spectral.bandwidth_,
     }
@@ -66,7 +66,7 @@ def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Data
 
     comparison = xr.Dataset(
         {
-            "nmse": stacked("nmse", "method", "component"),
+            "nmse": stacked("by_method", "method", "component"),
             "radius": stacked("radius", "component"),
             "converged": stacked("converged", "component"),
             "filter_radius": stacked("filter_radius"),

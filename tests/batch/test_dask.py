@@ -108,6 +108,7 @@ def wait_for_a_field(out):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(command, tmp_path, month):
     out, local = tmp_path / "out.nc", {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -132,6 +133,7 @@ def test_a_cluster_survives_a_killed_worker(command, tmp_path, month):
     xr.testing.assert_identical(lazy, decompose(record(), **OPTIONS))
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_but_only_the_same_run(command, tmp_path, month):
     out = tmp_path / "out.nc"
     with subprocess.Popen(

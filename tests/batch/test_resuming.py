@@ -13,7 +13,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from samples import assert_same_result, contents, field, labelled, record
+from samples import assert_same_result, contents, field, labelled, record, seeded
 from sfgdpc_sparse import SFGDPC, decompose, load
 from sfgdpc_sparse._batch.checkpoints import Checkpoints
 from sfgdpc_sparse._batch.identity import checksum
@@ -66,7 +66,7 @@ def read(path):
         return result.compute()
 
 
-@pytest.mark.parametrize(("seed", "case"), list(enumerate(itertools.product(ROUTES, EXTRAS))))
+@pytest.mark.parametrize(("seed", "case"), seeded(itertools.product(ROUTES, EXTRAS)))
 def test_a_run_stopped_anywhere_equals_an_unbroken_one(
     command, cluster, stops, tmp_path, monkeypatch, seed, case
 ):

@@ -6,7 +6,16 @@ import xarray as xr
 from distributed import Client
 
 import naive
-from samples import GRID, SOLVERS, assert_close, climate, field, iris_file, record
+from samples import (
+    GRID,
+    SPARSE_SOLVERS,
+    assert_close,
+    climate,
+    field,
+    iris_file,
+    record,
+    slow,
+)
 from sfgdpc_sparse import SFGDPC, decompose, load, reconstruct, transform
 from sfgdpc_sparse._model.objective import Objective
 
@@ -14,7 +23,7 @@ QUICK = {"radius": 1, "max_iter": 5}
 STACK = np.stack([field((7, 8), seed=seed, land=seed == 1) + seed for seed in range(3)])
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [slow("dense"), *SPARSE_SOLVERS])
 def test_an_independent_implementation(solver):
     air = xr.load_dataset(iris_file("A1B_north_america.nc")).air_temperature.astype(float)
     years = (air - air.mean("time")).transpose(*GRID).values
@@ -74,6 +83,7 @@ FLAGS = "--split day --anomalies --shared --basis bspline --n-basis 6 --spacing 
 FLAGS += " --area-weights --n-components 2 --refit"
 
 
+@pytest.mark.slow
 def test_lazily_and_on_workers(fit_files):
     eager, lazy = decompose(record(), **OPTIONS), decompose(record().chunk(time=24), **OPTIONS)
     results = [lazy.compute()]

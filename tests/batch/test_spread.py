@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from samples import LOOPBACK, assert_same_result, field, labelled, record, smooth_field
+from samples import LOOPBACK, assert_same_result, field, labelled, record, slow, smooth_field
 from sfgdpc_sparse import DataWarning, decompose, load, reconstruct
 from sfgdpc_sparse._batch import folding, remote_blocks
 from sfgdpc_sparse._batch.job import job_for
@@ -70,14 +70,14 @@ def out_of_range(share):
 SPLINES = {"basis": "bspline", "n_basis": 6}
 CASES = [
     (awkward, {**SPLINES, "area_weights": True, "n_components": 2}),
-    (awkward, {**SPLINES, "orthonormalize": False, "standardize": True}),
-    (awkward, {"gaps": "mask", "area_weights": True, "n_components": 2, "refit": True}),
-    (awkward, {"gaps": "predict", "area_weights": True}),
+    slow(awkward, {**SPLINES, "orthonormalize": False, "standardize": True}),
+    slow(awkward, {"gaps": "mask", "area_weights": True, "n_components": 2, "refit": True}),
+    slow(awkward, {"gaps": "predict", "area_weights": True}),
     (all_gappy, {"basis": "fourier", "n_basis": 5}),
     (lambda: labelled(field((20, 21), land=True)), {"n_components": 0.7, "criterion": "loo"}),
-    (lambda: labelled(field()), {"gram": "bspline", "center": False}),
+    slow(lambda: labelled(field()), {"gram": "bspline", "center": False}),
     (lambda: out_of_range(0.25), {}),
-    (lambda: out_of_range(0.75), {}),
+    slow(lambda: out_of_range(0.75), {}),
 ]
 
 
@@ -115,6 +115,7 @@ def test_a_lazy_shared_fit_needs_no_cluster_and_can_use_one(cluster):
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
+@pytest.mark.slow
 def test_the_command_survives_a_killed_worker(cluster, command, tmp_path, monkeypatch, name):
     data, out = labelled(smooth_field((200, 260), land=True).astype("f4")), tmp_path / name
     data.to_netcdf(tmp_path / "in.nc")

@@ -43,10 +43,14 @@ def test_a_sampled_fit_reports_the_whole_field(monkeypatch, land):
 def test_a_misleading_sample_is_overruled_by_the_whole_field(monkeypatch):
     monkeypatch.setattr(sampling, "_FEWEST_SITES", 1)
     values, options = field((60, 60)), {"radius": 1, "spacing": 4, "accelerate": True}
-    for turn in range(4):
-        row, col = divmod(int((0.5 + turn * sampling._GOLDEN) % 1 * 16), 4)
-        values[row::4, col::4] = 0
-    model = SFGDPC(**options).fit(values)
+    extract = sampling._extract
+
+    def blank(block, labels):
+        return [(sheet, 0 * data) for sheet, data in extract(block, labels)]
+
+    monkeypatch.setattr(sampling, "_extract", blank)
+    model = SFGDPC(**options).fit(values, callback=(heard := []).append)
+    assert {seen.on_sample for seen in heard} == {True, False}
     assert model.converged_[0]
     assert model.nmse_[0] < SFGDPC(radius=0).fit(values).nmse_[0]
 

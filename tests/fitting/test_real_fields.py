@@ -2,7 +2,7 @@
 
 import pytest
 
-from samples import SPARSE_SOLVERS, a1b, era5, ostia, wyoming
+from samples import SPARSE_SOLVERS, a1b, era5, ostia, slow, wyoming
 from sfgdpc_sparse import SFGDPC
 
 # For each component: radius, cumulative NMSE, the updates at each radius, and the chosen BIC.
@@ -15,12 +15,12 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("solver", SPARSE_SOLVERS)
-@pytest.mark.parametrize("case", EXPECTED)
+@pytest.mark.parametrize("case", [slow(ostia), a1b, era5, wyoming])
 def test_sparse_solvers(case, solver):
     check(case, solver)
 
 
-@pytest.mark.parametrize("case", [a1b, wyoming])  # the others would take it minutes
+@pytest.mark.parametrize("case", [slow(a1b), wyoming])  # the others would take it minutes
 def test_dense_reference(case):
     check(case, "dense")
 

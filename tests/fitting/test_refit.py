@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 
 import naive
 from samples import SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled, smooth_field
-from sfgdpc_sparse import SFGDPC, decompose, load, reconstruct
-from sfgdpc_sparse._model import joint_scores
+from sfgdpc_sparse import SFGDPC, ConvergenceWarning, decompose, load, reconstruct
+from sfgdpc_sparse._model.updates import Updates
 from sfgdpc_sparse._runtime.native_threads import blas_threads
+from sfgdpc_sparse._solvers import together
 
 
 @settings(max_examples=30)
@@ -32,7 +33,8 @@ def test_it_is_never_above_deflation_or_pca(grid, count, spacing, weighted, m):
 
 
 def test_it_lowers_the_error_of_a_real_field_and_orders_the_components():
-    model, deflated = (SFGDPC(3, radius=1, refit=refit).fit(a1b()) for refit in (True, False))
+    with pytest.warns(ConvergenceWarning, match="cancel one another"):
+        model, deflated = (SFGDPC(3, radius=1, refit=refit).fit(a1b()) for refit in (True, False))
     assert model.nmse_[-1] < 0.9 * deflated.nmse_[-1]
     values, first = a1b().values, np.eye(3)[:, :, None, None] * model.scores_
     alone = [values - model.inverse_transform(scores) for scores in first]
@@ -46,7 +48,7 @@ def test_it_lowers_the_error_of_a_real_field_and_orders_the_components():
 @pytest.mark.parametrize("widest", [0, 1000])
 @pytest.mark.parametrize(("ridge", "spacing"), [(0, 1), (1e-3, 2)])
 def test_transform_solves_for_all_components_at_once(monkeypatch, widest, ridge, spacing):
-    monkeypatch.setattr(joint_scores, "_WIDEST_BAND", widest)
+    monkeypatch.setattr(together, "_WIDEST_BAND", widest)
     options = {"max_iter": 8, "ridge": ridge, "spacing": spacing, "refit": True}
     model, new = SFGDPC(3, 1, **options).fit(field(m=8)), field((6, 7), 8, seed=1, land=True)
     kept = ~np.isnan(new[..., 0])
@@ -68,6 +70,33 @@ def test_every_solver_agrees_with_dense(solver):
         for name in (solver, "dense")
     )
     assert_close(ours.reconstruct(), dense.reconstruct(), 1e-6)
+
+
+@pytest.mark.parametrize("solver", ["dense", "banded", "iterative"])
+def test_it_obeys_the_solver(monkeypatch, solver):
+    used, solve = set(), Updates.solve
+
+    def noting(updates, *arguments):
+        scores, record = solve(updates, *arguments)
+        used.update(method.choice.name for method in updates.methods)
+        return scores, record
+
+    monkeypatch.setattr(Updates, "solve", noting)
+    SFGDPC(2, radius=1, max_iter=3, refit=True, solver=solver).fit(field())
+    assert used == {solver}
+
+
+def test_it_resumes_from_a_checkpoint(tmp_path):
+    def model():
+        return SFGDPC(2, radius=1, max_iter=20, tol=0, refit=True)
+
+    def late(seen):
+        return (seen.component, seen.update) == (0, 15)
+
+    model().fit(field(), checkpoint=tmp_path, callback=late)
+    resumed = model().fit(field(), checkpoint=tmp_path, callback=(heard := []).append)
+    assert [(seen.component, seen.update) for seen in heard] == [(0, n) for n in range(16, 21)]
+    assert_close(resumed.scores_, model().fit(field()).scores_)
 
 
 def test_it_works_from_a_sample_of_sheets():

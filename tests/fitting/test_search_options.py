@@ -17,7 +17,7 @@ def test_the_accelerated_history_is_the_error_of_a_fit_stopped_there(grid, m):
     model = SFGDPC(radius=radius, accelerate=True, max_iter=30).fit(values)
     history = model.candidates_[0][0].history
     assert len(history) <= 31
-    for updates in (1, 2, 5, 11):
+    for updates in (1, 5, 28):
         stopped = SFGDPC(radius=radius, accelerate=True, max_iter=updates).fit(values)
         error = np.nanmean((values - stopped.reconstruct()) ** 2)
         assert error == pytest.approx(history[stopped.n_iter_[0]], rel=1e-6)
@@ -28,11 +28,16 @@ def test_the_accelerated_history_is_the_error_of_a_fit_stopped_there(grid, m):
 
 
 @pytest.mark.parametrize("solver", SPARSE_SOLVERS)
-@pytest.mark.parametrize("options", [{"accelerate": True}, {"n_starts": 3, "random_state": 0}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"accelerate": True, "max_iter": 32, "tol": 0},
+        {"n_starts": 3, "random_state": 0, "max_iter": 12},
+    ],
+)
 def test_every_solver_agrees_with_dense(solver, options):
     ours, dense = (
-        SFGDPC(0.9, 2, max_iter=12, solver=name, **options).fit(field(land=True))
-        for name in (solver, "dense")
+        SFGDPC(0.9, 1, solver=name, **options).fit(field(land=True)) for name in (solver, "dense")
     )
     assert_close(ours.scores_, dense.scores_, 1e-6)
 
@@ -51,6 +56,16 @@ def test_acceleration_loses_nothing_on_real_fields(case, radius, updates, nmse):
     assert model.converged_[0]
     assert model.n_iter_[0] < updates
     assert model.nmse_[0] < 1.01 * nmse
+
+
+def test_acceleration_starts_after_25_plain_updates():
+    fast, plain = (
+        SFGDPC(radius=1, max_iter=32, tol=0, accelerate=on).fit(a1b()).candidates_[0][0].history
+        for on in (True, False)
+    )
+    assert fast[:26] == pytest.approx(plain[:26], rel=1e-9)
+    assert fast[26] != pytest.approx(plain[26], rel=1e-5)
+    assert fast[-1] < 0.99 * plain[-1]
 
 
 def test_acceleration_leaves_a_constant_field_alone():

@@ -7,34 +7,46 @@ import pytest
 
 from samples import assert_close, field
 from sfgdpc_sparse._fitting.field_fit import fit_field
-from sfgdpc_sparse._fitting.monitor import Watchers
 from sfgdpc_sparse._fitting.settings import Settings
 from sfgdpc_sparse._fitting.state import FitState
 from sfgdpc_sparse._model.objective import Objective
 
 
-def going_on_from(state):
-    return Watchers(store=SimpleNamespace(load=lambda: state, save=lambda _: None, lasting=False))
+def holding(state):
+    return SimpleNamespace(load=lambda: state, save=lambda _: None, lasting=False)
 
 
-@pytest.mark.parametrize("options", [{}, {"accelerate": True}, {"n_starts": 2, "criterion": "loo"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"n_starts": 2, "criterion": "loo"},
+        {"accelerate": True, "n_components": 1, "radius": 1, "max_iter": 34, "tol": 0},
+        {"refit": True, "radius": 1, "max_iter": 15, "tol": 0},
+    ],
+    ids=["plain", "starts", "accelerate", "refit"],
+)
 def test_a_fit_goes_on_from_every_saved_state(monkeypatch, options):
     values, saved, state = field(land=True), [], FitState.new(None)
     arguments = {"n_components": 2, "max_radius": 2, "max_iter": 4, "n_jobs": 1}
-    settings, solve = Settings.check(arguments | options), Objective.raw_scores
+    settings = Settings.check(arguments | options)
 
-    def save_and_solve(*given):
-        saved.append(json.dumps(state.to_plain()))
-        return solve(*given)
+    def saving_before(step):
+        def save_and_step(*given, **named):
+            saved.append(json.dumps(state.to_plain()))
+            return step(*given, **named)
 
-    monkeypatch.setattr(Objective, "raw_scores", save_and_solve)
-    whole = fit_field(values, settings, watchers=going_on_from(state))
+        return save_and_step
+
+    for name in ("raw_scores", "sweep"):
+        monkeypatch.setattr(Objective, name, saving_before(getattr(Objective, name)))
+    whole = fit_field(values, settings, store=holding(state))
     texts = [*saved, json.dumps(state.to_plain())]
+    assert ("QuasiNewton" in "".join(texts)) == settings.accelerate
+    assert ("Momentum" in "".join(texts)) == settings.refit
     for done, text in enumerate(texts):
         saved.clear()
-        resumed = fit_field(
-            values, settings, watchers=going_on_from(FitState.from_plain(json.loads(text)))
-        )
+        resumed = fit_field(values, settings, store=holding(FitState.from_plain(json.loads(text))))
         assert len(saved) <= len(texts) - done + 3  # a few solves bring back the scores
         for ours, theirs in zip(resumed.components, whole.components, strict=True):
             assert_close(ours.scores, theirs.scores)

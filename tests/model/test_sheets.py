@@ -7,7 +7,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import naive
-from samples import SOLVERS, SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled, ostia
+from samples import SOLVERS, SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled, ostia, slow
 from sfgdpc_sparse import SFGDPC, ScoreSolver, decompose, load, reconstruct
 from sfgdpc_sparse._grid.lattice import BOUNDARIES
 from sfgdpc_sparse._result import reconstruction
@@ -91,7 +91,7 @@ def test_solvers_agree_with_dense(solver, grid, ridge, criterion):
         assert (one.n_iter, one.mse) == (other.n_iter, pytest.approx(other.mse, rel=1e-7))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [slow("dense"), *SPARSE_SOLVERS])
 @pytest.mark.parametrize(
     ("make", "options", "nmse", "updates"),
     [

@@ -7,6 +7,7 @@ import sys
 import zipfile
 
 import numpy as np
+import pytest
 
 from samples import ROOT, field
 
@@ -23,6 +24,7 @@ def python(*arguments, cwd=None, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_wheel_fits_outside_the_checkout_and_compiles_only_once(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(

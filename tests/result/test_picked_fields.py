@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from matplotlib import pyplot
 
-from samples import assert_close, climate, field
+from samples import assert_close, climate, field, slow
 from sfgdpc_sparse import SFGDPC, DataWarning, decompose, load, plot, reconstruct, transform
 
 QUICK = {"radius": 1, "max_iter": 4}
@@ -28,7 +28,7 @@ PICKS = {
     [
         (DATA, {"split": "year", "basis": "bspline", "n_basis": 6, "anomalies": True}),
         (climate(), {"split": "year", "shared": True, "area_weights": True, "n_components": 2}),
-        (MEMBERS, {"split": "member", "shared": True, "coarsen": 2}),
+        slow(MEMBERS, {"split": "member", "shared": True, "coarsen": 2}),
     ],
 )
 def test_a_picked_field_is_a_result(tmp_path, data, options, pick):

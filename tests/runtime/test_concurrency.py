@@ -39,6 +39,7 @@ def test_fits_from_several_threads_at_once(solver):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.slow
 def test_fits_in_worker_processes(method):
     values = field((260, 260), 3)
     expected = scores(values)

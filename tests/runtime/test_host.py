@@ -131,6 +131,7 @@ print(matrix.tolist())
 """
 
 
+@pytest.mark.slow
 def test_the_cache_follows_called_kernels_and_survives_damage(tmp_path):
     kernels = tmp_path / "sfgdpc_kernels"
     shutil.copytree(

@@ -13,9 +13,10 @@ from sfgdpc_sparse._grid.sheets import SheetGroup, Sheets
 from sfgdpc_sparse._model.blocks import Block, LocalBlocks
 from sfgdpc_sparse._model.dense_reference import DenseDesign
 from sfgdpc_sparse._model.objective import Objective
-from sfgdpc_sparse._model.score_update import Method
 from sfgdpc_sparse._model.scores import Scores
+from sfgdpc_sparse._model.updates import Method
 from sfgdpc_sparse._runtime.team import Team
+from sfgdpc_sparse._solvers.direct import front_tree
 from sfgdpc_sparse._solvers.direct.front_tree import FrontTree
 from sfgdpc_sparse._solvers.direct.frontal import FrontalFactor
 from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route
@@ -23,8 +24,7 @@ from sfgdpc_sparse._solvers.iterative import solver as iterative
 from sfgdpc_sparse._solvers.iterative.factor_options import FactorOptions
 from sfgdpc_sparse._solvers.iterative.rim import Reach, wider_rims
 from sfgdpc_sparse._solvers.iterative.route import Offer
-from sfgdpc_sparse._solvers.matrix.product import Product
-from sfgdpc_sparse._solvers.matrix.stencils import ScoreMatrix
+from sfgdpc_sparse._solvers.matrix.score_matrix import ScoreMatrix
 from sfgdpc_sparse._solvers.record import SolveRecord
 from sfgdpc_sparse._solvers.request import Request
 
@@ -32,7 +32,10 @@ from sfgdpc_sparse._solvers.request import Request
 def assembled(kept, radius, rng):
     neighbourhood = Neighbourhood(Lattice(kept), radius)
     loadings = rng.normal(size=(neighbourhood.n_slots, neighbourhood.n_slots + 2))
-    coupling, dense = loadings @ loadings.T, DenseDesign(SheetGroup(Lattice(kept)), radius, Team())
+    coupling, dense = (
+        loadings @ loadings.T,
+        DenseDesign(SheetGroup(Lattice(kept)), (radius,), Team()),
+    )
     return (
         neighbourhood,
         ScoreMatrix(neighbourhood, coupling),
@@ -42,9 +45,9 @@ def assembled(kept, radius, rng):
 
 @given(grids(largest=48))
 def test_matrix_free_product_is_the_dense_one(grid):
-    neighbourhood, stencils, matrix = assembled(*grid)
+    _, stencils, matrix = assembled(*grid)
     vector = grid[2].normal(size=len(matrix))
-    product = Product(neighbourhood)(stencils, vector, Team(), np.empty_like(vector))
+    product = stencils.multiply(vector, Team(), np.empty_like(vector))
     assert_close(product, matrix @ vector, 1e-13)
 
 
@@ -58,6 +61,18 @@ def test_frontal_factor_solves_any_principal_submatrix(share, grid):
     assert factor.factorise(stencils)
     expected = np.linalg.solve(matrix[np.ix_(chosen, chosen)], rhs[chosen])
     assert_close(factor.solve(rhs)[chosen], expected, 1e-10)
+
+
+def test_a_box_is_cut_where_there_is_land(monkeypatch):
+    kept, rng = np.ones((40, 46), bool), np.random.default_rng(0)
+    kept[4:, 17:20] = False
+    halved = FrontalFactor.cost(FrontTree(Neighbourhood(Lattice(kept), 1)), np.float64)
+    monkeypatch.setattr(front_tree, "_FEWEST_FREELY_CUT", 200)
+    neighbourhood, stencils, matrix = assembled(kept, 1, rng)
+    factor = FrontalFactor(tree := FrontTree(neighbourhood), Team(), np.float64)
+    assert FrontalFactor.cost(tree, np.float64).memory < halved.memory
+    assert factor.factorise(stencils)
+    assert_close(matrix @ factor.solve(rhs := rng.normal(size=len(matrix))), rhs, 1e-10)
 
 
 def test_equal_boxes_share_one_front():
@@ -92,6 +107,22 @@ def test_an_ill_conditioned_field_moves_to_a_kept_factor():
     assert 0 < record.factorisations < 20
 
 
+def test_a_whole_fit_by_the_shortcuts_of_large_grids_is_the_direct_one(monkeypatch):
+    monkeypatch.setattr(front_tree, "_FEWEST_FREELY_CUT", 1000)
+    values = smooth_field((100, 120), land=True)
+    exact = SFGDPC(radius=1, tol=1e-3, solver="iterative").fit(values)
+    for module in (iterative, fft_route):
+        monkeypatch.setattr(module, "FEWEST_SLACK_SITES", 1)
+    ours, direct = (
+        SFGDPC(radius=1, tol=1e-3, solver=name).fit(values) for name in ("iterative", "banded")
+    )
+    assert ours.candidates_[0][0].cg_steps < exact.candidates_[0][0].cg_steps
+    assert ours.converged_[0]
+    assert ours.n_iter_[0] == direct.n_iter_[0] > 10
+    assert ours.nmse_ == pytest.approx(direct.nmse_, rel=1e-6)
+    assert_close(ours.reconstruct(), direct.reconstruct(), 1e-4)
+
+
 def test_without_room_for_a_factor_the_fft_goes_on(monkeypatch):
     monkeypatch.setattr(FactorOptions, "fits", False)
     assert compare(hard_field()).route == "fft"
@@ -122,7 +153,7 @@ def test_a_new_route_needs_only_its_own_class(monkeypatch):
     class Jacobi:
         name = "jacobi"
 
-        def __init__(self, setting):
+        def __init__(self, context):
             self.diagonal = None
 
         def offers(self, matrix, related, record):
@@ -192,13 +223,16 @@ def test_an_ill_conditioned_design_is_solved_as_by_householder(ridge):
     data, table = rng.normal(size=(11_000, 3)), naive.slot_table(lattice.kept, 1, "clamp")
     blocks = LocalBlocks(Block(Sheets(lattice), data))
     method = Method.choose(blocks.block.sheets, 1, ridge, "banded")
-    objective = Objective(blocks, np.sum(data**2), method, Team())
+    objective = Objective(blocks, np.sum(data**2), (method,), Team())
     for noise in (1e-7, 2e-7, 1):
         scores = (np.sin(3 * rows) + cols**2).ravel() + noise * rng.normal(size=11_000)
-        fit = objective.fit_loadings(Scores.made_by(blocks, lambda _, own=scores: own))
+        fit = objective.fit_loadings(Scores.of(blocks, blocks.keep(lambda _, given: given, scores)))
         design = np.vstack(
             [naive.design(table, scores), np.sqrt(ridge * scores @ scores) * np.eye(9, 10)]
         )
         expected = np.linalg.lstsq(design, np.pad(data, ((0, 9), (0, 0))))[0]
         assert_close(design @ fit.coefficients, design @ expected, 1e-6)
-        assert len(objective._turn) == (10 if noise < 1 else 0) or ridge
+        squares = np.square(design @ expected - np.pad(data, ((0, 9), (0, 0)))).sum()
+        assert fit.loss == pytest.approx(squares / data.size, rel=1e-10)
+        if not ridge:
+            assert len(objective._whitener) == (10 if noise < 1 else 0)

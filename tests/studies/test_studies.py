@@ -11,13 +11,15 @@ from sfgdpc_sparse.studies import compare, reproduce
 
 
 @pytest.mark.parametrize(("study", "count"), [("sfarma", 3), ("transfer", 3), ("filter-radius", 1)])
+@pytest.mark.slow
 def test_means_are_near_the_papers(study, count):
-    rows = [row for row in reproduce(study, count) if row.quantity in ("FPCA", "SFGDPC")]
-    assert len(rows) >= 6
+    rows = reproduce(study, count)
+    assert {row.quantity.split()[0] for row in rows} >= {"SFPCA", "SFGDPC"}
     for row in rows:
-        assert abs(row.mean - row.paper_mean) < 3 * row.paper_sd / np.sqrt(count), row
+        assert abs(row.mean - row.paper_mean) <= 3 * row.paper_sd / np.sqrt(count), row
 
 
+@pytest.mark.slow
 def test_the_papers_radii_whatever_the_workers(command):
     code, alone, _ = command("reproduce", "radius", "--replications", 1)
     assert code == 0

@@ -4,46 +4,55 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sfgdpc_kernels import cholesky, csr
 
 from ..._conventions.types import Array
-from ..._grid.lattice import Lattice
 from ..._grid.neighbourhood import Neighbourhood
-from ..matrix.stencils import Pattern, ScoreMatrix, StencilLayout
+from ..._grid.table import Windows
+from ..matrix.rows import Pattern, RowLayout
+from ..matrix.score_matrix import ScoreMatrix, layout_of, row_length
 from .factor import Cost, Factor
 
 
-def band_orders(lattice: Lattice) -> Iterator[tuple[Array, Array]]:
-    """The sites by rows, then by columns: their order, and each one's rank in it."""
-    numbers = lattice.to_grid(np.arange(lattice.n_sites), -1)
-    if lattice.periodic:
-        # Folding the ring flat (first, last, second, ...) keeps the seam's two sides close.
-        cols = np.arange(lattice.shape[1])
-        numbers = numbers[:, np.argsort(np.minimum(cols, cols[::-1]), kind="stable")]
-    for grid in (numbers, numbers.T):
-        order = grid[grid >= 0]
+def band_orders(windows: Windows) -> Iterator[tuple[Array, Array]]:
+    """Orders of the sites that keep the band narrow, each with every site's rank in it: a grid by
+    rows and by columns, and a table by reverse Cuthill–McKee."""
+    lattice = windows.lattice
+    if isinstance(windows, Neighbourhood):
+        numbers = lattice.to_grid(np.arange(lattice.n_sites), -1)
+        if lattice.periodic:
+            # Folding the ring flat (first, last, second, ...) keeps the seam's two sides close.
+            cols = np.arange(lattice.shape[1])
+            numbers = numbers[:, np.argsort(np.minimum(cols, cols[::-1]), kind="stable")]
+        orders = [grid[grid >= 0] for grid in (numbers, numbers.T)]
+    else:
+        graph = windows.derived(RowLayout).graph
+        orders = [np.arange(graph.shape[0]), reverse_cuthill_mckee(graph, True).astype(np.int64)]
+    for order in orders:
         rank = np.empty(len(order), np.int32)
         rank[order] = np.arange(len(order))
         yield order, rank
 
 
-def narrowest_order(neighbourhood: Neighbourhood) -> tuple[Array, int]:
+def _width(windows: Windows, rank: Array) -> int:
+    if not isinstance(windows, Neighbourhood):
+        return int(np.ptp(rank[windows.table()], axis=1).max())
+    lattice, mode = windows.lattice, ("nearest", "wrap" if windows.lattice.periodic else "nearest")
+    furthest = ndimage.maximum_filter(lattice.to_grid(rank, -1), 4 * windows.radius + 1, mode=mode)
+    return int((furthest[lattice.kept] - rank).max())
+
+
+def narrowest_order(windows: Windows) -> tuple[Array, int]:
     """The order that gives the narrower band, and its width."""
-    lattice, options = neighbourhood.lattice, []
-    for order, rank in band_orders(lattice):
-        furthest = ndimage.maximum_filter(
-            lattice.to_grid(rank, -1),
-            4 * neighbourhood.radius + 1,
-            mode=("nearest", "wrap" if lattice.periodic else "nearest"),
-        )
-        options.append((order, int((furthest[lattice.kept] - rank).max())))
+    options = ((order, _width(windows, rank)) for order, rank in band_orders(windows))
     return min(options, key=lambda option: option[1])
 
 
-def _band_pattern(neighbourhood: Neighbourhood) -> Pattern:
-    order, _ = neighbourhood.derived(narrowest_order)
-    return neighbourhood.derived(StencilLayout).pattern(order, upper=True)
+def _band_pattern(windows: Windows) -> Pattern:
+    order, _ = windows.derived(narrowest_order)
+    return layout_of(windows).pattern(order, upper=True)
 
 
 class BandedFactor(Factor):
@@ -51,19 +60,17 @@ class BandedFactor(Factor):
 
     name = "banded"
 
-    def __init__(
-        self, neighbourhood: Neighbourhood, precision: type[np.floating] = np.float64
-    ) -> None:
-        self._pattern = neighbourhood.derived(_band_pattern)
-        _, bandwidth = neighbourhood.derived(narrowest_order)
-        self._band = np.empty((neighbourhood.n_sites, bandwidth + 1))
+    def __init__(self, windows: Windows, precision: type[np.floating] = np.float64) -> None:
+        self._pattern = windows.derived(_band_pattern)
+        _, bandwidth = windows.derived(narrowest_order)
+        self._band = np.empty((windows.n_sites, bandwidth + 1))
         self._kept = self._band if precision is np.float64 else np.empty_like(self._band, precision)
         self.entries = self._band.size
 
     @staticmethod
-    def cost(neighbourhood: Neighbourhood, precision: type[np.floating] = np.float64) -> Cost:
-        n_sites, taps = neighbourhood.n_sites, (4 * neighbourhood.radius + 1) ** 2
-        width = neighbourhood.derived(narrowest_order)[1] + 1
+    def cost(windows: Windows, precision: type[np.floating] = np.float64) -> Cost:
+        n_sites, taps = windows.n_sites, row_length(windows)
+        width = windows.derived(narrowest_order)[1] + 1
         size = np.dtype(precision).itemsize
         per_byte = 6e-11 if n_sites * width < 1e7 else 2e-10  # in the cache or not
         return Cost(

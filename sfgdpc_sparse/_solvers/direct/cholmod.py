@@ -16,8 +16,10 @@ from scipy import sparse
 
 from ..._conventions.types import EPSILON, Array
 from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..._runtime.native_threads import rescan_libraries, serial_openmp
-from ..matrix.stencils import ScoreMatrix, StencilLayout
+from ..matrix.score_matrix import ScoreMatrix, layout_of, row_length
+from .banded import narrowest_order
 from .dissection import dissection_order, dissection_size
 from .factor import Cost, Factor
 
@@ -72,13 +74,26 @@ def cholmod_blas() -> str:
     return next(names, "reference")
 
 
+def _factor_size(windows: Windows) -> tuple[float, float]:
+    """Entries and flops. A table is judged by its band's width w, which is about that of its
+    largest separator: nested dissection of a plane then takes N log w entries for each of a row."""
+    if isinstance(windows, Neighbourhood):
+        return dissection_size(windows)
+    size, width = windows.n_maps * windows.n_sites, windows.derived(narrowest_order)[1] + 1
+    entries = 0.3 * size * row_length(windows) * np.log2(width + 1) + 3 * width**2
+    return min(entries, size * width), min(10.0 * width**3 + 30 * entries, size * width**2.0)
+
+
 class _Analysis:
     """The permuted pattern and its symbolic factor, which every numeric factor copies."""
 
-    def __init__(self, neighbourhood: Neighbourhood) -> None:
-        order = dissection_order(neighbourhood)
-        self.pattern = neighbourhood.derived(StencilLayout).pattern(order, upper=True)
-        self.entries = int(dissection_size(neighbourhood)[0])
+    def __init__(self, windows: Windows) -> None:
+        if isinstance(windows, Neighbourhood):
+            order, ordering = dissection_order(windows), "natural"
+        else:  # CHOLMOD finds one
+            order, ordering = np.arange(windows.n_maps * windows.n_sites), "default"
+        self.pattern = layout_of(windows).pattern(order, upper=True)
+        self.entries = int(windows.derived(_factor_size)[0])
         wide = self.entries > 2**29  # leaves room for the padding and for a low estimate
         kind = np.int64 if wide else np.int32
         self._columns = self.pattern.columns.astype(kind, copy=False)
@@ -87,11 +102,11 @@ class _Analysis:
         self.modern = hasattr(cholmod, "CholeskyFactor")
         if self.modern:
             self.symbolic = cholmod.CholeskyFactor(
-                self.matrix(), lower=True, order="natural", supernodal_mode="supernodal"
+                self.matrix(), lower=True, order=ordering, supernodal_mode="supernodal"
             )
         else:
             self.symbolic = cholmod.analyze(
-                self.matrix(), mode="supernodal", ordering_method="natural", use_long=wide
+                self.matrix(), mode="supernodal", ordering_method=ordering, use_long=wide
             )
 
     def matrix(self) -> sparse.csc_array:
@@ -102,21 +117,21 @@ class _Analysis:
 class CholmodFactor(Factor):
     name = "cholmod"
 
-    def __init__(self, neighbourhood: Neighbourhood) -> None:
-        self._analysis = neighbourhood.derived(_Analysis)
+    def __init__(self, windows: Windows) -> None:
+        self._analysis = windows.derived(_Analysis)
         self._matrix = self._analysis.matrix()
         self._factor = self._analysis.symbolic.copy()
         self.entries = self._analysis.entries
 
     @staticmethod
-    def cost(neighbourhood: Neighbourhood) -> Cost:
-        entries, flops = neighbourhood.derived(dissection_size)
-        taps = neighbourhood.n_sites * (4 * neighbourhood.radius + 1) ** 2
-        per_flop = 4e-10 if cholmod_blas() == "reference" else 2e-11
+    def cost(windows: Windows) -> Cost:
+        entries, flops = windows.derived(_factor_size)
+        taps = windows.n_sites * row_length(windows)
+        per_flop = 4e-10 if cholmod_installed() and cholmod_blas() == "reference" else 2e-11
         return Cost(
             analyse=2e-8 * taps,
-            factor=1e-8 * entries + per_flop * flops + 3e-7 * neighbourhood.n_sites,
-            solve=1.6e-9 * entries + 1e-7 * neighbourhood.n_sites,
+            factor=1e-8 * entries + per_flop * flops + 3e-7 * windows.n_sites,
+            solve=1.6e-9 * entries + 1e-7 * windows.n_sites,
             memory=8 * _PADDING * entries + 16 * taps,
         )
 

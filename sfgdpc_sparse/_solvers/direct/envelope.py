@@ -7,14 +7,14 @@ the data, and longer to set up than to use.
 import numpy as np
 
 from sfgdpc_kernels import envelope
-from sfgdpc_kernels.design import Slots, multiply_by_slots
+from sfgdpc_kernels.design import multiply_by_slots
 from sfgdpc_kernels.lanes import LANES, aligned_zeros
 
 from ..._conventions.types import Array
-from ..._grid.lattice import Lattice
 from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..._runtime.team import Team
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix
 from ..record import SolveRecord
 from ..request import Request
 from .banded import BandedFactor, band_orders
@@ -23,26 +23,27 @@ from .solver import DirectSolver
 
 
 class Envelope:
-    """The sites by rows or by columns, whichever takes less work to factor.
+    """The sites in whichever order of a band takes least work to factor.
 
-    With several `fields`, each site has so many unknowns in a row.
+    For several components' joint `windows`, it is an order of the `widest` one's.
     """
 
-    def __init__(self, lattice: Lattice, slots: Slots, fields: int = 1) -> None:
-        tops, options = np.arange(0, fields * lattice.n_sites, LANES), []
-        for _, rank in band_orders(lattice):
-            rank = (fields * rank[:, None] + np.arange(fields, dtype=np.int32)).ravel()
+    def __init__(self, windows: Windows, widest: Windows | None = None) -> None:
+        count, slots = windows.n_maps, windows.slots
+        tops, options = np.arange(0, count * windows.n_sites, LANES), []
+        for _, rank in band_orders(widest or windows):
+            rank = (count * rank[:, None] + np.arange(count, dtype=np.int32)).ravel()
             first = envelope.first_columns(slots, rank)
             options.append((LANES * float(np.square(tops + LANES - first).sum()), rank, first))
         self.flops, self._rank, self._first = min(options, key=lambda option: option[0])
         ends = np.cumsum(LANES * (tops + LANES - self._first))
         self._origins, self.entries = ends - LANES * (tops + LANES), int(ends[-1])
-        self._slots = slots
 
-    def assemble(self, weights: Array, coupling: Array, shifts: Array) -> tuple[Array, float]:
+    def assemble(self, matrix: ScoreMatrix) -> tuple[Array, float]:
         """The matrix, and its largest entry."""
         values, places = aligned_zeros(1, self.entries)[0], (self._rank, self._origins)
-        return values, envelope.assemble(self._slots, *places, weights, coupling, shifts, values)
+        terms = matrix.windows.lattice.weights, matrix.coupling, np.full(1, matrix.shift)
+        return values, envelope.assemble(matrix.windows.slots, *places, *terms, values)
 
     def factor(self, values: Array) -> bool:
         return envelope.factor(self._first, self._origins, values)
@@ -57,23 +58,19 @@ def _batches(rhs: Array) -> list[slice]:
     return [slice(first, first + LANES) for first in range(0, len(rhs), LANES)]
 
 
-def _envelope(neighbourhood: Neighbourhood) -> Envelope:
-    return Envelope(neighbourhood.lattice, neighbourhood.slots)
-
-
 class EnvelopeSolver:
-    def __init__(self, team: Team, hurried: bool = False) -> None:
-        self._team, self._hurried = team, hurried
+    def __init__(self, team: Team, avoid_dense: bool = False) -> None:
+        self._team, self._avoid_dense = team, avoid_dense
 
     @staticmethod
-    def cost(neighbourhood: Neighbourhood) -> Cost:
+    def cost(windows: Windows) -> Cost:
         """`solve` is for eight right-hand sides."""
-        shape, n_sites = neighbourhood.derived(_envelope), neighbourhood.n_sites
+        shape, n_sites = windows.derived(Envelope), windows.n_sites
         return Cost(
             analyse=0,
             factor=3e-11 * shape.flops
             + 2e-9 * shape.entries
-            + 6e-10 * n_sites * neighbourhood.n_slots**2,
+            + 6e-10 * n_sites * windows.n_slots**2,
             solve=(6e-10 if shape.entries < 1e7 else 2e-9) * shape.entries,
             memory=8 * shape.entries + 160 * n_sites,
         )
@@ -81,11 +78,11 @@ class EnvelopeSolver:
     def solve(
         self, matrix: ScoreMatrix, rhs: Array, request: Request, record: SolveRecord
     ) -> Array:
-        neighbourhood, coupling, shift = matrix.neighbourhood, matrix.coupling, matrix.shift
-        slots, weights = neighbourhood.slots, neighbourhood.lattice.weights
-        shape = neighbourhood.derived(_envelope)
-        values, largest = shape.assemble(weights, coupling, np.full(1, shift))
-        doubtful = SINGULAR_BELOW * largest * (4 * neighbourhood.radius + 1) ** 2  # bounds the norm
+        windows, coupling, shift = matrix.windows, matrix.coupling, matrix.shift
+        slots, weights = windows.slots, windows.lattice.weights
+        shape = windows.derived(Envelope)
+        values, largest = shape.assemble(matrix)
+        doubtful = SINGULAR_BELOW * largest * (4 * windows.radius + 1) ** 2  # bounds the norm
         regular = shape.factor(values)
         if regular and shift <= doubtful:
             probe = probe_vector(rhs.shape[1])
@@ -93,8 +90,8 @@ class EnvelopeSolver:
                 lowest_eigenvalue(probe, shape.solve(values, probe[None], self._team)[0]) > doubtful
             )
         if not regular:
-            passing = Neighbourhood(neighbourhood.lattice, neighbourhood.radius)
-            thorough = DirectSolver(BandedFactor(passing), self._team, self._hurried)
+            passing = Neighbourhood(windows.lattice, windows.radius)
+            thorough = DirectSolver(BandedFactor(passing), self._team, self._avoid_dense)
             return thorough.solve(ScoreMatrix(passing, coupling, shift), rhs, request, record)
         solutions, images = shape.solve(values, rhs, self._team), np.empty_like(rhs)
         self._team.map(

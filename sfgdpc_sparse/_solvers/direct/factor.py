@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..._conventions.types import Array
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix
 
 # Eigenvalues below this share of the matrix's norm are zero up to rounding, for every solver.
 SINGULAR_BELOW = 1e-13

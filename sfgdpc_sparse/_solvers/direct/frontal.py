@@ -17,7 +17,7 @@ from sfgdpc_kernels.front_factor import factor_front
 from ..._conventions.types import Array
 from ..._grid.neighbourhood import Neighbourhood
 from ..._runtime.team import Team
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix
 from .dissection import dissection_size
 from .factor import Cost, Factor
 from .front_tree import Front, FrontTree

@@ -83,7 +83,7 @@ def conjugate_gradients(
         gains.clear()
         while steps < max_steps and 0.8 * target < norm < np.inf:
             if curvature:
-                krylov.turn(preconditioner.solve(residual), direction, image, curvature)
+                krylov.next_direction(preconditioner.solve(residual), direction, image, curvature)
             else:
                 direction[:] = preconditioner.solve(residual)
             curvature, norm, gain = krylov.advance(

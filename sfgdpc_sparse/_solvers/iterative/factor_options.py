@@ -5,11 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..._runtime.team import Team
 from ..direct.banded import BandedFactor
+from ..direct.cholmod import CholmodFactor
 from ..direct.factor import Cost, Factor
 from ..direct.front_tree import FrontTree
 from ..direct.frontal import FrontalFactor
+from ..direct.general import general_factor
 
 # Steps that a solve takes with a kept factor that is refreshed at the best rate.
 TYPICAL_STEPS = 7
@@ -21,22 +24,28 @@ def kept_factor_seconds(factor: float, step: float, n_updates: int) -> float:
 
 
 class FactorOptions:
-    """A band on thin or small grids and fronts elsewhere, if `budget` bytes allow."""
+    """A band where it is narrow, if `budget` bytes allow; else a grid's fronts, or a table's
+    general sparse factor."""
 
-    def __init__(self, neighbourhood: Neighbourhood, budget: float) -> None:
-        self._neighbourhood, self.budget = neighbourhood, budget
-        band = BandedFactor.cost(neighbourhood, np.float32)
-        fronts = FrontalFactor.estimate(neighbourhood)
-        seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, fronts)]
+    def __init__(self, windows: Windows, budget: float) -> None:
+        self._windows, self.budget = windows, budget
+        band = BandedFactor.cost(windows, np.float32)
+        other = (
+            FrontalFactor.estimate(windows)
+            if isinstance(windows, Neighbourhood)
+            else CholmodFactor.cost(windows)
+        )
+        seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, other)]
         self._banded = seconds[0] <= seconds[1] and band.memory <= budget
-        self.estimate = band if self._banded else fronts
+        self._fronts = not self._banded and isinstance(windows, Neighbourhood)
+        self.estimate = band if self._banded else other
 
     @cached_property
     def cost(self) -> Cost:
         """Closer than `estimate`, since it builds the tree and sees which fronts are shared."""
-        if self._banded:
+        if not self._fronts:
             return self.estimate
-        return FrontalFactor.cost(self._neighbourhood.derived(FrontTree), np.float32)
+        return FrontalFactor.cost(self._windows.derived(FrontTree), np.float32)
 
     @property
     def fits(self) -> bool:
@@ -45,7 +54,9 @@ class FactorOptions:
     def build(self, team: Team, precision: type[np.floating]) -> Factor | None:
         """None if it does not fit."""
         if self._banded:
-            return BandedFactor(self._neighbourhood, precision)
-        tree = self._neighbourhood.derived(FrontTree)
+            return BandedFactor(self._windows, precision)
+        if not self._fronts:
+            return general_factor(self._windows) if self.fits else None
+        tree = self._windows.derived(FrontTree)
         fits = FrontalFactor.cost(tree, precision).memory <= self.budget
         return FrontalFactor(tree, team, precision) if fits else None

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from typing import TypeGuard
 
 from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..direct.factor import Cost
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix
 from ..record import SolveRecord
 from .factor_options import TYPICAL_STEPS, kept_factor_seconds
 from .rim import Reach, Rim, Widths, narrowest_rim, rim_share, wider_rims
-from .route import FEWEST_SLACK_SITES, Offer, Setting, step_overhead
+from .route import FEWEST_SLACK_SITES, Offer, RouteContext, step_overhead
 from .spectral import SpectralPreconditioner
 
 # On smaller grids, or mostly rim, a kept factor of the whole system is the cheaper route.
@@ -26,8 +28,12 @@ def first_rim(neighbourhood: Neighbourhood) -> Rim:
     return neighbourhood.derived(Rim, narrowest_rim(neighbourhood))
 
 
-def suits_fft(neighbourhood: Neighbourhood) -> bool:
-    if neighbourhood.radius == 0 or neighbourhood.n_sites < _FEWEST_SITES:
+def suits_fft(neighbourhood: Windows) -> TypeGuard[Neighbourhood]:
+    if (
+        not isinstance(neighbourhood, Neighbourhood)
+        or neighbourhood.radius == 0
+        or neighbourhood.n_sites < _FEWEST_SITES
+    ):
         return False
     return neighbourhood.derived(rim_share, narrowest_rim(neighbourhood)) < _LARGEST_RIM_SHARE
 
@@ -72,29 +78,28 @@ class FftRoute:
 
     name = "fft"
 
-    def __init__(self, setting: Setting) -> None:
-        neighbourhood = setting.neighbourhood
-        self._setting, self._costly = setting, False
+    def __init__(self, context: RouteContext) -> None:
+        neighbourhood = context.windows
+        self._context, self._costly = context, False
         self._usual_steps, self._unreviewed_steps = 0.0, 0
         self._rims: dict[Widths, Rim] = {}
         self._spectral: SpectralPreconditioner | None = None
         if suits_fft(neighbourhood):
-            rim = first_rim(neighbourhood)
-            self._spectral = SpectralPreconditioner(neighbourhood, rim, setting.team)
+            self._neighbourhood, rim = neighbourhood, first_rim(neighbourhood)
+            self._spectral = SpectralPreconditioner(neighbourhood, rim, context.team)
             self._rule = SwitchRule(
                 self._cost(rim),
-                setting.factors.estimate.for_sheets(setting.count),
-                setting.count * step_overhead(neighbourhood),
+                context.factors.estimate.for_sheets(context.count),
+                context.count * step_overhead(neighbourhood),
                 neighbourhood.n_sites >= FEWEST_SLACK_SITES,
             )
 
     def _cost(self, rim: Rim) -> Cost:
-        setting = self._setting
-        return SpectralPreconditioner.cost(setting.neighbourhood, rim).for_sheets(setting.count)
+        return SpectralPreconditioner.cost(self._neighbourhood, rim).for_sheets(self._context.count)
 
     def _better_rim(self, rim: Rim, matrix: ScoreMatrix) -> Rim:
         """Widen by steps, for as long as the steps saved would pay for the larger factor."""
-        neighbourhood, rule, reach = self._setting.neighbourhood, self._rule, Reach(matrix)
+        neighbourhood, rule, reach = self._neighbourhood, self._rule, Reach(matrix)
         # Steps beyond the first grow about as the square root of what the rim lets through.
         scale = (self._usual_steps - 1) / math.sqrt(reach.beyond(rim.widths))
 
@@ -110,7 +115,7 @@ class FftRoute:
             if widths not in self._rims:
                 self._rims[widths] = Rim(neighbourhood, widths)
             wider = self._rims[widths]
-            if wider.cost.memory > self._setting.factors.budget or seconds(wider) > seconds(best):
+            if wider.cost.memory > self._context.factors.budget or seconds(wider) > seconds(best):
                 break
             best = wider
         return best if seconds(best) < 0.9 * seconds(rim) else rim
@@ -118,23 +123,23 @@ class FftRoute:
     def _reviewed(
         self, spectral: SpectralPreconditioner, matrix: ScoreMatrix
     ) -> SpectralPreconditioner:
-        setting = self._setting
+        context = self._context
         if self._usual_steps <= TYPICAL_STEPS or self._unreviewed_steps < _STEPS_BETWEEN_REVIEWS:
             return spectral
         self._unreviewed_steps = 0
         if self._usual_steps > 4 * TYPICAL_STEPS:  # a factor is in question, so look closely
-            self._rule.factor = setting.factors.cost.for_sheets(setting.count)
+            self._rule.factor = context.factors.cost.for_sheets(context.count)
         if (rim := self._better_rim(spectral.rim, matrix)) is spectral.rim:
             return spectral
         self._rule.begin_again(self._cost(rim))
         self._usual_steps = 0.0
-        self._spectral = SpectralPreconditioner(setting.neighbourhood, rim, setting.team)
+        self._spectral = SpectralPreconditioner(self._neighbourhood, rim, context.team)
         return self._spectral
 
     def offers(self, matrix: ScoreMatrix, related: bool, record: SolveRecord) -> Iterator[Offer]:
         if self._spectral is None:
             return
-        spectral, factors = self._reviewed(self._spectral, matrix), self._setting.factors
+        spectral, factors = self._reviewed(self._spectral, matrix), self._context.factors
         if not (self._rule.due and factors.fits) and spectral.prepare(matrix):
             settle = spectral.settle_rim
             yield Offer(spectral, self._rule.step_limit, costly=self._costly, settle=settle)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._runtime.memory import return_freed
 from ..direct.factor import Cost, Factor, factorise_if_regular
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix
 from ..record import SolveRecord
-from .route import FEWEST_SLACK_SITES, Offer, Setting, step_overhead
+from .route import FEWEST_SLACK_SITES, Offer, RouteContext, step_overhead
 
 # A fresh factor needs two or three steps.
 _FRESH_STEPS = 25
@@ -50,24 +50,24 @@ class RefreshRule:
 class KeptFactorRoute:
     name = "kept-factor"
 
-    def __init__(self, setting: Setting) -> None:
-        self._setting = setting
+    def __init__(self, context: RouteContext) -> None:
+        self._context = context
         self._factor: Factor | None = None
 
     def offers(self, matrix: ScoreMatrix, related: bool, record: SolveRecord) -> Iterator[Offer]:
-        setting = self._setting
+        context = self._context
         if self._factor is None:
-            if setting.neighbourhood.n_sites >= FEWEST_SLACK_SITES:
+            if context.windows.n_sites >= FEWEST_SLACK_SITES:
                 return_freed()
-            self._factor = setting.factors.build(setting.team, np.float32)
-            overhead = setting.count * step_overhead(setting.neighbourhood)
-            self._rule = RefreshRule(setting.factors.cost.for_sheets(setting.count), overhead)
+            self._factor = context.factors.build(context.team, np.float32)
+            overhead = context.count * step_overhead(context.windows)
+            self._rule = RefreshRule(context.factors.cost.for_sheets(context.count), overhead)
         elif related and not self._rule.due:
             yield Offer(self._factor, self._rule.step_limit, costly=True)
         if self._factor is not None:
             record.note_factor(self._factor.entries)
             self._rule.refreshed()
-            if factorise_if_regular(self._factor, matrix, setting.neighbourhood.n_sites):
+            if factorise_if_regular(self._factor, matrix, context.windows.n_sites):
                 yield Offer(self._factor, _FRESH_STEPS, fresh=True, costly=True)
 
     def observe(self, steps: int, converged: bool) -> None:

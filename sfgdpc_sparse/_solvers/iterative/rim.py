@@ -13,8 +13,8 @@ from ..._conventions.types import EPSILON, Array
 from ..._grid.neighbourhood import Neighbourhood
 from ..direct.front_tree import FrontTree
 from ..direct.frontal import FrontalFactor
-from ..matrix.product import Product
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix
+from ..matrix.stencils import StencilLayout
 
 Widths = tuple[int, int]
 # A rim's factor grows with the square of its width, and beyond the last it no longer pays.
@@ -44,10 +44,8 @@ class Rim:
     def __init__(self, neighbourhood: Neighbourhood, widths: Widths) -> None:
         flags = _flags(neighbourhood, widths)
         self.widths, self.sites = widths, np.flatnonzero(flags)
-        self.tree, self.product = (
-            FrontTree(neighbourhood, flags),
-            Product(neighbourhood, self.sites),
-        )
+        self.tree = FrontTree(neighbourhood, flags)
+        self.strips = neighbourhood.derived(StencilLayout).strips(self.sites)
         self.cost = FrontalFactor.cost(self.tree, np.float32)
 
 
@@ -69,7 +67,7 @@ class Reach:
     """How far a matrix's Green's function reaches along each axis."""
 
     def __init__(self, matrix: ScoreMatrix) -> None:
-        stencil, lattice = matrix.interior_stencil(), matrix.neighbourhood.lattice
+        stencil, lattice = matrix.interior_stencil(), matrix.windows.lattice
         open_ring = lattice.periodic and lattice.kept.all()
         self._tails = (
             _tails(stencil, lattice.shape[1]),

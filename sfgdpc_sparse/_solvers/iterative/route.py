@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..._runtime.team import Team
-from ..matrix.product import product_seconds
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix, product_seconds
 from ..record import SolveRecord
 from .conjugate_gradients import Preconditioner
 from .factor_options import FactorOptions
@@ -20,16 +19,16 @@ from .factor_options import FactorOptions
 FEWEST_SLACK_SITES = 50_000
 
 
-def step_overhead(neighbourhood: Neighbourhood) -> float:
+def step_overhead(windows: Windows) -> float:
     """Modelled seconds of one step of conjugate gradients, less its preconditioner."""
-    return product_seconds(neighbourhood) + 2e-5 + 4e-9 * neighbourhood.n_sites
+    return product_seconds(windows) + 2e-5 + 4e-9 * windows.n_sites
 
 
 @dataclass(frozen=True)
-class Setting:
+class RouteContext:
     """What every route is built from. Each solve has `count` right-hand sides."""
 
-    neighbourhood: Neighbourhood
+    windows: Windows
     count: int
     team: Team
     factors: FactorOptions
@@ -56,7 +55,7 @@ class Route(Protocol):
 
     name: str
 
-    def __init__(self, setting: Setting) -> None: ...
+    def __init__(self, context: RouteContext) -> None: ...
 
     def offers(self, matrix: ScoreMatrix, related: bool, record: SolveRecord) -> Iterator[Offer]:
         """Each further offer is asked for only if the one before it failed.

@@ -5,20 +5,19 @@ import math
 import numpy as np
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..._runtime.memory import describe_bytes
 from ..._runtime.team import Team
 from ..direct.factor import SINGULAR_BELOW, lowest_eigenvalue, probe_vector
 from ..direct.solver import DirectSolver
-from ..matrix.product import Product, product_seconds
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix, product_seconds
 from ..record import SolveRecord
 from ..request import Request
 from .conjugate_gradients import Goal, Outcome, System, conjugate_gradients
 from .factor_options import TYPICAL_STEPS, FactorOptions
 from .fft_route import FftRoute, first_rim, suits_fft
 from .kept_factor_route import KeptFactorRoute
-from .route import FEWEST_SLACK_SITES, Offer, Route, Setting, step_overhead
+from .route import FEWEST_SLACK_SITES, Offer, Route, RouteContext, step_overhead
 from .spectral import SpectralPreconditioner
 from .warm_start import MOST_SOLUTIONS, RecentSolutions
 
@@ -31,33 +30,29 @@ _LARGE_CHANGE = 0.5
 class IterativeSolver:
     """For `count` right-hand sides. It may take `spare` bytes beyond its least memory."""
 
-    def __init__(self, neighbourhood: Neighbourhood, count: int, team: Team, spare: float) -> None:
-        self._team, self._product = team, neighbourhood.derived(Product)
-        self._factors = FactorOptions(
-            neighbourhood, spare + self.least_memory(neighbourhood, count)[1]
-        )
-        setting = Setting(neighbourhood, count, team, self._factors)
-        self._routes = [route(setting) for route in ROUTES]
-        self._recent = [RecentSolutions(neighbourhood, team) for _ in range(count)]
+    def __init__(self, windows: Windows, count: int, team: Team, spare: float) -> None:
+        self._team = team
+        self._factors = FactorOptions(windows, spare + self.least_memory(windows, count)[1])
+        context = RouteContext(windows, count, team, self._factors)
+        self._routes = [route(context) for route in ROUTES]
+        self._recent = [RecentSolutions(windows, team) for _ in range(count)]
         self._coupling: Array | None = None
         self._response: Array | None = None
 
     @staticmethod
-    def least_memory(neighbourhood: Neighbourhood, count: int) -> tuple[float, float]:
+    def least_memory(windows: Windows, count: int) -> tuple[float, float]:
         """Bytes for the vectors and the FFT, and for a factor if it cannot do without one."""
-        vectors = 8 * ((MOST_SOLUTIONS + 3) * count + 13) * neighbourhood.n_sites
-        if suits_fft(neighbourhood):
-            return vectors + SpectralPreconditioner.cost(
-                neighbourhood, first_rim(neighbourhood)
-            ).memory, 0
-        return vectors, FactorOptions(neighbourhood, 0).cost.memory
+        vectors = 8 * ((MOST_SOLUTIONS + 3) * count + 13) * windows.n_sites
+        if suits_fft(windows):
+            return vectors + SpectralPreconditioner.cost(windows, first_rim(windows)).memory, 0
+        return vectors, FactorOptions(windows, 0).cost.memory
 
     @staticmethod
-    def least_seconds(neighbourhood: Neighbourhood, count: int, long_steps: bool) -> float:
+    def least_seconds(windows: Windows, count: int, long_steps: bool) -> float:
         """What a typical update costs once a fit has settled."""
-        factor = FactorOptions(neighbourhood, math.inf).estimate
-        start = count * (3e-4 + 4 * product_seconds(neighbourhood))
-        steps = count * TYPICAL_STEPS * (factor.solve + step_overhead(neighbourhood))
+        factor = FactorOptions(windows, math.inf).estimate
+        start = count * (3e-4 + 4 * product_seconds(windows))
+        steps = count * TYPICAL_STEPS * (factor.solve + step_overhead(windows))
         return start + (steps + factor.factor / 2 if long_steps else steps / 2)
 
     def solve(
@@ -114,7 +109,7 @@ class IterativeSolver:
             if offer.settle is not None:
                 offer.settle(one, solution)
             system = System(
-                lambda vector, out: self._product(matrix, vector, self._team, out), matrix.norm, one
+                lambda vector, out: matrix.multiply(vector, self._team, out), matrix.norm, one
             )
             outcome = conjugate_gradients(
                 system, offer.preconditioner, solution, goal, offer.step_limit
@@ -128,7 +123,7 @@ class IterativeSolver:
     def _is_regular(self, matrix: ScoreMatrix, offer: Offer, record: SolveRecord) -> bool:
         """A random right side has about 1/√N of its norm in any null vector, and no solve of a
         singular system can bring the residual below that."""
-        probe = probe_vector(matrix.neighbourhood.n_sites)
+        probe = probe_vector(matrix.windows.n_sites)
         response = np.zeros_like(probe) if self._response is None else self._response
         tolerance = 1e-4 / math.sqrt(len(probe))
         outcome = self._iterate(matrix, probe[None], response[None], offer, Goal(tolerance), record)

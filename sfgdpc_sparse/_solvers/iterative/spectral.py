@@ -12,8 +12,8 @@ from ..._grid.neighbourhood import Neighbourhood
 from ..._runtime.team import Team
 from ..direct.factor import SINGULAR_BELOW, Cost
 from ..direct.frontal import FrontalFactor
-from ..matrix.product import product_seconds
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix, product_seconds
+from ..matrix.stencils import StencilLayout
 from .rim import Rim
 
 # Rounding costs a preconditioner only in proportion to the square root of the condition number.
@@ -47,6 +47,7 @@ class SpectralPreconditioner:
 
     def __init__(self, neighbourhood: Neighbourhood, rim: Rim, team: Team) -> None:
         self._torus, self.rim, self._team = neighbourhood.derived(Torus), rim, team
+        self._layout = neighbourhood.derived(StencilLayout)
         self._rim_factor = FrontalFactor(rim.tree, team, np.float32)
         self._workers = team.size if math.prod(self._torus.shape) >= _THREADED_CELLS else 1
         self._guess, self._image = np.empty((2, neighbourhood.n_sites))
@@ -74,20 +75,21 @@ class SpectralPreconditioner:
         self._inverse = np.reciprocal(symbol, dtype=precision)
         if self._grid.dtype != precision or not self._grid.size:
             self._grid = np.zeros(self._torus.shape, precision)
-        if len(matrix.layout.lattice.weights):  # smooth weights act as a diagonal scaling
+        if len(self._layout.lattice.weights):  # smooth weights act as a diagonal scaling
             diagonal = matrix.table[:, matrix.table.shape[1] // 2]
             if not diagonal.min() > 0:
                 return False
-            self._scale = np.sqrt((matrix.coupling.trace() + matrix.shift) / diagonal)[
-                matrix.layout.classes
-            ]
+            scales = np.sqrt((matrix.coupling.trace() + matrix.shift) / diagonal)
+            self._scale = scales[self._layout.classes]
         self._matrix = matrix
         return True
 
     def settle_rim(self, rhs: Array, solution: Array) -> Array:
         """Change `solution` on the rim so that it leaves no residual there."""
         rim = self.rim.sites
-        self.rim.product(self._matrix, solution, self._team, self._image)
+        self._layout.multiply(
+            self._matrix.table, solution, self._team, self._image, self.rim.strips
+        )
         self._correction[rim] = rhs[rim] - self._image[rim]
         self._rim_factor.solve_in_place(self._correction)
         solution[rim] += self._correction[rim]

@@ -14,9 +14,9 @@ from sfgdpc_kernels.cholesky import solve_small
 from sfgdpc_kernels.lanes import LANES, aligned_zeros
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..._runtime.team import Team
-from ..matrix.stencils import ScoreMatrix
+from ..matrix.score_matrix import ScoreMatrix
 
 MOST_SOLUTIONS = 2 * LANES
 
@@ -25,9 +25,9 @@ class RecentSolutions:
     """Successive solutions are nearly parallel, so their span is kept as an orthonormal basis,
     with the solutions' coordinates in it. Unused columns of the basis are zero."""
 
-    def __init__(self, neighbourhood: Neighbourhood, team: Team) -> None:
-        self._team, self._chunks = team, neighbourhood.chunks
-        self._basis, self._count = aligned_zeros(neighbourhood.n_sites, LANES), 0
+    def __init__(self, windows: Windows, team: Team) -> None:
+        self._team, self._chunks = team, windows.chunks
+        self._basis, self._count = aligned_zeros(windows.n_sites, LANES), 0
         self._coordinates = np.zeros((MOST_SOLUTIONS + 1, MOST_SOLUTIONS + 1))
 
     def clear(self) -> None:
@@ -48,8 +48,8 @@ class RecentSolutions:
         basis, count = self._basis, self._count
         if count == 0:
             return
-        rows, table = matrix.layout.rows, matrix.table
-        half = self._sum(lambda chunk: subspace.half_projection(rows, table, basis, *chunk))
+        layout, table = matrix.layout, matrix.table
+        half = self._sum(lambda chunk: layout.half_projection(table, basis, *chunk))
         weights = self._sum(lambda chunk: subspace.overlaps(basis, rhs, *chunk))
         half = half[:count, :count]
         weights[:count, None], rcond = solve_small(half + half.T, weights[:count].reshape(-1, 1))

@@ -1,30 +1,20 @@
-"""The score system's matrix as a table of its distinct rows."""
+"""A regular grid's score matrix, as a table of its distinct rows."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from sfgdpc_kernels import assembly, csr
+from sfgdpc_kernels import assembly, csr, subspace
+from sfgdpc_kernels.product import multiply_runs
 from sfgdpc_kernels.windows import MASKED
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood, design_offsets
+from ..._grid.neighbourhood import Neighbourhood
 from ..._runtime.derived import Deriving
+from ..._runtime.team import Team
+from .rows import Pattern
 
-
-@dataclass(frozen=True)
-class Pattern:
-    """The CSR pattern of the matrix with its sites in `order`, and where each value comes from."""
-
-    order: Array
-    classes: Array
-    indptr: Array
-    columns: Array
-    taps: Array
-
-    def fill(self, table: Array, values: Array) -> None:
-        csr.fill_values(table, self.classes, self.indptr, self.taps, values)
+_STRIP_CELLS = 1 << 16
 
 
 def _row_classes(neighbourhood: Neighbourhood) -> tuple[Array, Array]:
@@ -36,11 +26,12 @@ def _row_classes(neighbourhood: Neighbourhood) -> tuple[Array, Array]:
     return neighbourhood.classify(lattice.to_grid(labels, MASKED))
 
 
-class StencilLayout:
+class StencilLayout(Deriving):
     """Which sites have equal rows. Away from edges and coasts all do, so that assembly costs q²
     additions for each class of rows and a copy for each site."""
 
     def __init__(self, neighbourhood: Neighbourhood) -> None:
+        super().__init__()
         lattice, radius = neighbourhood.lattice, neighbourhood.radius
         self.lattice, self.radius, self.width = lattice, radius, 4 * radius + 1
         self.index, self.stride = neighbourhood.index, neighbourhood.stride
@@ -92,58 +83,32 @@ class StencilLayout:
         columns, taps = csr.list_entries(self.rows, self.coupled, order, rank, upper, indptr)
         return Pattern(order, self.classes[order], indptr, columns, taps)
 
+    def norm(self, table: Array) -> float:
+        return assembly.largest_row_sum(table)
 
-def _whole_pattern(neighbourhood: Neighbourhood) -> Pattern:
-    return neighbourhood.derived(StencilLayout).pattern(
-        np.arange(neighbourhood.n_sites), upper=False
-    )
+    def multiply(
+        self, table: Array, vector: Array, team: Team, out: Array, strips: Any = None
+    ) -> None:
+        """All rows of the product, or those of some `strips`."""
+        team.map(
+            lambda runs: multiply_runs(
+                table, self.width, self.index, self.stride, runs, vector, out
+            ),
+            strips or self.derived(StencilLayout.strips),
+        )
 
+    def strips(self, sites: Array | None = None) -> list[Array]:
+        """Some sites' rows of the matrix, as runs that share a stencil, in strips of the grid."""
+        chosen = np.arange(len(self.positions)) if sites is None else sites
+        positions, classes = self.positions[chosen], self.classes[chosen]
+        breaks = (np.diff(positions) != 1) | (np.diff(classes) != 0)
+        starts = np.flatnonzero(np.concatenate([[True], breaks]))
+        lengths = np.diff(starts, append=len(chosen))
+        runs = np.column_stack([chosen[starts], positions[starts], lengths, classes[starts]])
+        cells = len(self.index)
+        n_strips = -(-cells // max(_STRIP_CELLS, 3 * self.width * self.stride))
+        strips = runs[:, 1] * n_strips // cells
+        return np.split(runs, np.flatnonzero(np.diff(strips)) + 1)
 
-class ScoreMatrix(Deriving):
-    """A[ν_r(i), ν_s(i)] += w_i · coupling[r, s] over all sites and slots, plus `shift` · I."""
-
-    def __init__(self, neighbourhood: Neighbourhood, coupling: Array, shift: float = 0.0) -> None:
-        super().__init__()
-        self.neighbourhood, self.coupling, self.shift = neighbourhood, coupling, shift
-
-    @property
-    def layout(self) -> StencilLayout:
-        return self.neighbourhood.derived(StencilLayout)
-
-    @property
-    def table(self) -> Array:
-        """The distinct rows, as stencils."""
-        return self.derived(_table)
-
-    @property
-    def norm(self) -> float:
-        """The ∞-norm."""
-        return self.derived(_norm)
-
-    def interior_stencil(self) -> Array:
-        """The (4k+1)×(4k+1) row of a site of weight 1 that is far from edges and coasts."""
-        radius = self.neighbourhood.radius
-        offsets, width = design_offsets(radius), 4 * radius + 1
-        down, across = (offsets - offsets[:, None] + 2 * radius).T
-        stencil = np.bincount((down * width + across).ravel(), self.coupling.ravel())
-        stencil[len(stencil) // 2] += self.shift
-        return stencil.reshape(width, width)
-
-    def shifted(self, shift: float) -> "ScoreMatrix":
-        return ScoreMatrix(self.neighbourhood, self.coupling, self.shift + shift)
-
-    def to_csr(self) -> sparse.csr_array:
-        pattern = self.neighbourhood.derived(_whole_pattern)
-        values = np.empty(len(pattern.taps))
-        pattern.fill(self.table, values)
-        kind = np.int32 if len(values) < 2**31 else np.int64
-        structure = pattern.columns.astype(kind), pattern.indptr.astype(kind)
-        return sparse.csr_array((values, *structure), shape=(len(pattern.order),) * 2)
-
-
-def _table(matrix: ScoreMatrix) -> Array:
-    return matrix.layout.assemble(matrix.coupling, matrix.shift)
-
-
-def _norm(matrix: ScoreMatrix) -> float:
-    return assembly.largest_row_sum(matrix.table)
+    def half_projection(self, table: Array, basis: Array, start: int, stop: int) -> Array:
+        return subspace.half_projection(self.rows, table, basis, start, stop)

@@ -1,0 +1,111 @@
+"""Fit one component at one radius, and judge it by a criterion (section 2.5 of the paper)."""
+
+from dataclasses import replace
+
+from .._model.candidate import Candidate
+from .._model.objective import Iterate, Objective
+from .._model.scores import Scores
+from .._solvers.record import SolveRecord
+from .acceleration import accelerate, accelerate_sample, carried_over, finish
+from .alternation import Loop, alternate, update
+from .criteria import penalised_fit
+from .settings import Settings
+from .state import Attempt, Descent
+
+# An objective, and the scores from which a descent on it may start.
+Problem = tuple[Objective, list[Scores]]
+
+
+def _confirm(objective: Objective, descent: Descent) -> Descent:
+    """The one update of a start that is already the minimum."""
+    return replace(alternate(objective, descent), gain=0.0)
+
+
+def fit_candidate(
+    loop: Loop,
+    whole: Problem,
+    sample: Problem | None,
+    settings: Settings,
+    unit: float,
+    at_minimum: bool,
+) -> None:
+    """Give the attempt its candidate. After a sample, that is one update on the whole field.
+
+    `unit` is that of the working matrix.
+    """
+    (objective, starts), limit = whole, settings.max_iter
+    if provisional := sample is not None and not at_minimum:
+        assert sample is not None
+        sampled = loop.best_of(sample[0], accelerate_sample, sample[1], limit)
+        descent = Descent.starting_at(objective.fit_loadings(starts[0]))
+        if sampled.n_updates:
+            descent = finish(objective, carried_over(sampled, descent))
+    else:
+        step = _confirm if at_minimum else accelerate if settings.accelerate else alternate
+        descent = loop.best_of(objective, step, starts[:1] if at_minimum else starts, limit)
+    _judge(loop, whole, descent, settings, unit, provisional)
+    if provisional and descent.n_updates:
+        loop.monitor.updated(loop.describe(objective, descent))
+
+
+def completed(loop: Loop, whole: Problem, settings: Settings, unit: float) -> Iterate:
+    """The chosen candidate's fit. One that began on a sample is taken to its end."""
+    descent = loop.attempt.running or loop.attempt.finished
+    if loop.attempt.provisional and descent is not None:
+        _judge(
+            loop, whole, loop.descend(whole[0], finish, descent, settings.max_iter), settings, unit
+        )
+    assert loop.attempt.finished is not None
+    return _best_fit(whole, loop.attempt.finished)
+
+
+def _best_fit(whole: Problem, descent: Descent) -> Iterate:
+    """Its result with standardised scores, solved again if they are not at hand."""
+    objective, starts = whole
+    if descent.origin is None:
+        return descent.best or objective.fit_loadings(starts[0])
+    if descent.best is None:
+        return update(objective, descent.origin)
+    if descent.best.scores.raw_moments is not None:
+        return descent.best
+    return objective.fit_loadings(descent.best.scores.standardised(objective.blocks))
+
+
+def _judge(
+    loop: Loop,
+    whole: Problem,
+    descent: Descent,
+    settings: Settings,
+    unit: float,
+    provisional: bool = False,
+) -> None:
+    if descent.origin is None and descent.n_updates:  # none gained: a plain one stands in
+        descent = replace(descent, origin=descent.coefficients, best=None)
+    objective, (method,) = whole[0], whole[0].methods
+    counts = SolveRecord.total([loop.attempt.record, *objective.take_records()])
+    fit = _best_fit(whole, descent)
+    objective.take_records()  # only a resumed fit solves again, and it must report the same
+    if settings.criterion == "loo":  # ranked in working units, where it cannot overflow or vanish
+        rank = objective.leave_one_out(fit)
+        value = rank * unit * unit
+    else:
+        shape = objective.blocks.n_sites, objective.blocks.m
+        rank = value = penalised_fit(settings.criterion, fit.mse, shape, method.n_slots, unit)
+    candidate = Candidate(
+        radius=method.radius,
+        criterion=value,
+        mse=fit.mse * unit * unit,
+        n_iter=descent.n_updates,
+        converged=descent.converged(settings.tol),
+        solver=method.choice.name,
+        route="+".join(counts.routes) or "none",
+        residual=float(counts.worst_residual),
+        cg_steps=counts.cg_steps,
+        factorisations=counts.factorisations,
+        factor_entries=counts.factor_entries,
+        history=tuple(mse * unit * unit for mse in (*descent.mses[:-1], fit.mse)),
+    )
+    done = replace(descent, best=fit)
+    loop.attempts[loop.place] = Attempt(
+        loop.attempt.n_finished, done, None, counts, candidate, rank, provisional
+    )

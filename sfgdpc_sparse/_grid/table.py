@@ -1,0 +1,109 @@
+"""The paper's ν outright: for each site, the scores that rebuild its curve."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._conventions.types import Array
+from .._runtime.derived import Deriving
+from .lattice import Lattice
+
+_CHUNK_SITES = 16384
+
+
+class Windows(Deriving):
+    """ν as the kernels read it. Slot r of site i holds the score
+    ``index[positions[i] + offsets[classes[i], r]]``, for the four arrays in `slots`.
+
+    Each site has `n_maps` scores in a row, if several components are fitted together.
+    """
+
+    slots: tuple[Array, Array, Array, Array]
+
+    def __init__(self, lattice: Lattice, radius: int, n_slots: int, n_maps: int = 1) -> None:
+        super().__init__()
+        self.lattice, self.radius, self.n_slots, self.n_maps = lattice, radius, n_slots, n_maps
+        self.n_sites = n_sites = lattice.n_sites
+        n_chunks = -(-n_sites // _CHUNK_SITES)
+        self.chunks = list(pairwise(n_sites * chunk // n_chunks for chunk in range(n_chunks + 1)))
+
+    def table(self) -> Array:
+        index, positions, classes, offsets = self.slots
+        return index[positions[:, None] + offsets[classes]]
+
+    def span(self, start: int, stop: int) -> tuple[int, int]:
+        """A range of scores that holds all those of a chunk's windows."""
+        raise NotImplementedError
+
+
+class Table(Windows):
+    """Every site has a window of its own. The array `table` is taken over."""
+
+    def __init__(self, lattice: Lattice, radius: int, table: Array, n_maps: int = 1) -> None:
+        super().__init__(lattice, radius, table.shape[1], n_maps)
+        self._spans = {
+            a: (int(table[a:b].min()), int(table[a:b].max()) + 1) for a, b in self.chunks
+        }
+        sites = np.arange(self.n_sites, dtype=np.int32)
+        table -= n_maps * sites[:, None]
+        index = np.arange(n_maps * self.n_sites, dtype=np.int32)
+        self.slots = index, n_maps * sites.astype(np.int64), sites, table
+
+    def span(self, start: int, stop: int) -> tuple[int, int]:
+        return self._spans[start]
+
+
+def given_windows(lattice: Lattice) -> Table:
+    """The lattice's table, for its kept sites. A site stands in for a neighbour that is masked."""
+    assert lattice.table is not None
+    numbers = lattice.to_grid(np.arange(lattice.n_sites, dtype=np.int32), -1).ravel()
+    table = numbers[lattice.table[lattice.kept.ravel()]]
+    return Table(lattice, 1, np.where(table < 0, table[:, :1], table))
+
+
+def joint_windows(parts: Sequence[Windows]) -> Table:
+    """Several components' windows side by side. Their (N, p) scores are read flat."""
+    ranges = slot_ranges([part.n_slots for part in parts])
+    table = np.empty((parts[0].n_sites, ranges[-1].stop), np.int32)
+    for number, (part, slots) in enumerate(zip(parts, ranges, strict=True)):
+        table[:, slots] = len(parts) * part.table() + number
+    return Table(parts[0].lattice, max(part.radius for part in parts), table, len(parts))
+
+
+def slot_ranges(widths: Sequence[int]) -> list[slice]:
+    """Each component's rows of the joint coefficients, after which comes the one intercept."""
+    return [slice(*pair) for pair in pairwise(np.cumsum([0, *widths]).tolist())]
+
+
+def checked_table(sites: Any, n_sites: int | None = None) -> Array:
+    """A private copy of the user's table."""
+    try:
+        table = np.ma.filled(np.ma.asarray(sites), -1)
+    except ValueError:
+        lengths = [np.size(row) for row in sites]
+        row = next((n for n, length in enumerate(lengths) if length != lengths[0]), 0)
+        raise ValueError(
+            f"row {row} of sites has {lengths[row]} entries, and row 0 has {lengths[0]}; "
+            "fill the shorter ones with their own site"
+        ) from None
+    if table.ndim != 2 or table.size == 0 or table.dtype.kind not in "iuf":
+        raise ValueError(
+            f"sites must be an (N, q) table of whole numbers, "
+            f"not {table.dtype} of shape {table.shape}"
+        )
+    if n_sites not in (None, len(table)):
+        raise ValueError(f"sites has {len(table)} rows, but X has {n_sites} sites")
+    unknown = ~((table >= 0) & (table < len(table)) & (table == np.floor(table)))
+    if unknown.any():
+        row, slot = np.argwhere(unknown)[0]
+        raise ValueError(
+            f"row {row} of sites holds {table[row, slot]}, which is no site from 0 to "
+            f"{len(table) - 1}; where a neighbour is lacking, repeat the row's own site"
+        )
+    if len(rows := np.flatnonzero(table[:, 0] != np.arange(len(table)))):
+        raise ValueError(
+            f"row {rows[0]} of sites must start with {rows[0]}, not {table[rows[0], 0]}"
+        )
+    return np.array(table, np.int32, order="C")

@@ -1,0 +1,94 @@
+"""Solve for the scores of several components at once. Their unknowns are interleaved."""
+
+import warnings
+
+import numpy as np
+
+from sfgdpc_kernels.design import multiply_by_slots
+
+from .._conventions.exceptions import ConvergenceWarning
+from .._conventions.types import Array
+from .._runtime import memory
+from .._runtime.team import Team
+from .direct.envelope import Envelope
+from .direct.general import general_factor
+from .direct.solver import DirectSolver
+from .iterative.conjugate_gradients import Goal, System, conjugate_gradients
+from .iterative.factor_options import FactorOptions
+from .matrix.score_matrix import ScoreMatrix
+from .record import SolveRecord
+from .request import EXACT
+
+# Beyond this mean width, a band costs more than iterating with each component's own factor.
+_WIDEST_BAND = 1000
+_GOAL, _MOST_STEPS = Goal(residual=1e-10, slack=1e-14), 3000
+
+
+class _BlockJacobi:
+    def __init__(self, blocks: list[ScoreMatrix], team: Team) -> None:
+        self._factors = []
+        for block in blocks:
+            options = FactorOptions(block.windows, memory.available_bytes())
+            if (factor := options.build(team, np.float32)) is None:
+                raise MemoryError(
+                    "solving for all components at once needs a factor of each, of about "
+                    f"{memory.describe_bytes(options.cost.memory)}. Use a spacing, or no refit"
+                )
+            if not factor.factorise(block.shifted(1e-12 * block.norm)):
+                raise np.linalg.LinAlgError("a score system is not positive semidefinite")
+            self._factors.append(factor)
+
+    def solve(self, vector: Array) -> Array:
+        pairs = zip(self._factors, vector.reshape(-1, len(self._factors)).T, strict=True)
+        return np.column_stack([f.solve(np.ascontiguousarray(part)) for f, part in pairs]).ravel()
+
+
+def _iterate(
+    matrix: ScoreMatrix, blocks: list[ScoreMatrix], rhs: Array, solutions: Array, team: Team
+) -> Array:
+    terms = matrix.windows.slots, matrix.windows.lattice.weights, matrix.coupling, matrix.shift
+
+    def multiply(vector: Array, out: Array) -> Array:
+        multiply_by_slots(*terms, vector[None], out[None])
+        return out
+
+    preconditioner, norm = _BlockJacobi(blocks, team), sum(block.norm for block in blocks)
+    for one, solution in zip(rhs, solutions, strict=True):
+        system = System(multiply, norm, one)
+        outcome = conjugate_gradients(system, preconditioner, solution, _GOAL, _MOST_STEPS)
+        if not outcome.converged and outcome.residual > 1e-6:
+            warnings.warn(
+                f"the joint scores stopped at a relative residual of {outcome.residual:.1e}; "
+                "a ridge would make them easier to find",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+    return solutions
+
+
+def solve_together(
+    solver: str,
+    matrix: ScoreMatrix,
+    blocks: list[ScoreMatrix],
+    rhs: Array,
+    start: Array,
+    team: Team,
+) -> Array:
+    """By any `solver` but "dense". `blocks` are the components' own matrices, and `start` may be
+    overwritten. A band that rounding keeps from factoring is left to conjugate gradients."""
+    if solver == "cholmod":
+        return DirectSolver(general_factor(matrix.windows), team).solve(
+            matrix, rhs, EXACT, SolveRecord()
+        )
+    if solver != "iterative":
+        band = Envelope(
+            matrix.windows, max((block.windows for block in blocks), key=lambda w: w.radius)
+        )
+        if solver == "banded":
+            memory.require(8 * band.entries, "a band for all components at once", "solver='auto'")
+        narrow = band.entries <= _WIDEST_BAND * rhs.shape[1]
+        if solver == "banded" or (narrow and 16 * band.entries < memory.available_bytes()):
+            values, _ = band.assemble(matrix)
+            if band.factor(values):
+                return band.solve(values, rhs, team)
+    return _iterate(matrix, blocks, rhs, start, team)
