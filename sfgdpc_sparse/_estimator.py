@@ -22,7 +22,7 @@ from ._conventions.types import Array
 from ._curves.gaps import Gaps
 from ._curves.plain_fields import with_sample_errors, without_gaps
 from ._fitting.field_fit import fit_field
-from ._fitting.messages import cancellation, convergence_message, shortfall, unconverged
+from ._fitting.messages import convergence_message, shortfalls, unconverged
 from ._fitting.progress import Progress
 from ._fitting.settings import Settings, with_preset
 from ._grid.sites import (
@@ -313,13 +313,11 @@ class SFGDPC(Estimator):
             self._gives_rows = y is not None and np.ndim(X) == 2
             if saved and not stopped:
                 saved.discard()
-        messages = [
-            shortfall(self.nmse_[-1], not self.loadings_[0].any(), settings),
-            cancellation(self.nmse_, settings),
-        ]
+        histories = [one.history for tried in self.candidates_ for one in tried]
+        messages = shortfalls(self.nmse_, not self.loadings_[0].any(), histories, settings)
         if short := unconverged(self.candidates_):
             messages.insert(0, convergence_message(short, settings))
-        for message in filter(None, [] if stopped else messages):
+        for message in [] if stopped else messages:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 

@@ -175,3 +175,10 @@ def test_what_a_table_cannot_do_is_refused_by_name():
     for name, value in {"radius": 2, "spacing": 2, "periodic": True, "boundary": "clamp"}.items():
         with pytest.raises(ValueError, match=name):
             SFGDPC(**{name: value}).fit(data, sites=table)
+
+
+def test_a_regular_system_is_factored_once(either_installation):
+    data, table = network()
+    candidate = SFGDPC(solver="cholmod", max_iter=3).fit(data, sites=table).candidates_[0][0]
+    assert candidate.route == ("cholmod" if cholmod.cholmod_installed() else "superlu")
+    assert candidate.factorisations == 3

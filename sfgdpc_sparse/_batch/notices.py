@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._conventions.exceptions import ConvergenceWarning, note
-from .._fitting.messages import cancellation, convergence_message, shortfall
+from .._fitting.messages import convergence_message, shortfalls
 from .._fitting.settings import Settings
 from .._input.missing import Removed, removal_messages
 from .._input.periods import FieldSpan
@@ -36,16 +36,10 @@ class Notices:
             f"{where}component {number + 1}, radius {self._settings.radii[place]}"
             for number, place in np.argwhere(stopped)
         ]
-        if why := cancellation(record.get("overall_nmse", record["nmse"]), self._settings):
-            self._short.append(where + why)
-        if self._settings.share and (
-            why := shortfall(
-                record.get("overall_nmse", record["nmse"])[-1],
-                not record["loadings"][0].any(),
-                self._settings,
-            )
-        ):
-            self._short.append(where + why)
+        nmse, constant = record.get("overall_nmse", record["nmse"]), not record["loadings"][0].any()
+        histories = [one for tried in record["candidate_history"] for one in tried]
+        if reasons := shortfalls(nmse, constant, histories, self._settings):
+            self._short.append(where + "; ".join(reasons))
 
     def _collect_data(self, record: Record) -> None:
         self._removed.append(Removed(*record.get("removed", ())))

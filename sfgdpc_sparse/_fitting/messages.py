@@ -1,6 +1,7 @@
 """What to tell the user about a fit that fell short."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from .._model.candidate import Candidate
 from .settings import Settings
 
 _MOST_NAMED = 40
+_ONLY_ROUNDING = 1e-10
 
 
 def unconverged(candidates: Sequence[Sequence[Candidate]]) -> list[str]:
@@ -29,7 +31,19 @@ def convergence_message(stopped: list[str], settings: Settings) -> str:
     )
 
 
-def shortfall(nmse: float, constant: bool, settings: Settings) -> str:
+def shortfalls(
+    nmse: Array, constant: bool, histories: Iterable[Any], settings: Settings
+) -> list[str]:
+    """`nmse` is that after each component, and `histories` are all the candidates'."""
+    reasons = (
+        _unreached_share(nmse[-1], constant, settings),
+        _cancellation(nmse, settings),
+        _setback(histories, nmse[-1], settings),
+    )
+    return list(filter(None, reasons))
+
+
+def _unreached_share(nmse: float, constant: bool, settings: Settings) -> str:
     """Why a share of variance was not reached; empty if it was."""
     if settings.share is None or (nmse <= 1 - settings.share and not constant):
         return ""
@@ -41,7 +55,7 @@ def shortfall(nmse: float, constant: bool, settings: Settings) -> str:
     )
 
 
-def cancellation(nmse: Array, settings: Settings) -> str:
+def _cancellation(nmse: Array, settings: Settings) -> str:
     """Empty unless some refitted component raises the error that those before it leave."""
     rises = np.flatnonzero(np.diff(nmse, prepend=1) > 1e-6)
     if not settings.refit or not len(rises):
@@ -49,4 +63,16 @@ def cancellation(nmse: Array, settings: Settings) -> str:
     return (
         f"the refitted components cancel one another: NMSE rises to {nmse[rises[0]]:.3g} with "
         f"component {rises[0] + 1}, so use them only all together. A larger ridge tames them"
+    )
+
+
+def _setback(histories: Iterable[Any], nmse: float, settings: Settings) -> str:
+    """Empty unless an update raised the error, which in exact arithmetic none can."""
+    if settings.ridge or nmse < _ONLY_ROUNDING:
+        return ""
+    if not any((np.diff(mses) > 0.01 * np.asarray(mses)[:-1]).any() for mses in histories):
+        return ""
+    return (
+        "an update raised the error: the field is too smooth for its scores to be found in double "
+        "precision, and solvers may disagree. A ridge, such as 1e-6, cures that"
     )

@@ -128,6 +128,7 @@ def test_the_preset_is_named_for_a_long_fit_and_for_large_loadings(command, tmp_
         return [line for line in err.splitlines() if "--preset fine" in line]
 
     assert "magnify" in notes("smooth.npy", "--boundary", "clamp", "--max-iter", 8)[0]
+    assert notes("smooth.npy", "--boundary", "clamp", "--max-iter", 8, "--ridge", 1e-9) == []
     assert notes("rough.npy", "--max-iter", 5) == []
     monkeypatch.setattr(advice, "_MINUTES_OF_WORK", 120 * 4 * 5)
     assert ["minutes" in line for line in notes("rough.npy", "--max-iter", 5)] == [True]

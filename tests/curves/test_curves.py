@@ -157,3 +157,12 @@ def test_a_time_zone_is_not_guessed_away():
     data = record()
     with pytest.raises(ValueError, match="time zone"):
         decompose(data.assign_coords(time=data.indexes["time"].tz_localize("UTC")), split="day")
+
+
+def test_without_center_both_errors_are_shares_of_the_mean_square():
+    values, gram = field() + 3, BSplineBasis(5).gram()
+    result = decompose(labelled(values), gram="bspline", center=False, **QUICK)
+    left = values - reconstruct(result).values
+    for name, metric in (("nmse_l2", gram), ("nmse_coefficient", np.eye(5))):
+        expected = np.sum(left @ metric * left) / np.sum(values @ metric * values)
+        assert result[name].item() == pytest.approx(expected)

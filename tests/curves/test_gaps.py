@@ -6,7 +6,7 @@ import xarray as xr
 
 from samples import assert_close, climate, field, labelled
 from sfgdpc_sparse import SFGDPC, DataWarning, decompose, load, reconstruct
-from sfgdpc_sparse._curves.gaps import Gaps, settle
+from sfgdpc_sparse._curves.gaps import POOR, SOUND, Gaps, settle, site_states
 
 FULL = climate(xr.date_range("2001", "2003-12-31"), 365)
 NORTH, WINTER = FULL.lat > 32, FULL.time.dt.dayofyear <= 110
@@ -117,3 +117,17 @@ def test_a_prediction_has_the_units_that_the_fit_has(standardize, blind):
     assert_close(
         decompose(labelled(values * factors + zeros), **options).scores, other.scores_, 1e-6
     )
+
+
+@pytest.mark.parametrize(("faintness", "state"), [(0.21, SOUND), (0.19, POOR)])
+def test_a_curve_is_poor_once_a_function_is_five_times_fainter_in_its_samples(faintness, state):
+    function = np.array([[faintness], [np.sqrt(2 - faintness**2)]])
+    assert site_states(np.array([[[1.0, np.nan]]]), function).item() == state
+
+
+def test_a_stretch_that_no_site_has_follows_the_usual_curves():
+    positions = np.linspace(0, 1, 12)
+    usual = np.broadcast_to(10 * np.sin(6 * positions), (6, 7, 12))
+    truth = usual + np.random.default_rng(0).normal(size=(6, 7, 1))
+    curves = np.where((positions > 0.1) & (positions < 0.5), np.nan, truth)
+    assert_close(settle(curves, Gaps("predict"), positions, usual=usual).curves, truth, 0.02)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from samples import assert_close, climate, field, labelled, seeded
 from sfgdpc_sparse import SFGDPC, DataWarning, decompose, load, reconstruct, transform
+from sfgdpc_sparse._input.lookup import nearest
 from sfgdpc_sparse._result.model_file import save_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::sfgdpc_sparse.DataWarning")
@@ -245,3 +246,7 @@ def test_matching_takes_memory_in_proportion():
         tracemalloc.stop()
     assert peaks[1] < 1.25 * peaks[0]
     assert result.nmse <= model.nmse
+
+
+def test_a_longitude_is_found_across_the_seam():
+    assert nearest(np.array([-1e-6, 720.0]), np.array([360.0, 450]), 1e-4, 360).tolist() == [0, 0]

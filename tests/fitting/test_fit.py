@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import naive
-from samples import SOLVERS, SPARSE_SOLVERS, assert_close, field, grids
-from sfgdpc_sparse import SFGDPC, ConvergenceWarning
+from samples import SOLVERS, SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled
+from sfgdpc_sparse import SFGDPC, ConvergenceWarning, decompose
 
 
 def noise_on(kept, rng, m):
@@ -116,3 +117,31 @@ def test_a_grid_of_many_blocks_reports_the_error_that_it_leaves():
     assert_close(model.reconstruct()[kept], design @ np.linalg.lstsq(design, values[kept])[0])
     left = np.nanmean((values - model.reconstruct()) ** 2)
     assert [model.mse_[0], model.candidates_[0][0].mse] == pytest.approx([left, left], rel=1e-10)
+
+
+def test_the_stopping_rule_divides_by_the_error_before_the_update():
+    before, after = SFGDPC(radius=1, max_iter=1).fit(field()).candidates_[0][0].history
+    for share, updates in ((1.001, 1), (0.999, 2)):
+        model = SFGDPC(radius=1, max_iter=2, tol=share * (1 - after / before)).fit(field())
+        assert model.n_iter_[0] == updates
+
+
+def test_standardize_divides_by_the_sample_standard_deviation():
+    values = field()
+    ours, by_hand = (
+        SFGDPC(radius=1, max_iter=3, standardize=on).fit(data).candidates_[0][0]
+        for on, data in ((True, values), (False, values / values.std(axis=(0, 1), ddof=1)))
+    )
+    assert (ours.mse, ours.criterion) == pytest.approx((by_hand.mse, by_hand.criterion))
+
+
+def test_an_update_that_raises_the_error_is_reported():
+    smooth = ndimage.zoom(a1b().values[:12, :12], (5, 5, 1))
+    options = {"radius": 2, "boundary": "clamp", "max_iter": 7, "solver": "banded"}
+    for fit in (SFGDPC(**options).fit, lambda values: decompose(labelled(values), **options)):
+        with pytest.warns(ConvergenceWarning, match="an update raised the error"):
+            fit(smooth)
+    with pytest.warns(ConvergenceWarning) as caught:
+        cured = SFGDPC(ridge=1e-6, **options).fit(smooth)
+    assert ["did not converge" in str(one.message) for one in caught] == [True]
+    assert (np.diff(cured.candidates_[0][0].history) < 0).all()

@@ -119,3 +119,9 @@ def test_it_passes_through_the_command_and_the_file(fit_files):
         labelled(field()).chunk(lat=5), n_components=2, radius=1, max_iter=5, refit=True
     )
     assert_close(lazy.scores, model.scores_)
+
+
+def test_the_principal_components_are_a_second_start():
+    values = np.random.default_rng(0).normal(size=(9, 10, 3))
+    model = SFGDPC(3, radius=1, max_iter=1, refit=True).fit(values)
+    assert model.nmse_[-1] < 1e-12  # as many components as coefficients

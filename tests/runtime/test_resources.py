@@ -67,3 +67,8 @@ def test_the_hosts_thread_settings_survive(solver):
     before = counts()
     SFGDPC(max_radius=2, max_iter=2, solver=solver).fit(field())
     assert counts() == before
+
+
+def test_a_workers_share_of_memory_counts_what_it_already_holds(monkeypatch):
+    monkeypatch.setenv(memory.SHARE_VARIABLE, str(10**6))
+    assert memory.available_bytes() == 0

@@ -236,3 +236,20 @@ def test_an_ill_conditioned_design_is_solved_as_by_householder(ridge):
         assert fit.loss == pytest.approx(squares / data.size, rel=1e-10)
         if not ridge:
             assert len(objective._whitener) == (10 if noise < 1 else 0)
+
+
+def test_records_add_their_work_and_keep_their_worst_residual():
+    total = SolveRecord.total(
+        [SolveRecord(["fft"], 1e-9, 5, 1, 80), SolveRecord(["banded", "fft"], 1e-12, 7, 2, 30)]
+    )
+    assert total == SolveRecord(["fft", "banded"], 1e-9, 12, 3, 80)
+
+
+def test_the_spectral_preconditioner_is_exact_on_the_rim():
+    neighbourhood, stencils, matrix = assembled(
+        np.ones((20, 22), bool), 1, np.random.default_rng(0)
+    )
+    rim, rhs = fft_route.first_rim(neighbourhood), np.random.default_rng(1).normal(size=440)
+    spectral = fft_route.SpectralPreconditioner(neighbourhood, rim, Team())
+    assert spectral.prepare(stencils)
+    assert_close((matrix @ spectral.solve(rhs))[rim.sites], rhs[rim.sites], 1e-5)
