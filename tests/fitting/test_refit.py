@@ -122,6 +122,7 @@ def test_it_passes_through_the_command_and_the_file(fit_files):
 
 
 def test_the_principal_components_are_a_second_start():
-    values = np.random.default_rng(0).normal(size=(9, 10, 3))
-    model = SFGDPC(3, radius=1, max_iter=1, refit=True).fit(values)
-    assert model.nmse_[-1] < 1e-12  # as many components as coefficients
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(20, 20, 30)) * 0.9 ** np.arange(30)
+    model = SFGDPC(2, radius=1, max_iter=1, refit=True).fit(values, init=values.T[-2:])
+    assert model.nmse_[-1] < SFGDPC(2, radius=0).fit(values).nmse_[-1]
