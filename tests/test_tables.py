@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import naive
 from samples import ROOT, assert_close, field
+from sfgdpc_kernels.tables import factor_size
 from sfgdpc_sparse import SFGDPC, ScoreSolver, load, plot, reconstruct
 from sfgdpc_sparse._solvers.direct import cholmod
 
@@ -182,3 +183,21 @@ def test_a_regular_system_is_factored_once(either_installation):
     candidate = SFGDPC(solver="cholmod", max_iter=3).fit(data, sites=table).candidates_[0][0]
     assert candidate.route == ("cholmod" if cholmod.cholmod_installed() else "superlu")
     assert candidate.factorisations == 3
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+def test_a_branching_network_gets_a_sparse_factor(solver, either_installation):
+    sites = np.arange(20_000)
+    table, data = np.column_stack([sites, sites // 2, sites // 4]), field((100, 200), 6)
+    model = SFGDPC(solver=solver, max_iter=2).fit(data.reshape(-1, 6), sites=table)
+    assert model.candidates_[0][0].factor_entries < 10 * len(sites)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_factors_entries_are_counted_exactly(seed):
+    rng = np.random.default_rng(seed)
+    matrix = ScoreSolver(network(seed, width=3)[1]).normal_matrix(rng.normal(size=(3, 5)))
+    order = rng.permutation(60)
+    counts = np.count_nonzero(np.linalg.cholesky(matrix.toarray()[order][:, order]), axis=0)
+    pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+    assert factor_size(*pattern, order, np.inf) == (counts.sum(), counts @ counts)

@@ -43,3 +43,30 @@ def multiply_rows(
             for entry in range(indptr[row], indptr[row + 1]):
                 total += values[entry] * vectors[np.uint64(columns[entry]), vector]
             out[row - start, vector] = total
+
+
+@kernel
+def factor_size(indptr: Array, columns: Array, order: Array, most: float) -> tuple[float, float]:
+    """The entries and flops of the Cholesky factor in this `order`, counted up to `most` entries.
+
+    A row of the factor is all that its row of A reaches in the elimination tree (Liu, 1986).
+    """
+    size, entries, flops = len(order), 0.0, 0.0
+    rank, parents = np.empty(size, np.int32), np.full(size, -1, np.int32)
+    seen, counts = np.full(size, -1, np.int32), np.ones(size, np.int32)
+    for row in range(size):
+        rank[order[row]] = row
+    for row in range(size):
+        seen[row] = row
+        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+            column = rank[columns[entry]]
+            while column < row and seen[column] != row:
+                seen[column] = row
+                entries, flops = entries + 1, flops + 2 * counts[column] + 1
+                counts[column] += 1
+                if parents[column] < 0:
+                    parents[column] = row
+                column = parents[column]
+        if entries > most:
+            break
+    return entries + size, flops + size

@@ -122,7 +122,8 @@ def test_it_passes_through_the_command_and_the_file(fit_files):
 
 
 def test_the_principal_components_are_a_second_start():
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(20, 20, 30)) * 0.9 ** np.arange(30)
-    model = SFGDPC(2, radius=1, max_iter=1, refit=True).fit(values, init=values.T[-2:])
-    assert model.nmse_[-1] < SFGDPC(2, radius=0).fit(values).nmse_[-1]
+    values, heard = field(m=12), []
+    SFGDPC(2, radius=1, max_iter=3, refit=True).fit(values, callback=heard.append)
+    joint = [seen for seen in heard if seen.component == 0]
+    assert [seen.update for seen in joint] == [1, 2, 3, 1, 2, 3]
+    assert joint[0].nmse != joint[3].nmse < SFGDPC(2, radius=0).fit(values).nmse_[-1]

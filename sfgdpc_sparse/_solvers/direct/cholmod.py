@@ -12,14 +12,18 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import psutil
 from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from sfgdpc_kernels.tables import factor_size
 
 from ..._conventions.types import EPSILON, Array
 from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
 from ..._runtime.native_threads import rescan_libraries, serial_openmp
+from ..matrix.rows import RowLayout
 from ..matrix.score_matrix import ScoreMatrix, layout_of, row_length
-from .banded import narrowest_order
 from .dissection import dissection_order, dissection_size
 from .factor import Cost, Factor
 
@@ -29,6 +33,11 @@ INSTALL_HINT = (
     'pip install ".[cholmod]" in a clone of sfgdpc-sparse. '
     "With conda: conda install -c conda-forge scikit-sparse."
 )
+SYMMETRIC_LU: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
 # Supernodes are stored as rectangles, so a factor takes more room than its entries.
 _PADDING = 1.3
 _TUNED_BLAS = {
@@ -74,14 +83,23 @@ def cholmod_blas() -> str:
     return next(names, "reference")
 
 
+def _elimination_order(windows: Windows) -> Array:
+    """CHOLMOD's for a table, or else SuperLU's, which an incomplete factor gives away cheaply."""
+    if cholmod_installed():
+        analysis = windows.derived(_Analysis)
+        return analysis.symbolic.get_perm() if analysis.modern else analysis.symbolic.P()
+    graph = windows.derived(RowLayout).graph
+    dominant = sparse.csc_array(graph + graph.nnz * sparse.identity(graph.shape[0]))
+    return np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **SYMMETRIC_LU).perm_c)
+
+
 def _factor_size(windows: Windows) -> tuple[float, float]:
-    """Entries and flops. A table is judged by its band's width w, which is about that of its
-    largest separator: nested dissection of a plane then takes N log w entries for each of a row."""
+    """Entries and flops. A table's are counted: a tree has a wide band, and yet no fill."""
     if isinstance(windows, Neighbourhood):
         return dissection_size(windows)
-    size, width = windows.n_maps * windows.n_sites, windows.derived(narrowest_order)[1] + 1
-    entries = 0.3 * size * row_length(windows) * np.log2(width + 1) + 3 * width**2
-    return min(entries, size * width), min(10.0 * width**3 + 30 * entries, size * width**2.0)
+    graph, order = windows.derived(RowLayout).graph, _elimination_order(windows)
+    indptr, columns, order = (a.astype(np.int64) for a in (graph.indptr, graph.indices, order))
+    return factor_size(indptr, columns, order, psutil.virtual_memory().total / 8)
 
 
 class _Analysis:
@@ -90,11 +108,11 @@ class _Analysis:
     def __init__(self, windows: Windows) -> None:
         if isinstance(windows, Neighbourhood):
             order, ordering = dissection_order(windows), "natural"
+            wide = dissection_size(windows)[0] > 2**29  # leaves room for padding and a low estimate
         else:  # CHOLMOD finds one
             order, ordering = np.arange(windows.n_maps * windows.n_sites), "default"
+            wide = True
         self.pattern = layout_of(windows).pattern(order, upper=True)
-        self.entries = int(windows.derived(_factor_size)[0])
-        wide = self.entries > 2**29  # leaves room for the padding and for a low estimate
         kind = np.int64 if wide else np.int32
         self._columns = self.pattern.columns.astype(kind, copy=False)
         self._indptr = self.pattern.indptr.astype(kind, copy=False)
@@ -121,7 +139,7 @@ class CholmodFactor(Factor):
         self._analysis = windows.derived(_Analysis)
         self._matrix = self._analysis.matrix()
         self._factor = self._analysis.symbolic.copy()
-        self.entries = self._analysis.entries
+        self.entries = int(windows.derived(_factor_size)[0])
 
     @staticmethod
     def cost(windows: Windows) -> Cost:

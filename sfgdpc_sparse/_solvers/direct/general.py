@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from ..._conventions.types import Array
 from ..._grid.table import Windows
 from ..matrix.score_matrix import ScoreMatrix
-from .cholmod import CholmodFactor, cholmod_installed
+from .cholmod import SYMMETRIC_LU, CholmodFactor, cholmod_installed
 from .factor import Factor
 
 
@@ -17,11 +17,8 @@ class SuperLuFactor(Factor):
     name, entries = "superlu", 0
 
     def factorise(self, matrix: ScoreMatrix) -> bool:
-        options = {"SymmetricMode": True}
         try:
-            self._factor = splu(
-                sparse.csc_array(matrix.to_csr().T), "MMD_AT_PLUS_A", 0.0, options=options
-            )
+            self._factor = splu(sparse.csc_array(matrix.to_csr().T), **SYMMETRIC_LU)
         except RuntimeError:  # a pivot is exactly zero
             return False
         self.entries = self._factor.nnz
