@@ -25,6 +25,8 @@ _KEPT = (
     "nmse",
     "converged",
     "candidate_converged",
+    "candidate_history",
+    "loadings",
     "n_sparse_sites",
     "n_predicted_sites",
     "removed",
