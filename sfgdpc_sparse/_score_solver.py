@@ -12,7 +12,7 @@ from ._conventions import checks
 from ._conventions.public import public, require_known_version
 from ._conventions.types import Array
 from ._fitting.settings import refuse_grid_options
-from ._grid.lattice import BOUNDARIES, Lattice, check_spacing
+from ._grid.lattice import BOUNDARIES, Lattice, check_spacing, table_radius
 from ._grid.sheets import Sheets
 from ._grid.sites import weighted
 from ._grid.table import checked_table
@@ -90,7 +90,7 @@ class ScoreSolver:
                 {"radius": radius, "spacing": spacing, "boundary": boundary, "periodic": periodic}
             )
             table = checked_table(grid_shape)
-            kept, radius = _kept_sites((len(table), 1), mask), int(table.shape[1] > 1)
+            kept, radius = _kept_sites((len(table), 1), mask), table_radius(table.shape[1])
             checks.table_fits(table.shape[1], int(kept.sum()))
         else:
             kept, radius = (

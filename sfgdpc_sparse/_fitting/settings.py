@@ -11,7 +11,7 @@ import numpy as np
 
 from .._conventions import checks
 from .._conventions.types import Array
-from .._grid.lattice import BOUNDARIES, Lattice, check_spacing
+from .._grid.lattice import BOUNDARIES, Lattice, check_spacing, table_radius
 from .._runtime import memory
 from .._solvers.choice import SOLVERS
 from .auto_spacing import auto_spacing
@@ -122,7 +122,7 @@ class Settings:
         sized = replace(self, n_components=count)
         if table is not None:
             refuse_grid_options(self.given)
-            radius = int(table.shape[1] > 1)
+            radius = table_radius(table.shape[1])
             sized = replace(sized, radii=range(radius, radius + 1), table_width=table.shape[1])
         sized.require_sites(math.prod(shape))
         check_spacing(self.spacing or (1, 1), shape[-2:], self.periodic)

@@ -31,13 +31,18 @@ def check_spacing(spacing: tuple[int, int], shape: tuple[int, ...], periodic: bo
     _check_ring(periodic, spacing, shape[1])
 
 
+def table_radius(n_slots: int) -> int:
+    """A given table counts as radius 1, unless it names no neighbour."""
+    return int(n_slots > 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1.
 
     `spacing` multiplies the window's row and column offsets. With a leading axis in `kept`, it is
     a stack of fields, which no window joins. If the windows are given as a `table`, the sites form
-    one column, and that window counts as radius 1.
+    one column.
     """
 
     kept: Array
@@ -59,7 +64,7 @@ class Lattice:
         return int(np.count_nonzero(self.kept))
 
     def radius_of(self, n_slots: int) -> int:
-        return math.isqrt(n_slots) // 2 if self.table is None else int(n_slots > 1)
+        return math.isqrt(n_slots) // 2 if self.table is None else table_radius(n_slots)
 
     def to_grid(self, values: Array, fill: float = np.nan) -> Array:
         """Lay one value, or one row of values, for each site out on the grid."""

@@ -108,7 +108,8 @@ class _Analysis:
     def __init__(self, windows: Windows) -> None:
         if isinstance(windows, Neighbourhood):
             order, ordering = dissection_order(windows), "natural"
-            wide = dissection_size(windows)[0] > 2**29  # leaves room for padding and a low estimate
+            # This leaves room for the padding and for a low estimate.
+            wide = windows.derived(_factor_size)[0] > 2**29
         else:  # CHOLMOD finds one
             order, ordering = np.arange(windows.n_maps * windows.n_sites), "default"
             wide = True
