@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from ._conventions.exceptions import ConvergenceWarning, DataWarning, NotFittedError
 from ._estimator import SFGDPC, load
-from ._fitting.progress import Progress
-from ._model.candidate import Candidate
+from ._fitting.monitor import Progress
+from ._model.components import Candidate
 from ._released import keep_old_paths
-from ._runtime.version import __version__ as __version__
+from ._runtime.installed import __version__ as __version__
 from ._score_solver import ScoreSolver
 
 if TYPE_CHECKING:

@@ -21,9 +21,9 @@ from ._conventions.public import public
 from ._conventions.types import Array
 from ._curves.gaps import Gaps
 from ._curves.plain_fields import with_sample_errors, without_gaps
-from ._fitting.field_fit import fit_field
+from ._fitting.deflation import fit_field
 from ._fitting.messages import convergence_message, shortfalls, unconverged
-from ._fitting.progress import Progress
+from ._fitting.monitor import Progress
 from ._fitting.settings import Settings, with_preset
 from ._grid.sites import (
     as_column,
@@ -36,8 +36,7 @@ from ._grid.sites import (
 from ._grid.table import checked_table
 from ._input.plain import without_labels
 from ._model.applying import amplification_of, least_squares_scores, neighbour_table, synthesise
-from ._model.candidate import Candidate
-from ._model.components import Fit
+from ._model.components import Candidate, Fit
 
 if TYPE_CHECKING:
     import xarray

@@ -5,10 +5,8 @@ from importlib import import_module
 from types import ModuleType
 
 from ._conventions.exceptions import ConvergenceWarning, DataWarning, NotFittedError
-from ._grid.lattice import Lattice
-from ._grid.orientation import Orientation
-from ._model.candidate import Candidate
-from ._model.components import Component, Fit
+from ._grid.lattice import Lattice, Orientation
+from ._model.components import Candidate, Component, Fit
 from ._score_solver import ScoreSolver
 
 _OLD_HOMES: dict[str, tuple[type, ...]] = {

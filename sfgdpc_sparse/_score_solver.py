@@ -21,11 +21,11 @@ from ._model.design import Design
 from ._model.objective import Objective
 from ._model.scale import power_of_two, total_squares
 from ._model.scores import Scores
-from ._model.updates import Method, Updates
+from ._model.updates import Workspace, matrix_terms, solve_scores
 from ._runtime import memory
 from ._runtime.native_threads import blas_threads
 from ._runtime.team import Team
-from ._solvers.choice import SOLVERS
+from ._solvers.choice import SOLVERS, Method
 
 _STATE_VERSION = 1
 
@@ -93,10 +93,8 @@ class ScoreSolver:
             kept, radius = _kept_sites((len(table), 1), mask), table_radius(table.shape[1])
             checks.table_fits(table.shape[1], int(kept.sum()))
         else:
-            kept, radius = (
-                _kept_sites(checks.grid_size(grid_shape), mask),
-                checks.whole_number("radius", radius, 0),
-            )
+            kept = _kept_sites(checks.grid_size(grid_shape), mask)
+            radius = checks.whole_number("radius", radius, 0)
             checks.radius_fits(radius, int(kept.sum()))
             check_spacing(steps, kept.shape, periodic)
         lattice = weighted(Lattice(kept, boundary, periodic, spacing=steps, table=table), weights)
@@ -109,7 +107,7 @@ class ScoreSolver:
         self._lattice, self._sheets, self._cores = lattice, Sheets(lattice), cores
         self._method = Method.choose(self._sheets, radius, ridge, solver)
         self._team = Team(cores)
-        self._update = Updates((self._method,), self._team)
+        self._space = Workspace((self._method,), self._team)
         self._lock = threading.Lock()
 
     # Factors do not pickle, so a copy is built again from the arguments.
@@ -147,7 +145,7 @@ class ScoreSolver:
     @property
     def solver(self) -> str:
         """The solver in use, which is never "auto"."""
-        return self._method.choice.name
+        return self._method.name
 
     def __repr__(self) -> str:
         n_rows, n_cols = self.grid_shape
@@ -156,7 +154,7 @@ class ScoreSolver:
             sites = f"table of {self.n_sites} sites, {self._method.n_slots} in a window"
         return (
             f"<ScoreSolver: {sites}, {self.solver}, "
-            f"about {memory.describe_bytes(self._method.choice.memory)}>"
+            f"about {memory.describe_bytes(self._method.memory)}>"
         )
 
     def solve(self, Z: ArrayLike, loadings: ArrayLike, intercept: ArrayLike) -> Array:
@@ -181,7 +179,7 @@ class ScoreSolver:
         offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
         coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
         with self._lock, blas_threads(self._method.blas_threads(self._cores)):
-            raw, _ = self._update.solve(sheets, sheets.pack(data), coefficients)
+            raw, _ = solve_scores(Block(sheets, sheets.pack(data)), self._space, coefficients)
         return sheets.unpack(raw)
 
     def design_matrix(self, scores: ArrayLike) -> Array:
@@ -203,7 +201,7 @@ class ScoreSolver:
         packed = self._sheets.pack(self._check_scores(scores))
         with self._lock:
             return self._sheets.unpack(
-                np.vstack(self._update.each(self._sheets, Design.matrix, (packed,)))
+                np.vstack(self._space.each(self._sheets, Design.matrix, (packed,)))
             )
 
     def fit_loadings(self, Z: ArrayLike, scores: ArrayLike) -> tuple[Array, Array]:
@@ -248,10 +246,9 @@ class ScoreSolver:
         (N, N) scipy.sparse.csr_array
             The symmetric matrix, with both triangles and any ridge.
         """
-        sheets, matrices = (
-            self._sheets,
-            self._update.matrices(self._sheets, self._check_loadings(loadings, None)),
-        )
+        terms = matrix_terms(self._check_loadings(loadings, None), self._method.ridge)
+        sheets = self._sheets
+        matrices = self._space.each(sheets, lambda design: design.score_matrix(*terms), ())
         blocks = [
             block
             for group, matrix in zip(sheets.groups, matrices, strict=True)

@@ -80,12 +80,10 @@ def cross_products(
                     weighted[slot, site] = block[slot, site] * weights[np.uint64(first + site)]
         # For so thin a matrix, a few strips of gemm are much faster than syrk.
         for top in range(0, p, STRIP):
-            rows, left, right, out = (
-                min(STRIP, p - top),
-                block[top:],
-                weighted[top:],
-                ftf[top, top:],
-            )
+            rows = min(STRIP, p - top)
+            left = block[top:]
+            right = weighted[top:]
+            out = ftf[top, top:]
             gemm((TRANSPOSED, PLAIN, p - top, rows, n, 1.0, left, BLOCK, right, BLOCK, 1.0, out, p))
         gemm((PLAIN, PLAIN, m, p, n, 1.0, data[first:], m, weighted, BLOCK, 1.0, ftz, m))
     return ftf, ftz
@@ -115,11 +113,9 @@ def squared_errors(
 ) -> Array:
     """The squared norm of each row of Z − FC in a range of sites."""
     p, m = coefficients.shape
-    errors, block, difference = (
-        np.empty(stop - start),
-        aligned_zeros(p, BLOCK),
-        np.empty((BLOCK, m)),
-    )
+    errors = np.empty(stop - start)
+    block = aligned_zeros(p, BLOCK)
+    difference = np.empty((BLOCK, m))
     flat = difference.ravel()
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)

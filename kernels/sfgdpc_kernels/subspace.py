@@ -33,10 +33,8 @@ def half_projection(rows: Rows, stencils: Array, basis: Array, start: int, stop:
                 # A tap without a site is zero, so any site will do there.
                 near = max(index[np.uint64(here + reach[np.uint64(tap)])], 0) * depth
                 far = max(index[np.uint64(here + reach[np.uint64(tap + 1)])], 0) * depth
-                left, right = (
-                    spread(taps[np.uint64(row + tap)]),
-                    spread(taps[np.uint64(row + tap + 1)]),
-                )
+                left = spread(taps[np.uint64(row + tap)])
+                right = spread(taps[np.uint64(row + tap + 1)])
                 a = multiply_add(left, load(flat, near), a)
                 c = multiply_add(right, load(flat, far), c)
                 if depth > LANES:
@@ -129,10 +127,8 @@ def admit(coordinates: Array, count: int, along: Array, sums: Array) -> Array:
         cos, sin = coordinates[row, row + 1] / length, coordinates[row + 1, row + 1] / length
         for place in range(depth + 1):
             a, b = coordinates[row, place], coordinates[row + 1, place]
-            coordinates[row, place], coordinates[row + 1, place] = (
-                cos * a + sin * b,
-                cos * b - sin * a,
-            )
+            coordinates[row, place] = cos * a + sin * b
+            coordinates[row + 1, place] = cos * b - sin * a
             a, b = mixing[place, row], mixing[place, row + 1]
             mixing[place, row], mixing[place, row + 1] = cos * a + sin * b, cos * b - sin * a
         for place in range(depth):

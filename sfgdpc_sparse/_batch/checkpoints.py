@@ -12,10 +12,9 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._fitting.state import FitState
-from .._runtime.atomic import remove_drafts, replacing
-from .._runtime.exclusive import exclusively
+from .._runtime.atomic import exclusively, remove_drafts, replacing
+from .._runtime.installed import MARK
 from .._runtime.paths import PathLike, absolute
-from .._runtime.version import MARK
 from . import released_runs
 
 _MANIFEST = "sfgdpc-run.json"

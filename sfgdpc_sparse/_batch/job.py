@@ -15,7 +15,7 @@ from .._input.arrays import as_labelled
 from .._input.globe import require_full_circle
 from .._input.missing import Validity
 from .._input.periods import FieldSpan
-from .._input.preparation import Preparation
+from .._input.request import Preparation
 from .._input.subset import as_indexer
 from .._result.described import with_description, with_loss, with_mean
 from .._result.schema import new_frame
@@ -81,10 +81,8 @@ class Job:
 
     def reading_chunks(self, n_values: int) -> dict[str, int]:
         """Chunks of whole curves with about so many values, on the edges of the file's own."""
-        (row, col, curve), preferred = (
-            self.description.field_dims,
-            self.data.encoding.get("preferred_chunks", {}),
-        )
+        (row, col, curve) = self.description.field_dims
+        preferred = self.data.encoding.get("preferred_chunks", {})
         n_sites = max(1, n_values // len(self.fields[0].samples))
         height = preferred.get(row, 1)
         width = preferred.get(col, self.data.sizes[col])
@@ -127,10 +125,8 @@ def described_job(
     if data.dtype.kind not in "biuf":
         raise ValueError(f"the data must hold real numbers, not {data.dtype}")
     sites, representation = description.sites, description.representation
-    count, history = (
-        settings.n_components or representation.m,
-        min(settings.max_iter, _LONGEST_HISTORY),
-    )
+    count = settings.n_components or representation.m
+    history = min(settings.max_iter, _LONGEST_HISTORY)
     frame = new_frame(
         sites.dims, sites.orientation, settings, count, representation.m, history, mode
     )

@@ -12,6 +12,17 @@ from .._input.missing import Removed, removal_messages
 from .._input.periods import FieldSpan
 from .._result.schema import Record
 
+# What the notices need of a record.
+NOTICED = (
+    "nmse",
+    "candidate_converged",
+    "candidate_history",
+    "loadings",
+    "n_sparse_sites",
+    "n_predicted_sites",
+    "removed",
+)
+
 
 class Notices:
     def __init__(self, settings: Settings) -> None:

@@ -27,20 +27,20 @@ class StoredBlock:
     first sheet has the label `first` in the whole field. `values` are packed."""
 
     def __init__(self, lattice: Lattice, first: tuple[int, ...], values: Array) -> None:
-        self.lattice, self.first, self.values = lattice, first, values
+        self.lattice, self.first, self.data = lattice, first, values
         self.sheets = Sheets(list(split(lattice, first)), frugal=True)
 
     @classmethod
     def from_grid(cls, lattice: Lattice, first: tuple[int, ...], grid: Array) -> "StoredBlock":
         stored = cls(lattice, first, grid[lattice.kept])
-        stored.values = stored.sheets.pack(stored.values)
+        stored.data = stored.sheets.pack(stored.data)
         return stored
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoredBlock, (self.lattice, self.first, self.values)
+        return StoredBlock, (self.lattice, self.first, self.data)
 
     def __sizeof__(self) -> int:  # how Dask knows what to move or spill
-        return self.values.nbytes + 6 * len(self.values) + 3 * self.lattice.weights.nbytes
+        return self.data.nbytes + 6 * len(self.data) + 3 * self.lattice.weights.nbytes
 
 
 class WorkingBlock(Block):
@@ -48,7 +48,7 @@ class WorkingBlock(Block):
     precision it would be twice the input."""
 
     def __init__(self, stored: Any, changes: Sequence[tuple[Any, ...]]) -> None:
-        self.sheets, self._values, self._changes = stored.sheets, stored.values, changes
+        self.sheets, self._values, self._changes = stored.sheets, stored.data, changes
         self._block: Block | None = None
 
     @property
@@ -80,19 +80,12 @@ class _Call:
             return work(WorkingBlock(stored, changes), *arguments)
 
 
-@dataclass(frozen=True)
-class _Merged:
-    sheets: Sheets
-    values: Array
-
-
-def _merge(work: Callable[[list[Any]], Block], *pieces: Any) -> _Merged:
-    block = work(list(pieces))
-    return _Merged(block.sheets, block.data)
+def _merge(work: Callable[[list[Any]], Block], *pieces: Any) -> Block:
+    return work(list(pieces))
 
 
 def _shape(stored: Any) -> tuple[int, ...]:
-    return stored.values.shape
+    return stored.data.shape
 
 
 def unique_key(name: str) -> str:

@@ -6,6 +6,7 @@ record from those, as it would fit that field alone.
 
 import math
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
 from .._grid.sites import WeightRange, kept_sites, site_values, weighted
 from .._input.periods import FieldSpan
-from .._model.blocks import Block, LocalBlocks
+from .._model.blocks import Block, Blocks, LocalBlocks
 from .._model.components import Fit
 from .._model.errors import measured
 from .._result.schema import Record
@@ -61,75 +62,58 @@ def _spacing(task: FieldTask, first: Array) -> tuple[int, int]:
     return task.settings.spacing_for(probe_lines(first))
 
 
-def _limits(task: FieldTask, counts: Any) -> WeightRange | None:
-    """`counts` says in how many fields each site has data."""
-    return (
-        None
-        if task.weights is None
-        else WeightRange.checked(*WeightRange.parts(task.weights, counts))
-    )
-
-
 def _store(task: FieldTask, first: int, spacing: Any, limits: Any, *fields: Array) -> StoredBlock:
     values = np.stack(fields)
     lattice = _lattice(task, _has_data(values), spacing, limits)
     return StoredBlock.from_grid(lattice, (first, 0, 0), values)
 
 
-def _fit_here(job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
-    task = job.task
-    needed = 32 * len(job.fields) * task.n_coefficients
-    memory.require(
-        needed,
-        f"sharing loadings among {len(job.fields)} fields",
-        "workers on more machines, or --coarsen",
-    )
-    fields = [_working(task, field, job.read(field), mean) for field in job.fields]
-    spacing, limits = _spacing(task, fields[0]), _limits(task, sum(map(_has_data, fields)))
-    stored = _store(task, 0, spacing, limits, *fields)
-    del fields
-    blocks = LocalBlocks(
-        Block(Sheets(stored.lattice), stored.values.astype(np.float64, copy=False))
-    )
-    found, _ = fit_components(blocks, task.settings, task.other_metric, store)
-    return SharedFit(found, spacing, limits)
+def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
+    """On the `client`'s workers, which read the fields and keep them; or here, if it is None."""
 
+    def step(work: Any, *arguments: Any) -> Any:
+        return (
+            work(*arguments) if client is None else import_module("dask").delayed(work)(*arguments)
+        )
 
-def _fit_on(client: Any, job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
-    """The workers read the fields, and keep them."""
-    import dask  # it is optional
+    def result(value: Any) -> Any:
+        return value if client is None else client.compute(value).result()
 
-    task, usual = later(job.task), later(mean)
-    whole = None if job.data.chunks is not None else later(job)
-    curves = (
-        job.delayed_curves(field) if whole is None else dask.delayed(Job.read)(whole, later(field))
-        for field in job.fields
-    )
-    pairs = zip(job.fields, curves, strict=True)
-    fields = [dask.delayed(_working)(task, later(field), mean, usual) for field, mean in pairs]
-    spacing, limits = job.task.settings.spacing, None
-    if spacing is None:
-        spacing = client.compute(dask.delayed(_spacing)(task, fields[0])).result()
-    if job.task.weights is not None:
-        counts = dask.delayed(sum)([dask.delayed(_has_data)(field) for field in fields])
-        limits = _limits(job.task, client.compute(counts).result())
-    step = max(
-        1, min(_BLOCK_VALUES // job.task.n_coefficients, math.ceil(len(fields) / _FEWEST_BLOCKS))
+    def sent(value: Any) -> Any:
+        return value if client is None else later(value)
+
+    settings, count, size = job.task.settings, len(job.fields), job.task.n_coefficients
+    if client is None:
+        advice = "workers on more machines, or --coarsen"
+        memory.require(32 * count * size, f"sharing loadings among {count} fields", advice)
+    task, usual, whole, fields = sent(job.task), sent(mean), sent(job), []
+    for field in job.fields:
+        chunked = client is not None and job.data.chunks is not None
+        curves = job.delayed_curves(field) if chunked else step(Job.read, whole, sent(field))
+        fields.append(step(_working, task, sent(field), curves, usual))
+    spacing, limits = settings.spacing or result(step(_spacing, task, fields[0])), None
+    if (weights := job.task.weights) is not None:
+        counts = result(step(sum, [step(_has_data, field) for field in fields]))
+        limits = WeightRange.checked(*WeightRange.parts(weights, counts))
+    run = (
+        count
+        if client is None
+        else max(1, min(_BLOCK_VALUES // size, math.ceil(count / _FEWEST_BLOCKS)))
     )
     stored = [
-        dask.delayed(_store)(task, first, spacing, limits, *fields[first : first + step])
-        for first in range(0, len(fields), step)
+        step(_store, task, n, spacing, limits, *fields[n : n + run]) for n in range(0, count, run)
     ]
-    blocks = RemoteBlocks(client, client.compute(stored, optimize_graph=False))
-    found, _ = fit_components(
-        blocks, replace(job.task.settings, cores=1), job.task.other_metric, store
+    del fields, curves
+    if client is None:
+        blocks: Blocks = LocalBlocks(
+            Block(Sheets(stored[0].lattice), stored[0].data.astype(float, copy=False))
+        )
+    else:
+        blocks = RemoteBlocks(client, client.compute(stored, optimize_graph=False))
+        settings = replace(settings, cores=1)
+    return SharedFit(
+        fit_components(blocks, settings, job.task.other_metric, store)[0], spacing, limits
     )
-    return SharedFit(found, spacing, limits)
-
-
-def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
-    """On the `client`'s workers, or here if it is None."""
-    return _fit_here(job, mean, store) if client is None else _fit_on(client, job, mean, store)
 
 
 def shared_record(

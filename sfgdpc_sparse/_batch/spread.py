@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from .._conventions.types import Array
-from .._curves.gram import squared_norms
+from .._curves.projection import squared_norms
 from .._curves.sample_error import sample_squares
 from .._fitting.auto_spacing import probe_lines, widest_spacing
 from .._fitting.deflation import fit_components
@@ -64,7 +64,7 @@ def _store(share: Share, folded: Array, weights: Array | None, survey: Survey) -
 
 def _replayed(stored: StoredBlock, fit: SpreadFit) -> tuple[list[Component], Array]:
     """The block's components in the input's basis, and its working residual."""
-    block, found = Block(stored.sheets, stored.values.astype(float)), fit.extracted
+    block, found = Block(stored.sheets, stored.data.astype(float)), fit.extracted
     parts = found.replayed(block) if len(block.data) else found.components
     return fit.survey.task.in_own_basis(parts), stored.sheets.unpack(block.data)
 
@@ -93,7 +93,7 @@ def _folded_fitted(share: Share, stored: StoredBlock, fit: SpreadFit) -> Array:
 
 
 def _block_squares(stored: StoredBlock, fit: SpreadFit) -> Array:
-    samples = stored.sheets.unpack(stored.values)
+    samples = stored.sheets.unpack(stored.data)
     return np.array(
         [sample_squares(samples, fitted) for fitted in _fitted(stored, fit).swapaxes(0, 1)]
     )

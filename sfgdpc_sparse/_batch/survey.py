@@ -22,10 +22,8 @@ from .remote_blocks import unique_key
 
 def by_chunk(work: Callable[[Array, tuple[int, int]], Any], curves: Any) -> list[Any]:
     """The delayed ``work(chunk, corner)`` for each chunk of whole curves."""
-    chunks, places = (
-        curves.to_delayed(optimize_graph=False).ravel(),
-        slices_from_chunks(curves.chunks),
-    )
+    chunks = curves.to_delayed(optimize_graph=False).ravel()
+    places = slices_from_chunks(curves.chunks)
     call = dask.delayed(work, name=unique_key("chunk"))
     return [
         call(chunk, (at[0].start, at[1].start)) for chunk, at in zip(chunks, places, strict=True)

@@ -1,6 +1,7 @@
 """Apply a saved model to new data, as it was applied to the data that it was fitted to."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,37 +22,32 @@ from .._result.records import to_fit
 from .._result.schema import Record
 from .field_task import FieldTask, naming
 from .job import Job, described_job
+from .runner import FieldWork
 
 
-@dataclass(frozen=True)
-class Transformation:
-    """The runner's work on one field, for a model's `fit` without its scores."""
-
-    fit: Fit
-
-    def __call__(
-        self, task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
-    ) -> Record:
-        prepared, model, settings = task.prepare(field, curves, mean), self.fit, task.settings
-        values, weights = prepared.found.values, task.weights
-        # A site that the fit never saw may have no mean curve, and no weight.
-        known = np.isfinite(0 if weights is None else weights) & np.isfinite(
-            0 if prepared.mean is None else prepared.mean[..., 0]
-        )
-        uncovered = ~known & ~np.isnan(prepared.curves).all(axis=2)
-        if uncovered.any():
-            values = np.where(uncovered[..., None], np.nan, values)
-            prepared = replace(prepared, found=replace(prepared.found, values=values))
-        with naming(field):
-            data, kept = site_matrix(values)
-            lattice = weighted_by_field(replace(model.lattice, kept=kept), weights)
-            scores = least_squares_scores(model, data, lattice, settings.solver, settings.cores)
-        parts = [
-            replace(part, scores=values)
-            for part, values in zip(model.components, scores, strict=True)
-        ]
-        fit = measured(replace(model, lattice=lattice, components=parts), values, task.other_metric)
-        return task.record_of(fit, prepared) | {"n_uncovered_sites": np.array(uncovered.sum())}
+def _transformed(
+    model: Fit, task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
+) -> Record:
+    """The runner's work on one field, for a `model` without its scores."""
+    prepared, settings = task.prepare(field, curves, mean), task.settings
+    values, weights = prepared.found.values, task.weights
+    # A site that the fit never saw may have no mean curve, and no weight.
+    known = np.isfinite(0 if weights is None else weights) & np.isfinite(
+        0 if prepared.mean is None else prepared.mean[..., 0]
+    )
+    uncovered = ~known & ~np.isnan(prepared.curves).all(axis=2)
+    if uncovered.any():
+        values = np.where(uncovered[..., None], np.nan, values)
+        prepared = replace(prepared, found=replace(prepared.found, values=values))
+    with naming(field):
+        data, kept = site_matrix(values)
+        lattice = weighted_by_field(replace(model.lattice, kept=kept), weights)
+        scores = least_squares_scores(model, data, lattice, settings.solver, settings.cores)
+    parts = [
+        replace(part, scores=values) for part, values in zip(model.components, scores, strict=True)
+    ]
+    fit = measured(replace(model, lattice=lattice, components=parts), values, task.other_metric)
+    return task.record_of(fit, prepared) | {"n_uncovered_sites": np.array(uncovered.sum())}
 
 
 def _one_set_of_loadings(result: xr.Dataset, field: Any) -> xr.Dataset:
@@ -70,7 +66,7 @@ def _one_set_of_loadings(result: xr.Dataset, field: Any) -> xr.Dataset:
 
 def transform_job(
     source: ResultLike, data: xr.DataArray, field: Any, changes: dict[str, Any]
-) -> tuple[Job, Transformation]:
+) -> tuple[Job, FieldWork]:
     """`changes` are to the model's settings."""
     with open_result(source) as opened:
         model = _one_set_of_loadings(opened, field)
@@ -91,4 +87,4 @@ def transform_job(
     )
     matched = replace(described, weights=weights, representation=representation).applied_to(data)
     job = described_job(*matched, settings, "transformed")
-    return job, Transformation(replace(fit, components=parts))
+    return job, partial(_transformed, replace(fit, components=parts))

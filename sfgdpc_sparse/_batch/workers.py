@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from .._conventions import checks
 from .._runtime import memory
-from .._runtime.extras import import_extra
+from .._runtime.installed import import_extra
 from .._runtime.paths import stamp
 from .._runtime.team import usable_cores
 

@@ -8,11 +8,11 @@ import xarray as xr
 from .._batch.workers import Workers
 from .._result.netcdf_file import writing_netcdf
 from .._result.output import Output
-from .._runtime.version import SOURCE
+from .._runtime.installed import SOURCE
 from ..studies._application import METHODS, compare_job
 from .input_options import add_input_options, add_worker_options, input_paths, job_from
 from .model_options import add_model_options
-from .tables import print_table
+from .report import print_table
 
 _SFPCA_OPTIONS = ("bandwidth", "filter_radius", "n_frequencies", "mass_threshold")
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._result.output import Output
 from .._result.reading import open_result
-from .._runtime.extras import import_extra
+from .._runtime.installed import import_extra
 from ..baselines import FPCA
 from . import fit, plot
 from .model_options import add_model_options, given_model_options

@@ -10,7 +10,6 @@ from .._batch.resuming import Outcome, Run
 from .._batch.workers import Workers
 from .._result.output import Output
 from .._result.writing import check_room, write_result
-from .advice import slow_fit_advice
 from .input_options import (
     add_input_options,
     add_weight_options,
@@ -19,7 +18,7 @@ from .input_options import (
     output_of,
 )
 from .model_options import add_model_options
-from .report import say, write_and_report
+from .report import say, slow_fit_advice, write_and_report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

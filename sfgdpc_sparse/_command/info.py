@@ -7,10 +7,10 @@ from pathlib import Path
 
 from sfgdpc_kernels.cholesky import factor_band
 
+from .._runtime.installed import __version__
 from .._runtime.memory import available_bytes, describe_bytes
 from .._runtime.native_threads import native_libraries
 from .._runtime.team import usable_cores
-from .._runtime.version import __version__
 from .._solvers.choice import SOLVERS
 from .._solvers.direct.cholmod import INSTALL_HINT, cholmod_blas, cholmod_installed
 

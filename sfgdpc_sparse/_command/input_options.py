@@ -13,9 +13,8 @@ from .._curves.representation import BASES, FIXED_BASES
 from .._input.formats import format_of
 from .._input.matrices import read_matrix
 from .._input.missing import Validity
-from .._input.preparation import Preparation
 from .._input.reading import read_variable
-from .._input.request import Account, Request
+from .._input.request import Account, Preparation, Request
 from .._result.output import Output
 from .._result.reading import open_result
 from .._runtime.paths import input_file, input_files

@@ -5,8 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from .._fitting.criteria import CRITERIA
-from .._fitting.settings import DEFAULTS, GAPS, PRESETS, Settings, with_preset
+from .._fitting.settings import CRITERIA, DEFAULTS, GAPS, PRESETS, Settings, with_preset
 from .._grid.lattice import BOUNDARIES
 from .._solvers.choice import SOLVERS
 

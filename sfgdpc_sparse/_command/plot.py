@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from .._result.output import Output
-from .._runtime.version import SOURCE
+from .._runtime.installed import SOURCE
 from .input_options import Files, add_variable_options, input_paths, read_for_model
 
 _SOFTWARE_TAG = 305  # in Exif

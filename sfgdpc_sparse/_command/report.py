@@ -1,16 +1,41 @@
-"""Write a job's result, and tell the user what it holds."""
+"""Write a job's result, and tell the user what it holds and what might serve better."""
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .._batch.job import Job
 from .._batch.notices import Notices
 from .._batch.resuming import Outcome
+from .._fitting.settings import Settings
 from .._result.output import Output
 from .._result.schema import Record
 from .._result.writing import write_result
-from .advice import amplification_advice
+
+# Sites, times the sum of the squared radii, times the updates allowed (of which real fields use
+# about 200), beyond which a real field takes minutes on a few cores.
+_MINUTES_OF_WORK = 2.5e8
+_LARGE_AMPLIFICATION = 100
+
+
+def slow_fit_advice(job: Job) -> str | None:
+    settings, (n_rows, n_cols) = job.task.settings, job.description.sites.shape
+    work = n_rows * n_cols * sum(k * k for k in settings.radii) * min(settings.max_iter, 200)
+    if settings.spacing != (1, 1) or work < _MINUTES_OF_WORK:
+        return None
+    return (
+        f"the paper's method may take minutes on a {n_rows} x {n_cols} grid; "
+        "--preset fine takes seconds, and usually fits as well"
+    )
+
+
+def amplification_advice(settings: Settings, largest: float) -> str | None:
+    if settings.ridge or not largest > _LARGE_AMPLIFICATION:
+        return None
+    return (
+        f"the loadings magnify any error in the scores {largest:,.0f} times, so keep the scores at "
+        "full precision; --preset fine gives smaller loadings"
+    )
 
 
 def say(message: str) -> None:
@@ -69,3 +94,10 @@ def write_and_report(job: Job, outcome: Outcome, out: Output) -> None:
     if advice := amplification_advice(job.task.settings, max(amplifications)):
         say(advice)
     print(*lines, *overall, f"wrote {out}", sep="\n")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    cells = [list(map(str, row)) for row in (header, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    for row in (cells[0], ["-" * width for width in widths], *cells[1:]):
+        print("|", " | ".join(map(str.ljust, row, widths)), "|")

@@ -5,7 +5,7 @@ import sys
 
 from ..studies._reproduce import DESIGNS, STUDIES, reproduce
 from .input_options import add_worker_options
-from .tables import print_table
+from .report import print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

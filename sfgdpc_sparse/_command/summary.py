@@ -12,7 +12,7 @@ import numpy as np
 
 from .._batch.job import Job
 from .._conventions.exceptions import DataWarning
-from .._input.projections import projection_name, projection_of
+from .._input.coordinates import projection_name, projection_of
 from .._input.request import Account
 
 _BLOCK_VALUES = 1 << 24
@@ -53,10 +53,8 @@ def _sites_with_data(job: Job) -> int:
     curves, (row, col, dim) = job.select(job.fields[0]), job.description.field_dims
     depth = min(curves.sizes[dim], job.data.encoding.get("preferred_chunks", {}).get(dim, 1))
     sides = job.reading_chunks(_BLOCK_VALUES * curves.sizes[dim] // depth)
-    step, count = (
-        max(depth, _BLOCK_VALUES // 4 // min(curves.size // curves.sizes[dim], _BLOCK_VALUES)),
-        0,
-    )
+    step = max(depth, _BLOCK_VALUES // 4 // min(curves.size // curves.sizes[dim], _BLOCK_VALUES))
+    count = 0
     for top, left in product(*(range(0, curves.sizes[dim], sides[dim]) for dim in (row, col))):
         block = curves.isel(
             {row: slice(top, top + sides[row]), col: slice(left, left + sides[col])}

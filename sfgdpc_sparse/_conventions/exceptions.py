@@ -1,8 +1,12 @@
-"""The errors and warnings that users can catch."""
+"""The errors and warnings that users can catch, and how to tell them from bugs of ours."""
 
 import sys
+import traceback
 import warnings
 from functools import cache
+from pathlib import Path
+
+import numpy as np
 
 from .public import public
 
@@ -40,3 +44,17 @@ def note(message: str) -> None:
     while frame.f_back and str(frame.f_globals.get("__package__")).startswith("sfgdpc_sparse"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
+
+
+_PACKAGE = Path(__file__).parent.parent.name
+
+
+def is_deliberate(error: BaseException) -> bool:
+    """A ValueError counts only if one of our own `raise` statements raised it."""
+    if isinstance(error, OSError | MemoryError | ImportError):
+        return True
+    frames = traceback.extract_tb(error.__traceback__)
+    if not isinstance(error, ValueError) or isinstance(error, np.linalg.LinAlgError) or not frames:
+        return False
+    ours = _PACKAGE in Path(frames[-1].filename).parts
+    return ours and (frames[-1].line or "raise").startswith("raise")

@@ -94,10 +94,8 @@ def _fitted_model(curves: Array, positions: Array) -> _Model:
         fitted = model.mean + expected @ model.shapes.T
         before, filled = filled, np.where(valid, curves, fitted)
         # The completed curves' covariance, plus what is still unknown of their gaps.
-        mean, doubt = (
-            filled.mean(axis=0),
-            model.shapes @ np.linalg.cholesky(spread + 1e-12 * np.eye(count)),
-        )
+        mean = filled.mean(axis=0)
+        doubt = model.shapes @ np.linalg.cholesky(spread + 1e-12 * np.eye(count))
         stacked = np.vstack([filled - mean, doubt.T]) / np.sqrt(n_sites)
         directions = leading_directions(stacked, count)
         variances = np.square(stacked @ directions).sum(axis=0)
@@ -137,10 +135,8 @@ class Predictor:
         variances, centre = np.nanvar(sample / largest, axis=0), np.zeros(sample.shape[1])
         size = largest * np.full(sample.shape[1], np.sqrt(variances.mean()) or 1)
         if own_units:
-            low, varies = (
-                np.nanmin(sample, axis=0),
-                np.nanmax(sample, axis=0) > np.nanmin(sample, axis=0),
-            )
+            low = np.nanmin(sample, axis=0)
+            varies = np.nanmax(sample, axis=0) > np.nanmin(sample, axis=0)
             centre = np.where(varies, largest * np.nanmean(sample / largest, axis=0), low)
             size = largest * np.sqrt(variances) * varies
         scaled = (sample - centre) / np.where(size, size, 1)

@@ -10,8 +10,8 @@ from .._conventions.types import Array
 from ..bases import BSplineBasis, FourierBasis
 from . import projection
 from .gaps import FAINTEST, Gaps, Settled, settle
-from .gram import checked_gram, gram_root
 from .prediction import Predictor, bridged
+from .projection import checked_gram, gram_root
 
 FIXED_BASES: dict[str, type[FourierBasis] | type[BSplineBasis]] = {
     "fourier": FourierBasis,

@@ -13,7 +13,7 @@ from .._curves.representation import Representation, basis_name, basis_size
 from .._input.axes import find_axes, orient
 from .._input.calendar import PERIODS, Calendar, extent_of
 from .._input.periods import FieldSpan, cut_into_fields
-from .._input.preparation import Preparation
+from .._input.request import Preparation
 from .._input.subset import choose_sites
 from .curve import Curve
 from .description import Description, coordinates_on, field_labels, variable_attributes

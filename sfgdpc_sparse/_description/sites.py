@@ -8,11 +8,16 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
-from .._grid.orientation import Orientation
+from .._grid.lattice import Orientation
 from .._input import lookup
 from .._input.axes import axis_coordinate, geographic, planes
-from .._input.coordinates import in_degrees, is_angle
-from .._input.projections import projection_name, projection_of, same_projection
+from .._input.coordinates import (
+    in_degrees,
+    is_angle,
+    projection_name,
+    projection_of,
+    same_projection,
+)
 from .._input.subset import as_indexer
 
 

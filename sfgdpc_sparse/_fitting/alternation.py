@@ -5,11 +5,33 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._conventions.types import EPSILON, Array
+from .._model.blocks import Block, Blocks
 from .._model.objective import Iterate, Objective
+from .._model.principal import principal_directions
+from .._model.scores import Scores
 from .._solvers.record import SolveRecord
-from .monitor import Monitor
-from .progress import Progress
+from .monitor import Monitor, Progress
 from .state import Attempt, Descent
+
+
+def _given(block: Block, values: Array) -> Array:
+    return block.sheets.pack(values)
+
+
+def _projected(block: Block, direction: Array) -> Array:
+    return block.data @ direction
+
+
+def starting_scores(
+    blocks: Blocks, given: Array | None, directions: Array, n_principal: int = 1
+) -> list[Scores]:
+    """The `given` scores or else the first principal component; then the data along `directions`,
+    which is as smooth as the field but mixes its modes anew; then more principal components."""
+    leading = list(principal_directions(blocks, n_principal).T) if given is None else []
+    maps = [] if given is None else [blocks.keep(_given, given)]
+    maps += [blocks.keep(_projected, one) for one in (*leading[:1], *directions, *leading[1:])]
+    return [Scores.of(blocks, values).standardised(blocks) for values in maps]
+
 
 Step = Callable[[Objective, Descent], Descent]
 # An iterative solve may miss the least loss by this share. On real fields of a million sites, that

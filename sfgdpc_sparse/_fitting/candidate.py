@@ -1,16 +1,31 @@
 """Fit one component at one radius, and judge it by a criterion (section 2.5 of the paper)."""
 
+import math
 from dataclasses import replace
 
-from .._model.candidate import Candidate
+from .._conventions.types import EPSILON
+from .._model.components import Candidate
 from .._model.objective import Iterate, Objective
 from .._model.scores import Scores
 from .._solvers.record import SolveRecord
 from .acceleration import accelerate, accelerate_sample, carried_over, finish
 from .alternation import Loop, alternate, update
-from .criteria import penalised_fit
 from .settings import Settings
 from .state import Attempt, Descent
+
+
+def penalised_fit(
+    name: str, mse: float, shape: tuple[int, ...], n_slots: int, unit: float
+) -> float:
+    """BIC, AIC or BNG in the input's units, for an `mse` of data divided by `unit`."""
+    n_sites, m = shape
+    log_mse = math.log(max(mse, EPSILON)) + 2 * math.log(unit)
+    if name == "bng":
+        shorter = min(n_sites, m)
+        return shorter * (math.log(m) + log_mse) + n_slots * math.log(shorter)
+    price = math.log(n_sites * m) if name == "bic" else 2
+    return n_sites * m * log_mse + m * (n_slots + 1) * price
+
 
 # An objective, and the scores from which a descent on it may start.
 Problem = tuple[Objective, list[Scores]]
@@ -97,7 +112,7 @@ def _judge(
         mse=fit.mse * unit * unit,
         n_iter=descent.n_updates,
         converged=descent.converged(settings.tol),
-        solver=method.choice.name,
+        solver=method.name,
         route="+".join(counts.routes) or "none",
         residual=float(counts.worst_residual),
         cg_steps=counts.cg_steps,

@@ -1,4 +1,4 @@
-"""Fit components in turn, each to what the ones before it left (section 2.6 of the paper)."""
+"""From a user's field to its components, each fitted to what earlier ones left (section 2.6)."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from .._conventions import checks
 from .._conventions.types import Array
-from .._model.blocks import Blocks, PerBlock
-from .._model.replay import Stage
+from .._grid.sheets import Sheets
+from .._grid.sites import as_site_grid, site_matrix, site_values, weighted
+from .._model.blocks import Block, Blocks, LocalBlocks, PerBlock
+from .._model.components import Fit
 from .._model.scale import Scale
+from .._model.scores import Moments
 from .._runtime.team import Team
-from .extraction import Extracted, Extractor
-from .monitor import Monitor, Store
-from .progress import Progress
+from .auto_spacing import probe_lines
+from .extraction import Extracted, Extractor, Stage
+from .monitor import Monitor, Progress, Store
 from .refit import refit
 from .selection import RadiusSearch
 from .settings import Settings
-from .starts import Starts
 from .state import Attempt
 
 # A fall in NMSE that is no more than rounding.
@@ -38,16 +41,16 @@ def fit_components(
         closing(Team(settings.cores)) as team,
         Monitor(callback, store, settings.seed, settings.progress) as monitor,
     ):
-        scale = Scale.normalise(blocks, settings.center, settings.standardize)
+        scale = Scale.normalise(blocks, settings.center, settings.standardize, other_metric)
         search = RadiusSearch(blocks, settings, scale.unit, team)
-        taken = Extractor(blocks, scale, settings.center, other_metric, team)
+        taken = Extractor(blocks, scale, team)
         state, stages, rng = monitor.state, list[Stage](), np.random.default_rng(monitor.state.seed)
         for number in range(settings.n_components or blocks.m):
             if number == len(state.components):
                 state.components.append([Attempt() for _ in settings.radii])
             given, before = starts[number] if number < len(starts) else None, taken.nmse
-            drawn = Starts.draw(given, settings.n_starts, blocks.m, rng)
-            fit, best = search.select(drawn, number, monitor, before)
+            directions = rng.standard_normal((settings.n_starts - 1, blocks.m))
+            fit, best = search.select(given, directions, number, monitor, before)
             assert best.candidate is not None
             candidates = [one.candidate for one in state.components[number] if one.candidate]
             taken.take(fit.scores.values, fit.coefficients, best.candidate, candidates)
@@ -64,3 +67,48 @@ def fit_components(
         if settings.refit and len(taken.components) > 1 and not monitor.stopped:
             stages = [refit(search, taken, settings, monitor)]
     return Extracted(taken.components, np.array(taken.signs), scale, stages), taken.scores
+
+
+def fit_field(
+    values: Array,
+    settings: Settings,
+    weights: Any = None,
+    other_metric: Array | None = None,
+    store: Store | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    init: Any = None,
+    table: Array | None = None,
+) -> Fit:
+    """For a grid of curves or a stack of those; with a `table`, the grid is one column."""
+    data, kept = site_matrix(values, stack=True)
+    settings = settings.for_field(kept.shape, data.shape[1], table)
+    weights = None if weights is None else as_site_grid("weights", weights, kept)
+    spacing = settings.spacing_for(probe_lines(values[0] if values.ndim == 4 else values))
+    lattice = weighted(settings.lattice(kept, spacing, table), weights)
+    starts, sheets = _starting_scores(init, kept, settings), Sheets(lattice)
+    blocks = LocalBlocks(Block(sheets, data := sheets.pack(data)))
+    found, scores = fit_components(blocks, settings, other_metric, store, callback, starts)
+    components = found.with_scores(sheets.unpack(np.column_stack([one.parts[0] for one in scores])))
+    site_mse, scale = sheets.unpack(found.scale.site_mse(data)), found.scale
+    return Fit(
+        lattice, components, scale.column_weights, site_mse, settings.given, site_weights=weights
+    )
+
+
+def _starting_scores(init: Any, kept: Array, settings: Settings) -> list[Array]:
+    if init is None:
+        return []
+    given = checks.real_array("init", init)
+    fields = list(given) if given.ndim == kept.ndim + 1 else [given]
+    if settings.n_components and len(fields) > settings.n_components:
+        raise ValueError(
+            f"init holds {len(fields)} fields, but n_components is {settings.n_components}"
+        )
+    starts = []
+    for field in fields:
+        values = site_values("init", field, kept)
+        values = values / (np.abs(values).max() or 1)
+        starts.append(Moments.of(values).standardise(values))
+        if not starts[-1].any():
+            raise ValueError("init is constant, so no fit can start from it")
+    return starts

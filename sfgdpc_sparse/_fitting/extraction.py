@@ -1,19 +1,35 @@
 """Take fitted components out of the working matrix one by one, and measure what each leaves."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._conventions.types import Array
 from .._model.blocks import Block, Blocks, PerBlock
-from .._model.candidate import Candidate
-from .._model.components import Component
-from .._model.errors import Residual, amplification
+from .._model.components import Candidate, Component
+from .._model.errors import amplification, take_out
 from .._model.principal import leading_sign
-from .._model.replay import Stage, replayed
 from .._model.scale import Scale
+from .._model.scores import Moments, standardise
+from .._model.updates import Workspace, solve_scores, subtract_fitted
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
+from .._solvers.choice import Method
+
+
+class Stage(NamedTuple):
+    """Components that were fitted together, to what the stages before them left.
+
+    Their scores are the update from `origin`, standardised by the whole field's `moments`, times
+    `mixing`. Each then has its `coefficients`.
+    """
+
+    methods: tuple[Method, ...]
+    origin: Array
+    moments: list[Moments]
+    mixing: Array
+    coefficients: list[Array]
 
 
 @dataclass(frozen=True)
@@ -37,15 +53,20 @@ class Extracted:
         """The components on a block of the input, which is left as the working residual."""
         with blas_threads(1):
             self.scale.apply(block)
-            return self.with_scores(block.sheets.unpack(replayed(block, self.stages)))
+            maps, team = [], Team()
+            for stage in self.stages:
+                raw, _ = solve_scores(block, Workspace(stage.methods, team), stage.origin)
+                maps.append(
+                    standardise(block, raw, stage.moments).reshape(len(raw), -1) @ stage.mixing
+                )
+                for scores, coefficients in zip(maps[-1].T, stage.coefficients, strict=True):
+                    subtract_fitted(block, scores, coefficients, team)
+        return self.with_scores(block.sheets.unpack(np.hstack(maps)))
 
 
 class Extractor:
-    def __init__(
-        self, blocks: Blocks, scale: Scale, center: bool, other_metric: Array | None, team: Team
-    ) -> None:
+    def __init__(self, blocks: Blocks, scale: Scale, team: Team) -> None:
         self._blocks, self._scale, self._team = blocks, scale, team
-        self._residual = Residual(blocks, scale, center, other_metric, team)
         self.components: list[Component] = []
         self.signs: list[float] = []
         self.scores: list[PerBlock] = []
@@ -60,28 +81,16 @@ class Extractor:
     ) -> None:
         coefficients = working * self._scale.columns
         intercept = coefficients[-1] + (0 if self.components else self._scale.means)
-        self._residual.subtract(scores, working)
-        mse, nmse, other = self._residual.errors()
+        errors = take_out(self._blocks, self._scale, scores, working, self._team)
         with blas_threads(1):
             magnified = amplification(self._blocks, scores, coefficients[:-1], self._team)
         self.signs.append(sign := leading_sign(coefficients[0]))
-        self.components.append(
-            Component(
-                np.empty(0),
-                sign * coefficients[:-1],
-                intercept,
-                chosen,
-                candidates,
-                mse,
-                nmse,
-                magnified,
-                other,
-            )
-        )
+        parts = np.empty(0), sign * coefficients[:-1], intercept, chosen, candidates
+        self.components.append(Component(*parts, amplification=magnified, **errors))
         self.scores.append(scores)
         self.coefficients.append(working)
 
     def put_back(self) -> None:
         """Undo the last `take`."""
         del self.components[-1], self.signs[-1]
-        self._residual.subtract(self.scores.pop(), -self.coefficients.pop())
+        take_out(self._blocks, self._scale, self.scores.pop(), -self.coefficients.pop(), self._team)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._conventions.types import Array
-from .._model.candidate import Candidate
+from .._model.components import Candidate
 from .settings import Settings
 
 _MOST_NAMED = 40

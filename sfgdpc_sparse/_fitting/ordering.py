@@ -87,11 +87,9 @@ def arranged(
             options={"gtol": 1e-8, "maxiter": 200},
         )
         mixing = mixed(found.x) if np.linalg.cond(mixed(found.x)) < 1e6 else identity
-    order, loadings, parts = (
-        mixtures.order(mixing),
-        mixtures.loadings(mixing),
-        mixtures.parts(mixing),
-    )
+    order = mixtures.order(mixing)
+    loadings = mixtures.loadings(mixing)
+    parts = mixtures.parts(mixing)
     ordered = [np.vstack([loadings[n], -mixtures.means @ parts[n]]) for n in order]
     ordered[0][-1] += coefficients[-1] + mixtures.means @ coefficients[:-1]
     return mixing[:, order], order, ordered

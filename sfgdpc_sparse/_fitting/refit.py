@@ -14,14 +14,12 @@ from .._conventions.types import Array
 from .._model.blocks import Block, PerBlock
 from .._model.objective import Iterate, Objective
 from .._model.principal import principal_directions
-from .._model.replay import Stage
 from .._model.scores import Scores
 from .._runtime.native_threads import blas_threads
 from .alternation import Loop, relative_change
-from .extraction import Extractor
-from .monitor import Monitor
+from .extraction import Extractor, Stage
+from .monitor import Monitor, Progress
 from .ordering import arranged
-from .progress import Progress
 from .selection import RadiusSearch
 from .settings import Settings
 from .state import Attempt, Descent, HeldScores, Momentum

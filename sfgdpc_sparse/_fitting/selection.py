@@ -2,44 +2,26 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from dataclasses import dataclass
 
+from .._conventions.types import Array
 from .._model.blocks import Block, Blocks
 from .._model.objective import Iterate, Objective
 from .._model.scale import total_squares
-from .._model.scores import Scores
-from .._model.updates import Method
 from .._runtime import memory
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
-from .alternation import Loop
+from .._solvers.choice import Method
+from .alternation import Loop, starting_scores
 from .candidate import Problem, completed, fit_candidate
-from .monitor import Monitor
-from .progress import Progress
+from .monitor import Monitor, Progress
 from .sampling import sample_of, sampled_sheets
 from .settings import Settings
-from .starts import Starts
 from .state import Attempt, Descent
 
 # Up to this size a kernel is too short to share out, so each radius runs on one thread.
 _SMALL_GRID_SITES = 40_000
 # For each site and squared radius; and the share of the memory that radii side by side may plan on.
 _FACTOR_BYTES, _MOST_OVERLAPPED_MEMORY = 700, 0.7
-
-
-@dataclass(frozen=True)
-class _Ground:
-    """A working matrix, with what all radii share of it."""
-
-    blocks: Blocks
-    methods: dict[int, Method]
-    squares: float
-    starts: list[Scores]
-
-    def objective(self, radii: list[int], team: Team) -> Objective:
-        return Objective(
-            self.blocks, self.squares, tuple(map(self.methods.__getitem__, radii)), team
-        )
 
 
 def _method(block: Block, radius: int, settings: Settings) -> Method:
@@ -55,7 +37,7 @@ def _method(block: Block, radius: int, settings: Settings) -> Method:
 def _methods(blocks: Blocks, settings: Settings) -> dict[int, Method]:
     """The largest radius comes first: it is the slowest, and the first not to fit."""
     return {
-        radius: max(blocks.gather(_method, radius, settings), key=lambda one: one.choice.memory)
+        radius: max(blocks.gather(_method, radius, settings), key=lambda one: one.memory)
         for radius in reversed(settings.radii)
     }
 
@@ -67,7 +49,7 @@ class RadiusSearch:
         self.blocks, self._settings, self._unit, self._team = blocks, settings, unit, team
         self.methods = _methods(blocks, settings)
         self._sampled = sampled_sheets(blocks) if settings.accelerate else {}
-        choices = [method.choice for method in self.methods.values()]
+        choices = list(self.methods.values())
         self._small = blocks.n_sites <= _SMALL_GRID_SITES
         # A large grid's solver may come to keep a factor, which its least memory leaves out.
         factors = 0 if self._small else _FACTOR_BYTES * blocks.n_sites * settings.radii[-1] ** 2
@@ -85,30 +67,37 @@ class RadiusSearch:
             return nullcontext(self._team)
         return closing(Team(1 if self._small else self._team.size))
 
-    def _grounds(self, starts: Starts | None) -> list[_Ground]:
-        """The working matrix as it now stands, and its sample if it has one."""
-        blocks, sample = self.blocks, []
+    def _grounds(self) -> list[tuple[Blocks, dict[int, Method], float]]:
+        """The working matrix as it now stands, and any sample, with their methods and ‖Z‖²."""
+        grounds = [(self.blocks, self.methods, total_squares(self.blocks))]
         if self._sampled:
-            part = sample_of(blocks, self._sampled)
-            methods = _methods(part, self._settings)
-            sample = [
-                _Ground(
-                    part, methods, total_squares(part), starts.on_sample(part) if starts else []
-                )
-            ]
-        first = [] if starts is None else starts.first_on(blocks) if sample else starts.on(blocks)
-        return [_Ground(blocks, self.methods, total_squares(blocks), first), *sample]
+            part = sample_of(self.blocks, self._sampled)
+            grounds.append((part, _methods(part, self._settings), total_squares(part)))
+        return grounds
 
     def joint_objectives(self, radii: list[int]) -> list[Objective]:
-        return [ground.objective(radii, self._team) for ground in self._grounds(None)]
+        return [
+            Objective(blocks, squares, tuple(methods[k] for k in radii), self._team)
+            for blocks, methods, squares in self._grounds()
+        ]
 
     def select(
-        self, starts: Starts, number: int, monitor: Monitor, nmse_before: float
+        self,
+        given: Array | None,
+        directions: Array,
+        number: int,
+        monitor: Monitor,
+        nmse_before: float,
     ) -> tuple[Iterate, Attempt]:
         """Finish the attempts at the component with this index, and give the best."""
         settings, attempts = self._settings, monitor.state.components[number]
         with blas_threads(1):
-            grounds = self._grounds(starts)
+            grounds = self._grounds()
+            starts = [
+                starting_scores(self.blocks, given, directions[:0] if grounds[1:] else directions)
+            ]
+            # A start is cheap on a sample, where one alone often ends in a poor local minimum.
+            starts += [starting_scores(blocks, given, directions, 2) for blocks, *_ in grounds[1:]]
         across = self._team if self._side_by_side else Team()
 
         def describe(objective: Objective, descent: Descent) -> Progress:
@@ -125,16 +114,17 @@ class RadiusSearch:
                 self._team_for_one_radius() as team,
                 blas_threads(self.methods[radius].blas_threads(team.size)),
             ):
-                whole, *sample = ((one.objective([radius], team), one.starts) for one in grounds)
+                whole, *sample = (
+                    (Objective(blocks, squares, (methods[radius],), team), first)
+                    for (blocks, methods, squares), first in zip(grounds, starts, strict=True)
+                )
                 yield loop, whole, sample[0] if sample else None
 
         def fit_radius(radius: int) -> None:
             if attempts[settings.radii.index(radius)].candidate is None:
                 with at(radius) as problems:
                     # At radius 0, the first principal component is the minimum.
-                    fit_candidate(
-                        *problems, settings, self._unit, radius == 0 and starts.given is None
-                    )
+                    fit_candidate(*problems, settings, self._unit, radius == 0 and given is None)
 
         across.map(fit_radius, self.methods)
         best = min(range(len(attempts)), key=lambda place: attempts[place].rank)

@@ -15,7 +15,6 @@ from .._grid.lattice import BOUNDARIES, Lattice, check_spacing, table_radius
 from .._runtime import memory
 from .._solvers.choice import SOLVERS
 from .auto_spacing import auto_spacing
-from .criteria import CRITERIA
 
 # The estimator's arguments. Its signature repeats them, for its readers.
 DEFAULTS: dict[str, Any] = {
@@ -42,6 +41,7 @@ DEFAULTS: dict[str, Any] = {
 }
 # m components of radius 0 rebuild a field exactly, so a count far beyond that is a mistake.
 _MOST_SPARE_COMPONENTS, _MOST_STARTS = 100, 10_000
+CRITERIA = ("bic", "aic", "loo", "bng")
 GAPS = ("predict", "mask", "refuse")
 PRESETS: dict[str, dict[str, Any]] = {
     "fine": {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._model.blocks import Block, Blocks, PerBlock
-from .._model.candidate import Candidate
+from .._model.components import Candidate
 from .._model.objective import Iterate
 from .._solvers.record import SolveRecord
 

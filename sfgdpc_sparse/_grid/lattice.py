@@ -1,4 +1,4 @@
-"""The sites of a fit: which are kept, how their edges behave and what each weighs."""
+"""The sites of a fit: which are kept, which way they run, their edges and their weights."""
 
 import math
 from dataclasses import dataclass, field
@@ -63,6 +63,11 @@ class Lattice:
     def n_sites(self) -> int:
         return int(np.count_nonzero(self.kept))
 
+    def __str__(self) -> str:
+        if self.table is not None:
+            return f"a table of {self.n_sites} sites"
+        return f"a {self.shape[0]}×{self.shape[1]} grid"
+
     def radius_of(self, n_slots: int) -> int:
         return math.isqrt(n_slots) // 2 if self.table is None else table_radius(n_slots)
 
@@ -85,3 +90,29 @@ class Lattice:
     def weighted_sum(self, values: Array) -> Array:
         """The sum over sites, which run along the first axis."""
         return self.weights @ values if len(self.weights) else values.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """Row i of the fitted grid is stored row ``rows[i]``; likewise the columns."""
+
+    rows: Array
+    cols: Array
+
+    @classmethod
+    def unchanged(cls, shape: tuple[int, ...]) -> "Orientation":
+        return cls(np.arange(shape[0]), np.arange(shape[1]))
+
+    @property
+    def inverse(self) -> "Orientation":
+        return Orientation(np.argsort(self.rows), np.argsort(self.cols))
+
+    def apply(self, grid: Array, first_axis: int = 0) -> Array:
+        """Reorder two axes. On a grid of another size, only a reversal carries over."""
+        for axis, order in enumerate((self.rows, self.cols), first_axis):
+            steps = np.diff(order)
+            if len(steps) and (steps == -1).all():
+                grid = np.flip(grid, axis)
+            elif len(order) == grid.shape[axis] and (steps != 1).any():
+                grid = grid.take(order, axis)
+        return grid

@@ -1,12 +1,9 @@
 """The table of a regular grid at one radius, stored once for each distinct window."""
 
-import hashlib
-import os
-import threading
-from collections import OrderedDict
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
+from scipy import ndimage
 
 from sfgdpc_kernels import windows
 
@@ -15,6 +12,7 @@ from .._runtime import memory
 from .lattice import Lattice
 from .table import Windows
 
+_MOST_SHARED_SITES = 1 << 15
 _BOUNDARY_CODES = {"compact": windows.COMPACT, "clamp": windows.CLAMP, "self": windows.SELF}
 
 
@@ -56,6 +54,23 @@ class Neighbourhood(Windows):
         reach = (self.radius + 1) * self.lattice.shape[1]
         return max(0, start - reach), min(self.n_sites, stop + reach)
 
+    @property
+    def row_length(self) -> float:
+        return (4 * self.radius + 1) ** 2
+
+    def band_orders(self) -> list[Array]:
+        numbers = self.lattice.to_grid(np.arange(self.n_sites), -1)
+        if self.lattice.periodic:
+            # Folding the ring flat (first, last, second, ...) keeps the seam's two sides close.
+            cols = np.arange(numbers.shape[1])
+            numbers = numbers[:, np.argsort(np.minimum(cols, cols[::-1]), kind="stable")]
+        return [grid[grid >= 0] for grid in (numbers, numbers.T)]
+
+    def band_width(self, rank: Array) -> int:
+        lattice, mode = self.lattice, ("nearest", "wrap" if self.lattice.periodic else "nearest")
+        furthest = ndimage.maximum_filter(lattice.to_grid(rank, -1), 4 * self.radius + 1, mode=mode)
+        return int((furthest[lattice.kept] - rank).max())
+
     def classify(self, labels: Array) -> tuple[Array, Array]:
         """Group sites by the labels in their windows: each site's class, and a site of each."""
         width = 2 * self.radius + 1
@@ -64,32 +79,18 @@ class Neighbourhood(Windows):
         return windows.renumber(alike[self.lattice.kept], int(alike.max()) + 1)
 
 
-class _RecentNeighbourhoods:
+@lru_cache(maxsize=8)
+def _recent(
+    kept: bytes, weights: bytes, n_cols: int, edges: tuple[str, bool], radius: int
+) -> Neighbourhood:
+    mask = np.frombuffer(kept, bool).reshape(-1, n_cols).copy()
+    return Neighbourhood(Lattice(mask, *edges, np.frombuffer(weights).copy()), radius)
+
+
+def shared_neighbourhood(lattice: Lattice, radius: int) -> Neighbourhood:
     """Lets the fields of one grid share their patterns and orderings. Large grids are not kept:
     they would pin much memory, and deriving those is a small part of their fits."""
-
-    MOST_SITES, MOST_ENTRIES = 1 << 15, 8
-
-    def __init__(self) -> None:
-        self.clear()
-
-    def clear(self) -> None:
-        self.lock = threading.Lock()
-        self.entries: OrderedDict[tuple[Any, ...], Neighbourhood] = OrderedDict()
-
-    def get(self, lattice: Lattice, radius: int) -> Neighbourhood:
-        if lattice.kept.size > self.MOST_SITES:
-            return Neighbourhood(lattice, radius)
-        digest = hashlib.sha256(lattice.kept.tobytes() + lattice.weights.tobytes()).digest()
-        key = (lattice.shape, lattice.boundary, lattice.periodic, radius, digest)
-        with self.lock:
-            found = self.entries.pop(key, None) or Neighbourhood(lattice, radius)
-            self.entries[key] = found
-            if len(self.entries) > self.MOST_ENTRIES:
-                self.entries.popitem(last=False)
-        return found
-
-
-recent_neighbourhoods = _RecentNeighbourhoods()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=recent_neighbourhoods.clear)
+    if lattice.kept.size > _MOST_SHARED_SITES:
+        return Neighbourhood(lattice, radius)
+    arrays = lattice.kept.tobytes(), lattice.weights.tobytes()
+    return _recent(*arrays, lattice.shape[1], (lattice.boundary, lattice.periodic), radius)

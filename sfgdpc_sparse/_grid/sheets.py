@@ -14,7 +14,7 @@ from .._conventions.types import Array
 from .._runtime.derived import Deriving
 from .._runtime.team import Team
 from .lattice import Lattice
-from .neighbourhood import Neighbourhood, recent_neighbourhoods
+from .neighbourhood import Neighbourhood, shared_neighbourhood
 from .table import Windows, given_windows, joint_windows
 
 _Result = TypeVar("_Result")
@@ -85,7 +85,7 @@ def _windows(group: SheetGroup, radii: tuple[int, ...]) -> Windows:
     if radius and lattice.table is not None:
         return given_windows(lattice)
     shared = not group.varied and lattice.table is None
-    return recent_neighbourhoods.get(lattice, radius) if shared else Neighbourhood(lattice, radius)
+    return shared_neighbourhood(lattice, radius) if shared else Neighbourhood(lattice, radius)
 
 
 class Sheets:

@@ -5,8 +5,11 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._conventions.types import Array
+from .._runtime import memory
 from .._runtime.derived import Deriving
 from .lattice import Lattice
 
@@ -33,9 +36,38 @@ class Windows(Deriving):
         index, positions, classes, offsets = self.slots
         return index[positions[:, None] + offsets[classes]]
 
+    @property
+    def graph(self) -> sparse.csr_array:
+        """Which scores share a window: the pattern of their matrix."""
+        return self.derived(_graph)
+
+    @property
+    def row_length(self) -> float:
+        """The entries in a usual row of that."""
+        return self.graph.nnz / (self.n_maps * self.n_sites)
+
+    def band_orders(self) -> list[Array]:
+        """Orders of the sites that may keep the matrix's band narrow."""
+        return [np.arange(self.n_sites), reverse_cuthill_mckee(self.graph, True).astype(np.int64)]
+
+    def band_width(self, rank: Array) -> int:
+        return int(
+            (np.maximum.reduceat(rank[self.graph.indices], self.graph.indptr[:-1]) - rank).max()
+        )
+
     def span(self, start: int, stop: int) -> tuple[int, int]:
         """A range of scores that holds all those of a chunk's windows."""
         raise NotImplementedError
+
+
+def _graph(windows: Windows) -> sparse.csr_array:
+    flat, q = windows.table().ravel(), windows.n_slots
+    memory.require(60 * flat.size, f"a table of {q} neighbours", "a narrower table")
+    arrays = np.ones(flat.size, bool), flat, q * np.arange(windows.n_sites + 1)
+    incidence = sparse.csr_array(arrays, shape=(windows.n_sites, windows.n_maps * windows.n_sites))
+    graph = sparse.csr_array(incidence.T @ incidence)
+    graph.sort_indices()
+    return graph
 
 
 class Table(Windows):

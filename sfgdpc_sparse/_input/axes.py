@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
-from .._grid.orientation import Orientation
+from .._grid.lattice import Orientation
 from .coordinates import (
     declared_axis,
     geographic_role,

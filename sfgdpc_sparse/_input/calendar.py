@@ -126,10 +126,8 @@ class Calendar:
         """The curve reaches half a step past the earliest sample, and past the latest."""
         before = min(period.elapsed[0] for period in periods)
         after = min(period.length - period.elapsed[-1] for period in periods)
-        first, last = (
-            min(period.phases[0] for period in periods),
-            max(period.phases[-1] for period in periods),
-        )
+        first = min(period.phases[0] for period in periods)
+        last = max(period.phases[-1] for period in periods)
         margins = float(before - step / 2), float(after - step / 2)
         return replace(
             self, margins=margins, cover=(float(first - step / 2), float(last + step / 2))
@@ -138,10 +136,8 @@ class Calendar:
     def without_bare_ends(self, positions: list[Array]) -> Iterator[Self]:
         """Other rules, by which a spline need not reach so far past the samples: with those centred
         in their period, and then stretched over all of it."""
-        low, high = (
-            float(min(placed[0] for placed in positions)),
-            float(max(placed[-1] for placed in positions)),
-        )
+        low = float(min(placed[0] for placed in positions))
+        high = float(max(placed[-1] for placed in positions))
         yield replace(self, low=-(1 - low - high) / 2)
         yield replace(self, low=low, width=high - low or 1)
 
@@ -153,10 +149,8 @@ class Calendar:
         """
         if self.period not in _PARTS or len(periods) < 2:
             return self
-        (part, count), phases = (
-            _PARTS[self.period],
-            np.unique(np.concatenate([p.phases for p in periods])),
-        )
+        (part, count) = _PARTS[self.period]
+        phases = np.unique(np.concatenate([p.phases for p in periods]))
         if len(phases) < 2:
             return self
         widest = np.diff(phases).argmax()

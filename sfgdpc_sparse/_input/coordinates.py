@@ -1,10 +1,13 @@
-"""What a coordinate means, from its CF attributes or else its name."""
+"""What a coordinate means, from its CF attributes or else its name; and a grid's map projection."""
 
 import math
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import cftime
+import numpy as np
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -124,3 +127,35 @@ def is_time(coordinate: "xr.DataArray") -> bool:
     named = str(coordinate.name).lower() in ("time", "t", "valid_time", "time_counter", "date")
     declared = _attribute(coordinate, "axis") == "t" or " since " in _attribute(coordinate, "units")
     return named or declared or holds_dates(coordinate)
+
+
+_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
+
+
+def grid_mapping_of(coords: Mapping[Any, Any]) -> str | None:
+    """The coordinate that holds the map projection."""
+    return next((str(name) for name in coords if _MARKS & set(coords[name].attrs)), None)
+
+
+def projection_of(coords: Mapping[Any, Any]) -> dict[str, Any]:
+    """Its attributes, less those that place the grid in it; none if there is no projection."""
+    if (name := grid_mapping_of(coords)) is None:
+        return {}
+    return {key: value for key, value in coords[name].attrs.items() if key != "GeoTransform"}
+
+
+def projection_name(projection: Mapping[str, Any]) -> str:
+    text = str(projection.get("crs_wkt") or projection.get("spatial_ref") or "")
+    return text.split('"')[1] if '"' in text else str(projection.get("grid_mapping_name", "none"))
+
+
+def same_projection(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """pyproj knows when two spellings mean the same. Without it, what both state must agree."""
+    shared = set(one) & set(other) - {"long_name", "comment"}
+    if shared and all(np.array_equal(one[key], other[key]) for key in shared):
+        return True
+    with suppress(ImportError, RuntimeError, KeyError):  # pyproj's errors are RuntimeErrors
+        from pyproj import CRS
+
+        return bool(CRS.from_cf(dict(one)).equals(CRS.from_cf(dict(other)), ignore_axis_order=True))
+    return not one and not other

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
-from .._runtime.extras import import_extra
+from .._runtime.installed import import_extra
 from .coordinates import is_time
 from .map_stack import map_stack, tabled
 from .missing import numbers_in
@@ -216,10 +216,8 @@ def _as_array(raster: _Raster, request: Request, account: Account) -> xr.DataArr
         columns = _described_dimensions(raster, request, account)
     coords, table = tabled(columns, count, sort=False)
     if len(columns) == 1:  # with any repeats, as in netCDF
-        coords, table = (
-            {name: np.asarray(column) for name, column in columns.items()},
-            np.arange(count),
-        )
+        coords = {name: np.asarray(column) for name, column in columns.items()}
+        table = np.arange(count)
     elif np.count_nonzero(table >= 0) < count:
         raise ValueError(f"{raster.path} has two bands for one place along {', '.join(columns)}")
     values = map_stack(raster.bands, table, grid.shape, np.result_type(grid.dtype, np.float32))

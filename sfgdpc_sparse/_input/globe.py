@@ -7,12 +7,11 @@ import xarray as xr
 
 from .._conventions import checks
 from .._conventions.types import Array
-from .._runtime.extras import import_extra
+from .._runtime.installed import import_extra
 from .axes import Axes, ascending_order, axis_coordinate, geographic, planes
-from .coordinates import geographic_role, in_degrees, is_angle
+from .coordinates import geographic_role, in_degrees, is_angle, projection_of
 from .lookup import on_sphere
 from .missing import numbers_in
-from .projections import projection_of
 
 _METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
 _METRES |= {"ft": 0.3048, "feet": 0.3048, "foot": 0.3048}

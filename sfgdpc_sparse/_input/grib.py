@@ -249,10 +249,8 @@ def _maps(messages: list[Message], template: xr.DataArray) -> list[tuple[Any, An
 
 
 def _tell_periods(messages: list[Message], account: Account) -> None:
-    periods, kind = (
-        list(dict.fromkeys(message.keys["period"] for message in messages)),
-        messages[0].quantity[1],
-    )
+    periods = list(dict.fromkeys(message.keys["period"] for message in messages))
+    kind = messages[0].quantity[1]
     if len(periods) > 1:
         note(
             f"the GRIB messages ({kind}) are over periods that differ, "

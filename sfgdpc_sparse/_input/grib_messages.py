@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
-from .._runtime.extras import import_extra
+from .._runtime.installed import import_extra
 
 # Keys that may tell two messages for one place apart, the likelier first.
 CHOOSING_KEYS = (

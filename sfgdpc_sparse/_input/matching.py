@@ -10,9 +10,16 @@ import xarray as xr
 
 from .._conventions.types import Array
 from .axes import geographic
-from .coordinates import declared_axis, holds_dates, is_time, named_axis
+from .coordinates import (
+    declared_axis,
+    holds_dates,
+    is_time,
+    named_axis,
+    projection_name,
+    projection_of,
+    same_projection,
+)
 from .lookup import ROUNDING
-from .projections import projection_name, projection_of, same_projection
 from .times import MIDDLE
 
 _SPELLINGS = {

@@ -11,7 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from .._grid.sites import as_grid
-from .._runtime.extras import import_extra
+from .._runtime.installed import import_extra
 from .._runtime.netcdf_lock import opening_lock
 from .classic_size import promised_size
 from .formats import format_of, why_unreadable

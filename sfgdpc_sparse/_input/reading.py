@@ -6,7 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._conventions.blame import is_deliberate
+from .._conventions.exceptions import is_deliberate
 from .formats import format_of
 from .geotiff import open_geotiffs
 from .grib import open_gribs
@@ -70,11 +70,9 @@ def read_variable(
     def having(*kinds: str | None) -> list[Path]:
         return [path for path, kind in zip(paths, formats, strict=True) if kind in kinds]
 
-    netcdfs, tiffs, gribs = (
-        having("classic", "netcdf4", "zarr", None),
-        having("geotiff"),
-        having("grib"),
-    )
+    netcdfs = having("classic", "netcdf4", "zarr", None)
+    tiffs = having("geotiff")
+    gribs = having("grib")
     arrays = _open_netcdfs(netcdfs, request, account, files)
     arrays += open_geotiffs(tiffs, request, account) if tiffs else []
     arrays += [open_gribs(gribs, request, account)] if gribs else []

@@ -1,8 +1,8 @@
-"""What the user asks of some files, and the account of how they were read."""
+"""What the user asks to read and to fit, and the account of how it was read."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 _MOST_NAMED = 6
 
@@ -40,3 +40,28 @@ class Account:
 def listed(names: list[Any]) -> str:
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(map(str, names[:_MOST_NAMED])) + more
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """The arguments of `decompose` that say what is fitted."""
+
+    curve_dim: str | None = None
+    basis: str | None = None
+    n_basis: int | None = None
+    split: str | None = None
+    anomalies: bool = False
+    gram: Any = None
+    orthonormalize: bool = True
+    coarsen: int = 1
+    region: Any = None
+    weights: Any = None
+    area_weights: bool = False
+    shared: bool = False
+
+    @classmethod
+    def taken_from(cls, arguments: dict[str, Any]) -> tuple[Self, dict[str, Any]]:
+        """These arguments, and the others."""
+        names = {entry.name for entry in fields(cls)}
+        taken = cls(**{name: value for name, value in arguments.items() if name in names})
+        return taken, {name: value for name, value in arguments.items() if name not in names}

@@ -10,7 +10,7 @@ from .._conventions.types import Array
 from .axes import Axes, axis_coordinate, geographic, orient, planes
 from .coordinates import in_degrees, is_angle, is_radians
 from .globe import area_weights, given_weights
-from .preparation import Preparation
+from .request import Preparation
 
 # Bounds typed as decimals should take in a float32 coordinate that prints the same.
 _SLACK = 2e-5
@@ -68,10 +68,8 @@ def select_region(data: xr.DataArray, axes: Axes, region: Any) -> xr.DataArray:
 def thin(data: xr.DataArray, axes: Axes, step: Any) -> xr.DataArray:
     """Every `step`-th row and column, from the first of the ascending grid, as in the paper."""
     longest = max(data.sizes[axes.row], data.sizes[axes.col])
-    step, orientation = (
-        checks.whole_number("coarsen", step, 1, max(1, longest - 1)),
-        orient(data, axes),
-    )
+    step = checks.whole_number("coarsen", step, 1, max(1, longest - 1))
+    orientation = orient(data, axes)
     orders = {axes.row: orientation.rows, axes.col: orientation.cols}
     return data.isel({dim: as_indexer(np.sort(order[::step])) for dim, order in orders.items()})
 

@@ -94,10 +94,8 @@ def _from_text(texts: Array, calendar: str, named: bool) -> Array | None:
 
 
 def _dates_of(name: str, variable: xr.Variable) -> Array | None:
-    units, calendar = (
-        str(variable.attrs.get("units", "")),
-        variable.attrs.get("calendar", "standard"),
-    )
+    units = str(variable.attrs.get("units", ""))
+    calendar = variable.attrs.get("calendar", "standard")
     if variable.size == 0:
         return None
     if variable.dtype.kind in "SUOT":

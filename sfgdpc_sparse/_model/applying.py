@@ -11,11 +11,12 @@ from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
+from .._solvers.choice import Method
 from .blocks import Block, LocalBlocks, PerBlock
 from .components import Component, Fit
 from .errors import amplification
 from .principal import leading_sign
-from .updates import Method, Updates, add_fitted
+from .updates import Workspace, add_fitted, solve_scores
 
 
 def fitted_rows(
@@ -43,7 +44,7 @@ def least_squares_scores(
     """Raw scores for the kept sites' `data`: in turn, or all at once if they were refitted."""
 
     def in_loss_units(rows: Array) -> Array:
-        return (rows if fit.gram_root is None else rows @ fit.gram_root) * fit.column_weights
+        return fit.whitened(rows) * fit.column_weights
 
     sheets, ridge, scores = Sheets(lattice), float(fit.params.get("ridge", 0)), list[Array]()
     with closing(Team(cores)) as team, blas_threads(1):
@@ -55,7 +56,7 @@ def least_squares_scores(
             )
             intercept = np.sum([part.intercept for part in parts], axis=0)
             coefficients = in_loss_units(np.vstack([*(part.loadings for part in parts), intercept]))
-            raw, _ = Updates(methods, team).solve(sheets, residual, coefficients)
+            raw, _ = solve_scores(Block(sheets, residual), Workspace(methods, team), coefficients)
             if not together:
                 add_fitted(sheets, raw, -coefficients, residual, team)
             scores += list(sheets.unpack(raw).reshape(len(raw), -1).T)
@@ -79,7 +80,7 @@ def amplification_of(fit: Fit, part: Component) -> float:
         return part.amplification
     sheets = Sheets(fit.lattice)
     blocks = LocalBlocks(Block(sheets, np.empty((sheets.n_sites, 0))))
-    loadings = part.loadings if fit.gram_root is None else part.loadings @ fit.gram_root
+    loadings = fit.whitened(part.loadings)
     with blas_threads(1):
         return amplification(blocks, PerBlock([sheets.pack(part.scores)]), loadings, Team())
 

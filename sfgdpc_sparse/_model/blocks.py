@@ -55,11 +55,11 @@ class LocalBlocks:
         self.n_sites, self.m = block.data.shape
 
     def gather(self, work: Callable[..., _Result], *arguments: Any) -> list[_Result]:
-        local = [given.parts[0] if isinstance(given, PerBlock) else given for given in arguments]
-        return [work(self.block, *local)]
+        return self.keep(work, *arguments).parts
 
     def keep(self, work: Callable[..., Any], *arguments: Any) -> PerBlock:
-        return PerBlock(self.gather(work, *arguments))
+        local = [given.parts[0] if isinstance(given, PerBlock) else given for given in arguments]
+        return PerBlock([work(self.block, *local)])
 
     def change(self, work: Callable[..., None], *arguments: Any) -> None:
         self.gather(work, *arguments)

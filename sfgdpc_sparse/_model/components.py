@@ -1,14 +1,70 @@
 """What a fit finds."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
+from .._conventions.public import public
 from .._conventions.types import Array
-from .._grid.lattice import Lattice
-from .._grid.orientation import Orientation
-from .candidate import Candidate
+from .._grid.lattice import Lattice, Orientation
+
+
+@public()
+@dataclass(frozen=True, eq=False)
+class Candidate(Mapping[str, Any]):
+    """How the fit went at one radius. Read it by attribute, or as a dictionary.
+
+    Attributes
+    ----------
+    radius : int
+        The window's radius.
+    criterion : float
+        The value of the criterion. The radius with the lowest is chosen.
+    mse : float
+        The mean squared error that this radius leaves.
+    n_iter : int
+        How many updates it took.
+    converged : bool
+        Whether it met `tol` within `max_iter`.
+    solver : str
+        The solver that was used, which is never "auto".
+    route : str
+        The methods that solved the updates, in order of first use, joined by "+".
+    residual : float
+        The largest relative residual ‖b − Af‖ / ‖b‖ that any update left in the scores' system.
+    cg_steps : int
+        How many steps of conjugate gradients it took in all.
+    factorisations : int
+        How many matrices it factorised.
+    factor_entries : int
+        How many numbers the factor held.
+    history : tuple of float
+        The mean squared error at the start and after each update.
+    """
+
+    radius: int
+    criterion: float
+    mse: float
+    n_iter: int
+    converged: bool
+    solver: str
+    route: str
+    residual: float
+    cg_steps: int
+    factorisations: int
+    factor_entries: int
+    history: tuple[float, ...] = field(repr=False)
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (entry.name for entry in fields(self))
+
+    def __len__(self) -> int:
+        return len(fields(self))
 
 
 @dataclass(frozen=True)
@@ -59,6 +115,9 @@ class Fit:
     site_weights: Array | None = None
     sample_rmse: Array | None = None
     by_field: dict[str, Array] | None = None
+
+    def whitened(self, rows: Array) -> Array:
+        return rows if self.gram_root is None else rows @ self.gram_root
 
     def oriented(self, grid: Array, first_axis: int = 0) -> Array:
         return grid if self.orientation is None else self.orientation.apply(grid, first_axis)

@@ -11,10 +11,9 @@ from sfgdpc_kernels.reference import dense_normal_matrix
 from .._conventions.types import Array
 from .._grid.sheets import SheetGroup
 from .._runtime.team import Team
-from .._solvers.direct.factor import SINGULAR_BELOW, lowest_eigenvalue, probe_vector
-from .._solvers.direct.minimum_norm import pseudoinverse_solve
-from .._solvers.record import SolveRecord
-from .._solvers.request import Request
+from .._solvers.direct.factor import lowest_eigenvalue, probe_vector
+from .._solvers.direct.minimum_norm import SINGULAR_BELOW, pseudoinverse_solve
+from .._solvers.record import Request, SolveRecord
 from .design import Design
 from .loading_update import LoadingSums
 

@@ -1,6 +1,7 @@
 """The errors that components leave. Every MSE and NMSE that is reported is measured here."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,40 +13,18 @@ from .._runtime.team import Team
 from .blocks import Block, Blocks, LocalBlocks, PerBlock
 from .components import Fit
 from .design import Design
-from .objective import subtract_fitted
 from .scale import Scale, power_of_two
-from .updates import by_group
+from .updates import by_group, subtract_fitted
 
 
-class Residual:
-    """A working matrix, less the components so far.
-
-    NMSE is also measured as r · `other_metric` · r, if there is one.
-    """
-
-    def __init__(
-        self, blocks: Blocks, scale: Scale, center: bool, other_metric: Array | None, team: Team
-    ) -> None:
-        self._blocks, self._scale, self._metric, self._team = blocks, scale, other_metric, team
-        if other_metric is not None:
-            with blas_threads(1):
-                self._reference = scale.squares_in(other_metric, blocks, not center)
-
-    def subtract(self, scores: PerBlock, working: Array) -> None:
-        with blas_threads(1):
-            self._blocks.change(subtract_fitted, scores, working, self._team)
-
-    def errors(self) -> tuple[float, float, float | None]:
-        """MSE, NMSE, and NMSE in the other metric."""
-        with blas_threads(1):
-            mse, nmse = self._scale.errors(self._blocks)
-            if self._metric is None:
-                return mse, nmse, None
-            return (
-                mse,
-                nmse,
-                nmse and self._scale.squares_in(self._metric, self._blocks) / self._reference,
-            )
+def take_out(
+    blocks: Blocks, scale: Scale, scores: PerBlock, working: Array, team: Team
+) -> dict[str, Any]:
+    """Subtract a component from the working matrix, and give the errors that are left."""
+    with blas_threads(1):
+        blocks.change(subtract_fitted, scores, working, team)
+        mse, nmse = scale.errors(blocks)
+    return {"mse": mse, "nmse": nmse, "other_nmse": scale.other_nmse(blocks)}
 
 
 def measured(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
@@ -53,21 +32,16 @@ def measured(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
 
     `other_metric` is for the coefficients after the fit's `gram_root`.
     """
-
-    def whitened(rows: Array) -> Array:
-        return rows if fit.gram_root is None else rows @ fit.gram_root
-
-    sheets, center = Sheets(each_field_alone(fit.lattice)), fit.params.get("center", True)
+    sheets, components = Sheets(each_field_alone(fit.lattice)), []
     with blas_threads(1):
-        data = sheets.pack(whitened(values[fit.lattice.kept].astype(np.float64)))
-        scale = Scale.normalise(blocks := LocalBlocks(Block(sheets, data)), center, False)
-    residual, components = Residual(blocks, scale, center, other_metric, Team()), []
+        data = sheets.pack(fit.whitened(values[fit.lattice.kept].astype(np.float64)))
+        blocks = LocalBlocks(Block(sheets, data))
+        scale = Scale.normalise(blocks, fit.params.get("center", True), False, other_metric)
     for number, part in enumerate(fit.components):
-        coefficients = whitened(part.coefficients)
+        coefficients, scores = fit.whitened(part.coefficients), PerBlock([sheets.pack(part.scores)])
         coefficients[-1] -= 0 if number else scale.means
-        residual.subtract(PerBlock([sheets.pack(part.scores)]), coefficients / scale.columns)
-        mse, nmse, other = residual.errors()
-        components.append(replace(part, mse=mse, nmse=nmse, other_nmse=other))
+        errors = take_out(blocks, scale, scores, coefficients / scale.columns, Team())
+        components.append(replace(part, **errors))
     return replace(fit, components=components, site_mse=sheets.unpack(scale.site_mse(data)))
 
 

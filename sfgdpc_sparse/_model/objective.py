@@ -8,7 +8,7 @@ Where section 2 of the paper stands in the code:
 2.3     the loading update C = F⁺Z                    `loading_update`
 2.4     the score update f_raw = A(B)⁺ vec(Z − 1αᵀ)   `updates`
 2.4     standardising f, and the zero field           `scores`
-2.4     the start, and the stopping rule              `_fitting.starts`, `_fitting.alternation`
+2.4     the start, and the stopping rule              `_fitting.alternation`
 2.5     BIC and the choice of radius                  `_fitting.candidate`, `_fitting.selection`
 2.6     deflation, MSE and NMSE                       `_fitting.deflation`, `errors`
 ======  ============================================  ==========================================
@@ -16,32 +16,26 @@ Where section 2 of the paper stands in the code:
 
 import math
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from .._conventions.types import EPSILON, Array
 from .._runtime.team import Team
-from .._solvers.record import SolveRecord
-from .._solvers.request import Request
+from .._solvers.choice import Method
+from .._solvers.record import Request, SolveRecord
 from .blocks import Block, Blocks, PerBlock
-from .design import Design
 from .loading_update import (
     NO_WHITENER,
     LoadingSums,
-    extend_qr,
     pseudoinverse,
     triangle_from,
     whitener_for,
 )
 from .scores import Moments, Scores, moments_of, pooled
-from .updates import Method, Updates, add_fitted
+from .updates import Workspace, loading_sums, qr_triangle, solve_scores, squared_error, swept_scores
 
 # With fewer sites, Householder's QR of an ill-conditioned F takes little time.
 _FEWEST_WHITENED_SITES = 10_000
-# A sweep is only one step of many, so its solves may be this rough.
-_SWEEP = Request(follows=True, slack=1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +51,8 @@ class Iterate:
     penalty: float
 
 
-def _updates(_: Block, methods: tuple[Method, ...], team: Team) -> Updates:
-    return Updates(methods, team)
-
-
-def _solve(block: Block, updates: Updates, *arguments: Any) -> tuple[Array, SolveRecord]:
-    return updates.solve(block.sheets, block.data, *arguments)
+def _workspace(_: Block, methods: tuple[Method, ...], team: Team) -> Workspace:
+    return Workspace(methods, team)
 
 
 def _summary(_: Block, solved: tuple[Array, SolveRecord]) -> tuple[list[Moments], SolveRecord]:
@@ -71,51 +61,6 @@ def _summary(_: Block, solved: tuple[Array, SolveRecord]) -> tuple[list[Moments]
 
 def _values(_: Block, solved: tuple[Array, SolveRecord]) -> Array:
     return solved[0]
-
-
-def _sums(block: Block, updates: Updates, scores: Array, whitener: Array) -> LoadingSums:
-    arrays = scores, block.data
-    return LoadingSums.total(updates.each(block.sheets, lambda d, *a: d.sums(*a), arrays, whitener))
-
-
-def _triangle(block: Block, updates: Updates, scores: Array) -> Array:
-    return reduce(extend_qr, updates.each(block.sheets, Design.triangle, (scores, block.data)))
-
-
-def _squares(
-    block: Block, updates: Updates, scores: Array, coefficients: Array, inverse: Array | None = None
-) -> float:
-    """With the VΣ⁻¹ of F, each site's error is the one that it has when it is left out."""
-    sheets, arrays = block.sheets, (scores, block.data)
-    errors = np.concatenate(
-        updates.each(sheets, lambda d, *a: d.squared_errors(*a), arrays, coefficients)
-    )
-    if inverse is not None:
-        slack = 1 - np.concatenate(updates.each(sheets, Design.leverages, (scores,), inverse))
-        if slack.min() < 1e-10:
-            return math.inf
-        errors = errors / np.square(slack)
-    return float(sheets.weighted_sum(errors))
-
-
-def _sweep(
-    block: Block, joint: Updates, scores: Array, coefficients: Array, *each: Updates
-) -> Array:
-    sheets, zero = block.sheets, np.zeros(coefficients.shape[1])
-    parts = [np.vstack([coefficients[slots], zero]) for slots in joint.ranges]
-    maps, residual = scores.T.copy(), block.data - coefficients[-1]
-    for later, part in zip(maps[1:], parts[1:], strict=True):
-        add_fitted(sheets, later, -part, residual, joint.team)
-    for number, updates in enumerate(each):
-        if number:
-            add_fitted(sheets, maps[number - 1], -parts[number - 1], residual, joint.team)
-            add_fitted(sheets, maps[number], parts[number], residual, joint.team)
-        maps[number] = updates.solve(sheets, residual, parts[number], _SWEEP)[0]
-    return maps.T.copy()
-
-
-def subtract_fitted(block: Block, scores: Array, coefficients: Array, team: Team) -> None:
-    add_fitted(block.sheets, scores, -coefficients, block.data, team)
 
 
 class Objective:
@@ -128,8 +73,8 @@ class Objective:
     ) -> None:
         self.blocks, self.methods, self.size = blocks, methods, blocks.n_sites * blocks.m
         self.total_squares = total_squares
-        self._work = blocks.keep(_updates, methods, team)
-        self._each = [blocks.keep(_updates, (one,), team) for one in methods if len(methods) > 1]
+        self._work = blocks.keep(_workspace, methods, team)
+        self._each = [blocks.keep(_workspace, (one,), team) for one in methods if len(methods) > 1]
         self._records: list[SolveRecord] = []
         self._whitener = NO_WHITENER
 
@@ -139,7 +84,9 @@ class Objective:
         """The scores that minimise the loss for these coefficients, or miss by at most `excess`."""
         # The excess is the error's energy, and the solution's own is at most ‖Z‖².
         slack = excess * self.size / self.total_squares if excess else 0.0
-        solved = self.blocks.keep(_solve, self._work, coefficients, Request(True, slack), start)
+        solved = self.blocks.keep(
+            solve_scores, self._work, coefficients, Request(True, slack), start
+        )
         moments, records = zip(*self.blocks.gather(_summary, solved), strict=True)
         self._records += records
         return Scores(self.blocks.keep(_values, solved), pooled(moments))
@@ -147,7 +94,7 @@ class Objective:
     def sweep(self, fit: Iterate) -> Scores:
         """Raw scores after each component's update in turn, given the others."""
         arguments = self._work, fit.scores.values, fit.coefficients, *self._each
-        return Scores.of(self.blocks, self.blocks.keep(_sweep, *arguments))
+        return Scores.of(self.blocks, self.blocks.keep(swept_scores, *arguments))
 
     def take_records(self) -> list[SolveRecord]:
         """What the score updates since the last call took."""
@@ -173,7 +120,7 @@ class Objective:
             coefficients = np.matmul(*self._pseudoinverse(scores, triangle))
         charge = penalty * float(np.vdot(coefficients[:-1], coefficients[:-1])) if penalty else 0.0
         if loss is None:
-            errors = self.blocks.gather(_squares, self._work, scores.values, coefficients)
+            errors = self.blocks.gather(squared_error, self._work, scores.values, coefficients)
             squares = math.fsum(errors)
         else:
             squares = loss - charge
@@ -184,13 +131,15 @@ class Objective:
         """The mean of (r / (1 − h))²; infinite if some site alone determines its own fit."""
         inverse, _ = self._pseudoinverse(fit.scores)
         arguments = self._work, fit.scores.values, fit.coefficients, inverse
-        return max(sum(self.blocks.gather(_squares, *arguments)) / self.size, EPSILON)
+        return max(sum(self.blocks.gather(squared_error, *arguments)) / self.size, EPSILON)
 
     def _penalty(self, scores: Scores) -> float:
         return self.methods[0].ridge * max(moments.squares for moments in scores.moments)
 
     def _sums(self, scores: Scores, whitener: Array) -> LoadingSums:
-        return LoadingSums.total(self.blocks.gather(_sums, self._work, scores.values, whitener))
+        return LoadingSums.total(
+            self.blocks.gather(loading_sums, self._work, scores.values, whitener)
+        )
 
     def _whitened_triangle(self, scores: Scores) -> Array | None:
         whitener, self._whitener = self._whitener, NO_WHITENER
@@ -203,7 +152,7 @@ class Objective:
 
     def _pseudoinverse(self, scores: Scores, triangle: Array | None = None) -> tuple[Array, Array]:
         triangles = (
-            self.blocks.gather(_triangle, self._work, scores.values)
+            self.blocks.gather(qr_triangle, self._work, scores.values)
             if triangle is None
             else [triangle]
         )

@@ -1,7 +1,7 @@
 """Working units, in which squares stay in range and the paper's absolute floors make sense."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from sfgdpc_kernels import columns
 
 from .._conventions.types import Array
+from .._runtime.native_threads import blas_threads
 from .blocks import Block, Blocks
 from .principal import column_products
 
@@ -54,6 +55,7 @@ class Scale:
     Errors are summed in units of `size`, a power of two near the data's spread. `unit` turns the
     working loss into the one that candidates report, and `reference` is NMSE's denominator.
     `first_nmse` is what the means alone leave. `shift` and `factors` are the kernels' arguments.
+    NMSE is also measured as r · `other_metric` · r, if there is one.
     """
 
     means: Array
@@ -64,9 +66,13 @@ class Scale:
     first_nmse: float
     shift: Array
     factors: Array
+    other_metric: Array | None = None
+    other_reference: float = 0.0
 
     @classmethod
-    def normalise(cls, blocks: Blocks, center: bool, standardize: bool) -> Self:
+    def normalise(
+        cls, blocks: Blocks, center: bool, standardize: bool, other_metric: Array | None = None
+    ) -> Self:
         """Bring the data to working units, in place."""
         largest, firsts = zip(*blocks.gather(_extent), strict=True)
         coarse = np.array([power_of_two(value) for value in np.max(largest, axis=0)])
@@ -84,16 +90,9 @@ class Scale:
         if not center:
             with np.errstate(over="ignore"):
                 reference += blocks.n_sites * float(np.square(means / size).sum())
-        return cls(
-            means,
-            units,
-            size,
-            1.0 if standardize else size,
-            reference,
-            centred / (reference or 1),
-            shift,
-            factors,
-        )
+        unit, first_nmse = 1.0 if standardize else size, centred / (reference or 1)
+        scale = cls(means, units, size, unit, reference, first_nmse, shift, factors, other_metric)
+        return replace(scale, other_reference=scale.other_squares(blocks, not center))
 
     def apply(self, block: Block) -> None:
         """Do to a block of the input what `normalise` did."""
@@ -104,19 +103,27 @@ class Scale:
         """The factor on each column of the input in the loss."""
         return self.size / self.columns
 
-    def squares_in(self, metric: Array, residual: Blocks, with_means: bool = False) -> float:
+    def other_squares(self, residual: Blocks, with_means: bool = False) -> float:
         """The weighted sum of r · metric · r over the rows r, in units of `size`."""
+        if self.other_metric is None:
+            return 0.0
         units = self.columns / self.size
-        products = np.sum(residual.gather(column_products), axis=0) * np.outer(units, units)
+        with blas_threads(1):
+            products = np.sum(residual.gather(column_products), axis=0) * np.outer(units, units)
         if with_means:
             products += residual.n_sites * np.outer(self.means / self.size, self.means / self.size)
-        return float(np.vdot(metric, products))
+        return float(np.vdot(self.other_metric, products))
 
     def errors(self, residual: Blocks) -> tuple[float, float]:
         """MSE in the input's units, and NMSE, which is 0 where there was nothing to explain."""
         squares = float(_column_sums(residual, 2) @ np.square(self.columns / self.size))
         nmse = squares / self.reference if self.reference else 0.0
         return squares / (residual.n_sites * residual.m) * self.size * self.size, nmse
+
+    def other_nmse(self, residual: Blocks) -> float | None:
+        if self.other_metric is None:
+            return None
+        return self.other_reference and self.other_squares(residual) / self.other_reference
 
     def site_mse(self, residual: Array) -> Array:
         shares = np.square(self.columns / self.size) / len(self.columns)

@@ -1,65 +1,30 @@
 """The work of both updates on one block's sheets. Arrays over their sites are packed."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from functools import reduce
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._conventions.types import Array
 from .._grid.sheets import SheetGroup, Sheets
 from .._grid.table import slot_ranges
-from .._runtime import memory
 from .._runtime.team import Team
-from .._solvers.choice import Choice, Demand, choose_solver
-from .._solvers.direct.factor import SINGULAR_BELOW
+from .._solvers.choice import Method
+from .._solvers.direct.minimum_norm import SINGULAR_BELOW
 from .._solvers.matrix.score_matrix import ScoreMatrix
-from .._solvers.record import SolveRecord
-from .._solvers.request import EXACT, Request
+from .._solvers.record import EXACT, Request, SolveRecord
 from .._solvers.together import solve_together
+from .blocks import Block
 from .dense_reference import DenseDesign, DenseSolver
 from .design import Design
+from .loading_update import LoadingSums, extend_qr
 from .scale import power_of_two
 
 _Result = TypeVar("_Result")
-
-
-@dataclass(frozen=True)
-class Method:
-    """The window and ridge of a component, the `solver` that was asked for, and its `choice`.
-
-    `side_by_side` says that threads share out whole groups of sheets.
-    """
-
-    radius: int
-    n_slots: int
-    ridge: float
-    solver: str
-    choice: Choice
-    side_by_side: bool
-
-    @classmethod
-    def choose(
-        cls,
-        sheets: Sheets,
-        radius: int,
-        ridge: float,
-        solver: str,
-        reserved: float = 0,
-        long_steps: bool = False,
-    ) -> Self:
-        """Raises MemoryError if no solver fits beside the `reserved` bytes."""
-        largest = max(sheets.groups, key=lambda group: (group.lattice.n_sites, group.count))
-        copies = sum(group.lattice.n_sites for group in sheets.groups) / largest.lattice.n_sites
-        count = max(1, round(sheets.n_sites / copies / largest.lattice.n_sites))
-        demand = Demand(
-            windows := largest.windows((radius,)), count, copies, sheets.varied, long_steps
-        )
-        choice = choose_solver(solver, demand, memory.available_bytes() - reserved)
-        return cls(radius, windows.n_slots, ridge, solver, choice, sheets.side_by_side)
-
-    def blas_threads(self, cores: int) -> int:
-        return 1 if self.side_by_side else self.choice.blas_threads(cores)
+# A sweep is only one step of many, so its solves may be this rough.
+_SWEEP = Request(follows=True, slack=1e-9)
 
 
 def _parts(group: SheetGroup, arrays: tuple[Array, ...]) -> list[Array]:
@@ -91,22 +56,26 @@ def add_fitted(sheets: Sheets, scores: Array, coefficients: Array, out: Array, t
     by_group(sheets, team, Design.add_fitted, (scores, out), coefficients)
 
 
-class Updates:
-    """For one component, or for several together, whose scores are then (N, p).
+def subtract_fitted(block: Block, scores: Array, coefficients: Array, team: Team) -> None:
+    add_fitted(block.sheets, scores, -coefficients, block.data, team)
 
-    It stays beside its block. Its designs and solvers only save time, so a copy builds its own.
+
+class Workspace:
+    """The designs and solvers of one component, or of several together, whose scores are (N, p).
+
+    It stays beside its block. It only saves time, so a copy starts empty.
     """
 
     def __init__(self, methods: tuple[Method, ...], team: Team) -> None:
-        self.methods, self.team = methods, team
-        self._radii = tuple(method.radius for method in methods)
-        self._dense = methods[0].choice.name == "dense"
+        self.methods, self.team, self.dense = methods, team, methods[0].name == "dense"
+        self.radii = tuple(method.radius for method in methods)
+        self.ranges = slot_ranges([method.n_slots for method in methods])
         self._sheets: Sheets | None = None
         self._designs: dict[SheetGroup, Design] = {}
         self._solvers: dict[SheetGroup, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Updates, (self.methods, self.team)
+        return Workspace, (self.methods, self.team)
 
     def each(
         self, sheets: Sheets, work: Callable[..., _Result], arrays: tuple[Array, ...], *more: Any
@@ -121,92 +90,116 @@ class Updates:
 
     def _design(self, group: SheetGroup, team: Team) -> Design:
         if (design := self._designs.get(group)) is None:
-            design = (DenseDesign if self._dense else Design)(group, self._radii, team)
-            if group.keeps(self._radii):
+            design = (DenseDesign if self.dense else Design)(group, self.radii, team)
+            if group.keeps(self.radii):
                 self._designs[group] = design
         return design
 
-    def _terms(self, loadings: Array) -> tuple[Array, float]:
-        """The products β_r · β_s, and the ridge's λ‖B‖²."""
-        coupling = loadings @ loadings.T
-        return coupling, self.methods[0].ridge * float(coupling.trace())
-
-    def matrices(self, sheets: Sheets, loadings: Array) -> list[Any]:
-        return self.each(sheets, lambda design: design.score_matrix(*self._terms(loadings)), ())
-
-    def solve(
-        self,
-        sheets: Sheets,
-        data: Array,
-        coefficients: Array,
-        request: Request = EXACT,
-        start: Array | None = None,
-    ) -> tuple[Array, SolveRecord]:
-        """f_raw = A_k(B)⁺ vec(Z − 1αᵀ), by the normal equations. A `start` only saves time."""
-        # Solvers square both sides of the system, so each is brought to about unit size.
-        if len(self.methods) == 1:
-            units: Any = power_of_two(np.abs(coefficients[:-1]).max())
-            terms = self._terms(loadings := coefficients[:-1] / units)
-        else:
-            units, loadings = self._of_unit_norm(coefficients)
-            # Components can stand in for one another, so a trace of a ridge keeps this regular.
-            terms = loadings @ loadings.T, max(self.methods[0].ridge, SINGULAR_BELOW)
-
-        def solve_group(design: Design) -> tuple[Array, SolveRecord]:
-            group, record = design.group, SolveRecord()
-            curves = data[group.rows].reshape(group.count, group.lattice.n_sites, -1)
-            rhs = design.right_hand_sides(curves, loadings, coefficients[-1])
-            if not (largest := max(rhs.max(), -rhs.min())):
-                return rhs.reshape(-1, *np.shape(units)), record
-            rhs /= (size := power_of_two(largest))
-            matrix = design.score_matrix(*terms)
-            if self._dense or len(self.methods) == 1:
-                raw = self._solver(design).solve(matrix, rhs, request, record)
-            else:
-                guess = np.zeros_like(rhs) if start is None else start[group.rows] * (units / size)
-                blocks = self._blocks(group, *terms)
-                raw = solve_together(
-                    self.methods[0].solver,
-                    matrix,
-                    blocks,
-                    rhs,
-                    guess.reshape(rhs.shape),
-                    design.team,
-                )
-            return raw.reshape(-1, *np.shape(units)) * (size / units), record
-
-        if len(solved := self.each(sheets, solve_group, ())) == 1:
-            return solved[0]
-        parts, records = zip(*solved, strict=True)
-        return np.concatenate(parts), SolveRecord.total(records)
-
-    @property
-    def ranges(self) -> list[slice]:
-        return slot_ranges([method.n_slots for method in self.methods])
-
-    def _of_unit_norm(self, coefficients: Array) -> tuple[Array, Array]:
-        """Each component's ‖B‖, and the loadings over it, so that all have the same ridge."""
-        parts = [coefficients[slots] for slots in self.ranges]
-        sizes = [power_of_two(np.abs(part).max()) for part in parts]
-        units = np.array(
-            [
-                size * np.linalg.norm(part / size) or 1
-                for part, size in zip(parts, sizes, strict=True)
-            ]
-        )
-        return units, np.vstack([part / unit for part, unit in zip(parts, units, strict=True)])
-
-    def _blocks(self, group: SheetGroup, coupling: Array, shift: float) -> list[ScoreMatrix]:
-        pairs = zip(self._radii, self.ranges, strict=True)
-        return [
-            ScoreMatrix(group.windows((k,)), coupling[slots, slots].copy(), shift)
-            for k, slots in pairs
-        ]
-
-    def _solver(self, design: Design) -> Any:
+    def solver(self, design: Design) -> Any:
         if (group := design.group) not in self._solvers:
-            build = self.methods[0].choice.build
+            build = self.methods[0].build
             self._solvers[group] = (
-                DenseSolver() if self._dense else build(design.windows, group.count, design.team)
+                DenseSolver() if self.dense else build(design.windows, group.count, design.team)
             )
         return self._solvers[group]
+
+
+def matrix_terms(loadings: Array, ridge: float) -> tuple[Array, float]:
+    """The products β_r · β_s, and the ridge's λ‖B‖²."""
+    coupling = loadings @ loadings.T
+    return coupling, ridge * float(coupling.trace())
+
+
+def _of_unit_norm(parts: list[Array]) -> tuple[Array, Array]:
+    """Each component's ‖B‖, and the loadings over it, so that all have the same ridge."""
+    sizes = [power_of_two(np.abs(part).max()) for part in parts]
+    units = [
+        size * np.linalg.norm(part / size) or 1 for part, size in zip(parts, sizes, strict=True)
+    ]
+    return np.array(units), np.vstack(list(map(np.divide, parts, units)))
+
+
+def solve_scores(
+    block: Block,
+    space: Workspace,
+    coefficients: Array,
+    request: Request = EXACT,
+    start: Array | None = None,
+) -> tuple[Array, SolveRecord]:
+    """f_raw = A_k(B)⁺ vec(Z − 1αᵀ), by the normal equations. A `start` only saves time."""
+    method, data = space.methods[0], block.data
+    # Solvers square both sides of the system, so each is brought to about unit size.
+    if alone := len(space.methods) == 1:
+        units: Any = power_of_two(np.abs(coefficients[:-1]).max())
+        coupling, shift = matrix_terms(loadings := coefficients[:-1] / units, method.ridge)
+    else:
+        units, loadings = _of_unit_norm([coefficients[slots] for slots in space.ranges])
+        # Components can stand in for one another, so a trace of a ridge keeps this regular.
+        coupling, shift = loadings @ loadings.T, max(method.ridge, SINGULAR_BELOW)
+
+    def solve_group(design: Design) -> tuple[Array, SolveRecord]:
+        group, record = design.group, SolveRecord()
+        curves = data[group.rows].reshape(group.count, group.lattice.n_sites, -1)
+        rhs = design.right_hand_sides(curves, loadings, coefficients[-1])
+        if not (largest := max(rhs.max(), -rhs.min())):
+            return rhs.reshape(-1, *np.shape(units)), record
+        rhs /= (size := power_of_two(largest))
+        matrix = design.score_matrix(coupling, shift)
+        if space.dense or alone:
+            raw = space.solver(design).solve(matrix, rhs, request, record)
+        else:
+            raw = np.zeros_like(rhs) if start is None else start[group.rows] * (units / size)
+            blocks = [
+                ScoreMatrix(group.windows((radius,)), coupling[slots, slots].copy(), shift)
+                for radius, slots in zip(space.radii, space.ranges, strict=True)
+            ]
+            raw = solve_together(
+                method.asked, matrix, blocks, rhs, raw.reshape(rhs.shape), design.team
+            )
+        return raw.reshape(-1, *np.shape(units)) * (size / units), record
+
+    if len(solved := space.each(block.sheets, solve_group, ())) == 1:
+        return solved[0]
+    parts, records = zip(*solved, strict=True)
+    return np.concatenate(parts), SolveRecord.total(records)
+
+
+def loading_sums(block: Block, space: Workspace, scores: Array, whitener: Array) -> LoadingSums:
+    arrays = scores, block.data
+    return LoadingSums.total(space.each(block.sheets, lambda d, *a: d.sums(*a), arrays, whitener))
+
+
+def qr_triangle(block: Block, space: Workspace, scores: Array) -> Array:
+    return reduce(extend_qr, space.each(block.sheets, Design.triangle, (scores, block.data)))
+
+
+def squared_error(
+    block: Block, space: Workspace, scores: Array, coefficients: Array, inverse: Array | None = None
+) -> float:
+    """With the VΣ⁻¹ of F, each site's error is the one that it has when it is left out."""
+    sheets, arrays = block.sheets, (scores, block.data)
+    errors = np.concatenate(
+        space.each(sheets, lambda d, *a: d.squared_errors(*a), arrays, coefficients)
+    )
+    if inverse is not None:
+        slack = 1 - np.concatenate(space.each(sheets, Design.leverages, (scores,), inverse))
+        if slack.min() < 1e-10:
+            return math.inf
+        errors = errors / np.square(slack)
+    return float(sheets.weighted_sum(errors))
+
+
+def swept_scores(
+    block: Block, joint: Workspace, scores: Array, coefficients: Array, *each: Workspace
+) -> Array:
+    sheets, zero = block.sheets, np.zeros(coefficients.shape[1])
+    parts = [np.vstack([coefficients[slots], zero]) for slots in joint.ranges]
+    maps, residual = scores.T.copy(), block.data - coefficients[-1]
+    for later, part in zip(maps[1:], parts[1:], strict=True):
+        add_fitted(sheets, later, -part, residual, joint.team)
+    for number, space in enumerate(each):
+        if number:
+            add_fitted(sheets, maps[number - 1], -parts[number - 1], residual, joint.team)
+            add_fitted(sheets, maps[number], parts[number], residual, joint.team)
+        maps[number] = solve_scores(Block(sheets, residual), space, parts[number], _SWEEP)[0]
+    return maps.T.copy()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._input.projections import grid_mapping_of
+from .._input.coordinates import grid_mapping_of
 
 # Of the input's storage, or of points that the result may no longer have.
 _OUTDATED = (

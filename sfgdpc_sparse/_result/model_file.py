@@ -11,7 +11,7 @@ import xarray as xr
 from .._curves.sample_error import pooled_rmse
 from .._description.description import PLAIN_DIMS
 from .._fitting.settings import Settings
-from .._grid.orientation import Orientation
+from .._grid.lattice import Orientation
 from .._grid.sites import weighted
 from .._input.arrays import require_curve_last
 from .._input.axes import axis_coordinate
@@ -32,10 +32,8 @@ def to_dataset(fit: Fit) -> xr.Dataset:
     updates = max(tried.n_iter for part in fit.components for tried in part.candidates)
     orientation, m = Orientation.unchanged(fit.lattice.shape), len(fit.column_weights)
     settings, mode = Settings.check(fit.params), None if fit.by_field is None else "shared"
-    table, dims = (
-        fit.lattice.table,
-        PLAIN_DIMS if fit.lattice.table is None else ("site", *PLAIN_DIMS[1:]),
-    )
+    table = fit.lattice.table
+    dims = PLAIN_DIMS if fit.lattice.table is None else ("site", *PLAIN_DIMS[1:])
     if table is not None:
         settings = settings.for_field(fit.lattice.kept.shape, m, table)
     frame = new_frame(

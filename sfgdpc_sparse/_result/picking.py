@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from .._curves.gram import squared_norms
+from .._curves.projection import squared_norms
 from .._input.calendar import Calendar, as_dates
 from .migration import migrated
 from .schema import params_of, variables_of

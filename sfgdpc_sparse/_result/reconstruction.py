@@ -9,7 +9,7 @@ import xarray as xr
 from .._conventions import checks
 from .._conventions.types import Array
 from .._curves.representation import Coefficients
-from .._input.projections import grid_mapping_of
+from .._input.coordinates import grid_mapping_of
 from .._input.subset import as_indexer
 from .._model.applying import synthesise
 from .described import description_of

@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
-from .._curves.gram import gram_root
+from .._curves.projection import gram_root
 from .._grid.lattice import Lattice
 from .._grid.neighbourhood import design_offsets
 from .._grid.sites import weighted_by_field
-from .._model.candidate import Candidate
-from .._model.components import Component, Fit
+from .._model.components import Candidate, Component, Fit
 from .schema import Record, assemble, orientation_of, params_of, variables_of
 
 _EMPTY = {"f": np.nan, "i": -1, "b": False, "U": ""}

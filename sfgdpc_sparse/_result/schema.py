@@ -13,9 +13,9 @@ import xarray as xr
 
 from .._conventions.types import Array
 from .._fitting.settings import Settings
-from .._grid.orientation import Orientation
-from .._input.projections import grid_mapping_of
-from .._runtime.version import SOURCE
+from .._grid.lattice import Orientation
+from .._input.coordinates import grid_mapping_of
+from .._runtime.installed import SOURCE
 from .metadata import lasting_attributes
 
 FORMAT_VERSION = 3

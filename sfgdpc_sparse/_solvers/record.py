@@ -1,12 +1,25 @@
-"""What the solvers did, counted as they go."""
+"""What a caller asks of a solve, and the count of what the solvers did."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 from sfgdpc_kernels.krylov import worst_residual
 
 from .._conventions.types import Array
+
+
+class Request(NamedTuple):
+    """`follows` vouches that the matrix is one update on from the last.
+
+    An iterative solve may end once the error e of its solution x has eᵀAe ≤ `slack` · xᵀAx.
+    """
+
+    follows: bool = False
+    slack: float = 0.0
+
+
+EXACT = Request()
 
 
 @dataclass

@@ -11,36 +11,28 @@ from .._conventions.types import Array
 from .._runtime import memory
 from .._runtime.team import Team
 from .direct.envelope import Envelope
+from .direct.factor import DirectSolver, Factor
 from .direct.general import general_factor
-from .direct.solver import DirectSolver
-from .iterative.conjugate_gradients import Goal, System, conjugate_gradients
-from .iterative.factor_options import FactorOptions
+from .iterative.conjugate_gradients import conjugate_gradients
+from .iterative.route import FactorOptions
 from .matrix.score_matrix import ScoreMatrix
-from .record import SolveRecord
-from .request import EXACT
+from .record import EXACT, SolveRecord
 
 # Beyond this mean width, a band costs more than iterating with each component's own factor.
 _WIDEST_BAND = 1000
-_GOAL, _MOST_STEPS = Goal(residual=1e-10, slack=1e-14), 3000
+_GOAL, _MOST_STEPS = (1e-10, 1e-14), 3000
 
 
-class _BlockJacobi:
-    def __init__(self, blocks: list[ScoreMatrix], team: Team) -> None:
-        self._factors = []
-        for block in blocks:
-            options = FactorOptions(block.windows, memory.available_bytes())
-            if (factor := options.build(team, np.float32)) is None:
-                raise MemoryError(
-                    "solving for all components at once needs a factor of each, of about "
-                    f"{memory.describe_bytes(options.cost.memory)}. Use a spacing, or no refit"
-                )
-            if not factor.factorise(block.shifted(1e-12 * block.norm)):
-                raise np.linalg.LinAlgError("a score system is not positive semidefinite")
-            self._factors.append(factor)
-
-    def solve(self, vector: Array) -> Array:
-        pairs = zip(self._factors, vector.reshape(-1, len(self._factors)).T, strict=True)
-        return np.column_stack([f.solve(np.ascontiguousarray(part)) for f, part in pairs]).ravel()
+def _block_factor(block: ScoreMatrix, team: Team) -> Factor:
+    options = FactorOptions(block.windows, memory.available_bytes())
+    if (factor := options.build(team, np.float32)) is None:
+        raise MemoryError(
+            "solving for all components at once needs a factor of each, of about "
+            f"{memory.describe_bytes(options.cost.memory)}. Use a spacing, or no refit"
+        )
+    if not factor.factorise(block.shifted(1e-12 * block.norm)):
+        raise np.linalg.LinAlgError("a score system is not positive semidefinite")
+    return factor
 
 
 def _iterate(
@@ -52,13 +44,19 @@ def _iterate(
         multiply_by_slots(*terms, vector[None], out[None])
         return out
 
-    preconditioner, norm = _BlockJacobi(blocks, team), sum(block.norm for block in blocks)
+    def by_blocks(vector: Array) -> Array:
+        pairs = zip(factors, vector.reshape(-1, len(factors)).T, strict=True)
+        return np.column_stack([f.solve(np.ascontiguousarray(part)) for f, part in pairs]).ravel()
+
+    factors = [_block_factor(block, team) for block in blocks]
+    norm = sum(block.norm for block in blocks)
     for one, solution in zip(rhs, solutions, strict=True):
-        system = System(multiply, norm, one)
-        outcome = conjugate_gradients(system, preconditioner, solution, _GOAL, _MOST_STEPS)
-        if not outcome.converged and outcome.residual > 1e-6:
+        _, residual, converged = conjugate_gradients(
+            multiply, norm, by_blocks, one, solution, _GOAL, _MOST_STEPS
+        )
+        if not converged and residual > 1e-6:
             warnings.warn(
-                f"the joint scores stopped at a relative residual of {outcome.residual:.1e}; "
+                f"the joint scores stopped at a relative residual of {residual:.1e}; "
                 "a ridge would make them easier to find",
                 ConvergenceWarning,
                 stacklevel=1,

@@ -53,9 +53,7 @@ def correlogram(X: ArrayLike, max_lag: int = 10) -> Array:
     (max_lag + 1,) array
         The mean cosine at lags 0 to `max_lag`, with NaN where no pair exists.
     """
-    values, max_lag = (
-        checks.real_array("X", without_labels(X)),
-        checks.whole_number("max_lag", max_lag, 0),
-    )
+    values = checks.real_array("X", without_labels(X))
+    max_lag = checks.whole_number("max_lag", max_lag, 0)
     by_field = [_one_field(field, max_lag) for field in (values if values.ndim == 4 else [values])]
     return np.ma.masked_invalid(by_field).mean(axis=0).filled(np.nan)

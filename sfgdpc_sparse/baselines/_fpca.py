@@ -1,12 +1,96 @@
-"""Functional principal components, which take no account of space."""
+"""Functional principal components, and what both baselines share: centring, masks and errors."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._conventions import checks
+from .._conventions.estimator import Estimator, fitted_components
 from .._conventions.public import public
 from .._conventions.types import Array
 from .._grid.lattice import Lattice
+from .._grid.sheets import Sheets
+from .._grid.sites import site_matrix
+from .._input.plain import without_labels
+from .._model.blocks import Block, LocalBlocks
 from .._model.principal import leading_directions, leading_sign
-from ._baseline import Baseline
+from .._model.scale import Scale
+from .._runtime.native_threads import blas_threads
+
+
+class Baseline(Estimator, ABC):
+    n_components: int
+    center: bool
+
+    @abstractmethod
+    def _find_scores(self, data: Array, lattice: Lattice, count: int) -> Array:
+        """Fit the kept sites' centred matrix, and return its (N, count) scores."""
+
+    @abstractmethod
+    def _contribution(self, number: int, scores: Array) -> Array:
+        """The (N, m) part of the reconstruction that one component's scores give."""
+
+    def fit(
+        self, X: ArrayLike, y: Any = None, *, grid_shape: tuple[int, int] | None = None
+    ) -> Self:
+        """Fit a field.
+
+        Parameters
+        ----------
+        X : (n1, n2, m) array
+            A curve of m values at each site. A site whose whole curve is NaN or masked is left
+            out. With `grid_shape`, it may be (N, m), with the sites row by row.
+        y : array, optional
+            A scikit-learn pipeline's target, which the fit ignores.
+        grid_shape : (int, int), optional
+            The grid's rows and columns, if `X` is (N, m).
+
+        Returns
+        -------
+        object
+            This estimator, fitted.
+        """
+        checks.ignorable_target(X, y)
+        count = checks.whole_number("n_components", self.n_components, 1)
+        data, kept = site_matrix(without_labels(X), grid_shape)
+        checks.radius_fits(0, len(data))
+        if count > min(data.shape):
+            raise ValueError(
+                f"n_components is {count}, but this field has at most {min(data.shape)}"
+            )
+        lattice, errors = Lattice(kept), []
+        with blas_threads(1):
+            blocks = LocalBlocks(Block(Sheets(lattice), data))
+            scale = Scale.normalise(blocks, checks.switch("center", self.center), False)
+            scores = self._find_scores(data, lattice, count)
+            self.mask_ = ~kept
+            for number in range(count):
+                data -= self._contribution(number, scores[:, number])
+                errors.append(scale.errors(blocks))
+        self.mean_ = scale.means
+        self.scores_ = np.moveaxis(lattice.to_grid(scale.size * scores), 2, 0)
+        self.mse_, self.nmse_ = np.array(errors).T
+        return self
+
+    def reconstruct(self, n_components: int | None = None) -> Array:
+        """Rebuild the curves from the fitted components.
+
+        Parameters
+        ----------
+        n_components : int, optional
+            Use only the first components; by default, all.
+
+        Returns
+        -------
+        (n1, n2, m) array
+            The fitted curves, with NaN where a site was left out.
+        """
+        count = fitted_components(self, n_components)
+        scores = self.scores_[:count]
+        parts = (self._contribution(n, field[~self.mask_]) for n, field in enumerate(scores))
+        return Lattice(~self.mask_).to_grid(sum(parts) + self.mean_)
 
 
 @public("sfgdpc_sparse.baselines")

@@ -1,6 +1,6 @@
 """Pictures of a result. They need matplotlib, which the extra 'plot' installs."""
 
-from .._runtime.extras import import_extra
+from .._runtime.installed import import_extra
 
 import_extra("matplotlib", "plot", "plotting")
 

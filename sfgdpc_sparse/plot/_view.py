@@ -48,17 +48,13 @@ class FieldView:
                 "a table of sites has no positions to draw; "
                 "only criterion, convergence and fields can be"
             )
-        self.data, self.rebuilt = (
-            result.isel(field=0, missing_dims="ignore"),
-            Reconstruction(result),
-        )
+        self.data = result.isel(field=0, missing_dims="ignore")
+        self.rebuilt = Reconstruction(result)
         self.description = described = self.rebuilt.description
         self.suffix = "" if described.labels is None else f", {described.labels.values[0]}"
         self.grid, self.orientation = described.sites.dims, described.sites.orientation
-        self.units, self.n_samples = (
-            described.attrs.get("units", ""),
-            len(described.curve.positions),
-        )
+        self.units = described.attrs.get("units", "")
+        self.n_samples = len(described.curve.positions)
         self.n_components = int((self.data["radius"] >= 0).sum())
 
     def component(self, number: int) -> xr.Dataset:

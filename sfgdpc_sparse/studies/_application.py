@@ -9,28 +9,16 @@ import xarray as xr
 
 from .._batch.field_task import FieldTask, naming
 from .._batch.job import Job, job_for
-from .._batch.notices import warn_about
+from .._batch.notices import NOTICED, warn_about
 from .._batch.runner import Runner
 from .._batch.workers import Workers
 from .._conventions.types import Array
-from .._curves.gram import gram_root
+from .._curves.projection import gram_root
 from .._input.periods import FieldSpan
 from .._runtime.native_threads import blas_threads
 from ..baselines import FPCA, SFPCA
 
 METHODS = ("FPCA", "SFPCA", "SFGDPC")
-# What the notices and the comparison need of a record; its grids stay on the worker.
-_KEPT = (
-    "radius",
-    "nmse",
-    "converged",
-    "candidate_converged",
-    "candidate_history",
-    "loadings",
-    "n_sparse_sites",
-    "n_predicted_sites",
-    "removed",
-)
 
 
 def _compare_field(
@@ -45,7 +33,7 @@ def _compare_field(
         plain = FPCA().set_params(**shared).fit(values)
         spectral = SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
     record = task.fit_prepared(prepared)
-    return {name: record[name] for name in _KEPT} | {
+    return {name: record[name] for name in (*NOTICED, "radius", "converged")} | {
         "by_method": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
         "filter_radius": spectral.filter_radius_,
         "bandwidth": spectral.bandwidth_,

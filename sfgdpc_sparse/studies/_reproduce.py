@@ -123,10 +123,8 @@ def reproduce(
         One for each cell of the paper's table.
     """
     design = DESIGNS[checks.one_of("study", study, STUDIES)]
-    count, seed = (
-        checks.whole_number("replications", replications, 1, 100_000),
-        checks.whole_number("seed", seed, 0),
-    )
+    count = checks.whole_number("replications", replications, 1, 100_000)
+    seed = checks.whole_number("seed", seed, 0)
     width = checks.non_negative(
         "bandwidth", design.bandwidth or 0 if bandwidth is None else bandwidth
     )

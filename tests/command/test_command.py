@@ -9,7 +9,7 @@ from scipy import ndimage
 from samples import a1b, assert_close, field, labelled, ostia
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning
 from sfgdpc_sparse._batch.field_task import FieldTask
-from sfgdpc_sparse._command import advice, info
+from sfgdpc_sparse._command import info, report
 from sfgdpc_sparse._runtime.native_threads import native_libraries
 from sfgdpc_sparse._solvers.direct import cholmod
 from sfgdpc_sparse.baselines import FPCA
@@ -130,6 +130,6 @@ def test_the_preset_is_named_for_a_long_fit_and_for_large_loadings(command, tmp_
     assert "magnify" in notes("smooth.npy", "--boundary", "clamp", "--max-iter", 8)[0]
     assert notes("smooth.npy", "--boundary", "clamp", "--max-iter", 8, "--ridge", 1e-9) == []
     assert notes("rough.npy", "--max-iter", 5) == []
-    monkeypatch.setattr(advice, "_MINUTES_OF_WORK", 120 * 4 * 5)
+    monkeypatch.setattr(report, "_MINUTES_OF_WORK", 120 * 4 * 5)
     assert ["minutes" in line for line in notes("rough.npy", "--max-iter", 5)] == [True]
     assert notes("rough.npy", "--max-iter", 5, "--preset", "fine") == []

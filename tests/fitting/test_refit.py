@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import naive
 from samples import SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled, smooth_field
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning, decompose, load, reconstruct
-from sfgdpc_sparse._model.updates import Updates
+from sfgdpc_sparse._model.updates import Workspace
 from sfgdpc_sparse._runtime.native_threads import blas_threads
 from sfgdpc_sparse._solvers import together
 
@@ -74,14 +74,13 @@ def test_every_solver_agrees_with_dense(solver):
 
 @pytest.mark.parametrize("solver", ["dense", "banded", "iterative"])
 def test_it_obeys_the_solver(monkeypatch, solver):
-    used, solve = set(), Updates.solve
+    used, each = set(), Workspace.each
 
-    def noting(updates, *arguments):
-        scores, record = solve(updates, *arguments)
-        used.update(method.choice.name for method in updates.methods)
-        return scores, record
+    def noting(space, *arguments):
+        used.update(method.name for method in space.methods)
+        return each(space, *arguments)
 
-    monkeypatch.setattr(Updates, "solve", noting)
+    monkeypatch.setattr(Workspace, "each", noting)
     SFGDPC(2, radius=1, max_iter=3, refit=True, solver=solver).fit(field())
     assert used == {solver}
 

@@ -25,7 +25,7 @@ from sfgdpc_sparse import SFGDPC, decompose, load, plot, reconstruct, transform
 from sfgdpc_sparse._batch.field_task import FieldTask
 from sfgdpc_sparse._batch.workers import Workers
 from sfgdpc_sparse._runtime import cgroups, memory, native_threads
-from sfgdpc_sparse._runtime.exclusive import exclusively
+from sfgdpc_sparse._runtime.atomic import exclusively
 from sfgdpc_sparse._runtime.native_threads import blas_threads
 from sfgdpc_sparse._runtime.team import Team
 
@@ -117,7 +117,7 @@ def test_a_second_run_is_refused_and_a_killed_one_blocks_nothing(fit_files):
     with exclusively(Path("out.nc"), "out.nc"):
         assert "another run is already writing" in fit_files("in.npy")[1]
     hold = "with exclusively(Path('out.nc'), ''): os._exit(0)"
-    python(f"from sfgdpc_sparse._runtime.exclusive import *\n{hold}")
+    python(f"from sfgdpc_sparse._runtime.atomic import *\n{hold}")
     assert Path(".out.nc.lock").exists()
     assert fit_files("in.npy")[0] is not None
     assert sorted(path.name for path in Path().iterdir()) == ["in.npy", "out.nc"]

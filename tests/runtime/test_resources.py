@@ -10,7 +10,7 @@ from samples import SOLVERS, field
 from sfgdpc_sparse import SFGDPC, ScoreSolver
 from sfgdpc_sparse._grid.lattice import Lattice
 from sfgdpc_sparse._grid.neighbourhood import Neighbourhood
-from sfgdpc_sparse._model.updates import Updates
+from sfgdpc_sparse._model.objective import Objective
 from sfgdpc_sparse._runtime import memory
 from sfgdpc_sparse._solvers.choice import direct_solvers
 from sfgdpc_sparse._solvers.direct import cholmod
@@ -39,7 +39,7 @@ def test_missing_cholmod_gives_the_install_command(monkeypatch):
 def test_a_job_too_large_is_refused_before_any_update(monkeypatch):
     values = field((100, 100), 2)
     monkeypatch.setattr(memory, "available_bytes", lambda: 2e8)
-    monkeypatch.setattr(Updates, "solve", None)
+    monkeypatch.setattr(Objective, "raw_scores", None)
     with pytest.raises(MemoryError, match=r"'dense' needs about 8\d\d\.\d MB.*Use solver="):
         SFGDPC(solver="dense").fit(values)
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e6)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from samples import assert_close
-from sfgdpc_sparse.simulate import _latent, _sfarma, local_transfer, sfarma, transfer_loadings
+from sfgdpc_sparse.simulate import _sfarma, _transfer, local_transfer, sfarma, transfer_loadings
 
 
 @pytest.mark.parametrize("generate", [sfarma, local_transfer])
@@ -14,7 +14,7 @@ def test_a_seed_fixes_the_field(generate):
 
 
 def test_transfer_follows_the_supplement():
-    latent = _latent.latent_field((6, 7), False, np.random.default_rng(3))
+    latent = _transfer.latent_field((6, 7), False, np.random.default_rng(3))
     offsets, t = [(a, b) for b in range(-2, 3) for a in range(-2, 3)], np.arange(15) / 14
     profiles = np.array(
         [
@@ -51,11 +51,11 @@ def test_noise_is_a_share_of_each_coefficients_signal():
 def test_the_nonstationary_covariance():
     # Rows 0 and 3 of four have the ranges 1 and 4.
     expected = 2 * 4 / 17 * np.exp(-np.sqrt(2) * np.hypot(3, 1) / np.sqrt(17))
-    assert _latent.covariance((4, 2), stationary=False)[0, 7] == pytest.approx(expected)
+    assert _transfer.covariance((4, 2), stationary=False)[0, 7] == pytest.approx(expected)
 
 
 def test_circulant_embedding_has_the_exponential_covariance():
-    values = _latent.embedded_field((1000, 1000), np.random.default_rng(0))
+    values = _transfer.embedded_field((1000, 1000), np.random.default_rng(0))
     for down, across in [(0, 0), (1, 0), (0, 3), (2, 2)]:
         product = values[down:, across:] * values[: 1000 - down, : 1000 - across]
         assert product.mean() == pytest.approx(np.exp(-np.hypot(down, across) / 2.5), abs=0.02)

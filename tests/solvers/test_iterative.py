@@ -14,19 +14,17 @@ from sfgdpc_sparse._model.blocks import Block, LocalBlocks
 from sfgdpc_sparse._model.dense_reference import DenseDesign
 from sfgdpc_sparse._model.objective import Objective
 from sfgdpc_sparse._model.scores import Scores
-from sfgdpc_sparse._model.updates import Method
 from sfgdpc_sparse._runtime.team import Team
+from sfgdpc_sparse._solvers.choice import Method
 from sfgdpc_sparse._solvers.direct import front_tree
 from sfgdpc_sparse._solvers.direct.front_tree import FrontTree
 from sfgdpc_sparse._solvers.direct.frontal import FrontalFactor
 from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route
 from sfgdpc_sparse._solvers.iterative import solver as iterative
-from sfgdpc_sparse._solvers.iterative.factor_options import FactorOptions
 from sfgdpc_sparse._solvers.iterative.rim import Reach, wider_rims
-from sfgdpc_sparse._solvers.iterative.route import Offer
+from sfgdpc_sparse._solvers.iterative.route import FactorOptions, Offer
 from sfgdpc_sparse._solvers.matrix.score_matrix import ScoreMatrix
-from sfgdpc_sparse._solvers.record import SolveRecord
-from sfgdpc_sparse._solvers.request import Request
+from sfgdpc_sparse._solvers.record import Request, SolveRecord
 
 
 def assembled(kept, radius, rng):
@@ -129,7 +127,7 @@ def test_without_room_for_a_factor_the_fft_goes_on(monkeypatch):
 
 
 def test_a_stalled_solve_goes_to_a_direct_one(monkeypatch):
-    monkeypatch.setattr(fft_route.SwitchRule, "step_limit", 0)
+    monkeypatch.setattr(fft_route.SpectralPreconditioner, "solve", lambda _, vector: 0 * vector)
     monkeypatch.setattr(kept_factor_route, "_FRESH_STEPS", 0)
     assert compare(field((150, 150), 15), updates=2, radius=1).route == "frontal"
 
@@ -153,12 +151,12 @@ def test_a_new_route_needs_only_its_own_class(monkeypatch):
     class Jacobi:
         name = "jacobi"
 
-        def __init__(self, context):
+        def __init__(self, *_):
             self.diagonal = None
 
         def offers(self, matrix, related, record):
             self.diagonal = matrix.to_csr().diagonal()
-            yield Offer(self, step_limit=10_000)
+            yield Offer(self.solve, step_limit=10_000)
 
         def solve(self, vector):
             return vector / self.diagonal

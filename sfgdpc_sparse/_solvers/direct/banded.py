@@ -3,50 +3,27 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sfgdpc_kernels import cholesky, csr
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
-from ..matrix.rows import Pattern, RowLayout
-from ..matrix.score_matrix import ScoreMatrix, layout_of, row_length
+from ..matrix.rows import Pattern
+from ..matrix.score_matrix import ScoreMatrix, layout_of
 from .factor import Cost, Factor
 
 
 def band_orders(windows: Windows) -> Iterator[tuple[Array, Array]]:
-    """Orders of the sites that keep the band narrow, each with every site's rank in it: a grid by
-    rows and by columns, and a table by reverse Cuthill–McKee."""
-    lattice = windows.lattice
-    if isinstance(windows, Neighbourhood):
-        numbers = lattice.to_grid(np.arange(lattice.n_sites), -1)
-        if lattice.periodic:
-            # Folding the ring flat (first, last, second, ...) keeps the seam's two sides close.
-            cols = np.arange(lattice.shape[1])
-            numbers = numbers[:, np.argsort(np.minimum(cols, cols[::-1]), kind="stable")]
-        orders = [grid[grid >= 0] for grid in (numbers, numbers.T)]
-    else:
-        graph = windows.derived(RowLayout).graph
-        orders = [np.arange(graph.shape[0]), reverse_cuthill_mckee(graph, True).astype(np.int64)]
-    for order in orders:
+    """Each order with every site's rank in it."""
+    for order in windows.band_orders():
         rank = np.empty(len(order), np.int32)
         rank[order] = np.arange(len(order))
         yield order, rank
 
 
-def _width(windows: Windows, rank: Array) -> int:
-    if not isinstance(windows, Neighbourhood):
-        return int(np.ptp(rank[windows.table()], axis=1).max())
-    lattice, mode = windows.lattice, ("nearest", "wrap" if windows.lattice.periodic else "nearest")
-    furthest = ndimage.maximum_filter(lattice.to_grid(rank, -1), 4 * windows.radius + 1, mode=mode)
-    return int((furthest[lattice.kept] - rank).max())
-
-
 def narrowest_order(windows: Windows) -> tuple[Array, int]:
     """The order that gives the narrower band, and its width."""
-    options = ((order, _width(windows, rank)) for order, rank in band_orders(windows))
+    options = ((order, windows.band_width(rank)) for order, rank in band_orders(windows))
     return min(options, key=lambda option: option[1])
 
 
@@ -69,7 +46,7 @@ class BandedFactor(Factor):
 
     @staticmethod
     def cost(windows: Windows, precision: type[np.floating] = np.float64) -> Cost:
-        n_sites, taps = windows.n_sites, row_length(windows)
+        n_sites, taps = windows.n_sites, windows.row_length
         width = windows.derived(narrowest_order)[1] + 1
         size = np.dtype(precision).itemsize
         per_byte = 6e-11 if n_sites * width < 1e7 else 2e-10  # in the cache or not

@@ -12,20 +12,15 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import psutil
 from scipy import sparse
-from scipy.sparse.linalg import spilu
-
-from sfgdpc_kernels.tables import factor_size
 
 from ..._conventions.types import EPSILON, Array
 from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
 from ..._runtime.native_threads import rescan_libraries, serial_openmp
-from ..matrix.rows import RowLayout
-from ..matrix.score_matrix import ScoreMatrix, layout_of, row_length
+from ..matrix.score_matrix import ScoreMatrix, layout_of
 from .dissection import dissection_order, dissection_size
-from .factor import Cost, Factor
+from .factor import Factor
 
 INSTALL_HINT = (
     "On Debian or Ubuntu: apt-get install libsuitesparse-dev libopenblas0-pthread, then "
@@ -33,13 +28,6 @@ INSTALL_HINT = (
     'pip install ".[cholmod]" in a clone of sfgdpc-sparse. '
     "With conda: conda install -c conda-forge scikit-sparse."
 )
-SYMMETRIC_LU: dict[str, Any] = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.0,
-    "options": {"SymmetricMode": True},
-}
-# Supernodes are stored as rectangles, so a factor takes more room than its entries.
-_PADDING = 1.3
 _TUNED_BLAS = {
     "openblas_get_config": "OpenBLAS",
     "MKL_Get_Version": "MKL",
@@ -63,11 +51,6 @@ def cholmod_installed() -> bool:
     return _import_cholmod() is not None
 
 
-def require_cholmod() -> None:
-    if not cholmod_installed():
-        raise ImportError(f"solver 'cholmod' needs scikit-sparse. {INSTALL_HINT}")
-
-
 @cache
 def cholmod_blas() -> str:
     """The BLAS that CHOLMOD calls, known by the symbols of the library that gives it dgemm."""
@@ -83,25 +66,6 @@ def cholmod_blas() -> str:
     return next(names, "reference")
 
 
-def _elimination_order(windows: Windows) -> Array:
-    """CHOLMOD's for a table, or else SuperLU's, which an incomplete factor gives away cheaply."""
-    if cholmod_installed():
-        analysis = windows.derived(_Analysis)
-        return analysis.symbolic.get_perm() if analysis.modern else analysis.symbolic.P()
-    graph = windows.derived(RowLayout).graph
-    dominant = sparse.csc_array(graph + graph.nnz * sparse.identity(graph.shape[0]))
-    return np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **SYMMETRIC_LU).perm_c)
-
-
-def _factor_size(windows: Windows) -> tuple[float, float]:
-    """Entries and flops. A table's are counted: a tree has a wide band, and yet no fill."""
-    if isinstance(windows, Neighbourhood):
-        return dissection_size(windows)
-    graph, order = windows.derived(RowLayout).graph, _elimination_order(windows)
-    indptr, columns, order = (a.astype(np.int64) for a in (graph.indptr, graph.indices, order))
-    return factor_size(indptr, columns, order, psutil.virtual_memory().total / 8)
-
-
 class _Analysis:
     """The permuted pattern and its symbolic factor, which every numeric factor copies."""
 
@@ -109,7 +73,7 @@ class _Analysis:
         if isinstance(windows, Neighbourhood):
             order, ordering = dissection_order(windows), "natural"
             # This leaves room for the padding and for a low estimate.
-            wide = windows.derived(_factor_size)[0] > 2**29
+            wide = windows.derived(dissection_size)[0] > 2**29
         else:  # CHOLMOD finds one
             order, ordering = np.arange(windows.n_maps * windows.n_sites), "default"
             wide = True
@@ -133,26 +97,19 @@ class _Analysis:
         return sparse.csc_array(arrays, shape=(len(self.pattern.order),) * 2)
 
 
+def cholmod_order(windows: Windows) -> Array:
+    analysis = windows.derived(_Analysis)
+    return analysis.symbolic.get_perm() if analysis.modern else analysis.symbolic.P()
+
+
 class CholmodFactor(Factor):
     name = "cholmod"
 
-    def __init__(self, windows: Windows) -> None:
+    def __init__(self, windows: Windows, entries: int) -> None:
         self._analysis = windows.derived(_Analysis)
         self._matrix = self._analysis.matrix()
         self._factor = self._analysis.symbolic.copy()
-        self.entries = int(windows.derived(_factor_size)[0])
-
-    @staticmethod
-    def cost(windows: Windows) -> Cost:
-        entries, flops = windows.derived(_factor_size)
-        taps = windows.n_sites * row_length(windows)
-        per_flop = 4e-10 if cholmod_installed() and cholmod_blas() == "reference" else 2e-11
-        return Cost(
-            analyse=2e-8 * taps,
-            factor=1e-8 * entries + per_flop * flops + 3e-7 * windows.n_sites,
-            solve=1.6e-9 * entries + 1e-7 * windows.n_sites,
-            memory=8 * _PADDING * entries + 16 * taps,
-        )
+        self.entries = entries
 
     def factorise(self, matrix: ScoreMatrix) -> bool:
         cholmod = _import_cholmod()

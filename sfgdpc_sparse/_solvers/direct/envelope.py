@@ -15,11 +15,10 @@ from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
 from ..._runtime.team import Team
 from ..matrix.score_matrix import ScoreMatrix
-from ..record import SolveRecord
-from ..request import Request
+from ..record import Request, SolveRecord
 from .banded import BandedFactor, band_orders
-from .factor import SINGULAR_BELOW, Cost, lowest_eigenvalue, probe_vector
-from .solver import DirectSolver
+from .factor import Cost, DirectSolver, lowest_eigenvalue, probe_vector
+from .minimum_norm import SINGULAR_BELOW
 
 
 class Envelope:

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._conventions.types import Array
-from .factor import SINGULAR_BELOW
+
+# Eigenvalues below this share of the matrix's norm are zero up to rounding, for every solver.
+SINGULAR_BELOW = 1e-13
 
 # The most sites for which an N×N pseudoinverse is formed: 50 MB, and a few seconds.
 PSEUDOINVERSE_SITES = 2500

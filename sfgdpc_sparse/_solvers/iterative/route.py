@@ -1,19 +1,27 @@
-"""What a route is: a way to precondition the score system, and a rule for when to use it.
+"""What the routes share. A route is a way to precondition the score system, and a rule for when.
 
-To add one, write a class with these methods and list it in `solver.ROUTES`.
+It is built from the windows, the number of right-hand sides, a team and the `FactorOptions`. Its
+`offers` are asked for one by one, as long as they fail; it may `observe` how the last one fared,
+and must `release` what it can rebuild. It decides by counts and modelled costs, never by the clock.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+
+import numpy as np
 
 from ..._conventions.types import Array
+from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
 from ..._runtime.team import Team
-from ..matrix.score_matrix import ScoreMatrix, product_seconds
-from ..record import SolveRecord
-from .conjugate_gradients import Preconditioner
-from .factor_options import FactorOptions
+from ..direct.banded import BandedFactor
+from ..direct.factor import Cost, Factor
+from ..direct.front_tree import FrontTree
+from ..direct.frontal import FrontalFactor
+from ..direct.general import general_cost, general_factor
+from ..direct.minimum_norm import Operator
+from ..matrix.score_matrix import product_seconds
 
 # Smaller systems are always solved in full, which costs them little.
 FEWEST_SLACK_SITES = 50_000
@@ -25,16 +33,6 @@ def step_overhead(windows: Windows) -> float:
 
 
 @dataclass(frozen=True)
-class RouteContext:
-    """What every route is built from. Each solve has `count` right-hand sides."""
-
-    windows: Windows
-    count: int
-    team: Team
-    factors: FactorOptions
-
-
-@dataclass(frozen=True)
 class Offer:
     """A preconditioner that is ready, and the steps that it is worth.
 
@@ -43,28 +41,56 @@ class Offer:
     adjusts a starting point in place, if the preconditioner needs that.
     """
 
-    preconditioner: Preconditioner
+    precondition: Operator
     step_limit: int
     fresh: bool = False
     costly: bool = False
     settle: Callable[[Array, Array], object] | None = None
 
 
-class Route(Protocol):
-    """Routes decide by counts and modelled costs, never the clock, so a fit is reproducible."""
+# Steps that a solve takes with a kept factor that is refreshed at the best rate.
+TYPICAL_STEPS = 7
 
-    name: str
 
-    def __init__(self, context: RouteContext) -> None: ...
+def kept_factor_seconds(factor: float, step: float, n_updates: int) -> float:
+    """The cost of an update with a kept factor, which lasts longer as the loadings settle."""
+    return factor / (1 + n_updates / 4) + TYPICAL_STEPS * step
 
-    def offers(self, matrix: ScoreMatrix, related: bool, record: SolveRecord) -> Iterator[Offer]:
-        """Each further offer is asked for only if the one before it failed.
 
-        `related` says that the matrix is near the last one.
-        """
+class FactorOptions:
+    """A band where it is narrow, if `budget` bytes allow; else a grid's fronts, or a table's
+    general sparse factor."""
 
-    def observe(self, steps: int, converged: bool) -> None:
-        """How the last offer fared."""
+    def __init__(self, windows: Windows, budget: float) -> None:
+        self._windows, self.budget = windows, budget
+        band = BandedFactor.cost(windows, np.float32)
+        other = (
+            FrontalFactor.estimate(windows)
+            if isinstance(windows, Neighbourhood)
+            else general_cost(windows)
+        )
+        seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, other)]
+        self._banded = seconds[0] <= seconds[1] and band.memory <= budget
+        self._fronts = not self._banded and isinstance(windows, Neighbourhood)
+        self.estimate = band if self._banded else other
 
-    def release(self) -> None:
-        """Free what can be rebuilt, to make room for a direct solve."""
+    @cached_property
+    def cost(self) -> Cost:
+        """Closer than `estimate`, since it builds the tree and sees which fronts are shared."""
+        if not self._fronts:
+            return self.estimate
+        return FrontalFactor.cost(self._windows.derived(FrontTree), np.float32)
+
+    @property
+    def fits(self) -> bool:
+        return self.cost.memory <= self.budget
+
+    def build(self, team: Team, precision: type[np.floating]) -> Factor | None:
+        """None if it does not fit."""
+        if self._banded:
+            return BandedFactor(self._windows, precision)
+        if not self._fronts:
+            return general_factor(self._windows) if self.fits else None
+        tree = self._windows.derived(FrontTree)
+        fits = FrontalFactor.cost(tree, precision).memory <= self.budget
+        return FrontalFactor(tree, team, precision) if fits else None

@@ -1,6 +1,7 @@
 """Conjugate gradients on the first route that works, and a direct solve if none does."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,20 +9,18 @@ from ..._conventions.types import Array
 from ..._grid.table import Windows
 from ..._runtime.memory import describe_bytes
 from ..._runtime.team import Team
-from ..direct.factor import SINGULAR_BELOW, lowest_eigenvalue, probe_vector
-from ..direct.solver import DirectSolver
+from ..direct.factor import DirectSolver, lowest_eigenvalue, probe_vector
+from ..direct.minimum_norm import SINGULAR_BELOW
 from ..matrix.score_matrix import ScoreMatrix, product_seconds
-from ..record import SolveRecord
-from ..request import Request
-from .conjugate_gradients import Goal, Outcome, System, conjugate_gradients
-from .factor_options import TYPICAL_STEPS, FactorOptions
+from ..record import Request, SolveRecord
+from .conjugate_gradients import conjugate_gradients
 from .fft_route import FftRoute, first_rim, suits_fft
 from .kept_factor_route import KeptFactorRoute
-from .route import FEWEST_SLACK_SITES, Offer, Route, RouteContext, step_overhead
+from .route import FEWEST_SLACK_SITES, TYPICAL_STEPS, FactorOptions, Offer, step_overhead
 from .spectral import SpectralPreconditioner
 from .warm_start import MOST_SOLUTIONS, RecentSolutions
 
-ROUTES: tuple[type[Route], ...] = (FftRoute, KeptFactorRoute)
+ROUTES: tuple[Any, ...] = (FftRoute, KeptFactorRoute)
 TOLERANCE = 1e-11
 # A matrix that moves by more than this share is treated as unrelated to the last.
 _LARGE_CHANGE = 0.5
@@ -33,8 +32,7 @@ class IterativeSolver:
     def __init__(self, windows: Windows, count: int, team: Team, spare: float) -> None:
         self._team = team
         self._factors = FactorOptions(windows, spare + self.least_memory(windows, count)[1])
-        context = RouteContext(windows, count, team, self._factors)
-        self._routes = [route(context) for route in ROUTES]
+        self._routes = [route(windows, count, team, self._factors) for route in ROUTES]
         self._recent = [RecentSolutions(windows, team) for _ in range(count)]
         self._coupling: Array | None = None
         self._response: Array | None = None
@@ -74,12 +72,12 @@ class IterativeSolver:
                 trusted = offer.fresh or (request.follows and related) or lifted
                 if not (trusted or self._is_regular(matrix, offer, record)):
                     continue
-                outcome = self._iterate(
-                    matrix, rhs, solutions, offer, Goal(TOLERANCE, slack), record
+                steps, residual, converged = self._iterate(
+                    matrix, rhs, solutions, offer, (TOLERANCE, slack), record
                 )
-                route.observe(outcome.steps, outcome.converged)
-                if outcome.converged:
-                    record.note(route.name, outcome.residual)
+                route.observe(steps, converged)
+                if converged:
+                    record.note(route.name, residual)
                     for recent, solution in zip(self._recent, solutions, strict=True):
                         recent.add(solution, deep=offer.costly)
                     return solutions
@@ -95,10 +93,14 @@ class IterativeSolver:
         rhs: Array,
         solutions: Array,
         offer: Offer,
-        goal: Goal,
+        goal: tuple[float, float],
         record: SolveRecord,
-    ) -> Outcome:
+    ) -> tuple[int, float, bool]:
         """Improve each solution in place. The outcome is the worst."""
+
+        def multiply(vector: Array, out: Array) -> Array:
+            return matrix.multiply(vector, self._team, out)
+
         steps, residual = 0, 0.0
         for one, solution in zip(rhs, solutions, strict=True):
             # A route that failed may have left a start that is worse than none.
@@ -108,17 +110,14 @@ class IterativeSolver:
                 solution[:] = 0
             if offer.settle is not None:
                 offer.settle(one, solution)
-            system = System(
-                lambda vector, out: matrix.multiply(vector, self._team, out), matrix.norm, one
+            taken, left, converged = conjugate_gradients(
+                multiply, matrix.norm, offer.precondition, one, solution, goal, offer.step_limit
             )
-            outcome = conjugate_gradients(
-                system, offer.preconditioner, solution, goal, offer.step_limit
-            )
-            record.cg_steps += outcome.steps
-            if not outcome.converged:
-                return outcome
-            steps, residual = max(steps, outcome.steps), max(residual, outcome.residual)
-        return Outcome(steps, residual, converged=True)
+            record.cg_steps += taken
+            if not converged:
+                return taken, left, False
+            steps, residual = max(steps, taken), max(residual, left)
+        return steps, residual, True
 
     def _is_regular(self, matrix: ScoreMatrix, offer: Offer, record: SolveRecord) -> bool:
         """A random right side has about 1/√N of its norm in any null vector, and no solve of a
@@ -126,10 +125,10 @@ class IterativeSolver:
         probe = probe_vector(matrix.windows.n_sites)
         response = np.zeros_like(probe) if self._response is None else self._response
         tolerance = 1e-4 / math.sqrt(len(probe))
-        outcome = self._iterate(matrix, probe[None], response[None], offer, Goal(tolerance), record)
-        regular = (
-            outcome.converged and lowest_eigenvalue(probe, response) > SINGULAR_BELOW * matrix.norm
+        *_, converged = self._iterate(
+            matrix, probe[None], response[None], offer, (tolerance, 0), record
         )
+        regular = converged and lowest_eigenvalue(probe, response) > SINGULAR_BELOW * matrix.norm
         self._response = response if regular else None
         return regular
 

@@ -10,8 +10,9 @@ from sfgdpc_kernels.krylov import from_cells, to_cells
 from ..._conventions.types import Array
 from ..._grid.neighbourhood import Neighbourhood
 from ..._runtime.team import Team
-from ..direct.factor import SINGULAR_BELOW, Cost
+from ..direct.factor import Cost
 from ..direct.frontal import FrontalFactor
+from ..direct.minimum_norm import SINGULAR_BELOW
 from ..matrix.score_matrix import ScoreMatrix, product_seconds
 from ..matrix.stencils import StencilLayout
 from .rim import Rim

@@ -9,7 +9,6 @@ from sfgdpc_kernels import csr, tables
 
 from ..._conventions.types import Array
 from ..._grid.table import Windows
-from ..._runtime import memory
 from ..._runtime.team import Team
 
 
@@ -30,20 +29,21 @@ class Pattern:
 class RowLayout:
     """No two rows are taken to be alike, so the one stencil is all of the CSR values."""
 
+    SECONDS = 1e-9
+
     def __init__(self, windows: Windows) -> None:
         self._table, self._weights = windows.table(), windows.lattice.weights
-        (n_sites, q), self.size = self._table.shape, windows.n_maps * windows.n_sites
-        memory.require(60 * self._table.size, f"a table of {q} neighbours", "a narrower table")
-        flat = self._table.ravel()
+        self.graph, flat = windows.graph, self._table.ravel()
+        self.size = self.graph.shape[0]
         self._uses = np.append(0, np.bincount(flat).cumsum()), np.argsort(flat, kind="stable")
-        arrays = np.ones(flat.size, bool), flat, q * np.arange(n_sites + 1)
-        incidence = sparse.csr_array(arrays, shape=(n_sites, self.size))
-        self.graph = sparse.csr_array(incidence.T @ incidence)
-        self.graph.sort_indices()
         self._pattern = self.graph.indptr.astype(np.int64), self.graph.indices.astype(np.int32)
         rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.graph.indptr))
         self._diagonal = np.flatnonzero(rows == self._pattern[1])
         self._chunks = [(windows.n_maps * a, windows.n_maps * b) for a, b in windows.chunks]
+
+    @staticmethod
+    def memory(windows: Windows) -> float:
+        return 30 * windows.graph.nnz
 
     def assemble(self, coupling: Array, shift: float) -> Array:
         values = np.empty(self.graph.nnz)

@@ -1,5 +1,7 @@
 """The score system's matrix. A grid lays it out as stencils, and any other table row by row."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -12,22 +14,16 @@ from .rows import Pattern, RowLayout
 from .stencils import StencilLayout
 
 
+def layout_type(windows: Windows) -> Any:
+    return StencilLayout if isinstance(windows, Neighbourhood) else RowLayout
+
+
 def layout_of(windows: Windows) -> StencilLayout | RowLayout:
-    if isinstance(windows, Neighbourhood):
-        return windows.derived(StencilLayout)
-    return windows.derived(RowLayout)
-
-
-def row_length(windows: Windows) -> float:
-    """The entries in a usual row."""
-    if isinstance(windows, Neighbourhood):
-        return (4 * windows.radius + 1) ** 2
-    return windows.derived(RowLayout).graph.nnz / (windows.n_maps * windows.n_sites)
+    return windows.derived(layout_type(windows))
 
 
 def product_seconds(windows: Windows) -> float:
-    per_entry = 7e-11 if isinstance(windows, Neighbourhood) else 1e-9
-    return 5e-6 + windows.n_sites * (2e-9 + per_entry * row_length(windows))
+    return 5e-6 + windows.n_sites * (2e-9 + layout_type(windows).SECONDS * windows.row_length)
 
 
 def _whole_pattern(windows: Windows) -> Pattern:

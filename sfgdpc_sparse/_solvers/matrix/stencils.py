@@ -30,6 +30,8 @@ class StencilLayout(Deriving):
     """Which sites have equal rows. Away from edges and coasts all do, so that assembly costs q²
     additions for each class of rows and a copy for each site."""
 
+    SECONDS = 7e-11  # for each entry, in a product
+
     def __init__(self, neighbourhood: Neighbourhood) -> None:
         super().__init__()
         lattice, radius = neighbourhood.lattice, neighbourhood.radius

@@ -1,7 +1,17 @@
-"""Import an optional package, or say how to install it."""
+"""What is installed: this release, and its optional packages."""
 
 import importlib
+from importlib.metadata import PackageNotFoundError, version
 from types import ModuleType
+
+try:
+    __version__ = version("sfgdpc-sparse")
+except PackageNotFoundError:
+    __version__ = "unknown"
+
+# Stands in every file that we make.
+MARK = "sfgdpc-sparse"
+SOURCE = f"{MARK} {__version__}"
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
