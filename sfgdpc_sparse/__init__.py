@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._conventions.exceptions import ConvergenceWarning, DataWarning, NotFittedError
 from ._estimator import SFGDPC, load
 from ._fitting.monitor import Progress
+from ._grid.points import Points
 from ._model.components import Candidate
 from ._released import keep_old_paths
 from ._runtime.installed import __version__ as __version__
@@ -23,6 +24,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "NotFittedError",
+    "Points",
     "Progress",
     "ScoreSolver",
     "decompose",

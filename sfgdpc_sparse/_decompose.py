@@ -33,6 +33,7 @@ def decompose(
     shared: bool = False,
     preset: str | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    grid: Any = None,
     **estimator_arguments: Any,
 ) -> xr.Dataset:
     """Fit a grid of curves that has coordinates, or each field of a long record.
@@ -42,8 +43,9 @@ def decompose(
     Parameters
     ----------
     dataarray : xarray.DataArray
-        Two dimensions for the grid and one for the curves, in any order. If it is chunked with
-        Dask, the result is lazy too.
+        Two dimensions for the grid and one for the curves, in any order; or one for the sites of a
+        mesh or for stations, as in the arrays of xugrid and uxarray. If it is chunked with Dask,
+        the result is lazy too.
     curve_dim : str, optional
         The dimension along each curve; by default, the one that is not the grid's.
     basis : {"fourier", "bspline", "fpca"}, optional
@@ -78,6 +80,8 @@ def decompose(
         A folder in which to save the work as it goes. The same call then resumes after an
         interruption, and removes what it saved when it ends. Your own files may stand there too.
         The result is then never lazy.
+    grid : path, xarray.Dataset or Points, optional
+        Where the sites are, if the data does not say: the mesh of UGRID, FESOM, MPAS or ICON.
     **estimator_arguments
         Any arguments of `SFGDPC`, such as `n_components`.
 
@@ -106,11 +110,14 @@ def decompose(
         "area_weights": area_weights,
         "shared": shared,
         "preset": preset,
+        "grid": grid,
     }
     return result_of(job_for(dataarray, arguments | estimator_arguments), checkpoint)
 
 
-def transform(model: ResultLike, dataarray: xr.DataArray, *, field: Any = None) -> xr.Dataset:
+def transform(
+    model: ResultLike, dataarray: xr.DataArray, *, field: Any = None, grid: Any = None
+) -> xr.Dataset:
     """Find the scores of new labelled data with a model's loadings.
 
     The data is matched to the model by its coordinates, in any order or direction, and gets the
@@ -125,6 +132,8 @@ def transform(model: ResultLike, dataarray: xr.DataArray, *, field: Any = None) 
         The new data, which must hold the model's sites and cover its curve.
     field : label or index, optional
         Whose loadings to use, if each field of the model has its own.
+    grid : path, xarray.Dataset or Points, optional
+        As for `decompose`. Without positions, points must be in the model's order.
 
     Returns
     -------
@@ -132,7 +141,7 @@ def transform(model: ResultLike, dataarray: xr.DataArray, *, field: Any = None) 
         A result like that of `decompose`, with the errors of the new fields. Its scores are on the
         model's scale, and are not standardised again.
     """
-    job, work = transform_job(model, as_labelled(dataarray), field, {"progress": False})
+    job, work = transform_job(model, as_labelled(dataarray, grid), field, {"progress": False})
     records = Runner(job, Workers()).in_order(work, job.description.mean)
     warn_about(job.task.settings, job.fields, records, fitted=False)
     return assemble_records(job.frame, records)

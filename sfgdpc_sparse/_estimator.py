@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from importlib import import_module
 from os import PathLike
@@ -24,12 +25,15 @@ from ._curves.plain_fields import with_sample_errors, without_gaps
 from ._fitting.deflation import fit_field
 from ._fitting.messages import convergence_message, shortfalls, unconverged
 from ._fitting.monitor import Progress
-from ._fitting.settings import Settings, with_preset
+from ._fitting.settings import Settings, Sites, point_spacing, with_preset
+from ._grid.lattice import Orientation
+from ._grid.points import Points, fitted_order, in_space
 from ._grid.sites import (
     as_column,
     as_grid,
     as_site_grid,
     kept_sites,
+    listed_maps,
     site_matrix,
     weighted_by_field,
 )
@@ -56,9 +60,10 @@ class SFGDPC(Estimator):
 
     Parameters
     ----------
-    n_components : int or float, default 1
+    n_components : int, float or "auto", default 1
         How many components to fit, or the share of the variance to explain, such as 0.9. A search
-        for a share stops at m components.
+        for a share stops at m components. "auto" finds how many latent fields there are: it fits
+        one component, two, and so on, as `refit` does, and keeps those before the gains drop most.
     max_radius : int, default 3
         Try windows of radius 0 to this, and keep the best. Radius k is 2k + 1 sites wide.
     radius : int, optional
@@ -98,6 +103,7 @@ class SFGDPC(Estimator):
     spacing : int, (int, int) or "auto", default 1
         How many cells apart the sites of a window are, in rows and in columns. On a fine grid, a
         wide window suits the features better and is much faster. "auto" chooses from the data.
+        On `Points` it is any positive number, which multiplies their usual distance.
     ridge : float, default 0
         A penalty that keeps the loadings small. With 1e-6, three digits of the scores suffice.
     gaps : {"predict", "mask", "refuse"}, optional
@@ -106,6 +112,8 @@ class SFGDPC(Estimator):
     refit : bool, default False
         Once each component has been fitted to what the ones before it left, fit them all together.
         That lowers the last NMSE, and raises the earlier ones. A warning says if they cancel.
+    max_components : int, default 5
+        The most that ``n_components="auto"`` may choose. It stays at least 2 below m.
 
     Attributes
     ----------
@@ -135,10 +143,15 @@ class SFGDPC(Estimator):
         For each component, how the fit went at every radius that was tried.
     mask_ : (n1, n2) array
         True where a site was left out. For a stack of fields the shape is (fields, n1, n2).
-    spacing_ : int or (int, int)
+    spacing_ : number or (int, int)
         The spacing that was used.
     amplification_ : (p,) array
         By how much each component magnifies an error in its scores. It is 1 at radius 0.
+    n_components_ : int
+        The number p of components.
+    gains_ : array
+        With ``n_components="auto"``, the logarithm of the factor by which the first component
+        lowers the error, the second, and so on, to one beyond `max_components`. Otherwise empty.
     n_features_in_ : int
         The number m of coefficients in a curve.
 
@@ -168,8 +181,10 @@ class SFGDPC(Estimator):
     converged_: Array
     candidates_: list[list[Candidate]]
     mask_: Array
-    spacing_: int | tuple[int, int]
+    spacing_: float | tuple[int, int]
     amplification_: Array
+    n_components_: int
+    gains_: Array
     n_features_in_: int
     # What the fit used is kept apart from the arguments, which set_params may change.
     _fit: Fit
@@ -178,7 +193,7 @@ class SFGDPC(Estimator):
 
     def __init__(
         self,
-        n_components: float = 1,
+        n_components: float | str = 1,
         max_radius: int = 3,
         *,
         radius: int | None = None,
@@ -195,10 +210,11 @@ class SFGDPC(Estimator):
         accelerate: bool = False,
         n_starts: int = 1,
         random_state: Any = None,
-        spacing: int | tuple[int, int] | str = 1,
+        spacing: float | tuple[int, int] | str = 1,
         ridge: float = 0.0,
         gaps: str | None = None,
         refit: bool = False,
+        max_components: int = 5,
     ) -> None:
         self.n_components = n_components
         self.max_radius = max_radius
@@ -220,6 +236,7 @@ class SFGDPC(Estimator):
         self.ridge = ridge
         self.gaps = gaps
         self.refit = refit
+        self.max_components = max_components
 
     @classmethod
     def from_preset(cls, preset: str, /, **overrides: Any) -> Self:
@@ -246,7 +263,7 @@ class SFGDPC(Estimator):
         y: Any = None,
         *,
         grid_shape: tuple[int, int] | None = None,
-        sites: ArrayLike | None = None,
+        sites: ArrayLike | Points | None = None,
         init: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         callback: Callable[[Progress], Any] | None = None,
@@ -264,10 +281,10 @@ class SFGDPC(Estimator):
             rows, `transform` and `fit_transform` return (N, p) rows, as the next step needs them.
         grid_shape : (int, int), optional
             The grid's rows and columns, if `X` is (N, m).
-        sites : (N, q) array of int, optional
-            A table of neighbours, for sites that are no grid. `X` is then (N, m), or a stack of
-            those. Row i lists the sites whose scores rebuild site i, and starts with i. There is
-            no radius to search, and N takes the place of (n1, n2) in every shape.
+        sites : Points or (N, q) array of int, optional
+            For sites that are no grid: their positions, or a table of neighbours. `X` is then
+            (N, m), or a stack of those, and N takes the place of (n1, n2) in every shape. Row i of
+            a table lists the sites whose scores rebuild site i, and starts with i.
         init : (n1, n2) array, or one for each of the first components, optional
             Scores to start from, in place of the first principal component.
         weights : (n1, n2) or (n1, 1) array, optional
@@ -288,32 +305,38 @@ class SFGDPC(Estimator):
         settings = Settings.check(self.get_params())
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of one argument, not {callback!r}")
-        stopped, table = False, None
+        stopped, order, listed = False, None, None
         if sites is None:
             values = as_grid(without_labels(X), grid_shape, stack=True)
         elif grid_shape is not None:
             raise ValueError("give grid_shape or sites, not both")
         else:
             values = as_column(without_labels(X))
-            table = checked_table(sites, values.shape[-3])
-            init, weights = (_in_column("init", init), _in_column("weights", weights))
+            listed, order = _checked_sites(sites, values.shape[-3])
+            present = ~np.isnan(values).all(axis=-1)
+            init = listed_maps("init", init, present, order)
+            weights = listed_maps("weights", weights, present, order)
+            Gaps(settings.gaps).require_usable(values)  # while an error can give their own numbers
+            values = order.apply(values, values.ndim - 3)
 
         def notify(progress: Progress) -> bool:
             nonlocal stopped
             return (stopped := bool(callback is not None and callback(progress)))
 
         with _checkpoints(
-            checkpoint, settings, values, init=init, weights=weights, sites=table
+            checkpoint, settings, values, init=init, weights=weights, sites=listed
         ) as saved:
             complete = without_gaps(values, Gaps(settings.gaps, settings.standardize))
             store = saved.state_file(0) if saved else None
-            fit = fit_field(complete, settings, weights, None, store, notify, init, table)
-            _adopt(self, with_sample_errors(fit, values, complete))
+            fit = fit_field(complete, settings, weights, None, store, notify, init, listed)
+            _adopt(self, replace(with_sample_errors(fit, values, complete), orientation=order))
             self._gives_rows = y is not None and np.ndim(X) == 2
             if saved and not stopped:
                 saved.discard()
         histories = [one.history for tried in self.candidates_ for one in tried]
-        messages = shortfalls(self.nmse_, not self.loadings_[0].any(), histories, settings)
+        messages = shortfalls(
+            self.nmse_, not self.loadings_[0].any(), histories, self.gains_, settings
+        )
         if short := unconverged(self.candidates_):
             messages.insert(0, convergence_message(short, settings))
         for message in [] if stopped else messages:
@@ -334,6 +357,8 @@ class SFGDPC(Estimator):
             self._fit, self._result = Fit.from_state(state["fit"]), state["result"]
             if self._result is not None:
                 self._result = import_module("xarray").Dataset.from_dict(self._result)
+            if "gains_" not in vars(self):  # from release 0.2.0
+                _adopt(self, self._fit, self._result)
         elif "_fit" in state:  # from release 0.1.0, which had fewer attributes
             _adopt(self, self._fit, self._result)
 
@@ -390,7 +415,7 @@ class SFGDPC(Estimator):
         """
         fitted_components(self)
         fit = self._fit
-        if self._result is not None and hasattr(X, "coords") and fit.lattice.table is None:
+        if self._result is not None and hasattr(X, "coords"):
             from ._result.model_file import in_fitted_order
 
             X = in_fitted_order(self._result, X)
@@ -399,13 +424,14 @@ class SFGDPC(Estimator):
             {name: getattr(self, name) for name in ("solver", "gaps", "n_jobs")}
         )
         rows = np.ndim(X) == 2
-        if fit.lattice.table is None:
+        if not fit.lattice.listed:
             values = as_grid(
                 X, fit.lattice.shape if rows and grid_shape is None else grid_shape, True
             )
         else:
-            values, weights = as_column(X), _in_column("weights", weights)
-            _require_table_sites("X", values.shape[-3] if grid_shape is None else grid_shape, fit)
+            values, as_given = as_column(X), Orientation.unchanged(fit.lattice.shape)
+            _require_listed_sites("X", values.shape[-3] if grid_shape is None else grid_shape, fit)
+            weights = listed_maps("weights", weights, ~np.isnan(values).all(axis=-1), as_given)
         axis, gaps = values.ndim - 3, Gaps(settings.gaps, fit.params.get("standardize", False))
         data, kept = site_matrix(without_gaps(fit.oriented(values, axis), gaps), stack=True)
         if data.shape[1] != self.n_features_in_:
@@ -459,8 +485,8 @@ class SFGDPC(Estimator):
         if self._gives_rows and fields.ndim == 2 and len(fields) == fit.lattice.kept.size:
             maps = fields.T.reshape(-1, *self.scores_.shape[1:])
             return self.inverse_transform(maps).reshape(len(fields), -1)
-        if fit.lattice.table is not None:
-            _require_table_sites("scores", np.shape(fields)[-1:], fit)
+        if fit.lattice.listed:
+            _require_listed_sites("scores", np.shape(fields)[-1:], fit)
             fields = fields[..., None]
         fields = fields[None] if fields.ndim == 2 else fields
         if fields.ndim not in (3, 4) or len(fields) > fitted or fields.size == 0:
@@ -471,7 +497,7 @@ class SFGDPC(Estimator):
         lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
         by_component = list(grid[lattice.kept].T.astype(np.float64))
         curves = synthesise(lattice, fit.components[: len(fields)], by_component)
-        return _as_given(fit, curves, axis, trailing=1)
+        return _as_given(fit, curves, axis)
 
     def to_dataset(self) -> "xarray.Dataset":
         """Give the fit in the form of a result file.
@@ -482,10 +508,12 @@ class SFGDPC(Estimator):
             The variables that the manual's page on the file format describes.
         """
         from ._result.model_file import to_dataset  # xarray is slow to import
+        from ._result.schema import outward
 
         fitted_components(self)
-        result = to_dataset(self._fit) if self._result is None else self._result.copy(deep=True)
-        return result if self._fit.lattice.table is None else result.squeeze(result.col_dim)
+        return (
+            to_dataset(self._fit) if self._result is None else outward(self._result.copy(deep=True))
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` reads. A failed write leaves any old file as it was.
@@ -508,6 +536,8 @@ def _checkpoints(
     if folder is None:
         yield None
         return
+    if isinstance(arrays["sites"], Points):
+        arrays["sites"] = in_space(arrays["sites"])
     given = {name: v if v is None else checks.real_array(name, v) for name, v in arrays.items()}
     sums = list(map(checksum, values.reshape(-1, *values.shape[-3:])))
     run = run_identity(settings, sums, grid=values.shape, **given)
@@ -516,25 +546,30 @@ def _checkpoints(
         yield saved
 
 
-def _in_column(name: str, maps: Any) -> Array | None:
-    return None if maps is None else checks.real_array(name, maps)[..., None]
+def _checked_sites(sites: Any, count: int) -> tuple[Sites, Orientation]:
+    if not isinstance(sites, Points):
+        return checked_table(sites, count), Orientation.unchanged((count, 1))
+    if len(sites) != count:
+        raise ValueError(f"sites has {len(sites)} points, but X has {count} sites")
+    return deepcopy(sites), Orientation.of_list(fitted_order(sites))
 
 
-def _require_table_sites(name: str, shape: Any, fit: Fit) -> None:
+def _require_listed_sites(name: str, shape: Any, fit: Fit) -> None:
     if np.ravel(shape).tolist() != [fit.lattice.shape[0]]:
         raise ValueError(
-            f"{name} must have the {fit.lattice.shape[0]} sites of the model's table, not {shape}"
+            f"{name} must have the {fit.lattice.shape[0]} sites of the model, not {shape}"
         )
 
 
-def _as_given(fit: Fit, grid: Array, axis: int, trailing: int = 0) -> Array:
-    """A map, whose rows are along `axis`, in the user's order. A table's has no column."""
-    return fit.stored(grid, axis) if fit.lattice.table is None else grid.squeeze(-1 - trailing)
+def _as_given(fit: Fit, grid: Array, axis: int) -> Array:
+    """A map, whose rows are along `axis`, in the user's order. A list has no column."""
+    grid = fit.stored(grid, axis)
+    return grid.squeeze(axis + 1) if fit.lattice.listed else grid
 
 
 def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
     lattice, parts, axis = fit.lattice, fit.components, fit.lattice.kept.ndim - 2
-    as_pair = np.ndim(fit.params.get("spacing", 1)) > 0 or len(set(lattice.spacing)) > 1
+    as_pair = np.ndim(given := fit.params.get("spacing", 1)) > 0 or len(set(lattice.spacing)) > 1
     nmse = np.array([part.nmse for part in parts])
     vars(model).update(
         _fit=fit,
@@ -551,8 +586,14 @@ def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> N
         converged_=np.array([part.chosen.converged for part in parts]),
         candidates_=[part.candidates for part in parts],
         mask_=_as_given(fit, ~lattice.kept, axis),
-        spacing_=lattice.spacing if as_pair else lattice.spacing[0],
+        spacing_=point_spacing(given)
+        if lattice.places
+        else lattice.spacing
+        if as_pair
+        else lattice.spacing[0],
         amplification_=np.array([amplification_of(fit, part) for part in parts]),
+        n_components_=len(parts),
+        gains_=np.empty(0) if fit.gains is None else fit.gains,
         n_features_in_=len(fit.column_weights),
     )
 

@@ -1,7 +1,7 @@
 """The score update as a public object."""
 
 import threading
-from dataclasses import asdict
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from scipy import sparse
 from ._conventions import checks
 from ._conventions.public import public, require_known_version
 from ._conventions.types import Array
-from ._fitting.settings import refuse_grid_options
-from ._grid.lattice import BOUNDARIES, Lattice, check_spacing, table_radius
+from ._fitting.settings import Settings, Sites
+from ._grid.lattice import Lattice
+from ._grid.points import Points, fitted_order
 from ._grid.sheets import Sheets
-from ._grid.sites import weighted
+from ._grid.sites import as_site_grid, weighted
 from ._grid.table import checked_table
 from ._model.blocks import Block, LocalBlocks, PerBlock
 from ._model.design import Design
@@ -25,7 +26,7 @@ from ._model.updates import Workspace, matrix_terms, solve_scores
 from ._runtime import memory
 from ._runtime.native_threads import blas_threads
 from ._runtime.team import Team
-from ._solvers.choice import SOLVERS, Method
+from ._solvers.choice import Method
 
 _STATE_VERSION = 1
 
@@ -39,10 +40,10 @@ class ScoreSolver:
 
     Parameters
     ----------
-    grid_shape : (int, int), or (N, q) array of int
-        The grid's rows and columns; or a table of neighbours, as `SFGDPC.fit` takes it.
+    grid_shape : (int, int), Points, or (N, q) array of int
+        The grid's rows and columns; or points or a table of neighbours, as `SFGDPC.fit` takes them.
     radius : int
-        On a grid, the window's radius k. The window holds q = (2k + 1)² sites.
+        Except on a table, the window's radius k. The window holds q = (2k + 1)² sites.
     mask : array of bool, optional
         True where a site is left out, with the grid's shape or flattened.
     solver : {"auto", "iterative", "cholmod", "banded", "dense"}, default "auto"
@@ -56,7 +57,7 @@ class ScoreSolver:
     weights : (n1, n2) or (n1, 1) array, optional
         How much each site counts. They are scaled to a mean of 1.
     spacing : int or (int, int), default 1
-        How many cells apart the sites of a window are, in rows and in columns.
+        How many cells apart the sites of a window are, in rows and in columns; see `SFGDPC`.
     ridge : float, default 0
         Add this, times the loadings' sum of squares, to the diagonal of the matrix.
 
@@ -70,7 +71,7 @@ class ScoreSolver:
 
     def __init__(
         self,
-        grid_shape: tuple[int, int] | ArrayLike,
+        grid_shape: tuple[int, int] | Points | ArrayLike,
         radius: int | None = None,
         mask: ArrayLike | None = None,
         solver: str = "auto",
@@ -79,27 +80,35 @@ class ScoreSolver:
         boundary: str = "compact",
         periodic: bool = False,
         weights: ArrayLike | None = None,
-        spacing: int | tuple[int, int] = 1,
+        spacing: float | tuple[int, int] = 1,
         ridge: float = 0.0,
     ) -> None:
-        boundary = checks.one_of("boundary", boundary, BOUNDARIES)
-        periodic, ridge = checks.switch("periodic", periodic), checks.ridge(ridge)
-        steps, table = checks.spacing_pair(spacing), None
-        if np.iterable(grid_shape) and any(map(np.ndim, grid_shape)):
-            refuse_grid_options(
-                {"radius": radius, "spacing": spacing, "boundary": boundary, "periodic": periodic}
-            )
-            table = checked_table(grid_shape)
-            kept, radius = _kept_sites((len(table), 1), mask), table_radius(table.shape[1])
-            checks.table_fits(table.shape[1], int(kept.sum()))
-        else:
-            kept = _kept_sites(checks.grid_size(grid_shape), mask)
-            radius = checks.whole_number("radius", radius, 0)
-            checks.radius_fits(radius, int(kept.sum()))
-            check_spacing(steps, kept.shape, periodic)
-        lattice = weighted(Lattice(kept, boundary, periodic, spacing=steps, table=table), weights)
-        solver = checks.one_of("solver", solver, SOLVERS)
-        self._build(lattice, radius, solver, checks.core_count(n_jobs), ridge)
+        sites: Sites = None
+        if isinstance(grid_shape, Points):
+            sites = deepcopy(grid_shape)
+        elif np.iterable(grid_shape) and any(map(np.ndim, grid_shape)):
+            sites = checked_table(grid_shape)
+        if not isinstance(sites, np.ndarray):
+            checks.whole_number("radius", radius, 0)
+        kept = _kept_sites(checks.grid_size(grid_shape) if sites is None else (len(sites), 1), mask)
+        given = {"radius": radius, "solver": solver, "n_jobs": n_jobs, "ridge": ridge}
+        settings = Settings.check(
+            given | {"boundary": boundary, "periodic": periodic, "spacing": spacing}
+        )
+        settings = settings.for_field(kept.shape, 1, sites)
+        settings.require_sites(int(kept.sum()))
+        if isinstance(sites, Points):
+            order = fitted_order(sites)
+            weights = None if weights is None else as_site_grid("weights", weights, kept)[order]
+            kept = kept[order]
+        lattice = settings.lattice(kept, settings.spacing or checks.spacing_pair(spacing), sites)
+        self._build(
+            weighted(lattice, weights),
+            settings.radii[0],
+            settings.solver,
+            settings.cores,
+            settings.ridge,
+        )
 
     def _build(
         self, lattice: Lattice, radius: int, solver: str, cores: int, ridge: float = 0.0
@@ -109,6 +118,13 @@ class ScoreSolver:
         self._team = Team(cores)
         self._space = Workspace((self._method,), self._team)
         self._lock = threading.Lock()
+        # Where each of the packed sites stands among the user's, unless that is the same place.
+        self._order: Any = slice(None)
+        if lattice.places is not None:
+            self._order = np.argsort(np.argsort(lattice.places.order[lattice.kept.ravel()]))
+        elif lattice.spacing != (1, 1):
+            self._order = self._sheets.pack(np.arange(lattice.n_sites))
+        self._back = self._order if isinstance(self._order, slice) else np.argsort(self._order)
 
     # Factors do not pickle, so a copy is built again from the arguments.
     def __getstate__(self) -> dict[str, Any]:
@@ -118,18 +134,22 @@ class ScoreSolver:
             "cores": self._cores,
             "ridge": self._method.ridge,
         }
-        return {"version": _STATE_VERSION, "lattice": asdict(self._lattice), "arguments": arguments}
+        return {
+            "version": _STATE_VERSION,
+            "lattice": self._lattice.to_state(),
+            "arguments": arguments,
+        }
 
     def __setstate__(self, state: dict[str, Any] | tuple[Any, ...]) -> None:
         if isinstance(state, tuple):  # from release 0.1.0
             self._build(*state)
         else:
             require_known_version("this pickle", state["version"], _STATE_VERSION)
-            self._build(Lattice(**state["lattice"]), **state["arguments"])
+            self._build(Lattice.from_state(state["lattice"]), **state["arguments"])
 
     @property
     def grid_shape(self) -> tuple[int, int]:
-        """The grid's rows and columns. A table's sites form one column."""
+        """The grid's rows and columns. Points, and a table's sites, form one column."""
         return self._lattice.shape
 
     @property
@@ -150,6 +170,8 @@ class ScoreSolver:
     def __repr__(self) -> str:
         n_rows, n_cols = self.grid_shape
         sites = f"{n_rows}×{n_cols} grid, {self.n_sites} sites, radius {self.radius}"
+        if self._lattice.places is not None:
+            sites = f"{self._lattice}, radius {self.radius}"
         if self._lattice.table is not None:
             sites = f"table of {self.n_sites} sites, {self._method.n_slots} in a window"
         return (
@@ -179,8 +201,8 @@ class ScoreSolver:
         offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
         coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
         with self._lock, blas_threads(self._method.blas_threads(self._cores)):
-            raw, _ = solve_scores(Block(sheets, sheets.pack(data)), self._space, coefficients)
-        return sheets.unpack(raw)
+            raw, _ = solve_scores(Block(sheets, data[self._order]), self._space, coefficients)
+        return raw[self._back]
 
     def design_matrix(self, scores: ArrayLike) -> Array:
         """The matrix F whose row i holds the scores in the window of site i, and then a 1.
@@ -198,11 +220,9 @@ class ScoreSolver:
             Its columns are in the order of the loadings' rows. It follows this solver's rule for
             edges, its mask and its spacing, and is not weighted.
         """
-        packed = self._sheets.pack(self._check_scores(scores))
+        packed = self._check_scores(scores)[self._order]
         with self._lock:
-            return self._sheets.unpack(
-                np.vstack(self._space.each(self._sheets, Design.matrix, (packed,)))
-            )
+            return np.vstack(self._space.each(self._sheets, Design.matrix, (packed,)))[self._back]
 
     def fit_loadings(self, Z: ArrayLike, scores: ArrayLike) -> tuple[Array, Array]:
         """The other half of an update: the loadings that best reconstruct `Z` from the scores.
@@ -224,10 +244,10 @@ class ScoreSolver:
         sheets, field = self._sheets, self._check_scores(scores)
         data = checks.finite_array("Z", Z, (self.n_sites, None), "a row for each kept site")
         size, unit = (power_of_two(np.abs(values).max()) for values in (data, field))
-        blocks = LocalBlocks(Block(sheets, sheets.pack(data / size)))
+        blocks = LocalBlocks(Block(sheets, data[self._order] / size))
         with self._lock, blas_threads(1):
             objective = Objective(blocks, total_squares(blocks), (self._method,), self._team)
-            fit = objective.fit_loadings(Scores.of(blocks, PerBlock([sheets.pack(field / unit)])))
+            fit = objective.fit_loadings(Scores.of(blocks, PerBlock([field[self._order] / unit])))
         return fit.coefficients[:-1] * (size / unit), fit.coefficients[-1] * size
 
     def _check_scores(self, scores: ArrayLike) -> Array:
@@ -254,10 +274,9 @@ class ScoreSolver:
             for group, matrix in zip(sheets.groups, matrices, strict=True)
             for block in [matrix.to_csr()] * group.count
         ]
-        if self._lattice.spacing == (1, 1):
+        if isinstance(self._back, slice):
             return blocks[0]
-        places = sheets.unpack(np.arange(self.n_sites))
-        whole = sparse.csr_array(sparse.block_diag(blocks, "csr"))[places][:, places]
+        whole = sparse.csr_array(sparse.block_diag(blocks, "csr"))[self._back][:, self._back]
         whole.sort_indices()
         return whole
 

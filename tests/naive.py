@@ -31,6 +31,27 @@ def slot_table(kept, radius, boundary="compact", periodic=False, spacing=(1, 1))
     return np.array(table)
 
 
+def point_table(x, y, radius, spherical=False, spacing=1):
+    """Each place's nearest site; of several, the southernmost and then the westernmost."""
+    space, north, east = np.column_stack([x, y]), np.array([[0, 1.0]]), np.array([[1.0, 0]])
+    if spherical:
+        lon, lat = np.deg2rad([x, y])
+        space = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        east = np.column_stack([-np.sin(lon), np.cos(lon), 0 * lon])
+        north = np.cross(space, east)
+    step = spacing * np.median(np.sort(np.linalg.norm(space[:, None] - space, axis=2))[:, 4])
+    order, columns = np.lexsort((x, x % 360 if spherical else x, y)), [np.arange(len(x))]
+    for a in range(-radius, radius + 1):
+        for b in range(-radius, radius + 1):
+            targets = space + step * (a * north + b * east)
+            apart = np.linalg.norm(targets[:, None] - space[order], axis=2)
+            if a or b:
+                columns.append(
+                    order[(apart <= apart.min(axis=1)[:, None] + 1e-9 * step).argmax(axis=1)]
+                )
+    return np.column_stack(columns)
+
+
 def design(table, scores):
     return np.column_stack([scores[table], np.ones(len(scores))])
 

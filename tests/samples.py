@@ -11,6 +11,7 @@ from hypothesis import assume
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from sfgdpc_sparse import Points
 from sfgdpc_sparse.bases import FourierBasis
 from sfgdpc_sparse.simulate import local_transfer
 
@@ -153,3 +154,23 @@ def assert_same_result(ours, theirs, tolerance=1e-7):
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def scattered(n_sites=150, spherical=False, seed=0, m=6):
+    """Points, and smooth curves at them with a little noise."""
+    rng = np.random.default_rng(seed)
+    u, v = rng.uniform(-1, 1, (2, n_sites))
+    points = (
+        Points(180 * u, np.rad2deg(np.arcsin(v)), True)
+        if spherical
+        else Points(7e5 + 900 * u, 700 * v)
+    )
+    waves = np.sin(np.pi * np.outer(u, rng.integers(1, 3, m)) + np.outer(v, rng.normal(2, 1, m)))
+    return waves + 0.2 * rng.normal(size=waves.shape), points
+
+
+def stations(values, points, step="D"):
+    names = ("lon", "lat") if points.spherical else ("x", "y")
+    coords = {names[0]: ("station", points.x), names[1]: ("station", points.y)}
+    coords["time"] = xr.date_range("2001", periods=values.shape[1], freq=step)
+    return xr.DataArray(values.T, coords, ("time", "station"), "v", {"units": "K"})

@@ -97,8 +97,8 @@ def _add_to_update(child: Array, routes: Array, n_pivots: int, update: Array) ->
 
 @kernel
 def factor_front(
-    stencils: Array,
-    classes: Array,
+    values: Array,
+    starts: Array,
     targets: Array,
     children: tuple[Array, Array],
     routes: tuple[Array, Array],
@@ -106,14 +106,17 @@ def factor_front(
     update: Array,
     stored: Array,
 ) -> bool:
-    """Eliminate the pivots in double precision, and copy the panel to `stored` in its own."""
+    """Eliminate the pivots in double precision, and copy the panel to `stored` in its own.
+
+    The pivots' rows of the matrix begin at `starts` in `values`.
+    """
     p, size = panel.shape
     b = size - p
     for pivot in range(p):
-        column, stencil = panel[pivot], stencils[classes[pivot]]
+        column, stencil = panel[pivot], values[starts[pivot] :]
         for place in range(size):
             column[place] = 0.0
-        for tap in range(len(stencil)):
+        for tap in range(targets.shape[1]):
             if targets[pivot, tap] >= 0:
                 column[targets[pivot, tap]] = stencil[tap]
     for child in range(2):

@@ -15,6 +15,7 @@ from .._curves.sample_error import sample_rmse
 from .._fitting.deflation import fit_field
 from .._fitting.monitor import Store
 from .._fitting.settings import Settings
+from .._grid.points import Points
 from .._input.missing import Removed, Validity
 from .._input.periods import FieldSpan
 from .._model.applying import in_original_basis, synthesise
@@ -59,6 +60,7 @@ class FieldTask:
     settings: Settings
     representation: Representation
     validity: Validity
+    points: Points | None = None
     store: Store | None = None
 
     @property
@@ -91,6 +93,12 @@ class FieldTask:
 
     def prepare(self, field: FieldSpan, curves: Array, mean: Array | None) -> Prepared:
         curves, removed = self.valid_samples(curves)
+        if self.points is not None:  # so that an error gives a site's own number
+            with naming(field):
+                stored = orientation_of(self.frame).inverse.apply(curves)
+                self.representation.gaps.require_usable(
+                    stored, self.representation.functions(field.positions)
+                )
         mean = None if mean is None else orientation_of(self.frame).apply(mean)
         with naming(field), blas_threads(1):
             found = self.representation.coefficients(curves, field.positions, mean)
@@ -140,7 +148,14 @@ class FieldTask:
         with naming(prepared.field):
             with blas_threads(1):
                 working = self.working(prepared.found.values)
-            fit = fit_field(working, self.settings, self.weights, self.other_metric, self.store)
+            fit = fit_field(
+                working,
+                self.settings,
+                self.weights,
+                self.other_metric,
+                self.store,
+                sites=self.points,
+            )
         fit = replace(fit, components=self.in_own_basis(fit.components), gram_root=self.root)
         return self.record_of(fit, prepared)
 

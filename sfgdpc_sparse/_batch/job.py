@@ -11,6 +11,7 @@ from .._curves.gaps import Gaps
 from .._description.description import Description
 from .._description.learning import learn
 from .._fitting.settings import Settings, with_preset
+from .._grid.points import in_space
 from .._input.arrays import as_labelled
 from .._input.globe import require_full_circle
 from .._input.missing import Validity
@@ -55,11 +56,11 @@ class Job:
         """The numbers as they are stored."""
         self.require_memory(field)
         # Transposing before reading would make xarray index the file point by point.
-        return self.select(field).compute().transpose(*self.description.field_dims).values
+        return self.select(field).compute().set_dims(self.description.field_dims).values
 
     def delayed_curves(self, field: FieldSpan) -> Any:
         """What `read` gives, for chunked data."""
-        blocks = self.select(field).transpose(*self.description.field_dims).data
+        blocks = self.select(field).set_dims(self.description.field_dims).data
         # Left unoptimised, a chunk that several fields share is read once.
         return blocks.rechunk(-1).to_delayed(optimize_graph=False).item()
 
@@ -85,8 +86,8 @@ class Job:
         preferred = self.data.encoding.get("preferred_chunks", {})
         n_sites = max(1, n_values // len(self.fields[0].samples))
         height = preferred.get(row, 1)
-        width = preferred.get(col, self.data.sizes[col])
-        width = min(self.data.sizes[col], width * max(1, n_sites // (height * width)))
+        width = preferred.get(col, n_cols := self.description.sites.shape[1])
+        width = min(n_cols, width * max(1, n_sites // (height * width)))
         height *= max(1, n_sites // (height * width))
         return {row: height, col: width, curve: -1}
 
@@ -104,6 +105,7 @@ class Job:
             anomalies=self.description.anomalies,
             shared=self.shared,
             weights=self.task.weights,
+            sites=self.task.points and in_space(self.task.points),
         )
 
     def with_values(self, values: Any) -> "Job":
@@ -128,19 +130,31 @@ def described_job(
     count = settings.n_components or representation.m
     history = min(settings.max_iter, _LONGEST_HISTORY)
     frame = new_frame(
-        sites.dims, sites.orientation, settings, count, representation.m, history, mode
+        sites.dims,
+        sites.orientation,
+        settings,
+        count,
+        representation.m,
+        history,
+        mode,
+        sites.positions is not None,
     )
     task = FieldTask(
-        frame := with_loss(frame, description), settings, representation, Validity.of(data)
+        frame := with_loss(frame, description),
+        settings,
+        representation,
+        Validity.of(data),
+        sites.points,
     )
     return Job(data, description, fields, with_description(frame, description), task)
 
 
 def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -> Job:
     data, description, fields = learn(data, preparation, Gaps(settings.gaps, settings.standardize))
+    sites = description.sites
+    settings = settings.for_field(sites.shape, description.representation.m, sites.points)
     if settings.periodic:
-        require_full_circle(data, description.sites.dims[1])
-    settings = settings.for_field(description.sites.shape, description.representation.m)
+        require_full_circle(data, sites.dims[1])
     return described_job(
         data, description, fields, settings, "shared" if preparation.shared else None
     )
@@ -148,7 +162,7 @@ def make_job(data: xr.DataArray, preparation: Preparation, settings: Settings) -
 
 def job_for(data: Any, arguments: dict[str, Any]) -> Job:
     """The job for the arguments of `decompose`."""
-    data = as_labelled(data)
     preparation, rest = Preparation.taken_from(arguments)
+    data = as_labelled(data, rest.pop("grid", None))
     preset = rest.pop("preset", None)
     return make_job(data, preparation, Settings.check(with_preset(preset, rest)))

@@ -49,7 +49,7 @@ class Notices:
         ]
         nmse, constant = record.get("overall_nmse", record["nmse"]), not record["loadings"][0].any()
         histories = [one for tried in record["candidate_history"] for one in tried]
-        if reasons := shortfalls(nmse, constant, histories, self._settings):
+        if reasons := shortfalls(nmse, constant, histories, record.get("gains"), self._settings):
             self._short.append(where + "; ".join(reasons))
 
     def _collect_data(self, record: Record) -> None:

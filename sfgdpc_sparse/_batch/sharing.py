@@ -36,13 +36,11 @@ _BLOCK_VALUES, _FEWEST_BLOCKS = 1 << 22, 4
 
 @dataclass(frozen=True)
 class SharedFit:
+    """`lattice` keeps the sites that any field has."""
+
     extracted: Extracted
-    spacing: tuple[int, int]
+    lattice: Lattice
     weights: WeightRange | None
-
-
-def _lattice(task: FieldTask, kept: Array, spacing: Any, limits: WeightRange | None) -> Lattice:
-    return weighted(task.settings.lattice(kept, spacing), task.weights, limits)
 
 
 def _working(task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None) -> Array:
@@ -62,9 +60,11 @@ def _spacing(task: FieldTask, first: Array) -> tuple[int, int]:
     return task.settings.spacing_for(probe_lines(first))
 
 
-def _store(task: FieldTask, first: int, spacing: Any, limits: Any, *fields: Array) -> StoredBlock:
+def _store(
+    task: FieldTask, first: int, lattice: Lattice, limits: Any, *fields: Array
+) -> StoredBlock:
     values = np.stack(fields)
-    lattice = _lattice(task, _has_data(values), spacing, limits)
+    lattice = weighted(replace(lattice, kept=_has_data(values)), task.weights, limits)
     return StoredBlock.from_grid(lattice, (first, 0, 0), values)
 
 
@@ -92,8 +92,15 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
         curves = job.delayed_curves(field) if chunked else step(Job.read, whole, sent(field))
         fields.append(step(_working, task, sent(field), curves, usual))
     spacing, limits = settings.spacing or result(step(_spacing, task, fields[0])), None
-    if (weights := job.task.weights) is not None:
+    counts, weights, points = (
+        np.ones(job.description.sites.shape),
+        job.task.weights,
+        job.task.points,
+    )
+    if weights is not None or points is not None:
         counts = result(step(sum, [step(_has_data, field) for field in fields]))
+    template = sent(lattice := settings.lattice(counts > 0, spacing, points))
+    if weights is not None:
         limits = WeightRange.checked(*WeightRange.parts(weights, counts))
     run = (
         count
@@ -101,7 +108,7 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
         else max(1, min(_BLOCK_VALUES // size, math.ceil(count / _FEWEST_BLOCKS)))
     )
     stored = [
-        step(_store, task, n, spacing, limits, *fields[n : n + run]) for n in range(0, count, run)
+        step(_store, task, n, template, limits, *fields[n : n + run]) for n in range(0, count, run)
     ]
     del fields, curves
     if client is None:
@@ -112,7 +119,7 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
         blocks = RemoteBlocks(client, client.compute(stored, optimize_graph=False))
         settings = replace(settings, cores=1)
     return SharedFit(
-        fit_components(blocks, settings, job.task.other_metric, store)[0], spacing, limits
+        fit_components(blocks, settings, job.task.other_metric, store)[0], lattice, limits
     )
 
 
@@ -121,13 +128,17 @@ def shared_record(
 ) -> Record:
     prepared, found = task.prepare(field, curves, mean), shared.extracted
     values = prepared.found.values
-    lattice = _lattice(task, kept_sites(values), shared.spacing, shared.weights)
+    lattice = weighted(
+        replace(shared.lattice, kept=kept_sites(values)), task.weights, shared.weights
+    )
     sheets = Sheets(lattice)
     with blas_threads(1):
         block = Block(sheets, sheets.pack(task.working(values)[lattice.kept].astype(np.float64)))
         components = task.in_own_basis(found.replayed(block))
     weights = found.scale.column_weights
-    fit = Fit(lattice, components, weights, np.empty(0), task.settings.given, task.root)
+    fit = Fit(
+        lattice, components, weights, np.empty(0), task.settings.given, task.root, gains=found.gains
+    )
     record = task.record_of(measured(fit, values, task.other_metric), prepared)
     record["overall_mse"][:] = [part.mse for part in found.components]
     record["overall_nmse"][:] = [part.nmse for part in found.components]

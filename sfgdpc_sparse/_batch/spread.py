@@ -243,7 +243,9 @@ class SpreadField:
         settings = replace(task.settings, cores=1)
         found, _ = fit_components(blocks, settings, task.other_metric, store)
         parts = task.in_own_basis(found.components)
-        record = summary_record(parts, found.scale.column_weights, self._spacing, task.frame)
+        record = summary_record(
+            parts, found.scale.column_weights, self._spacing, found.gains, task.frame
+        )
         task.describe(record, parts, survey.found)
         fit = SpreadFit(record, found, survey)
         record["removed"], record["rmse"][:] = survey.removed, self._rmse(stored, fit, client)

@@ -75,7 +75,11 @@ def transform_job(
         replace(part, amplification=amplification_of(fit, part), scores=np.empty(0))
         for part in fit.components
     ]
-    settings = Settings.check(fit.params | changes | {"n_components": len(parts)})
+    settings = replace(Settings.check(fit.params | changes), n_components=len(parts), share=None)
+    if fit.gains is not None:
+        settings = replace(settings, counted=len(fit.gains) - 1)
+    else:
+        settings.given["n_components"] = len(parts)
     if fit.lattice.table is not None:
         raise ValueError("a model of a table of sites has no coordinates; use load(...).transform")
     described = description_of(model)

@@ -9,7 +9,7 @@ from .._batch.workers import Workers
 from .._result.netcdf_file import writing_netcdf
 from .._result.output import Output
 from .._runtime.installed import SOURCE
-from ..studies._application import METHODS, compare_job
+from ..studies._application import compare_job
 from .input_options import add_input_options, add_worker_options, input_paths, job_from
 from .model_options import add_model_options
 from .report import print_table
@@ -67,18 +67,21 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _report(last: xr.Dataset) -> None:
     nmse, radii, count = last["nmse"].values, last["radius"].values, last.sizes["field"]
-    settings = ", ".join(f"{name} {last.attrs[f'sfpca_{name}']}" for name in _SFPCA_OPTIONS)
+    methods, columns, settings = last["method"].values.tolist(), {"radius": radii}, "needs a grid"
+    if "SFPCA" in methods:
+        settings = ", ".join(f"{name} {last.attrs[f'sfpca_{name}']}" for name in _SFPCA_OPTIONS)
+        columns["filter radius"] = last["filter_radius"].values
     print(f"NMSE with {last['component'].item()} component(s). SFPCA: {settings}.\n")
-    by_field = zip(last["field"].values, nmse, radii, last["filter_radius"].values, strict=True)
+    by_field = zip(last["field"].values, nmse, *columns.values(), strict=True)
     print_table(
-        ["field", *METHODS, "radius", "filter radius"],
+        ["field", *methods, *columns],
         [
             [label, *(f"{value:.4f}" for value in errors), *rest]
             for label, errors, *rest in by_field
         ],
     )
     print()
-    by_method = zip(METHODS, nmse.T, last["fields_won"].values, strict=True)
+    by_method = zip(methods, nmse.T, last["fields_won"].values, strict=True)
     print_table(
         ["method", "mean NMSE", "median NMSE", "fields won"],
         [

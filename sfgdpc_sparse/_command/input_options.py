@@ -54,6 +54,12 @@ def add_variable_options(parser: argparse.ArgumentParser) -> None:
         help="the grid's rows and columns, for a .npy array with a row for each site",
     )
     add(
+        "--grid",
+        action=Files,
+        metavar="FILE",
+        help="the sites' positions, if the data lacks them: a mesh of UGRID, FESOM, MPAS or ICON",
+    )
+    add(
         "--date-format",
         metavar="PATTERN",
         help="how GeoTIFF files or bands hold their dates, such as %%Y%%m%%d or doy%%Y%%j",
@@ -176,6 +182,7 @@ def read_input(
         arguments.duplicates,
         split,
         curve_dim,
+        arguments.grid,
     )
     return read_variable(paths, request, arguments.open_files)
 

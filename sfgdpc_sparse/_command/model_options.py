@@ -10,12 +10,12 @@ from .._grid.lattice import BOUNDARIES
 from .._solvers.choice import SOLVERS
 
 
-def count_or_share(text: str) -> float:
-    return int(text) if text.isdigit() else float(text)
+def count_or_share(text: str) -> float | str:
+    return int(text) if text.isdigit() else text if text.lower() == "auto" else float(text)
 
 
 def spacing(text: str) -> Any:
-    numbers = text if text.lower() == "auto" else tuple(map(int, text.split(",")))
+    numbers = (text,) if text.lower() == "auto" else tuple(map(count_or_share, text.split(",")))
     return numbers[0] if len(numbers) == 1 else numbers
 
 
@@ -52,15 +52,18 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--n-components",
-        "how many components to fit (default: 1), or the share of variance to explain, such as 0.9",
+        "how many components to fit (default: 1); the share of variance to explain, such as 0.9; "
+        "or 'auto', to find how many latent fields there are",
         type=count_or_share,
         metavar="P",
     )
+    add("--max-components", "the most that --n-components auto may choose", type=int, metavar="P")
     add("--max-radius", "try windows of radius 0 to K, and keep the best", type=int, metavar="K")
     add("--radius", "use a window of this radius, and try no other", type=int, metavar="K")
     add(
         "--spacing",
-        "cells between the sites of a window: one number, two (rows and columns), or 'auto'",
+        "cells between the sites of a window: one number, two (rows and columns), or 'auto'. "
+        "On points, a multiple of their usual distance",
         type=spacing,
         metavar="D",
     )

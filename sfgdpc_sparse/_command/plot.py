@@ -15,6 +15,7 @@ _KINDS = (
     "scores",
     "loadings",
     "criterion",
+    "gains",
     "convergence",
     "error",
     "curves",

@@ -4,6 +4,7 @@ import argparse
 
 import xarray as xr
 
+from .._result.described import with_mesh, with_positions
 from .._result.netcdf_file import writing_netcdf
 from .._result.output import Output
 from .._result.reading import open_result
@@ -29,6 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
         described = (rebuilt := Reconstruction(result)).description
         title = f"{described.name}, reconstructed from its components"
         frame = xr.Dataset(coords=rebuilt.coords, attrs=file_attributes(title))
+        frame = with_mesh(frame, described.sites.mesh)
+        frame = with_positions(frame, found) if (found := described.sites.positions) else frame
         with writing_netcdf(output, frame) as file:
             attrs = rebuilt.attrs | planes_of(frame, described.dims)
             file.add(

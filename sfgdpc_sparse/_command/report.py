@@ -21,7 +21,7 @@ _LARGE_AMPLIFICATION = 100
 def slow_fit_advice(job: Job) -> str | None:
     settings, (n_rows, n_cols) = job.task.settings, job.description.sites.shape
     work = n_rows * n_cols * sum(k * k for k in settings.radii) * min(settings.max_iter, 200)
-    if settings.spacing != (1, 1) or work < _MINUTES_OF_WORK:
+    if settings.spacing != (1, 1) or job.task.points or work < _MINUTES_OF_WORK:
         return None
     return (
         f"the paper's method may take minutes on a {n_rows} x {n_cols} grid; "
@@ -48,6 +48,8 @@ def _state(record: Record, number: int) -> str:
 
 
 def _window(record: Record, number: int) -> str:
+    if "window_step" in record:
+        return f"radius {record['radius'][number]}, step {record['window_step']:.4g}"
     down, across = record.get("spacing", (1, 1))
     spacing = f", spacing {down}" + ("" if down == across else f" by {across}")
     return f"radius {record['radius'][number]}{'' if down == across == 1 else spacing}"
@@ -66,6 +68,9 @@ def _describe(job: Job, where: str, record: Record) -> Iterator[str]:
         if not math.isnan(rmse := record["rmse"][number] if "rmse" in record else math.nan):
             line += f"; RMSE {rmse:.4g} {attrs.get('variable_units', '')}".rstrip()
         yield line
+    if "gains" in record and own_fit:
+        gains = " ".join(f"{gain:.3g}" for gain in record["gains"])
+        yield f"{where}{len(record['nmse'])} component(s) were chosen, by the gains {gains}"
     for fate, name in (("masked", "n_sparse_sites"), ("predicted", "n_predicted_sites")):
         if record.get(name, 0):
             yield f"{where}{record[name]} site(s) with gaps were {fate}"

@@ -13,7 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "study",
         choices=STUDIES,
-        help="Simulation 1 or 2, the choice of radius, or the effect of SFPCA's filter radius",
+        help="Simulation 1 or 2, the choice of radius, the effect of SFPCA's filter radius, or "
+        "how often --n-components auto finds the true count",
     )
     add(
         "--replications",
@@ -42,6 +43,17 @@ def run(arguments: argparse.Namespace) -> None:
     names = "study", "replications", "seed", "bandwidth", "workers", "scheduler", "progress"
     rows = reproduce(**{name: getattr(arguments, name) for name in names})
     title = f"{arguments.study}: {arguments.replications} replications, seed {arguments.seed}"
+    if arguments.study == "count":
+        print(
+            title, "The mean number of components, and how often it was the true one.\n", sep="\n"
+        )
+        right = [row.values.count(row.paper_mean) / len(row.values) for row in rows]
+        cells = [
+            [row.condition, row.quantity, f"{row.mean:.2f}", f"{share:.0%}"]
+            for row, share in zip(rows, right, strict=True)
+        ]
+        print_table(["condition", "method", "mean count", "right"], cells)
+        return
     if (usual := DESIGNS[arguments.study].bandwidth) is not None:
         title += (
             f", SFPCA bandwidth {usual if arguments.bandwidth is None else arguments.bandwidth:g}"

@@ -55,9 +55,12 @@ def _sites_with_data(job: Job) -> int:
     sides = job.reading_chunks(_BLOCK_VALUES * curves.sizes[dim] // depth)
     step = max(depth, _BLOCK_VALUES // 4 // min(curves.size // curves.sizes[dim], _BLOCK_VALUES))
     count = 0
-    for top, left in product(*(range(0, curves.sizes[dim], sides[dim]) for dim in (row, col))):
+    for top, left in product(
+        *(range(0, curves.sizes.get(dim, 1), sides[dim]) for dim in (row, col))
+    ):
         block = curves.isel(
-            {row: slice(top, top + sides[row]), col: slice(left, left + sides[col])}
+            {row: slice(top, top + sides[row]), col: slice(left, left + sides[col])},
+            missing_dims="ignore",
         )
         seen: Any = np.False_
         for start in range(0, curves.sizes[dim], step):
@@ -86,6 +89,13 @@ def _grid(job: Job, counted: bool) -> str:
     sites = job.description.sites
     sides = " x ".join(f"{dim} ({size})" for dim, size in zip(sites.dims, sites.shape, strict=True))
     line = f"{sides}, {sites.shape[0] * sites.shape[1]} sites, "
+    if sites.positions is not None:
+        x, y, spherical = sites.positions
+        where = "on the globe" if spherical else "in a plane"
+        line = f"{sites.dims[0]} ({sites.shape[0]}), points {where} "
+        line += f"at {x.name} and {y.name}, " + (
+            f"the {sites.mesh.location}s of a mesh, " if sites.mesh else ""
+        )
     if counted or job.select(job.fields[0]).size <= _MOST_COUNTED_VALUES:
         line += f"{_sites_with_data(job)} with data" + " in the first field" * (len(job.fields) > 1)
     else:
@@ -134,7 +144,7 @@ def print_summary(job: Job, account: Account, notes: list[str], counted: bool) -
     units = f"in {described.attrs['units']}" if "units" in described.attrs else "without units"
     lines = [
         ("variable", f"{job.data.name or 'unnamed'}, {units}, from {source}"),
-        ("grid", _grid(job, counted)),
+        ("sites" if described.sites.positions else "grid", _grid(job, counted)),
         ("curve", _curve(job)),
         ("fields", _fields(job)),
         *(("assumed", text) for text in account.guesses),

@@ -62,6 +62,11 @@ class Gaps(NamedTuple):
     def refuses(self, functions: Array | None) -> bool:
         return self.choice == "refuse" or (self.choice is None and functions is None)
 
+    def require_usable(
+        self, curves: Array, functions: Array | None = None, corner: tuple[int, ...] = (0, 0)
+    ) -> None:
+        (whole_curves if self.refuses(functions) else refuse_infinite)(curves, corner)
+
     def predicts(self, n_sound: int) -> bool:
         """By default poor curves are masked, unless that would leave nothing."""
         return self.choice == "predict" or (self.choice is None and not n_sound)
@@ -84,10 +89,9 @@ def settle(
     A stretch that no site has follows the `usual` curves, if there are any. A part of a field
     begins at `corner`, and brings the whole field's `predictor`.
     """
+    gaps.require_usable(curves, functions, corner)
     if gaps.refuses(functions):
-        whole_curves(curves, corner)
         return Settled(curves)
-    refuse_infinite(curves, corner)
     states = site_states(curves, functions).ravel()
     if len(poor := np.flatnonzero(states == POOR)) == 0:
         return Settled(curves)

@@ -85,9 +85,11 @@ class Description:
             field_dim = dims[0]
         free = [dim for dim in dims if dim != field_dim]
         spare = tuple(dim for dim in free if dim not in self.field_dims)
-        if set(self.field_dims) <= set(free) and all(data.sizes[dim] == 1 for dim in spare):
+        if set(self.dims) & set(self.field_dims) <= set(free) and all(
+            data.sizes[dim] == 1 for dim in spare
+        ):
             return Axes(*self.field_dims, spare), field_dim
-        ours = [dim for dim in self.dims if dim != self.split_dim or len(dims) == 4]
+        ours = [dim for dim in self.dims if dim != self.split_dim or len(dims) == len(self.dims)]
         try:
             axes = find_axes(
                 data, self.curve.dim if self.curve.dim in dims else None, field_dim, False
@@ -96,7 +98,7 @@ class Description:
             if len(dims) != len(ours) or (data.indexes and not plain):
                 raise
             theirs: dict[Any, str] = dict(zip(ours, dims, strict=True))
-            row, col, curve = (theirs[dim] for dim in self.field_dims)
+            row, col, curve = (theirs.get(dim, dim) for dim in self.field_dims)
             return Axes(row, col, curve, ()), theirs.get(self.split_dim)
         if plain:
             row, col = sorted((axes.row, axes.col), key=dims.index)
@@ -109,7 +111,7 @@ class Description:
         if ours and theirs and not same_unit(ours, theirs):
             raise ValueError(f"the units differ: {ours} in the model, {theirs} in the data")
         axes, field_dim = self._axes_in(data)
-        n_cut = data.sizes[axes.row] * data.sizes[axes.col] - int(np.prod(self.sites.shape))
+        n_cut = data.sizes[axes.row] * data.sizes.get(axes.col, 1) - int(np.prod(self.sites.shape))
         data = self.sites.found_in(data.isel(dict.fromkeys(axes.spare, 0)), (axes.row, axes.col))
         return data, axes.curve, field_dim, n_cut
 

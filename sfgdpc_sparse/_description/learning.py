@@ -12,7 +12,9 @@ from .._curves.gaps import Gaps
 from .._curves.representation import Representation, basis_name, basis_size
 from .._input.axes import find_axes, orient
 from .._input.calendar import PERIODS, Calendar, extent_of
+from .._input.mesh import MESH_KEY
 from .._input.periods import FieldSpan, cut_into_fields
+from .._input.positions import positions_of
 from .._input.request import Preparation
 from .._input.subset import choose_sites
 from .curve import Curve
@@ -131,6 +133,8 @@ def learn(
         orient(data, axes),
         preparation.region,
         preparation.coarsen,
+        positions_of(data),
+        data.encoding.get(MESH_KEY),
     )
     description = Description(
         str(data.name or "reconstruction"),
@@ -142,7 +146,7 @@ def learn(
         split,
         field_labels(data, split, fields),
         np.arange(len(fields)),
-        None if weights is None else np.array(weights.transpose(*grid).values),
+        None if weights is None else np.array(weights.set_dims(grid).values),
         anomalies=bool(preparation.anomalies),
     )
     return data, description, fields

@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._conventions.types import Array
 from .._grid.lattice import Orientation
+from .._grid.points import Points, on_sphere
 from .._input import lookup
 from .._input.axes import axis_coordinate, geographic, planes
 from .._input.coordinates import (
@@ -18,6 +19,8 @@ from .._input.coordinates import (
     projection_of,
     same_projection,
 )
+from .._input.mesh import Mesh
+from .._input.positions import Positions, positions_of
 from .._input.subset import as_indexer
 
 
@@ -29,19 +32,26 @@ def _points(grid: xr.Dataset | xr.DataArray, dims: tuple[str, str]) -> Array | N
     sizes = {dim: grid.sizes[dim] for dim in dims}
     if not is_angle(north):
         return np.dstack([angle.variable.set_dims(sizes).values for angle in (north, east)])
-    return lookup.on_sphere(*(in_degrees(angle).set_dims(sizes).values for angle in (north, east)))
+    return on_sphere(*(in_degrees(angle).set_dims(sizes).values for angle in (north, east)))
 
 
 @dataclass(frozen=True)
 class Sites:
     """`grid` has the input's own coordinates on `dims`, in its order, and `orientation` leads from
-    there to the lattice. They are what `region` and `coarsen` left of the input."""
+    there to the lattice. They are what `region` and `coarsen` left of the input. Points form one
+    column; they have `positions` among those coordinates, and perhaps a `mesh`."""
 
     dims: tuple[str, str]
     grid: xr.Dataset
     orientation: Orientation
     region: Any = None
     coarsen: int = 1
+    positions: Positions | None = None
+    mesh: Mesh | None = None
+
+    @property
+    def points(self) -> Points | None:
+        return self.positions and self.positions.points()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,7 +62,7 @@ class Sites:
         order, count = (self.orientation.rows, self.orientation.cols)[axis], self.shape[axis]
         if size == count:
             return np.arange(size)
-        if self.region is None and -(-size // self.coarsen) == count:
+        if self.region is None and self.coarsen > 1 and -(-size // self.coarsen) == count:
             first = 0 if order[0] <= order[-1] else (size - 1) % self.coarsen
             return np.arange(first, size, self.coarsen)
         raise ValueError(
@@ -79,6 +89,13 @@ class Sites:
 
     def _places(self, data: xr.DataArray, dims: tuple[str, str]) -> dict[str, Array]:
         """For the data's dimension that holds our rows, and then for the one with our columns."""
+
+        if (ours := self.points) is not None:
+            if (theirs := positions_of(data)) is None:
+                return {dims[0]: self._by_position(0, data.sizes[dims[0]], dims[0])}
+            return {
+                dims[0]: lookup.places_of(ours, theirs.points(), "the data lacks the model's sites")
+            }
 
         def by_axes() -> dict[str, Array]:
             return {dim: self._along(axis, data, dim) for axis, dim in enumerate(dims)}
@@ -108,6 +125,9 @@ class Sites:
 
     def found_in(self, data: xr.DataArray, dims: tuple[str, str]) -> xr.DataArray:
         """The data at these sites, in their order and under their names. Nothing is read."""
+        if (dims[1] in data.dims) == (self.positions is not None):
+            kinds = ("points", "a grid") if self.positions else ("a grid", "points")
+            raise ValueError("the model is of {}, but the data is of {}".format(*kinds))
         ours, theirs = projection_of(self.grid.coords), projection_of(data.coords)
         on_a_map = ours and theirs and geographic(self.grid, "latitude") is None
         if on_a_map and not same_projection(ours, theirs):
@@ -117,7 +137,7 @@ class Sites:
             )
         places = self._places(data, dims)
         data = data.isel({dim: as_indexer(place) for dim, place in places.items()})
-        names = dict(zip(places, self.dims, strict=True))
+        names = dict(zip(places, self.dims, strict=False))
         known = {name: coord for name, coord in self.grid.coords.items() if coord.ndim}
         placed = {dim for coord in known.values() for dim in coord.dims}
         stale = [

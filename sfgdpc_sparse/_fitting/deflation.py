@@ -12,19 +12,17 @@ from .._grid.sheets import Sheets
 from .._grid.sites import as_site_grid, site_matrix, site_values, weighted
 from .._model.blocks import Block, Blocks, LocalBlocks, PerBlock
 from .._model.components import Fit
-from .._model.scale import Scale
+from .._model.scale import Scale, total_squares
 from .._model.scores import Moments
 from .._runtime.team import Team
 from .auto_spacing import probe_lines
+from .counting import NOTHING, gains_of, growth_ratios
 from .extraction import Extracted, Extractor, Stage
 from .monitor import Monitor, Progress, Store
 from .refit import refit
 from .selection import RadiusSearch
-from .settings import Settings
+from .settings import Settings, Sites
 from .state import Attempt
-
-# A fall in NMSE that is no more than rounding.
-_NOTHING = 1e-13
 
 
 def fit_components(
@@ -45,16 +43,21 @@ def fit_components(
         search = RadiusSearch(blocks, settings, scale.unit, team)
         taken = Extractor(blocks, scale, team)
         state, stages, rng = monitor.state, list[Stage](), np.random.default_rng(monitor.state.seed)
-        for number in range(settings.n_components or blocks.m):
+        errors, gains = (
+            [total_squares(blocks) / (blocks.n_sites * blocks.m)] if settings.counted else [],
+            None,
+        )
+        for number in range((settings.n_components or blocks.m) + bool(settings.counted)):
             if number == len(state.components):
                 state.components.append([Attempt() for _ in settings.radii])
             given, before = starts[number] if number < len(starts) else None, taken.nmse
             directions = rng.standard_normal((settings.n_starts - 1, blocks.m))
             fit, best = search.select(given, directions, number, monitor, before)
             assert best.candidate is not None
+            errors += [] if number else [fit.mse]
             candidates = [one.candidate for one in state.components[number] if one.candidate]
             taken.take(fit.scores.values, fit.coefficients, best.candidate, candidates)
-            if settings.share and number and before - taken.nmse <= _NOTHING:
+            if settings.share and number and before - taken.nmse <= NOTHING:
                 taken.put_back()
                 break
             # A fit that was stopped at its start has no origin, and is never replayed.
@@ -64,9 +67,28 @@ def fit_components(
                 stages.append(Stage(methods, *solved, np.eye(1), [fit.coefficients]))
             if monitor.stopped or (settings.share and taken.nmse <= 1 - settings.share):
                 break
-        if settings.refit and len(taken.components) > 1 and not monitor.stopped:
-            stages = [refit(search, taken, settings, monitor)]
-    return Extracted(taken.components, np.array(taken.signs), scale, stages), taken.scores
+            if settings.counted and taken.nmse <= NOTHING * scale.first_nmse:
+                break
+        if (
+            settings.refit
+            and (settings.counted or len(taken.components) > 1)
+            and not monitor.stopped
+        ):
+            deflated = [taken.put_back() for _ in list(taken.components)][::-1]
+            choices = [(deflated[:1], stages[:1])]
+            for count in range(2 if settings.counted else len(deflated), len(deflated) + 1):
+                together, stage, mse = refit(
+                    search, deflated[:count], taken.nmse, settings, monitor
+                )
+                choices.append((together, [stage]))
+                errors.append(mse)
+            gains = gains_of(errors, settings.counted) if settings.counted else None
+            parts, stages = choices[-1 if gains is None else int(growth_ratios(gains).argmax())]
+            for part in parts:
+                taken.take(*part)
+        elif settings.counted and len(taken.components) > settings.counted:  # it was stopped
+            taken.put_back()
+    return Extracted(taken.components, np.array(taken.signs), scale, stages, gains), taken.scores
 
 
 def fit_field(
@@ -77,21 +99,27 @@ def fit_field(
     store: Store | None = None,
     callback: Callable[[Progress], Any] | None = None,
     init: Any = None,
-    table: Array | None = None,
+    sites: Sites = None,
 ) -> Fit:
-    """For a grid of curves or a stack of those; with a `table`, the grid is one column."""
+    """For a grid of curves or a stack of those; with `sites`, one column in their fitted order."""
     data, kept = site_matrix(values, stack=True)
-    settings = settings.for_field(kept.shape, data.shape[1], table)
+    settings = settings.for_field(kept.shape, data.shape[1], sites)
     weights = None if weights is None else as_site_grid("weights", weights, kept)
     spacing = settings.spacing_for(probe_lines(values[0] if values.ndim == 4 else values))
-    lattice = weighted(settings.lattice(kept, spacing, table), weights)
+    lattice = weighted(settings.lattice(kept, spacing, sites), weights)
     starts, sheets = _starting_scores(init, kept, settings), Sheets(lattice)
     blocks = LocalBlocks(Block(sheets, data := sheets.pack(data)))
     found, scores = fit_components(blocks, settings, other_metric, store, callback, starts)
     components = found.with_scores(sheets.unpack(np.column_stack([one.parts[0] for one in scores])))
     site_mse, scale = sheets.unpack(found.scale.site_mse(data)), found.scale
     return Fit(
-        lattice, components, scale.column_weights, site_mse, settings.given, site_weights=weights
+        lattice,
+        components,
+        scale.column_weights,
+        site_mse,
+        settings.given,
+        site_weights=weights,
+        gains=found.gains,
     )
 
 

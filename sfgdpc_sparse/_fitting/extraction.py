@@ -17,6 +17,9 @@ from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
 from .._solvers.choice import Method
 
+# A component's scores and working coefficients, its chosen candidate, and all of those.
+Taken = tuple[PerBlock, Array, Candidate, list[Candidate]]
+
 
 class Stage(NamedTuple):
     """Components that were fitted together, to what the stages before them left.
@@ -43,6 +46,7 @@ class Extracted:
     signs: Array
     scale: Scale
     stages: list[Stage]
+    gains: Array | None
 
     def with_scores(self, scores: Array) -> list[Component]:
         """For (N, p) scores."""
@@ -90,7 +94,9 @@ class Extractor:
         self.scores.append(scores)
         self.coefficients.append(working)
 
-    def put_back(self) -> None:
-        """Undo the last `take`."""
-        del self.components[-1], self.signs[-1]
-        take_out(self._blocks, self._scale, self.scores.pop(), -self.coefficients.pop(), self._team)
+    def put_back(self) -> Taken:
+        """Undo the last `take`, and give its arguments."""
+        part, scores, working = self.components.pop(), self.scores.pop(), self.coefficients.pop()
+        del self.signs[-1]
+        take_out(self._blocks, self._scale, scores, -working, self._team)
+        return scores, working, part.chosen, part.candidates

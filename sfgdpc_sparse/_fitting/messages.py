@@ -7,6 +7,7 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._model.components import Candidate
+from .counting import CLEAR_RATIO, growth_ratios
 from .settings import Settings
 
 _MOST_NAMED = 40
@@ -32,12 +33,13 @@ def convergence_message(stopped: list[str], settings: Settings) -> str:
 
 
 def shortfalls(
-    nmse: Array, constant: bool, histories: Iterable[Any], settings: Settings
+    nmse: Array, constant: bool, histories: Iterable[Any], gains: Array | None, settings: Settings
 ) -> list[str]:
     """`nmse` is that after each component, and `histories` are all the candidates'."""
     reasons = (
         _unreached_share(nmse[-1], constant, settings),
         _cancellation(nmse, settings),
+        _unclear_count(gains),
         _setback(histories, nmse[-1], settings),
     )
     return list(filter(None, reasons))
@@ -75,4 +77,13 @@ def _setback(histories: Iterable[Any], nmse: float, settings: Settings) -> str:
     return (
         "an update raised the error: the field is too smooth for its scores to be found in double "
         "precision, and solvers may disagree. A ridge, such as 1e-6, cures that"
+    )
+
+
+def _unclear_count(gains: Array | None) -> str:
+    if gains is None or not len(gains) or not (ratio := growth_ratios(gains).max()) < CLEAR_RATIO:
+        return ""
+    return (
+        f"the data shows no clear count of components: the best ratio of one's gain to the next "
+        f"one's is only {ratio:.2f}. Choose n_components by the error that you can accept"
     )

@@ -17,7 +17,7 @@ from .._model.principal import principal_directions
 from .._model.scores import Scores
 from .._runtime.native_threads import blas_threads
 from .alternation import Loop, relative_change
-from .extraction import Extractor, Stage
+from .extraction import Stage, Taken
 from .monitor import Monitor, Progress
 from .ordering import arranged
 from .selection import RadiusSearch
@@ -126,33 +126,41 @@ def _together(
     )
 
 
-def refit(search: RadiusSearch, taken: Extractor, settings: Settings, monitor: Monitor) -> Stage:
-    """Replace the components that were `taken` by ones that are fitted together."""
-    before, maps, working = list(taken.components), list(taken.scores), list(taken.coefficients)
-    while taken.components:
-        taken.put_back()
-    blocks, radii = search.blocks, [part.chosen.radius for part in before]
+def refit(
+    search: RadiusSearch,
+    deflated: list[Taken],
+    first_nmse: float,
+    settings: Settings,
+    monitor: Monitor,
+) -> tuple[list[Taken], Stage, float]:
+    """Components that are fitted together, in place of the `deflated` ones, which have been put
+    back; how to replay them; and their mean squared error."""
+    maps, working, chosen, _ = zip(*deflated, strict=True)
+    blocks, radii = search.blocks, [candidate.radius for candidate in chosen]
     intercept = np.sum([part[-1] for part in working], axis=0)
     joint = np.vstack([*(part[:-1] for part in working), intercept])
 
     def describe(objective: Objective, descent: Descent) -> Progress:
-        nmse = taken.nmse * descent.losses[-1] * objective.size / (objective.total_squares or 1)
+        nmse = first_nmse * descent.losses[-1] * objective.size / (objective.total_squares or 1)
         on_sample = objective.blocks is not blocks
         return Progress(
             0, max(radii), descent.n_updates, nmse, descent.gain, settings.tol, on_sample
         )
 
-    attempts = monitor.state.refits = monitor.state.refits or [Attempt(), Attempt()]
-    loops = [Loop(attempts, place, settings.tol, monitor, describe) for place in (0, 1)]
+    attempts, first = monitor.state.refits, 2 * (len(deflated) - 2) if settings.counted else 0
+    attempts += [Attempt() for _ in range(first + 2 - len(attempts))]
+    loops = [Loop(attempts, first + place, settings.tol, monitor, describe) for place in (0, 1)]
     with blas_threads(1):
         objectives = search.joint_objectives(radii)
-        deflated = Scores.of(blocks, blocks.keep(_side_by_side, *maps))
-        fit, origin, moments = _together(objectives, deflated, joint, loops, settings.max_iter)
+        start = Scores.of(blocks, blocks.keep(_side_by_side, *maps))
+        fit, origin, moments = _together(objectives, start, joint, loops, settings.max_iter)
         methods, degrees = objectives[0].methods, blocks.n_sites - 1
         covariance = np.sum(blocks.gather(_products, fit.scores.values), axis=0) / degrees
         widths, penalty = tuple(method.n_slots for method in methods), settings.ridge * degrees
         mixing, order, parts = arranged(fit.sums, fit.coefficients, widths, covariance, penalty)
-    for shares, number, coefficients in zip(mixing.T, order, parts, strict=True):
-        scores = blocks.keep(_mixed, fit.scores.values, shares)
-        taken.take(scores, coefficients, before[number].chosen, before[number].candidates)
-    return Stage(methods, origin, moments, mixing, parts)
+    pairs = zip(mixing.T, order, parts, strict=True)
+    together = [
+        (blocks.keep(_mixed, fit.scores.values, shares), part, *deflated[number][2:])
+        for shares, number, part in pairs
+    ]
+    return together, Stage(methods, origin, moments, mixing, parts), fit.mse

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Container
 from dataclasses import dataclass, replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from .._conventions import checks
 from .._conventions.types import Array
 from .._grid.lattice import BOUNDARIES, Lattice, check_spacing, table_radius
+from .._grid.points import PlacedSites, Points, fitted_order
 from .._runtime import memory
 from .._solvers.choice import SOLVERS
 from .auto_spacing import auto_spacing
@@ -38,14 +39,21 @@ DEFAULTS: dict[str, Any] = {
     "ridge": 0.0,
     "gaps": None,
     "refit": False,
+    "max_components": 5,
 }
 # m components of radius 0 rebuild a field exactly, so a count far beyond that is a mistake.
 _MOST_SPARE_COMPONENTS, _MOST_STARTS = 100, 10_000
 CRITERIA = ("bic", "aic", "loo", "bng")
+# What stands in for a grid: a table of neighbours, or points.
+Sites = Array | Points | None
 GAPS = ("predict", "mask", "refuse")
 PRESETS: dict[str, dict[str, Any]] = {
     "fine": {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
 }
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value.lower() == "auto"
 
 
 def with_preset(name: Any, given: dict[str, Any]) -> dict[str, Any]:
@@ -53,10 +61,25 @@ def with_preset(name: Any, given: dict[str, Any]) -> dict[str, Any]:
     return given if name is None else PRESETS[checks.one_of("preset", name, tuple(PRESETS))] | given
 
 
-def refuse_grid_options(given: dict[str, Any]) -> None:
-    for name in ("radius", "spacing", "boundary", "periodic"):
-        if not np.all(np.asarray(given[name], object) == DEFAULTS[name]):
-            raise ValueError(f"{name} is for grids, and cannot be used with a table of sites")
+def refuse_grid_options(given: dict[str, Any], sites: Sites) -> None:
+    """Points have the edges of "clamp" anyway."""
+    points = isinstance(sites, Points)
+    for name in (
+        ("boundary", "periodic") if points else ("radius", "spacing", "boundary", "periodic")
+    ):
+        usual = np.all(np.asarray(given[name], object) == DEFAULTS[name])
+        if not (usual or (points and str(given[name]).lower() == "clamp")):
+            kind = "points" if points else "a table of sites"
+            raise ValueError(f"{name} is for grids, and cannot be used with {kind}")
+
+
+def point_spacing(value: Any) -> float:
+    """Points fall into no sheets, so a wider window would save no time, and "auto" is 1."""
+    if _is_auto(value):
+        return 1.0
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"on points, spacing must be one positive number, not {value!r}")
+    return float(value)
 
 
 def _storable(value: Any) -> Any:
@@ -64,16 +87,20 @@ def _storable(value: Any) -> Any:
 
 
 def _spacing(value: Any) -> tuple[int, int] | None:
-    if isinstance(value, str) and value.lower() == "auto":
+    if _is_auto(value):
         return None
+    if isinstance(value, float | np.floating) and 0 < value < math.inf:
+        return 1, 1  # `for_field` refuses it on a grid
     return checks.spacing_pair(value, or_auto=True)
 
 
 def _components(value: Any) -> tuple[int | None, float | None]:
-    if isinstance(value, float | np.floating):
-        if not 0 < value < 1:
+    if _is_auto(value):
+        return None, None
+    if isinstance(value, float | np.floating | str):
+        if isinstance(value, str) or not 0 < value < 1:
             raise ValueError(
-                f"n_components must be a whole number or a share in (0, 1), not {value}"
+                f"n_components must be a whole number or a share in (0, 1), or 'auto', not {value}"
             )
         return None, float(value)
     return checks.whole_number("n_components", value, 1), None
@@ -83,7 +110,8 @@ def _components(value: Any) -> tuple[int | None, float | None]:
 class Settings:
     """With a `share` of variance to reach, `n_components` is a limit, which `for_field` sets.
 
-    A `spacing` of None is left to the data.
+    So it is if the components are `counted`, which says up to how many; else that is 0.
+    A `spacing` of None is left to the data. On points, `stretch` is the spacing that was given.
     """
 
     given: dict[str, Any]
@@ -107,25 +135,33 @@ class Settings:
     ridge: float
     gaps: str | None
     refit: bool
+    counted: int
     table_width: int | None = None
+    stretch: float | None = None
 
     def as_json(self, without: Container[str] = ()) -> str:
         params = {name: value for name, value in self.given.items() if name not in without}
         return json.dumps(params, sort_keys=True, default=_storable)
 
-    def for_field(self, shape: tuple[int, ...], m: int, table: Array | None = None) -> Self:
+    def for_field(self, shape: tuple[int, ...], m: int, sites: Sites = None) -> Self:
         """Refuse, before any work, what a grid of this shape with m coefficients cannot bear."""
-        if (count := self.n_components or m) > m + _MOST_SPARE_COMPONENTS:
+        most = min(self.counted, max(1, m - 2))  # m components leave nothing, whatever the field
+        if (count := self.n_components or most or m) > m + _MOST_SPARE_COMPONENTS:
             raise ValueError(
                 f"n_components is {count}, but {m} components already rebuild curves of {m} values"
             )
-        sized = replace(self, n_components=count)
-        if table is not None:
-            refuse_grid_options(self.given)
-            radius = table_radius(table.shape[1])
-            sized = replace(sized, radii=range(radius, radius + 1), table_width=table.shape[1])
+        sized = replace(self, n_components=count, counted=most)
+        if sites is not None:
+            refuse_grid_options(self.given, sites)
+        if isinstance(sites, Points):
+            sized = replace(sized, spacing=(1, 1), stretch=point_spacing(self.given["spacing"]))
+        elif sites is not None:
+            radius = table_radius(sites.shape[1])
+            sized = replace(sized, radii=range(radius, radius + 1), table_width=sites.shape[1])
+        elif self.spacing:
+            checks.spacing_pair(self.given["spacing"], or_auto=True)
         sized.require_sites(math.prod(shape))
-        check_spacing(self.spacing or (1, 1), shape[-2:], self.periodic)
+        check_spacing(sized.spacing or (1, 1), shape[-2:], self.periodic)
         n_slots = (2 * sized.radii[-1] + 1) ** 2  # their products are the least that a fit holds
         memory.require(16 * n_slots**2, f"{self._radius_name} {self.radii[-1]}", "a smaller radius")
         return sized
@@ -144,8 +180,13 @@ class Settings:
         """For a field's `probe_lines`."""
         return self.spacing or auto_spacing(lines, self.radii[-1], self.periodic, self.standardize)
 
-    def lattice(self, kept: Array, spacing: tuple[int, int], table: Array | None = None) -> Lattice:
-        return Lattice(kept, self.boundary, self.periodic, spacing=spacing, table=table)
+    def lattice(self, kept: Array, spacing: tuple[int, int], sites: Sites = None) -> Lattice:
+        """Points are `kept` in their `fitted_order`."""
+        if isinstance(sites, Points):
+            return Lattice(
+                kept, places=PlacedSites.spaced(sites, fitted_order(sites), kept, self.stretch or 1)
+            )
+        return Lattice(kept, self.boundary, self.periodic, spacing=spacing, table=sites)
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> Self:
@@ -157,7 +198,7 @@ class Settings:
             radii = range(checks.whole_number("max_radius", given["max_radius"], 0) + 1)
         else:
             radii = range(radius := checks.whole_number("radius", given["radius"], 0), radius + 1)
-        seed = given["random_state"]
+        seed, counted = given["random_state"], _is_auto(given["n_components"])
         rng = checks.generator(seed)
         if seed is not None and not isinstance(seed, Integral):
             seed = int(rng.integers(2**63))  # a number can be saved, and sent to workers
@@ -181,5 +222,6 @@ class Settings:
             spacing=_spacing(given["spacing"]),
             ridge=checks.ridge(given["ridge"]),
             gaps=None if given["gaps"] is None else checks.one_of("gaps", given["gaps"], GAPS),
-            refit=checks.switch("refit", given["refit"]),
+            refit=checks.switch("refit", given["refit"]) or counted,
+            counted=counted * checks.whole_number("max_components", given["max_components"], 1),
         )

@@ -148,7 +148,7 @@ class Attempt:
 @dataclass(eq=False)
 class FitState:
     """For each component that has been begun, an attempt at each candidate radius; then
-    the refit's attempts, on the whole field and on its sample.
+    each refit's attempts, on the whole field and on its sample.
 
     An attempt is only ever replaced whole, so the state can be saved while threads work on it.
     """

@@ -1,12 +1,14 @@
 """The sites of a fit: which are kept, which way they run, their edges and their weights."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from .._conventions.types import Array
+from .points import PlacedSites
 
 BOUNDARIES = ("compact", "clamp", "self")
 # A program may use one spacing below this for all its grids, however small some are.
@@ -41,8 +43,8 @@ class Lattice:
     """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1.
 
     `spacing` multiplies the window's row and column offsets. With a leading axis in `kept`, it is
-    a stack of fields, which no window joins. If the windows are given as a `table`, the sites form
-    one column.
+    a stack of fields, which no window joins. Sites with a `table` of windows, or with `places`,
+    are *listed*: they form one column.
     """
 
     kept: Array
@@ -51,6 +53,7 @@ class Lattice:
     weights: Array = field(default_factory=lambda: np.empty(0))
     spacing: tuple[int, int] = (1, 1)
     table: Array | None = None
+    places: PlacedSites | None = None
 
     def __post_init__(self) -> None:
         _check_ring(self.periodic, self.spacing, self.shape[1])
@@ -63,9 +66,27 @@ class Lattice:
     def n_sites(self) -> int:
         return int(np.count_nonzero(self.kept))
 
+    @property
+    def listed(self) -> bool:
+        return self.table is not None or self.places is not None
+
+    def to_state(self) -> dict[str, Any]:
+        """Arrays and public classes, for a pickle. Its format includes the keys."""
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {"places": self.places and self.places.to_state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        places: Any = {"places": state.get("places") and PlacedSites(*state["places"])}
+        return cls(**state | places)
+
     def __str__(self) -> str:
-        if self.table is not None:
-            return f"a table of {self.n_sites} sites"
+        if self.listed:
+            return (
+                f"a table of {self.n_sites} sites"
+                if self.places is None
+                else f"{self.n_sites} points"
+            )
         return f"a {self.shape[0]}×{self.shape[1]} grid"
 
     def radius_of(self, n_slots: int) -> int:
@@ -102,6 +123,10 @@ class Orientation:
     @classmethod
     def unchanged(cls, shape: tuple[int, ...]) -> "Orientation":
         return cls(np.arange(shape[0]), np.arange(shape[1]))
+
+    @classmethod
+    def of_list(cls, order: Array) -> "Orientation":
+        return cls(order, np.zeros(1, int))
 
     @property
     def inverse(self) -> "Orientation":

@@ -14,8 +14,8 @@ from .._conventions.types import Array
 from .._runtime.derived import Deriving
 from .._runtime.team import Team
 from .lattice import Lattice
-from .neighbourhood import Neighbourhood, shared_neighbourhood
-from .table import Windows, given_windows, joint_windows
+from .neighbourhood import Neighbourhood, design_offsets, shared_neighbourhood
+from .table import Table, Windows, given_windows, joint_windows
 
 _Result = TypeVar("_Result")
 Label = tuple[int, ...]
@@ -82,10 +82,13 @@ def _windows(group: SheetGroup, radii: tuple[int, ...]) -> Windows:
     lattice, radius = group.lattice, radii[0]
     if len(radii) > 1:
         return joint_windows([group.windows((radius,)) for radius in radii])
+    if radius and lattice.places is not None:
+        return Table(lattice, radius, lattice.places.table(lattice.kept, design_offsets(radius)))
     if radius and lattice.table is not None:
         return given_windows(lattice)
-    shared = not group.varied and lattice.table is None
-    return shared_neighbourhood(lattice, radius) if shared else Neighbourhood(lattice, radius)
+    return (Neighbourhood if group.varied or lattice.listed else shared_neighbourhood)(
+        lattice, radius
+    )
 
 
 class Sheets:

@@ -8,12 +8,14 @@ import numpy as np
 from .._conventions import checks
 from .._conventions.types import Array
 from .._runtime import memory
-from .lattice import Lattice
+from .lattice import Lattice, Orientation
 
 
 def _first(flags: Any, corner: tuple[int, ...] = (0, 0)) -> str:
     *field, row, col = np.argwhere(flags)[0]
     where = f"field {field[0]}, " if field else ""
+    if flags.shape[-1] == 1 and not corner[1]:
+        return f"({where}site {row + corner[0]})"
     return f"({where}row {row + corner[0]}, column {col + corner[1]})"
 
 
@@ -180,10 +182,24 @@ def weighted_by_field(lattice: Lattice, weights: Any) -> Lattice:
 
 
 def as_column(X: Any) -> Array:
-    """Curves at the sites of a table, as a grid of one column."""
+    """Curves at listed sites, as a grid of one column."""
     values = checks.real_array("X", X)
     if values.ndim not in (2, 3):
         raise ValueError(
             f"with sites, X must have shape (N, m) or (fields, N, m), not {values.shape}"
         )
     return as_grid(values[..., None, :], stack=True)
+
+
+def listed_maps(name: str, maps: Any, kept: Any, order: Orientation) -> Array | None:
+    """Maps of the listed sites, or of the `kept` among them, as columns in the fitted order."""
+    if maps is None:
+        return None
+    values, kept = checks.real_array(name, maps), kept[..., 0]
+    if values.shape == (kept.sum(),) and values.shape != kept.shape[-1:]:
+        values = Lattice(kept).to_grid(values.astype(float))
+    if values.shape[-1:] != kept.shape[-1:]:
+        raise ValueError(
+            f"{name} must have the {kept.shape[-1]} sites, not the shape {values.shape}"
+        )
+    return order.apply(values[..., None], values.ndim - 1)

@@ -12,9 +12,12 @@ import xarray as xr
 from .._conventions.exceptions import note
 from .._conventions.types import Array
 from .._runtime.netcdf_lock import opening_lock
-from .coordinates import declared_axis, holds_dates, is_time, named_axis
+from .coordinates import declared_axis, holds_dates, is_time, named_axis, not_horizontal
+from .mesh import MESH_KEY
+from .mesh_sources import unwrapped, with_grid, with_sites_of
 from .missing import ENCODING_KEY, Validity, removal_messages
 from .opening import open_groups
+from .positions import positions_of
 from .times import MIDDLE, bounds_name, with_dates
 from .variables import choose_variable, without_repeated_positions
 
@@ -80,18 +83,35 @@ def _with_what_its_file_says(data: xr.DataArray) -> xr.DataArray:
     return data
 
 
-def as_labelled(data: Any) -> xr.DataArray:
+def _with_its_files_mesh(data: xr.DataArray) -> xr.DataArray:
+    sources = (array.encoding.get("source") for array in (data, *data.coords.values()))
+    listed = positions_of(data) or any(not_horizontal(data[dim]) == "a mesh's" for dim in data.dims)
+    if MESH_KEY in data.encoding or not listed or not (source := next(filter(None, sources), None)):
+        return data
+    with opening_lock, contextlib.ExitStack() as files, contextlib.suppress(OSError, ValueError):
+        groups = [files.enter_context(one) for one in open_groups(Path(source)).values()]
+        return with_sites_of(data, groups[0])
+    return data
+
+
+def as_labelled(data: Any, grid: Any = None) -> xr.DataArray:
+    data, own_grid = unwrapped(data)
     if isinstance(data, netCDF4.Variable):
-        return _from_netcdf_variable(data)
-    if isinstance(data, xr.Dataset):
+        data = _from_netcdf_variable(data)
+    elif isinstance(data, xr.Dataset):
         names = ", ".join(map(str, data.data_vars))
         raise TypeError(f"pass one variable of the Dataset, as dataset[name]; it has {names}")
-    if not isinstance(data, xr.DataArray):
+    elif not isinstance(data, xr.DataArray):
         raise TypeError(f"expected an xarray.DataArray, not {type(data).__name__}; see SFGDPC")
     validity = Validity.of(data)
+    if stacked := [
+        dim for dim in data.dims if dim in data.indexes and data.indexes[dim].nlevels > 1
+    ]:
+        data = data.reset_index(stacked)
     data = _with_what_its_file_says(with_dates(without_repeated_positions(data))).copy(deep=False)
     data.encoding[ENCODING_KEY] = validity
-    return data
+    grid = own_grid if grid is None else grid
+    return _with_its_files_mesh(data) if grid is None else with_grid(data, grid)
 
 
 def require_curve_last(data: xr.DataArray) -> None:
@@ -108,7 +128,7 @@ def plain_values(labelled: Any) -> Array:
     data = _from_netcdf_variable(labelled) if isinstance(labelled, netCDF4.Variable) else labelled
     if not isinstance(data, xr.DataArray):
         return labelled
-    if data.ndim >= 3:
+    if data.ndim >= 3 and not positions_of(data):
         require_curve_last(data)
     values, removed = Validity.of(data).apply(data.values)
     for message in removal_messages([removed]):

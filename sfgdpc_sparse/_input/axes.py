@@ -7,6 +7,7 @@ import xarray as xr
 
 from .._conventions.types import Array
 from .._grid.lattice import Orientation
+from .._grid.points import fitted_order
 from .coordinates import (
     declared_axis,
     geographic_role,
@@ -16,16 +17,26 @@ from .coordinates import (
     named_axis,
     not_horizontal,
 )
+from .positions import COLUMN, positions_of
+
+_NO_POSITIONS = (
+    "A mesh or a table of stations needs the positions of its sites: as coordinates, or from a "
+    "second file with grid= (--grid FILE)"
+)
 
 
 @dataclass(frozen=True)
 class Axes:
-    """`spare` dimensions have length one and mean nothing to the fit."""
+    """`spare` dimensions have length one and mean nothing to the fit. Points have no `col`."""
 
     row: str
     col: str
     curve: str
     spare: tuple[str, ...]
+
+    @property
+    def grid(self) -> tuple[str, ...]:
+        return (self.row,) if self.col == COLUMN else (self.row, self.col)
 
 
 def _describe(data: xr.DataArray, dims: list[str]) -> str:
@@ -57,17 +68,13 @@ def axis_coordinate(data: xr.DataArray | xr.Dataset, dim: str) -> xr.DataArray |
 
 
 def _grid_dims(data: xr.DataArray, free: list[str], curve_given: bool) -> tuple[str, str]:
-    latitude, longitude = geographic(data, "latitude"), geographic(data, "longitude")
-    if (
-        latitude is not None
-        and longitude is not None
-        and latitude.ndim == 1
-        and latitude.dims == longitude.dims
-    ):
-        raise ValueError(
-            f"{latitude.name} and {longitude.name} both run along {latitude.dims[0]!r}: this is a "
-            "table of stations, not a grid. Interpolate it to a regular grid first"
-        )
+    latitude = geographic(data, "latitude")
+    if positions := positions_of(data):
+        if positions.dim not in free:
+            raise ValueError(
+                f"{positions.dim!r} holds the sites, so it cannot be the curve or the split"
+            )
+        return positions.dim, COLUMN
     barred = {dim: kind for dim in free if (kind := not_horizontal(data[dim]))}
     if "width" in free and "height" in barred and not data["height"].attrs:  # as of a picture
         del barred["height"]
@@ -93,7 +100,7 @@ def _grid_dims(data: xr.DataArray, free: list[str], curve_given: bool) -> tuple[
         return others[0], others[1]
     dims = list(map(str, data.dims))
     if data.ndim < 3:
-        stations = "" if {"Y", "X"} & set(found) else " A table of stations is not a grid."
+        stations = "" if {"Y", "X"} & set(found) else f" {_NO_POSITIONS}"
         raise ValueError(
             f"{data.name or 'the data'} has only the dimensions {_describe(data, dims)}; "
             f"it needs two for the grid and one for the curve.{stations}"
@@ -101,8 +108,7 @@ def _grid_dims(data: xr.DataArray, free: list[str], curve_given: bool) -> tuple[
     if barred and len(others) < 2:
         kinds = " and ".join(f"{dim} is {kind}" for dim, kind in barred.items())
         raise ValueError(
-            f"the dimensions {_describe(data, dims)} hold no map: {kinds}. A mesh, a section or a "
-            "table of stations is not a grid; interpolate it to one first"
+            f"the dimensions {_describe(data, dims)} hold no map: {kinds}. {_NO_POSITIONS}"
         )
     curve = None if curve_given else _curve_that_leaves_a_grid(data, free)
     raise ValueError(
@@ -151,9 +157,8 @@ def find_axes(
         each = " ".join([f"--split {extra[0]}", *picks[1:]])
         raise ValueError(
             f"there is an extra dimension, {_describe(data, extra)}, beside the grid "
-            f"({row}, {col}) and the curve ({curve_dim}). Pick one index ({' '.join(picks)})"
-            + f", or fit each ({each})"
-            * may_split
+            f"({row if col == COLUMN else f'{row}, {col}'}) and the curve ({curve_dim}). "
+            f"Pick one index ({' '.join(picks)})" + f", or fit each ({each})" * may_split
         )
     return Axes(row, col, curve_dim, tuple(rest))
 
@@ -183,6 +188,8 @@ def ascending_order(coordinate: xr.DataArray, wraps: bool) -> Array:
 
 def orient(data: xr.DataArray, axes: Axes) -> Orientation:
     """Both coordinates ascending; a dimension without numbers stays as it is stored."""
+    if axes.col == COLUMN and (positions := positions_of(data)):
+        return Orientation.of_list(fitted_order(positions.points()))
     orders = []
     for dim in (axes.row, axes.col):
         coordinate = axis_coordinate(data, dim)

@@ -7,11 +7,15 @@ import xarray as xr
 
 from .._conventions import checks
 from .._conventions.types import Array
+from .._grid.points import on_sphere
 from .._runtime.installed import import_extra
 from .axes import Axes, ascending_order, axis_coordinate, geographic, planes
 from .coordinates import geographic_role, in_degrees, is_angle, projection_of
-from .lookup import on_sphere
+from .lookup import places_of
+from .mesh import MESH_KEY
+from .mesh_sources import unwrapped
 from .missing import numbers_in
+from .positions import positions_of
 
 _METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
 _METRES |= {"ft": 0.3048, "feet": 0.3048, "foot": 0.3048}
@@ -21,12 +25,24 @@ _RADIANS = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6}
 
 def given_weights(data: xr.DataArray, axes: Axes, weights: Any) -> xr.Variable:
     """Labelled weights are matched by their coordinates; others must be in the stored order."""
-    sizes = {dim: data.sizes[dim] for dim in (axes.row, axes.col)}
+    sizes, weights = {dim: data.sizes[dim] for dim in axes.grid}, unwrapped(weights)[0]
+    if (
+        isinstance(weights, xr.DataArray)
+        and (ours := positions_of(data))
+        and (theirs := positions_of(weights))
+    ):
+        places = places_of(ours.points(), theirs.points(), "weights lacks the data's sites")
+        weights = weights.isel({theirs.dim: places}).values
     if not isinstance(weights, xr.DataArray):
         values = checks.real_array("weights", weights)
+        values = values.squeeze() if len(sizes) == 1 else values
         if values.shape not in (tuple(sizes.values()), (sizes[axes.row], 1)):
             raise ValueError(f"weights must have the grid's shape {sizes}, not {values.shape}")
         return xr.Variable(list(sizes), np.broadcast_to(values, tuple(sizes.values())))
+    if len(sizes) == 1 and weights.ndim == 1:  # a model's grid file has its own name for the sites
+        weights = (
+            weights.rename({weights.dims[0]: axes.row}) if axes.row not in weights.dims else weights
+        )
     try:
         weights = weights.squeeze([dim for dim in weights.dims if dim not in sizes])
         labels = {dim: data[dim].values for dim in weights.indexes if dim in data.indexes}
@@ -114,6 +130,13 @@ def area_weights(data: xr.DataArray, axes: Axes) -> xr.Variable:
     A row at a pole would weigh nothing, yet stands for the cap half a step wide, so it gets that
     cap's area on the same scale.
     """
+    if len(axes.grid) == 1:
+        if (areas := (mesh := data.encoding.get(MESH_KEY)) and mesh.areas()) is None:
+            raise ValueError(
+                "area weights on points need a mesh's cells; "
+                "give their areas as weights (--weights FILE)"
+            )
+        return xr.Variable(axes.row, areas)
     latitude = axis_coordinate(data, axes.row)
     if latitude is None or not is_angle(latitude):
         north, east = geographic(data, "latitude"), geographic(data, "longitude")

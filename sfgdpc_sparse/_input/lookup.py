@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._conventions.types import Array
+from .._grid.points import Points, in_space
 
 ABSENT = -1
 # Coordinates that differ by less than this share of their step are the same.
@@ -51,11 +52,6 @@ def labels_in(wanted: Array, given: Array) -> Array:
     return np.array([places.get(label, ABSENT) for label in wanted.tolist()])
 
 
-def on_sphere(latitude: Array, longitude: Array) -> Array:
-    north, east = np.deg2rad(np.broadcast_arrays(latitude, longitude), dtype=float)
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
-
-
 def misplaced(wanted: Array, given: Array) -> Array:
     """For two (rows, columns, axes) grids of points: where they are not the same."""
     sides = [np.linalg.norm(np.diff(wanted, axis=axis), axis=2) for axis in (0, 1)]
@@ -79,3 +75,50 @@ def lines_in(wanted: Array, given: Array) -> tuple[Array, Array]:
         return votes[np.arange(len(votes)), support.argmax(axis=1)]
 
     return along(wanted, 0), along(wanted.swapaxes(0, 1), 1)
+
+
+def misplaced_points(wanted: Array, given: Array) -> Array:
+    """The same for two (sites, axes) lists."""
+    known = wanted[np.isfinite(wanted).all(axis=1)]
+    if not (
+        apart := np.linalg.norm(wanted - given, axis=1) > 4e-7 * np.abs(known).max(initial=0)
+    ).any():
+        return apart
+    steps = KDTree(known, balanced_tree=False).query(wanted[apart], [2])[0][:, 0]
+    apart[apart] = np.linalg.norm(wanted[apart] - given[apart], axis=1) > ROUNDING * steps
+    return apart
+
+
+def points_in(wanted: Points, given: Points) -> Array:
+    """Where each wanted site stands among the given ones, or ABSENT."""
+    if all(
+        np.array_equal(*pair, equal_nan=True) for pair in ((wanted.x, given.x), (wanted.y, given.y))
+    ):
+        return np.arange(len(wanted))
+    # At a pole, only their longitudes tell sites apart.
+    ours, theirs = (
+        np.column_stack(
+            [in_space(one), 1e-8 * one.spherical * np.cos(np.deg2rad(one.x[:, None] + [0, 90]))]
+        )
+        for one in (wanted, given)
+    )
+    placed, known = (np.isfinite(space).all(axis=1) for space in (ours, theirs))
+    places, lost = np.full(len(ours), ABSENT), np.flatnonzero(~known)[: (~placed).sum()]
+    distances, nearest = KDTree(theirs[known], balanced_tree=False).query(ours[placed], 2)
+    if (twins := (distances[:, 1] == 0)).any():
+        site = np.flatnonzero(placed)[twins.argmax()]
+        raise ValueError(f"two sites are at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g}); keep one")
+    places[placed] = np.flatnonzero(known)[nearest[:, 0]]
+    places[placed & misplaced_points(ours, theirs[places])] = ABSENT
+    places[np.flatnonzero(~placed)[: len(lost)]] = lost
+    return places
+
+
+def places_of(wanted: Points, given: Points, what: str) -> Array:
+    """`points_in`, with an error that begins with `what` if a site is absent."""
+    if wanted.spherical != given.spherical:
+        raise ValueError(f"{what}: one is on the globe, and the other in a plane")
+    if ((places := points_in(wanted, given)) == ABSENT).any():
+        site = places.argmin()
+        raise ValueError(f"{what}: it has none at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g})")
+    return places

@@ -31,15 +31,17 @@ class _MappedArray(BackendArray):
         return np.asarray(np.load(self._path, mmap_mode="r").reshape(self.shape)[key])
 
 
-def open_npy(path: Path, grid_shape: Any) -> xr.DataArray:
+def open_npy(path: Path, grid_shape: Any, listed: bool) -> xr.DataArray:
     try:
         values = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
         raise ValueError(f"{path} is truncated or holds no plain array: {error}") from error
+    if listed and values.ndim == 2:
+        return xr.DataArray(values, dims=("site", "coefficient"))
     if values.ndim != 3 and grid_shape is None:
         raise ValueError(
             f"{path} has shape {values.shape}; it must be (rows, columns, coefficients), "
-            "or (sites, coefficients) with --grid-shape"
+            "or (sites, coefficients) with --grid-shape or --grid"
         )
     mapped = _MappedArray(path, as_grid(values, grid_shape).shape, values.dtype)
     return xr.DataArray(

@@ -11,6 +11,7 @@ from .formats import format_of
 from .geotiff import open_geotiffs
 from .grib import open_gribs
 from .joining import joined
+from .mesh_sources import with_grid, with_sites_of
 from .opening import open_groups, open_npy
 from .request import Account, Request, listed
 from .times import with_dates
@@ -32,20 +33,23 @@ def _check_options(request: Request, formats: set[str | None], count: int) -> No
 
 def _open_netcdfs(
     paths: Sequence[Path], request: Request, account: Account, files: ExitStack
-) -> list[xr.DataArray]:
+) -> tuple[list[xr.DataArray], xr.Dataset]:
+    """Also the group that holds the variable in the first file."""
     arrays, name, others = [], request.variable, dict[str, None]()
+    first = xr.Dataset()
     for path in paths:
         for dataset in (groups := open_groups(path)).values():
             files.callback(dataset.close)
         arrays.append(choose_variable(groups, name, path, request.option))
         name = arrays[0].encoding["path"].strip("/")
+        first = groups[f"/{name.rpartition('/')[0]}"] if len(arrays) == 1 else first
         others |= dict.fromkeys(other_variables(groups, name))
         if arrays[-1].size == 0:
             raise ValueError(f"{name} in {path} is empty: its shape is {arrays[-1].shape}")
     if others:
         why = f"by {request.option}" if request.variable else "which have fewer dimensions"
         account.left_out.append(f"other variables, {why}: {listed(list(others))}")
-    return arrays
+    return arrays, first
 
 
 def _picked(data: xr.DataArray, request: Request, done: set[str], account: Account) -> xr.DataArray:
@@ -65,7 +69,10 @@ def read_variable(
     formats, account = [format_of(path) for path in paths], Account(list(paths))
     _check_options(request, set(formats), len(paths))
     if formats == ["npy"]:
-        return _picked(open_npy(paths[0], request.grid_shape), request, set(), account), account
+        data = _picked(
+            open_npy(paths[0], request.grid_shape, bool(request.grid)), request, set(), account
+        )
+        return with_grid(data, request.grid) if request.grid else data, account
 
     def having(*kinds: str | None) -> list[Path]:
         return [path for path, kind in zip(paths, formats, strict=True) if kind in kinds]
@@ -73,7 +80,7 @@ def read_variable(
     netcdfs = having("classic", "netcdf4", "zarr", None)
     tiffs = having("geotiff")
     gribs = having("grib")
-    arrays = _open_netcdfs(netcdfs, request, account, files)
+    arrays, group = _open_netcdfs(netcdfs, request, account, files)
     arrays += open_geotiffs(tiffs, request, account) if tiffs else []
     arrays += [open_gribs(gribs, request, account)] if gribs else []
     done = arrays[-1].encoding.get("picked", set()) if len(arrays) == 1 else set()
@@ -86,4 +93,5 @@ def read_variable(
                 raise
             guess = "; ".join(account.guesses) or "no date was found in the names"
             raise ValueError(f"{error} (Here {guess}; --date-format sets the pattern.)") from error
-    return _picked(data, request, done, account), account
+    data = _picked(data, request, done, account)
+    return with_grid(data, request.grid) if request.grid else with_sites_of(data, group), account

@@ -20,6 +20,7 @@ class Request:
     duplicates: str | None = None
     split: str | None = None
     curve_dim: str | None = None
+    grid: Path | None = None
     option: str = "--var"
 
     def index_along(self, dim: str, size: int) -> int:

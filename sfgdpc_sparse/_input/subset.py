@@ -10,6 +10,8 @@ from .._conventions.types import Array
 from .axes import Axes, axis_coordinate, geographic, orient, planes
 from .coordinates import in_degrees, is_angle, is_radians
 from .globe import area_weights, given_weights
+from .mesh import MESH_KEY
+from .positions import as_coordinates, positions_of
 from .request import Preparation
 
 # Bounds typed as decimals should take in a float32 coordinate that prints the same.
@@ -44,6 +46,10 @@ def select_region(data: xr.DataArray, axes: Axes, region: Any) -> xr.DataArray:
         geographic(data, "latitude"),
         geographic(data, "longitude"),
     )
+    if positions := positions_of(data):
+        longitude, latitude = (
+            xr.DataArray(v, name=n) for n, v in as_coordinates(positions.points(), axes.row).items()
+        )
     if latitude is None or longitude is None:
         latitude, longitude = axis_coordinate(data, axes.row), axis_coordinate(data, axes.col)
     if latitude is None or longitude is None:
@@ -56,6 +62,13 @@ def select_region(data: xr.DataArray, axes: Axes, region: Any) -> xr.DataArray:
             f"{c.name} {float(c.min()):g} to {float(c.max()):g}" for c in (latitude, longitude)
         )
         raise ValueError(f"the region holds no site; the grid has {', '.join(spans)}")
+    if positions:
+        data, mesh = (
+            data.isel({axes.row: (chosen := np.flatnonzero(inside.values))}),
+            data.encoding.get(MESH_KEY),
+        )
+        data.encoding[MESH_KEY] = mesh and mesh.part(chosen)
+        return data
     indexers = {}
     for dim, other in ((axes.row, axes.col), (axes.col, axes.row)):
         chosen = np.flatnonzero(inside.any(other).values)
@@ -67,6 +80,10 @@ def select_region(data: xr.DataArray, axes: Axes, region: Any) -> xr.DataArray:
 
 def thin(data: xr.DataArray, axes: Axes, step: Any) -> xr.DataArray:
     """Every `step`-th row and column, from the first of the ascending grid, as in the paper."""
+    if len(axes.grid) == 1:
+        if step != 1:
+            raise ValueError("coarsen is for grids, and cannot be used with points")
+        return data
     longest = max(data.sizes[axes.row], data.sizes[axes.col])
     step = checks.whole_number("coarsen", step, 1, max(1, longest - 1))
     orientation = orient(data, axes)

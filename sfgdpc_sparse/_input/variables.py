@@ -8,16 +8,20 @@ import xarray as xr
 
 from .._runtime.paths import PathLike
 from .coordinates import geographic_role, holds_dates, is_time
+from .mesh import mesh_variables
 from .times import MIDDLE, bounds_name, decoded_time, interval_middles, with_dates
 
 _DATE_ATTRIBUTES = ("time_coverage_start", "start_time", "start_date", "date")
 
 
 def _numeric(dataset: xr.Dataset) -> list[str]:
+    of_mesh = mesh_variables(dataset)
     return [
         str(key)
         for key, variable in dataset.data_vars.items()
-        if variable.dtype.kind in "biuf" and not str(key).endswith(("_bnds", "_bounds"))
+        if variable.dtype.kind in "biuf"
+        and key not in of_mesh
+        and not str(key).endswith(("_bnds", "_bounds"))
     ]
 
 

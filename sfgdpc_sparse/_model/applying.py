@@ -49,7 +49,7 @@ def least_squares_scores(
     sheets, ridge, scores = Sheets(lattice), float(fit.params.get("ridge", 0)), list[Array]()
     with closing(Team(cores)) as team, blas_threads(1):
         residual = sheets.pack(in_loss_units(data))
-        together = fit.params.get("refit") and len(fit.components) > 1
+        together = (fit.params.get("refit") or fit.gains is not None) and len(fit.components) > 1
         for parts in [fit.components] if together else [[part] for part in fit.components]:
             methods = tuple(
                 Method.choose(sheets, part.chosen.radius, ridge, solver) for part in parts

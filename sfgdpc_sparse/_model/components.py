@@ -102,7 +102,7 @@ class Fit:
     each site's part in the last MSE. `orientation` leads from the user's grid to the lattice,
     and `site_weights` is the grid of weights as it was given. `sample_rmse` is the cumulative
     error against the input's valid samples. For a stack, `by_field` has each field's errors
-    under the result's names, along the last axis.
+    under the result's names, along the last axis. `gains` chose the number of components.
     """
 
     lattice: Lattice
@@ -115,6 +115,7 @@ class Fit:
     site_weights: Array | None = None
     sample_rmse: Array | None = None
     by_field: dict[str, Array] | None = None
+    gains: Array | None = None
 
     def whitened(self, rows: Array) -> Array:
         return rows if self.gram_root is None else rows @ self.gram_root
@@ -152,7 +153,7 @@ class Fit:
     def to_state(self) -> dict[str, Any]:
         """Dictionaries, arrays and public classes, for a pickle. Its format includes the keys."""
         return _plain(self) | {
-            "lattice": _plain(self.lattice),
+            "lattice": self.lattice.to_state(),
             "components": [_plain(part) for part in self.components],
             "orientation": self.orientation and _plain(self.orientation),
         }
@@ -160,7 +161,7 @@ class Fit:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         rebuilt: dict[str, Any] = {
-            "lattice": Lattice(**state["lattice"]),
+            "lattice": Lattice.from_state(state["lattice"]),
             "components": [Component(**part) for part in state["components"]],
             "orientation": state["orientation"] and Orientation(**state["orientation"]),
         }

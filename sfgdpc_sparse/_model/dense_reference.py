@@ -9,6 +9,7 @@ from sfgdpc_kernels.cholesky import factor_dense
 from sfgdpc_kernels.reference import dense_normal_matrix
 
 from .._conventions.types import Array
+from .._grid.neighbourhood import design_offsets
 from .._grid.sheets import SheetGroup
 from .._runtime.team import Team
 from .._solvers.direct.factor import lowest_eigenvalue, probe_vector
@@ -21,6 +22,8 @@ from .loading_update import LoadingSums
 def slot_table(group: SheetGroup, radius: int) -> Array:
     """ν of section 2.1: the site in each slot of each site of a sheet."""
     lattice = group.lattice
+    if radius and lattice.places is not None:
+        return lattice.places.table(lattice.kept, design_offsets(radius)).astype(int)
     if radius and lattice.table is not None:
         kept = lattice.kept.ravel()
         table = np.where(kept[lattice.table], lattice.table, lattice.table[:, :1])

@@ -91,7 +91,7 @@ class Design:
 
     def score_matrix(self, coupling: Array, shift: float) -> Any:
         """A_k(B)ᵀA_k(B) + shift·I, where `coupling` holds the loadings' products β_r · β_s."""
-        return ScoreMatrix(self.windows, coupling, shift)
+        return ScoreMatrix(self.windows, coupling, shift, self.team)
 
     def _weighted(self, rows: Array, sites: slice) -> Array:
         return rows * np.sqrt(self.weights[sites, None]) if len(self.weights) else rows

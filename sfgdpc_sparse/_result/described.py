@@ -12,8 +12,10 @@ from .._description.curve import Curve
 from .._description.description import DESCRIBING, PLAIN_DIMS, Description
 from .._description.sites import Sites
 from .._input.calendar import Calendar
+from .._input.mesh import Mesh
+from .._input.positions import Positions
 from .metadata import lasting_attributes, with_true_geotransform
-from .schema import RESERVED, keep_coordinates, orientation_of, params_of
+from .schema import RESERVED, is_listed, keep_coordinates, orientation_of, params_of, positions_in
 
 _MEANINGS = {
     "sample_position": "place of the sample in its curve",
@@ -44,7 +46,8 @@ def with_weights(frame: xr.Dataset, weights: Any) -> xr.Dataset:
 
 def with_loss(frame: xr.Dataset, description: Description) -> xr.Dataset:
     """Add just what fitting a field needs, which is small enough to send with each."""
-    smoothing = description.representation
+    smoothing, positions = description.representation, description.sites.positions
+    frame = frame if positions is None else with_positions(frame, positions)
     return _with(
         with_weights(frame, description.weights),
         curve_point=(
@@ -57,6 +60,34 @@ def with_loss(frame: xr.Dataset, description: Description) -> xr.Dataset:
 
 def with_mean(frame: xr.Dataset, mean: Any) -> xr.Dataset:
     return _with(frame, mean_curve=((frame.row_dim, frame.col_dim, "mean_term"), mean))
+
+
+def with_positions(frame: xr.Dataset, positions: Positions) -> xr.Dataset:
+    names = f"{positions.x.name} {positions.y.name}"
+    return frame.assign_attrs(points=names, spherical=int(positions.spherical))
+
+
+def with_mesh(frame: xr.Dataset, mesh: Mesh | None) -> xr.Dataset:
+    if mesh is None:
+        return frame
+    variables = {
+        name: one.copy(deep=False)
+        for name, one in mesh.dataset.variables.items()
+        if name not in frame.coords
+    }
+    for one in variables.values():
+        one.attrs = lasting_attributes(one.attrs) | {
+            k: v for k, v in one.attrs.items() if k == "_FillValue"
+        }
+    conventions = f"{frame.attrs['Conventions'].removesuffix(' UGRID-1.0')} UGRID-1.0"
+    return frame.assign(variables).assign_attrs(
+        Conventions=conventions, sites_mesh=mesh.name, sites_location=mesh.location
+    )
+
+
+def mesh_in(result: xr.Dataset) -> Mesh | None:
+    name = result.attrs.get("sites_mesh", "")
+    return Mesh.read(result, name, result.attrs["sites_location"]) if name in result else None
 
 
 def with_fields(frame: xr.Dataset, labels: xr.Variable, members: Any) -> xr.Dataset:
@@ -74,7 +105,7 @@ def with_description(frame: xr.Dataset, description: Description) -> xr.Dataset:
     sites, curve, representation = description.sites, description.curve, description.representation
     own_mean = description.anomalies and representation.basis == "fpca"
     frame = _with(
-        keep_coordinates(frame, sites.grid.coords),
+        with_mesh(keep_coordinates(frame, sites.grid.coords), sites.mesh),
         sample_position=("sample", curve.positions),
         sample_source=("sample", curve.sources),
         sample_field=("sample", curve.owners),
@@ -139,11 +170,20 @@ def description_of(result: xr.Dataset) -> Description:
         values("mean_position", positions[curve.samples_of(0)]),
         Gaps((params.get("gaps") or "").lower() or None, params.get("standardize", False)),
     )
+    order = json.loads(attrs.get("variable_dims", "[]")) or (*dims, curve.dim)
     return Description(
         attrs.get("variable", "reconstruction"),
         {name: attrs[f"variable_{name}"] for name in DESCRIBING if f"variable_{name}" in attrs},
-        tuple(json.loads(attrs.get("variable_dims", "[]"))) or (*dims, curve.dim),
-        Sites(dims, xr.Dataset(coords=on_grid), orientation_of(result), region, coarsen),
+        tuple(dim for dim in order if dim != dims[1] or not is_listed(result)),
+        Sites(
+            dims,
+            xr.Dataset(coords=on_grid),
+            orientation_of(result),
+            region,
+            coarsen,
+            positions_in(result),
+            mesh_in(result),
+        ),
         curve,
         representation,
         attrs["split"] if "field" in result.dims else None,

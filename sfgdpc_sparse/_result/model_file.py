@@ -12,17 +12,19 @@ from .._curves.sample_error import pooled_rmse
 from .._description.description import PLAIN_DIMS
 from .._fitting.settings import Settings
 from .._grid.lattice import Orientation
+from .._grid.points import Points
 from .._grid.sites import weighted
 from .._input.arrays import require_curve_last
 from .._input.axes import axis_coordinate
+from .._input.positions import COLUMN, Positions, as_coordinates, positions_of
 from .._model.components import Fit
 from .._runtime.paths import PathLike
-from .described import description_of, with_fields, with_weights
+from .described import description_of, mesh_in, with_fields, with_mesh, with_positions, with_weights
 from .output import Output
 from .picking import only_field, whole
 from .reading import field_index, open_result
 from .records import assemble_records, to_fit, to_record
-from .schema import VARIABLES, new_frame, with_table
+from .schema import VARIABLES, is_listed, new_frame, with_table
 from .writing import write_result
 
 _BY_FIELD = ("mse", "nmse", "rmse", "n_samples", "field_mean")
@@ -30,18 +32,27 @@ _BY_FIELD = ("mse", "nmse", "rmse", "n_samples", "field_mean")
 
 def to_dataset(fit: Fit) -> xr.Dataset:
     updates = max(tried.n_iter for part in fit.components for tried in part.candidates)
-    orientation, m = Orientation.unchanged(fit.lattice.shape), len(fit.column_weights)
-    settings, mode = Settings.check(fit.params), None if fit.by_field is None else "shared"
-    table = fit.lattice.table
-    dims = PLAIN_DIMS if fit.lattice.table is None else ("site", *PLAIN_DIMS[1:])
-    if table is not None:
-        settings = settings.for_field(fit.lattice.kept.shape, m, table)
-    frame = new_frame(
-        dims[:2], orientation, settings, len(fit.components), m, updates, mode, table is not None
+    lattice, m, mode = (
+        fit.lattice,
+        len(fit.column_weights),
+        None if fit.by_field is None else "shared",
     )
-    frame = frame if table is None else with_table(frame, table)
+    sites = lattice.table if lattice.places is None else lattice.places.points
+    settings = Settings.check(fit.params).for_field(lattice.kept.shape, m, sites)
+    dims = ("site", *PLAIN_DIMS[1:]) if lattice.listed else PLAIN_DIMS
+    orientation = fit.orientation or Orientation.unchanged(lattice.shape)
+    frame = new_frame(
+        dims[:2], orientation, settings, len(fit.components), m, updates, mode, lattice.listed
+    )
+    if isinstance(sites, Points):
+        frame = frame.assign_coords(coords := as_coordinates(sites, "site"))
+        x, y = (frame[name] for name in coords)
+        frame = with_positions(frame, Positions(x, y, sites.spherical))
+    elif sites is not None:
+        frame = with_table(frame, sites)
     common = fit.weights_for(fit.lattice.shape)
-    frame = with_weights(frame, fit.site_weights if common is None else common)
+    weights = fit.site_weights if common is None else common
+    frame = with_weights(frame, None if weights is None else fit.stored(weights, weights.ndim - 2))
     if fit.by_field is None:
         record = to_record(fit, frame)
         record["rmse"][:] = np.nan if fit.sample_rmse is None else fit.sample_rmse
@@ -63,9 +74,8 @@ def save_dataset(path: PathLike, result: xr.Dataset) -> None:
     count = result.sizes.get("field", 1)
     fields = (result.isel(field=number, missing_dims="ignore") for number in range(count))
     records = ({name: one[name].values for name in names} for one in fields)
-    write_result(
-        Output.for_result(path), result.drop_vars(set(result.data_vars) - {"field_index"}), records
-    )
+    frame = result.drop_vars(set(result.data_vars) - {"field_index"})
+    write_result(Output.for_result(path), with_mesh(frame, mesh_in(result)), records)
 
 
 def _stacked(result: xr.Dataset) -> Fit:
@@ -112,7 +122,12 @@ def in_fitted_order(result: xr.Dataset, data: Any) -> Any:
 
     It takes any grid, but one that is not the model's must run the same way.
     """
-    if data.ndim < 3:
+    if "points" in result.attrs and (found := positions_of(data)):
+        sites = description_of(whole(result)).sites
+        return sites.found_in(data, (found.dim, COLUMN)).transpose(
+            ..., sites.dims[0], next(d for d in reversed(data.dims) if d != found.dim)
+        )
+    if data.ndim < 3 or is_listed(result):
         return data
     described, (row, col, dim) = description_of(whole(result)), map(str, data.dims[-3:])
     require_curve_last(data)

@@ -12,6 +12,7 @@ from typing import Literal, Self
 import xarray as xr
 
 from .._input.formats import format_of
+from .._input.mesh import mesh_variables
 from .._input.opening import open_groups
 from .._runtime import atomic
 from .._runtime.atomic import exclusively
@@ -40,8 +41,11 @@ def _strays_in_store(store: Path, arrays: set[str]) -> list[str]:
 
 def _additions(dataset: xr.Dataset) -> list[str] | None:
     """The variables that someone has added, or None if the Dataset is not ours at all."""
-    attrs, names = dataset.attrs, list(map(str, dataset.data_vars))
-    if "sfpca_bandwidth" in attrs:  # a comparison
+    attrs, of_mesh = dataset.attrs, mesh_variables(dataset) if "sites_mesh" in dataset.attrs else ()
+    names = [str(name) for name in dataset.data_vars if name not in of_mesh]
+    if "sfpca_bandwidth" in attrs or (
+        "fields_won" in names and str(attrs.get("source")).startswith(MARK)
+    ):  # a comparison
         return [name for name in names if name not in (*VARIABLES, "filter_radius", "fields_won")]
     if not str(attrs.get("source")).startswith(MARK):
         return None

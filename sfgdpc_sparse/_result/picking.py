@@ -6,7 +6,7 @@ import xarray as xr
 from .._curves.projection import squared_norms
 from .._input.calendar import Calendar, as_dates
 from .migration import migrated
-from .schema import params_of, variables_of
+from .schema import is_listed, params_of, variables_of
 
 
 def _with_own_samples(result: xr.Dataset) -> xr.Dataset:
@@ -58,10 +58,10 @@ def _with_own_overall(result: xr.Dataset) -> xr.Dataset:
 def whole(result: xr.Dataset) -> xr.Dataset:
     """With its dimensions, its own samples and its own errors, whatever `sel` or `isel` did."""
     attrs = result.attrs
-    if "slot" in result.dims and (col := attrs["col_dim"]) not in result.dims:
+    if is_listed(result) and (col := attrs["col_dim"]) not in result.dims:
         grids = [
             name
-            for name in ("scores", "site_mse", "weights", "col_rank")
+            for name in ("scores", "site_mse", "site_mse_l2", "weights", "mean_curve", "col_rank")
             if name in result.variables
         ]
         result = result.copy()

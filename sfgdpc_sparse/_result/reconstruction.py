@@ -15,6 +15,7 @@ from .._model.applying import synthesise
 from .described import description_of
 from .reading import ResultLike, open_result
 from .records import spacing_of, to_fit
+from .schema import is_listed, mesh_attributes
 
 _STRIP_VALUES = 1 << 24
 
@@ -27,12 +28,13 @@ class Reconstruction:
         self.description = described = description_of(
             self._result.drop_vars("mean_curve", errors="ignore")
         )
-        self.attrs = {
-            "long_name": described.attrs.get("standard_name", described.name)
-        } | described.attrs
+        self.attrs = (
+            {"long_name": described.attrs.get("standard_name", described.name)}
+            | described.attrs
+            | mesh_attributes(result)
+        )
         self.sizes = dict(described.sizes)
-        if "slot" in result.dims:  # a table's sites form one column, which the user never gave
-            del self.sizes[described.sites.dims[1]]
+        self._last: tuple[Any, Array] = None, np.empty(0)
         self.coords = dict(described.sites.grid.variables)
         if mapping := grid_mapping_of(self.coords):
             self.attrs["grid_mapping"] = mapping
@@ -46,7 +48,7 @@ class Reconstruction:
     def _field(self, number: int) -> tuple[xr.Dataset, int]:
         """Also how many rows away its windows reach."""
         one = self._result.isel(field=number, missing_dims="ignore")
-        if "slot" in one.dims:
+        if is_listed(one):
             return one, self.description.sites.shape[0]
         return one, spacing_of(one)[0] * (one.sizes["row_offset"] // 2)
 
@@ -57,9 +59,17 @@ class Reconstruction:
         lines = np.sort(order[top : top + height])
         reached = np.sort(order[max(0, top - margin) : top + height + margin])
         one = one.isel({described.sites.dims[0]: as_indexer(reached)}).compute()
-        fit, rows = to_fit(one), as_indexer(np.searchsorted(reached, lines))
-        parts, positions = fit.components[:count], curve.positions[curve.samples_of(number)]
-        values = fit.stored(synthesise(fit.lattice, parts, [part.scores for part in parts]))[rows]
+        # Every strip of listed sites needs them all.
+        if (key := (number, count, reached[0], len(reached))) != self._last[0] or len(
+            reached
+        ) < len(order):
+            parts = (fit := to_fit(one)).components[:count]
+            self._last = key, fit.stored(synthesise(fit.lattice, parts, [p.scores for p in parts]))
+        rows, positions = (
+            as_indexer(np.searchsorted(reached, lines)),
+            curve.positions[curve.samples_of(number)],
+        )
+        values = self._last[1][rows]
         found = Coefficients(values)
         if "basis_functions" in one:
             functions, offset = (
@@ -84,19 +94,16 @@ class Reconstruction:
     def pieces(self, n_components: int | None) -> Iterator[tuple[Any, Array]]:
         """Where each part goes in an array of the input's dimensions, and its values."""
         described = self.description
-        order = [(described.split_dim, *described.field_dims).index(dim) for dim in described.dims]
+        column = {dim: 0 for dim in described.sites.dims if dim not in self.sizes}
         for number in range(self._result.sizes.get("field", 1)):
             places: dict[Any, Any] = {described.curve.dim: described.curve.samples_of(number)}
             places[described.split_dim] = slice(number, number + 1)
             for rows, curves in self.strips(number, n_components):
                 places[described.sites.dims[0]] = rows
-                values = (
-                    curves[None].transpose(order)
-                    if described.split_dim
-                    else curves.transpose(np.subtract(order, 1))
+                piece = (
+                    xr.Variable(described.field_dims, curves).isel(column).set_dims(described.dims)
                 )
-                whole = tuple(slice(None) if dim in self.sizes else 0 for dim in described.dims)
-                yield tuple(places.get(dim, slice(None)) for dim in self.sizes), values[whole]
+                yield tuple(places.get(dim, slice(None)) for dim in self.sizes), piece.values
 
 
 def reconstruct(result: ResultLike, n_components: int | None = None) -> xr.DataArray:

@@ -11,9 +11,10 @@ from .._conventions.types import Array
 from .._curves.projection import gram_root
 from .._grid.lattice import Lattice
 from .._grid.neighbourhood import design_offsets
+from .._grid.points import PlacedSites
 from .._grid.sites import weighted_by_field
 from .._model.components import Candidate, Component, Fit
-from .schema import Record, assemble, orientation_of, params_of, variables_of
+from .schema import Record, assemble, orientation_of, params_of, positions_in, variables_of
 
 _EMPTY = {"f": np.nan, "i": -1, "b": False, "U": ""}
 _CANDIDATE_VARIABLES = {
@@ -63,18 +64,29 @@ def to_record(fit: Fit, frame: xr.Dataset) -> Record:
     def on_grid(values: Array) -> Array:
         return orientation_of(frame).inverse.apply(fit.lattice.to_grid(values))
 
-    return summary_record(fit.components, fit.column_weights, fit.lattice.spacing, frame) | {
+    record = summary_record(
+        fit.components, fit.column_weights, fit.lattice.spacing, fit.gains, frame
+    )
+    if fit.lattice.places is not None:
+        record["window_step"][()] = fit.lattice.places.step
+    return record | {
         "scores": np.stack([on_grid(part.scores) for part in fit.components]),
         "site_mse": np.ascontiguousarray(on_grid(fit.site_mse)),
     }
 
 
 def summary_record(
-    components: list[Component], column_weights: Array, spacing: tuple[int, int], frame: xr.Dataset
+    components: list[Component],
+    column_weights: Array,
+    spacing: tuple[int, int],
+    gains: Array | None,
+    frame: xr.Dataset,
 ) -> Record:
     """A record without its grids. It has the amplification even where the format does not."""
     record = _blank(frame, len(components), _GRIDS)
     record["column_weight"][:] = column_weights
+    if gains is not None and "gains" in record:
+        record["gains"][:] = gains
     record["spacing"] = np.array(spacing, "i4")
     record["amplification"] = np.array([part.amplification for part in components], float)
     for number, part in enumerate(components):
@@ -123,7 +135,11 @@ def to_fit(result: xr.Dataset) -> Fit:
     # The format's optional settings are the paper's where they are absent.
     edges = params.get("boundary", "compact").lower(), params.get("periodic", False)
     table = result["neighbours"].values if "slot" in result.dims else None
-    lattice = Lattice(kept, *edges, spacing=spacing_of(result), table=table)
+    positions = positions_in(result)
+    places = positions and PlacedSites(
+        positions.points(), orientation.rows, result["window_step"].item()
+    )
+    lattice = Lattice(kept, *edges, spacing=spacing_of(result), table=table, places=places)
     lattice, components = weighted_by_field(lattice, weights), []
     for number, radius in enumerate(result["radius"].values):
         if radius < 0:  # another field needed more components
@@ -155,6 +171,7 @@ def to_fit(result: xr.Dataset) -> Fit:
         orientation,
         weights,
         result["rmse"].values[: len(components)] if "rmse" in result.data_vars else None,
+        gains=result["gains"].values if "gains" in result.data_vars else None,
     )
 
 

@@ -12,15 +12,17 @@ import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
-from .._fitting.settings import Settings
+from .._fitting.settings import DEFAULTS, Settings
 from .._grid.lattice import Orientation
 from .._input.coordinates import grid_mapping_of
+from .._input.positions import Positions
 from .._runtime.installed import SOURCE
 from .metadata import lasting_attributes
 
 FORMAT_VERSION = 3
 # Options that change what a file means. Version 1 has neither them nor their variables.
 _OPTIONS_OF_2 = ("spacing", "ridge", "gaps", "refit")
+_OPTIONS_OF_3 = ("max_components",)
 ROW, COL = "<row>", "<col>"
 Record = dict[str, Array]
 
@@ -32,7 +34,7 @@ class Variable(NamedTuple):
     in_data_units: bool = False
     since: int = 1
     optional: bool = False
-    shared: bool = False
+    needs: str | None = None  # an attribute or coordinate of the frame
 
 
 _EACH, _TRIED = ("component",), ("component", "candidate")
@@ -50,17 +52,19 @@ VARIABLES = {
         _EACH, "f8", "root mean squared error of the valid samples", True, optional=True
     ),
     "overall_mse": Variable(
-        _EACH, "f8", "cumulative mean squared error of all fields", shared=True
+        _EACH, "f8", "cumulative mean squared error of all fields", needs="shared"
     ),
-    "overall_nmse": Variable(_EACH, "f8", "cumulative NMSE of all fields", shared=True),
+    "overall_nmse": Variable(_EACH, "f8", "cumulative NMSE of all fields", needs="shared"),
     "field_mean": Variable(
-        ("coefficient",), "f8", "mean of the sites", True, optional=True, shared=True
+        ("coefficient",), "f8", "mean of the sites", True, optional=True, needs="shared"
     ),
-    "n_samples": Variable((), "i8", "valid samples", optional=True, shared=True),
+    "n_samples": Variable((), "i8", "valid samples", optional=True, needs="shared"),
     "n_iter": Variable(_EACH, "i4", "score updates"),
     "converged": Variable(_EACH, "?", "whether the stopping rule was met"),
     "amplification": Variable(_EACH, "f8", "magnification of an error in the scores", since=2),
     "spacing": Variable(("grid_axis",), "i4", "cells between the window's sites", since=2),
+    "window_step": Variable((), "f8", "distance between the window's places", needs="points"),
+    "gains": Variable(("count",), "f8", "logarithm of the fall in the error", needs="count"),
     "site_mse": Variable((ROW, COL), "f8", "mean squared error of each site"),
     "site_mse_l2": Variable((ROW, COL), "f8", "mean squared error of each curve", optional=True),
     "column_weight": Variable(("coefficient",), "f8", "factor on each column in the loss"),
@@ -83,17 +87,17 @@ RESERVED = {
     *VARIABLES, *_WINDOW, *_TRIED, "iteration", "field", "row_rank", "col_rank", "curve_point",
     "sample", "sample_coordinate", "sample_field", "sample_position", "gram", "other_coefficient",
     "mean_curve", "mean_position", "mean_term", "weights", "grid_axis", "field_index",
-    "neighbours", "slot", "sample_source", "sample_middle",
+    "neighbours", "slot", "sample_source", "sample_middle", "count",
 }  # fmt: skip
 
 
 def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
     """The variables of one record, with the frame's names for the grid."""
     names = {ROW: frame.attrs["row_dim"], COL: frame.attrs["col_dim"]}
-    if "slot" in frame.dims:  # a table's sites form one column, which a file does without
-        names |= {"row_offset": "slot", "col_offset": None} | (
-            {} if names[COL] in frame.dims else {COL: None}
-        )
+    if "slot" in frame.dims:
+        names |= {"row_offset": "slot", "col_offset": None}
+    if is_listed(frame) and names[COL] not in frame.dims:
+        names[COL] = None
     return {
         name: variable._replace(
             dims=tuple(filter(None, (names.get(dim, dim) for dim in variable.dims)))
@@ -103,8 +107,17 @@ def variables_of(frame: xr.Dataset) -> dict[str, Variable]:
         and (
             name != "site_mse_l2" or ("gram" in frame.coords and not frame.attrs["orthonormalize"])
         )
-        and (not variable.shared or frame.attrs.get("shared"))
+        and (not variable.needs or variable.needs in frame.attrs or variable.needs in frame.dims)
         and variable.since <= frame.attrs["format_version"]
+    }
+
+
+def mesh_attributes(frame: xr.Dataset) -> dict[str, str]:
+    """UGRID's, for a variable on the sites."""
+    return {
+        name: frame.attrs[f"sites_{name}"]
+        for name in ("mesh", "location")
+        if "sites_mesh" in frame.attrs
     }
 
 
@@ -114,21 +127,27 @@ def attributes_of(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
         attributes["units"] = frame.attrs["variable_units"]
     if frame.attrs["row_dim"] in variable.dims and (mapping := grid_mapping_of(frame.coords)):
         attributes["grid_mapping"] = mapping
+    if frame.attrs["row_dim"] in variable.dims:
+        attributes |= mesh_attributes(frame)
     return attributes
 
 
 def planes_of(frame: xr.Dataset, dims: tuple[str, ...]) -> dict[str, str]:
-    """The attribute that tells CF readers of the 2-D positions of a variable on the grid."""
+    """The attribute that tells CF readers of the positions of a variable's sites."""
     planes = [
         str(name)
         for name, coord in frame.coords.items()
-        if coord.ndim == 2 and name not in ("weights", "gram") and set(coord.dims) <= set(dims)
+        if (coord.ndim == 2 or name in frame.attrs.get("points", "").split())
+        and name not in ("weights", "gram")
+        and set(coord.dims) <= set(dims)
     ]
     return {"coordinates": " ".join(planes)} if planes else {}
 
 
 def _version_for(settings: Settings) -> int:
     """The oldest that can hold the fit, so that older releases read whatever they can."""
+    if settings.counted or any(settings.given[name] != DEFAULTS[name] for name in _OPTIONS_OF_3):
+        return 3
     return (
         1
         if settings.spacing == (1, 1) and not (settings.ridge or settings.gaps or settings.refit)
@@ -159,10 +178,10 @@ def new_frame(
     m: int,
     n_updates: int,
     mode: str | None = None,
-    tabled: bool = False,
+    listed: bool = False,
 ) -> xr.Dataset:
     """`mode` is "shared" or "transformed", if a field's loadings are not its own fit."""
-    version = 3 if tabled else 2 if mode else _version_for(settings)
+    version = 3 if listed else max(_version_for(settings), 2 if mode else 1)
     if clash := RESERVED & set(grid_dims):
         raise ValueError(f"the result uses the name {clash.pop()!r}; rename that dimension")
     ranks, reach = orientation.inverse, settings.radii[-1]
@@ -177,6 +196,8 @@ def new_frame(
         "row_rank": (grid_dims[0], ranks.rows, {"long_name": "row of the fitted grid"}),
         "col_rank": (grid_dims[1], ranks.cols, {"long_name": "column of the fitted grid"}),
     }
+    if settings.counted:
+        coords["count"] = "count", np.arange(1, settings.counted + 2), {"long_name": "components"}
     if version > 1:
         coords["grid_axis"] = "grid_axis", np.arange(2), {"long_name": "rows, then columns"}
     attrs = {
@@ -188,7 +209,7 @@ def new_frame(
         "n_cols": len(ranks.cols),
         "basis": "none",
         "criterion": settings.criterion,
-        "settings": settings.as_json(_OPTIONS_OF_2 if version == 1 else ()),
+        "settings": settings.as_json(_OPTIONS_OF_2 * (version < 2) + _OPTIONS_OF_3 * (version < 3)),
     }
     return xr.Dataset(coords=coords, attrs=attrs | ({mode: 1} if mode else {}))
 
@@ -224,4 +245,26 @@ def assemble(frame: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
         for name, variable in variables_of(frame).items()
         if name in arrays or not variable.optional
     }
-    return frame.assign(variables)
+    return outward(frame.assign(variables))
+
+
+def outward(result: xr.Dataset) -> xr.Dataset:
+    """Listed sites form one column, which the user never gave, and a file does without."""
+    return (
+        result.squeeze(result.col_dim)
+        if is_listed(result) and result.col_dim in result.dims
+        else result
+    )
+
+
+def is_listed(frame: xr.Dataset) -> bool:
+    return "slot" in frame.dims or "points" in frame.attrs
+
+
+def positions_in(result: xr.Dataset) -> Positions | None:
+    if "points" not in result.attrs:
+        return None
+    x, y = (
+        xr.DataArray(result.variables[name], name=name) for name in result.attrs["points"].split()
+    )
+    return Positions(x, y, bool(result.attrs["spherical"]))

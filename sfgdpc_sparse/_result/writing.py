@@ -9,7 +9,7 @@ from .._runtime.atomic import require_room
 from .netcdf_file import CHUNK_SIDE, NetcdfDraft, writing_netcdf
 from .output import Output
 from .records import padded
-from .schema import Record, attributes_of, planes_of, variables_of
+from .schema import Record, attributes_of, is_listed, outward, planes_of, variables_of
 from .zarr_store import ZarrDraft, writing_zarr
 
 _SMALL_VARIABLES = 50_000
@@ -45,6 +45,12 @@ def write_result(
     output: Output, frame: xr.Dataset, records: Iterable[Record], client: Any = None
 ) -> None:
     """Dask arrays in the records are computed by `client`."""
+    if is_listed(inner := frame) and inner.col_dim in inner.dims:
+        frame = outward(inner)
+        shapes = {n: [frame.sizes[dim] for dim in v.dims] for n, v in variables_of(frame).items()}
+        records = (
+            {n: v.reshape(shapes[n]) for n, v in padded(one, inner).items()} for one in records
+        )
     if output.format == "zarr":
         with writing_zarr(output, frame) as store:
             _put_records(store, frame, records, client)

@@ -24,7 +24,7 @@ def _as_plain_text(figure: Figure) -> Figure:
 
 
 def _map_height(view: FieldView, width: float) -> float:
-    n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
+    n_rows, n_cols = view.extent
     return float(np.clip(0.8 * width * n_rows / n_cols + 0.8, 2.2, 6))
 
 
@@ -122,6 +122,30 @@ def criterion(result: Source, *, field: Any = None, component: int | None = None
     return _as_plain_text(figure)
 
 
+def gains(result: Source, *, field: Any = None) -> Figure:
+    """Draw what each further component gained, in a fit with ``n_components="auto"``.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
+    if "gains" not in (view := FieldView(result, field, on_a_map=False)).data:
+        raise ValueError(
+            "the result has no gains; fit it with n_components='auto' (--n-components auto)"
+        )
+    figure = new_figure(6, 4)
+    _panels.gains_by_count(figure.add_subplot(), view)
+    return _as_plain_text(figure)
+
+
 def convergence(result: Source, *, field: Any = None, component: int = 1) -> Figure:
     """Draw the error of each radius, update by update.
 
@@ -162,8 +186,8 @@ def curves(
     field : label or index, optional
         Which field to draw, if there are several; by default, the first.
     sites : list of (int, int), optional
-        The row and column of each site in the result. By default there are three, with small,
-        middling and large errors.
+        The row and column of each site in the result, or its number among points. By default there
+        are three, with small, middling and large errors.
 
     Returns
     -------
@@ -198,7 +222,7 @@ def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> 
     """
     with as_result(result) as dataset:
         view, sample = locate_sample(dataset, field, time)
-    n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
+    n_rows, n_cols = view.extent
     stacked = n_cols > 1.5 * n_rows
     figure = new_figure(*((8, 3 * _map_height(view, 7)) if stacked else (15, _map_height(view, 5))))
     panels = figure.subplots(*((3, 1) if stacked else (1, 3)), sharex=True, sharey=True)
@@ -260,7 +284,7 @@ def summary(
         The picture.
     """
     view = FieldView(result, field)
-    n_rows, n_cols = (view.data.sizes[dim] for dim in view.grid)
+    n_rows, n_cols = view.extent
     wide = n_cols > 3 * n_rows
     figure = new_figure(13, 8)
     rows = figure.add_gridspec(2, 1, height_ratios=(4.4, 3.6))

@@ -8,14 +8,20 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
 from .._conventions.types import Array
+from .._fitting.counting import growth_ratios
 from .._input.missing import Validity
 from .._result.records import spacing_of
+from ._points import draw_points
 from ._view import FieldView
 
 _MOST_CELLS = 800
 
 
 def _draw_map(axes: Axes, view: FieldView, values: Array, label: str, **style: Any) -> None:
+    if view.description.sites.positions is not None:
+        drawn = draw_points(axes, view.description.sites, values[:, 0], **style)
+        axes.figure.colorbar(drawn, ax=axes, label=label, pad=0.01)
+        return
     (y, y_name), (x, x_name) = view.map_coordinates()
     values = view.orientation.apply(values)
     # A picture has fewer pixels than that, and drawing takes time for every cell.
@@ -97,7 +103,9 @@ def loading_curves(axes: Axes, view: FieldView, component: int) -> None:
     if "basis_functions" in part:
         curves = curves @ part["basis_functions"].dropna("curve_point").values
     offset_grid(axes, {"loadings": curves})
-    if (spacing := spacing_of(view.data)) != (1, 1):
+    if "window_step" in view.data:
+        axes.set(xlabel="steps east, or along x", ylabel="steps north, or along y")
+    elif (spacing := spacing_of(view.data)) != (1, 1):
         axes.set(
             xlabel=f"column offset, in steps of {spacing[1]} cells",
             ylabel=f"row offset, in steps of {spacing[0]} cells",
@@ -118,6 +126,19 @@ def criterion_by_radius(axes: Axes, view: FieldView, components: range | list[in
     axes.ticklabel_format(axis="y", scilimits=(-3, 4))
     if len(components) > 1:
         axes.legend()
+
+
+def gains_by_count(axes: Axes, view: FieldView) -> None:
+    gains, chosen = view.data["gains"].values, view.n_components
+    counts = np.arange(1, len(gains) + 1)
+    axes.bar(counts, gains, color=np.where(counts <= chosen, "C0", "0.7").tolist())
+    for count, gain, ratio in zip(counts, gains, growth_ratios(gains), strict=False):
+        axes.annotate(
+            f"{ratio:.3g}", (count, max(gain, 0)), (0, 2), textcoords="offset points", ha="center"
+        )
+    axes.margins(y=0.1)
+    axes.set(xlabel="component", ylabel="gain: log of the fall in the error", xticks=counts)
+    axes.set_title(f"Gains{view.suffix}, and each one's ratio to the next: {chosen} kept")
 
 
 def convergence(axes: Axes, view: FieldView, component: int) -> None:
@@ -142,7 +163,8 @@ def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: A
         chosen = ranked[((np.arange(len(panels)) + 0.5) / len(panels) * len(ranked)).astype(int)]
         sites = zip(*np.unravel_index(chosen, errors.shape), strict=True)
     for axes, site in zip(panels, sites, strict=True):
-        place = dict(zip(view.grid, site, strict=True))
+        site = (*np.ravel(site), 0)[:2] if view.description.sites.positions else site
+        place = {dim: n for dim, n in zip(view.grid, site, strict=True) if dim in data.dims}
         x, name = view.curve_axis()
         axes.plot(
             x,

@@ -12,10 +12,12 @@ from .._conventions.types import Array
 from .._input.arrays import as_labelled
 from .._input.axes import axis_coordinate, planes
 from .._input.coordinates import is_angle
+from .._input.mesh_sources import unwrapped
 from .._input.missing import Validity
 from .._result.picking import only_field
 from .._result.reading import ResultLike, field_index, open_result
 from .._result.reconstruction import Reconstruction
+from ._points import map_positions
 
 
 class FittedModel(Protocol):
@@ -46,7 +48,7 @@ class FieldView:
         if "slot" in result.dims and on_a_map:
             raise ValueError(
                 "a table of sites has no positions to draw; "
-                "only criterion, convergence and fields can be"
+                "only criterion, gains, convergence and fields can be"
             )
         self.data = result.isel(field=0, missing_dims="ignore")
         self.rebuilt = Reconstruction(result)
@@ -56,6 +58,16 @@ class FieldView:
         self.units = described.attrs.get("units", "")
         self.n_samples = len(described.curve.positions)
         self.n_components = int((self.data["radius"] >= 0).sum())
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The map's height and width, in any one unit."""
+        if (points := self.description.sites.points) is None:
+            return self.description.sites.shape
+        width, height = np.nanmax(places := map_positions(points), axis=0) - np.nanmin(
+            places, axis=0
+        )
+        return height, width or height
 
     def component(self, number: int) -> xr.Dataset:
         if number not in range(1, self.n_components + 1):
@@ -103,7 +115,7 @@ class FieldView:
 
     def observed_on_grid(self, observed: Any) -> xr.DataArray:
         """The observed curves at the result's sites and samples, not yet read."""
-        if not isinstance(observed, xr.DataArray):
+        if not isinstance(unwrapped(observed)[0], xr.DataArray):
             values, dims = checks.real_array("observed", observed), self.description.dims
             dims = (
                 dims
@@ -121,7 +133,7 @@ class FieldView:
         chosen = self.observed_on_grid(observed).isel({self.description.curve.dim: sample})
         return (
             Validity.of(chosen)
-            .apply(chosen.compute().transpose(*self.grid).values)[0]
+            .apply(chosen.compute().variable.set_dims(self.grid).values)[0]
             .astype(float)
         )
 

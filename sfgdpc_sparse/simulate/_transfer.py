@@ -100,6 +100,7 @@ def local_transfer(
     radius: int = 2,
     noise: float = 0.15,
     stationary: bool = False,
+    n_components: int = 1,
     random_state: Any = None,
 ) -> Array:
     """Simulate curves that are made from a window of one hidden map, plus noise.
@@ -119,6 +120,9 @@ def local_transfer(
     stationary : bool, default False
         Give the hidden map a correlation range of 2.5 cells everywhere; this scales to millions of
         sites. Otherwise the range grows from 1 to 4 down the rows, at a cost of N² memory.
+    n_components : int, default 1
+        How many hidden maps there are. Each after the first is independent of the others, and has
+        random loadings that fall off with distance as the first one's do, and are as large.
     random_state : int or numpy.random.Generator, optional
         The seed.
 
@@ -133,9 +137,14 @@ def local_transfer(
     rng = checks.generator(random_state)
     field = np.zeros((shape[0] * shape[1], m))
     with blas_threads(1):
-        latent = latent_field(shape, checks.switch("stationary", stationary), rng)
         sheets = Sheets(Lattice(np.ones(shape, bool), "clamp"))
-        add_fitted(sheets, latent.ravel(), np.vstack([loadings, np.zeros(m)]), field, Team())
+        for number in range(checks.whole_number("n_components", n_components, 1)):
+            latent = latent_field(shape, checks.switch("stationary", stationary), rng)
+            if number:
+                taper = np.exp(-0.2 * np.square(design_offsets(radius)).sum(axis=1, keepdims=True))
+                loadings = taper * rng.standard_normal(loadings.shape)
+                loadings *= np.sqrt(m) / np.linalg.norm(loadings)
+            add_fitted(sheets, latent.ravel(), np.vstack([loadings, np.zeros(m)]), field, Team())
     squares = np.einsum("ij,ij->j", field, field) - field.sum(axis=0) ** 2 / len(field)
     spread = noise * np.sqrt(np.maximum(squares, 0) / (len(field) - 1))
     grid = field.reshape(*shape, m)

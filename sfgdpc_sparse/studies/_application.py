@@ -31,9 +31,16 @@ def _compare_field(
         values = found.values if gram is None else found.values @ gram_root(gram)
         shared = {"n_components": settings.n_components, "center": settings.center}
         plain = FPCA().set_params(**shared).fit(values)
-        spectral = SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
+        spectral = (
+            None
+            if task.points
+            else SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
+        )
     record = task.fit_prepared(prepared)
-    return {name: record[name] for name in (*NOTICED, "radius", "converged")} | {
+    kept = {name: record[name] for name in (*NOTICED, "radius", "converged")}
+    if spectral is None:
+        return kept | {"by_method": [plain.nmse_, record["nmse_l2"]]}
+    return kept | {
         "by_method": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
         "filter_radius": spectral.filter_radius_,
         "bandwidth": spectral.bandwidth_,
@@ -41,8 +48,12 @@ def _compare_field(
 
 
 def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
-    if job.task.settings.share or "weights" in job.frame.coords:
-        raise ValueError("the baselines take neither weights nor a share of variance")
+    if job.task.settings.share or job.task.settings.counted or "weights" in job.frame.coords:
+        raise ValueError(
+            "the baselines take neither weights nor a share of variance, nor n_components='auto'"
+        )
+    if (listed := job.task.points is not None) and sfpca:
+        raise ValueError(f"SFPCA needs a grid, so on points there is no {min(sfpca)} to set")
     if job.shared:
         raise ValueError("compare fits each field by itself, so it takes no shared")
     side = min(job.description.sites.shape)
@@ -59,23 +70,22 @@ def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Data
             "nmse": stacked("by_method", "method", "component"),
             "radius": stacked("radius", "component"),
             "converged": stacked("converged", "component"),
-            "filter_radius": stacked("filter_radius"),
         },
         {
             "field": [0 if field.label is None else field.label for field in job.fields],
-            "method": list(METHODS),
+            "method": [name for name in METHODS if not (listed and name == "SFPCA")],
             "component": job.frame["component"].values,
         },
-        {
-            f"sfpca_{name}": value
-            for name, value in {**sfpca, "bandwidth": results[0]["bandwidth"]}.items()
-        },
     )
+    if not listed:
+        used = {**sfpca, "bandwidth": results[0]["bandwidth"]}
+        comparison["filter_radius"] = stacked("filter_radius")
+        comparison.attrs = {f"sfpca_{name}": value for name, value in used.items()}
     # A tie, as between FPCA and a radius of 0, goes to the simpler method.
     nmse = comparison["nmse"]
     best = (nmse <= nmse.min("method") * (1 + 1e-9)).argmax("method")
     return comparison.assign(
-        fields_won=(best == xr.DataArray(range(3), dims="method")).sum("field").T
+        fields_won=(best == xr.DataArray(range(nmse.sizes["method"]), dims="method")).sum("field").T
     )
 
 
@@ -108,6 +118,7 @@ def compare(
     xarray.Dataset
         ``nmse`` by field, method and component; ``fields_won``, which counts where each method had
         the least; SFGDPC's ``radius`` and ``converged``; and SFPCA's ``filter_radius``.
+        SFPCA needs a grid, so on points it is left out.
     """
     with Workers(workers, scheduler) as pool:
         return compare_job(job_for(dataarray, decompose_arguments), sfpca or {}, pool)

@@ -1,6 +1,7 @@
 """One replication of each study, with the paper's settings."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -81,3 +82,25 @@ def filter_radius_study(run: Replication) -> Measures:
     return {f"SFPCA L={radius}": run.sfpca(field, radius, 200) for radius in radii} | run.sfgdpc(
         field
     )
+
+
+# The latent fields, the grid's side, and the noise, of which the paper's is 0.15.
+COUNT_CASES = {
+    f"{count} field(s), {side}x{side}, noise {noise}": (count, side, noise)
+    for noise, side, count in product((0.15, 0.5, 1.0), (20, 40), (1, 2, 3))
+}
+
+
+def bai_ng_count(field: Array, most: int = 12) -> int:
+    """The number of EOFs by the criterion IC₂ of Bai and Ng (2002)."""
+    n_sites, m = field[..., 0].size, field.shape[2]
+    penalty = (n_sites + m) / (n_sites * m) * np.log(min(n_sites, m))
+    return 1 + int((np.log(FPCA(most).fit(field).nmse_) + penalty * np.arange(most)).argmin())
+
+
+def count_study(run: Replication) -> Measures:
+    count, side, noise = COUNT_CASES[run.condition]
+    field = local_transfer((side, side), noise=noise, n_components=count, random_state=run.rng)
+    params = {"n_components": "auto", "max_radius": 2, "boundary": "clamp", "n_jobs": run.cores}
+    found = fit_field(field, Settings.check(params)).components
+    return {"SFGDPC": [len(found)], "Bai and Ng": [bai_ng_count(field)], "unconverged": 0}

@@ -28,11 +28,18 @@ class Study(NamedTuple):
     bandwidth: float | None
 
 
+# The paper has no such study, so the truth stands in for its figures.
+_TRUE_COUNTS: _published.Table = {
+    (condition, method): [(case[0], 0)]
+    for condition, case in _replications.COUNT_CASES.items()
+    for method in ("SFGDPC", "Bai and Ng")
+}
 DESIGNS = {
     "sfarma": Study(_replications.sfarma_study, _published.SFARMA, 1000, 5),
     "transfer": Study(_replications.transfer_study, _published.TRANSFER, 100, 18),
     "radius": Study(_replications.radius_study, _published.RADIUS, 100, None),
     "filter-radius": Study(_replications.filter_radius_study, _published.FILTER_RADIUS, 100, 18),
+    "count": Study(_replications.count_study, _TRUE_COUNTS, 1, None),
 }
 STUDIES = tuple(DESIGNS)
 
@@ -48,12 +55,13 @@ class Row:
         The variant of the study, such as "gaussian".
     quantity : str
         "radius" for the radius that was chosen, or the name of the method whose NMSE this is.
+        In the study "count", the values are that method's number of components.
     component : int
         How many components the NMSE is of, or whose radius it is.
     values : tuple of float
         Our value in each replication.
     paper_mean : float
-        The mean that the paper gives.
+        The mean that the paper gives; or the true count.
     paper_sd : float
         Its standard deviation.
     paper_replications : int
@@ -102,8 +110,9 @@ def reproduce(
 
     Parameters
     ----------
-    study : {"sfarma", "transfer", "radius", "filter-radius"}
-        Simulation 1, Simulation 2, the choice of radius, or the effect of SFPCA's filter radius.
+    study : {"sfarma", "transfer", "radius", "filter-radius", "count"}
+        Simulation 1, Simulation 2, the choice of radius, or the effect of SFPCA's filter radius;
+        or our own study of ``n_components="auto"``.
     replications : int, default 100
         How many fields to simulate for each condition.
     seed : int, default 0

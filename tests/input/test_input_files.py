@@ -157,8 +157,7 @@ STATIONS = xr.DataArray(
         ([CLEAN, CLEAN], "repeated times"),
         ([CLEAN[..., :3], CLEAN[1:, :, 3:]], "different grids"),
         ([CLEAN[..., :3], CLEAN[..., 3:].assign_attrs(units="degC")], "units differ"),
-        ([STATIONS], "table of stations"),
-        ([STATIONS.reset_coords()], "table of stations"),
+        ([STATIONS.reset_coords(drop=True)], "table of stations"),
         ([CLEAN[..., 0]], "no dimension for the curve"),
     ],
 )

@@ -17,7 +17,7 @@ from sfgdpc_sparse._model.scores import Scores
 from sfgdpc_sparse._runtime.team import Team
 from sfgdpc_sparse._solvers.choice import Method
 from sfgdpc_sparse._solvers.direct import front_tree
-from sfgdpc_sparse._solvers.direct.front_tree import FrontTree
+from sfgdpc_sparse._solvers.direct.front_tree import GridTree
 from sfgdpc_sparse._solvers.direct.frontal import FrontalFactor
 from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route
 from sfgdpc_sparse._solvers.iterative import solver as iterative
@@ -55,7 +55,7 @@ def test_frontal_factor_solves_any_principal_submatrix(share, grid):
     neighbourhood, stencils, matrix = assembled(*grid)
     chosen, rhs = grid[2].random(len(matrix)) < share, grid[2].normal(size=len(matrix))
     chosen[0] = True
-    factor = FrontalFactor(FrontTree(neighbourhood, chosen), Team(), np.float64)
+    factor = FrontalFactor(GridTree(neighbourhood, chosen), Team(), np.float64)
     assert factor.factorise(stencils)
     expected = np.linalg.solve(matrix[np.ix_(chosen, chosen)], rhs[chosen])
     assert_close(factor.solve(rhs)[chosen], expected, 1e-10)
@@ -64,17 +64,17 @@ def test_frontal_factor_solves_any_principal_submatrix(share, grid):
 def test_a_box_is_cut_where_there_is_land(monkeypatch):
     kept, rng = np.ones((40, 46), bool), np.random.default_rng(0)
     kept[4:, 17:20] = False
-    halved = FrontalFactor.cost(FrontTree(Neighbourhood(Lattice(kept), 1)), np.float64)
+    halved = FrontalFactor.cost(GridTree(Neighbourhood(Lattice(kept), 1)), np.float64)
     monkeypatch.setattr(front_tree, "_FEWEST_FREELY_CUT", 200)
     neighbourhood, stencils, matrix = assembled(kept, 1, rng)
-    factor = FrontalFactor(tree := FrontTree(neighbourhood), Team(), np.float64)
+    factor = FrontalFactor(tree := GridTree(neighbourhood), Team(), np.float64)
     assert FrontalFactor.cost(tree, np.float64).memory < halved.memory
     assert factor.factorise(stencils)
     assert_close(matrix @ factor.solve(rhs := rng.normal(size=len(matrix))), rhs, 1e-10)
 
 
 def test_equal_boxes_share_one_front():
-    tree = FrontTree(Neighbourhood(Lattice(np.ones((256, 256), bool)), 1))
+    tree = GridTree(Neighbourhood(Lattice(np.ones((256, 256), bool)), 1))
     assert sum(front.corners[0].shape[1] for front in tree.fronts) > 20 * len(tree.fronts)
 
 

@@ -15,12 +15,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._conventions.types import EPSILON, Array
-from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
 from ..._runtime.native_threads import rescan_libraries, serial_openmp
 from ..matrix.score_matrix import ScoreMatrix, layout_of
-from .dissection import dissection_order, dissection_size
 from .factor import Factor
+from .front_tree import elimination_order, has_tree, tree_size
 
 INSTALL_HINT = (
     "On Debian or Ubuntu: apt-get install libsuitesparse-dev libopenblas0-pthread, then "
@@ -70,10 +69,10 @@ class _Analysis:
     """The permuted pattern and its symbolic factor, which every numeric factor copies."""
 
     def __init__(self, windows: Windows) -> None:
-        if isinstance(windows, Neighbourhood):
-            order, ordering = dissection_order(windows), "natural"
+        if has_tree(windows):
+            order, ordering = elimination_order(windows), "natural"
             # This leaves room for the padding and for a low estimate.
-            wide = windows.derived(dissection_size)[0] > 2**29
+            wide = windows.derived(tree_size)[0] > 2**29
         else:  # CHOLMOD finds one
             order, ordering = np.arange(windows.n_maps * windows.n_sites), "default"
             wide = True

@@ -6,8 +6,10 @@ to the square root of the condition number, so that makes a good preconditioner 
 fields, for which a factorisation in single precision would break down.
 """
 
+import threading
 from functools import partial
 from itertools import pairwise
+from queue import PriorityQueue
 
 import numpy as np
 
@@ -15,16 +17,17 @@ from sfgdpc_kernels import front_solve
 from sfgdpc_kernels.front_factor import factor_front
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood
+from ..._grid.table import Windows
 from ..._runtime.team import Team
 from ..matrix.score_matrix import ScoreMatrix
-from .dissection import dissection_size
 from .factor import Cost, Factor
-from .front_tree import Front, FrontTree
+from .front_tree import Front, FrontTree, tree_size
 
-_NO_UPDATE = np.empty((0, 0))
+# Threads hold the updates of several branches at once.
+_OVERLAP = 2
+_NO_UPDATE, _STOP = np.empty((0, 0)), -1
 # Less work than this is not worth waking a thread for.
-_SHARED_FLOPS, _SHARED_ENTRIES = 2e7, 1e6
+_SHARED_FLOPS, _SHARED_ENTRIES = 2e8, 1e6
 
 
 class FrontalFactor(Factor):
@@ -39,16 +42,16 @@ class FrontalFactor(Factor):
         self._work = np.zeros(len(self._sites), precision)
         self._levels = [self._batches[start:stop] for start, stop in pairwise(self._starts)]
         self._shares = [_share_out(batches, team.size) for batches in self._levels]
-        self._flops = [sum(front.flops for front in level) for level in tree.levels]
+        self._shared = sum(front.flops for front in tree.fronts) > _SHARED_FLOPS
 
     @staticmethod
-    def estimate(neighbourhood: Neighbourhood) -> Cost:
-        """The cost in single precision, without building the tree."""
-        entries, flops = neighbourhood.derived(dissection_size)
+    def estimate(windows: Windows) -> Cost:
+        """The cost in single precision, without building a grid's tree."""
+        entries, flops = windows.derived(tree_size)
         return Cost(
-            analyse=3e-3 + 4e-7 * neighbourhood.n_sites,
+            analyse=3e-3 + 4e-7 * windows.n_sites,
             factor=3e-4 + 1.4e-11 * flops + 1e-8 * entries,
-            solve=4e-10 * entries + 1e-8 * neighbourhood.n_sites,
+            solve=4e-10 * entries + 1e-8 * windows.n_sites,
             memory=5 * entries,
         )
 
@@ -60,42 +63,57 @@ class FrontalFactor(Factor):
         listed = sum(front.size * front.corners[0].shape[1] for front in tree.fronts)
         applied = sum(f.n_pivots * f.size * f.corners[0].shape[1] for f in tree.fronts)
         live = peak = 0
-        for level, spent in zip(tree.levels, tree.spent_after, strict=True):
-            live += sum(front.n_border**2 for front in level)
-            peak = max(peak, live + sum(front.n_pivots * front.size for front in level[:4]))
-            live -= sum(front.n_border**2 for front in spent)
+        for number, front in enumerate(tree.fronts):
+            live += front.n_border**2
+            peak = max(peak, live + front.n_pivots * front.size)
+            children = {child for child, _, _ in front.children}
+            live -= sum(one.n_border**2 for one in children if tree.parents[one][-1] == number)
         return Cost(
             analyse=1e-8 * listed,
             factor=2e-11 * flops + 2e-9 * areas + 1.5e-5 * len(tree.fronts),
             solve=1e-10 * item_bytes * tree.entries + 5e-11 * applied + 3e-9 * listed,
-            memory=item_bytes * tree.entries + (4 + item_bytes) * listed + 8 * peak,
+            memory=item_bytes * tree.entries + (4 + item_bytes) * listed + 8 * _OVERLAP * peak,
         )
 
     def factorise(self, matrix: ScoreMatrix) -> bool:
-        updates: dict[Front, Array] = {}
+        """Threads take the first front that is ready, so that few updates wait at any time."""
+        tree, values, lock = self._tree, matrix.table.ravel(), threading.Lock()
+        updates, done = dict[Front, Array](), list[bool]()
+        unmet = [len(front.children) for front in tree.fronts]
+        readers = {front: len(parents) for front, parents in tree.parents.items()}
+        ready: PriorityQueue[int] = PriorityQueue()
+        for number in np.flatnonzero(np.equal(unmet, 0)).tolist():
+            ready.put(number)
 
         def eliminate(front: Front) -> bool:
-            inherited = [updates[child] for child, _, _ in front.children] + [_NO_UPDATE] * 2
-            updates[front] = np.empty((front.n_border, front.n_border))
+            first, second, *_ = [updates[child] for child, _, _ in front.children] + [
+                _NO_UPDATE
+            ] * 2
+            updates[front] = update = np.empty((front.n_border, front.n_border))
+            arrays = np.empty((front.n_pivots, front.size)), update, self._values[front.start :]
             return factor_front(
-                matrix.table,
-                front.classes,
-                front.targets,
-                (inherited[0], inherited[1]),
-                front.routes,
-                np.empty((front.n_pivots, front.size)),
-                updates[front],
-                self._values[front.start :],
+                values, front.starts, front.targets, (first, second), front.routes, *arrays
             )
 
-        tree = self._tree
-        for level, spent, flops in zip(tree.levels, tree.spent_after, self._flops, strict=True):
-            spread = self._team.map if flops > _SHARED_FLOPS else map
-            if not all(spread(eliminate, level)):
-                return False
-            for front in spent:
-                del updates[front]
-        return True
+        def work(_: int) -> None:
+            try:
+                while (number := ready.get()) != _STOP and eliminate(front := tree.fronts[number]):
+                    if front is tree.fronts[-1]:
+                        return done.append(True)
+                    with lock:
+                        for child, _, _ in front.children:
+                            readers[child] -= 1
+                            if not readers[child]:
+                                del updates[child]
+                        for parent in tree.parents[front]:
+                            unmet[parent] -= 1
+                            if not unmet[parent]:
+                                ready.put(parent)
+            finally:
+                ready.put(_STOP)
+
+        self._team.map(work, range(self._team.size if self._shared else 1))
+        return bool(done)
 
     def solve(self, vector: Array) -> Array:
         solution = vector.astype(self._values.dtype)

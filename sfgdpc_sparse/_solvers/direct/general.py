@@ -14,8 +14,8 @@ from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
 from ..matrix.score_matrix import ScoreMatrix
 from . import cholmod
-from .dissection import dissection_size
 from .factor import Cost, Factor
+from .front_tree import has_tree, tree_size
 
 _SYMMETRIC_LU: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -55,8 +55,8 @@ def require_general_factor(windows: Windows) -> None:
 
 def _factor_size(windows: Windows) -> tuple[float, float]:
     """Entries and flops. A table's are counted: a tree has a wide band, and yet no fill."""
-    if isinstance(windows, Neighbourhood):
-        return windows.derived(dissection_size)
+    if has_tree(windows):
+        return windows.derived(tree_size)
     graph = windows.graph
     if cholmod.cholmod_installed():
         order = cholmod.cholmod_order(windows)

@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 
 from ..._conventions.types import EPSILON, Array
 from ..._grid.neighbourhood import Neighbourhood
-from ..direct.front_tree import FrontTree
+from ..direct.front_tree import GridTree
 from ..direct.frontal import FrontalFactor
 from ..matrix.score_matrix import ScoreMatrix
 from ..matrix.stencils import StencilLayout
@@ -44,7 +44,7 @@ class Rim:
     def __init__(self, neighbourhood: Neighbourhood, widths: Widths) -> None:
         flags = _flags(neighbourhood, widths)
         self.widths, self.sites = widths, np.flatnonzero(flags)
-        self.tree = FrontTree(neighbourhood, flags)
+        self.tree = GridTree(neighbourhood, flags)
         self.strips = neighbourhood.derived(StencilLayout).strips(self.sites)
         self.cost = FrontalFactor.cost(self.tree, np.float32)
 

@@ -12,12 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from ..._conventions.types import Array
-from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
 from ..._runtime.team import Team
 from ..direct.banded import BandedFactor
 from ..direct.factor import Cost, Factor
-from ..direct.front_tree import FrontTree
+from ..direct.front_tree import has_tree, tree_of
 from ..direct.frontal import FrontalFactor
 from ..direct.general import general_cost, general_factor
 from ..direct.minimum_norm import Operator
@@ -58,20 +57,16 @@ def kept_factor_seconds(factor: float, step: float, n_updates: int) -> float:
 
 
 class FactorOptions:
-    """A band where it is narrow, if `budget` bytes allow; else a grid's fronts, or a table's
-    general sparse factor."""
+    """A band where it is narrow, if `budget` bytes allow; else fronts, or for a given table
+    the general sparse factor."""
 
     def __init__(self, windows: Windows, budget: float) -> None:
         self._windows, self.budget = windows, budget
         band = BandedFactor.cost(windows, np.float32)
-        other = (
-            FrontalFactor.estimate(windows)
-            if isinstance(windows, Neighbourhood)
-            else general_cost(windows)
-        )
+        other = FrontalFactor.estimate(windows) if has_tree(windows) else general_cost(windows)
         seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, other)]
         self._banded = seconds[0] <= seconds[1] and band.memory <= budget
-        self._fronts = not self._banded and isinstance(windows, Neighbourhood)
+        self._fronts = not self._banded and has_tree(windows)
         self.estimate = band if self._banded else other
 
     @cached_property
@@ -79,7 +74,7 @@ class FactorOptions:
         """Closer than `estimate`, since it builds the tree and sees which fronts are shared."""
         if not self._fronts:
             return self.estimate
-        return FrontalFactor.cost(self._windows.derived(FrontTree), np.float32)
+        return FrontalFactor.cost(tree_of(self._windows), np.float32)
 
     @property
     def fits(self) -> bool:
@@ -91,6 +86,6 @@ class FactorOptions:
             return BandedFactor(self._windows, precision)
         if not self._fronts:
             return general_factor(self._windows) if self.fits else None
-        tree = self._windows.derived(FrontTree)
+        tree = tree_of(self._windows)
         fits = FrontalFactor.cost(tree, precision).memory <= self.budget
         return FrontalFactor(tree, team, precision) if fits else None

@@ -34,46 +34,44 @@ class RowLayout:
     def __init__(self, windows: Windows) -> None:
         self._table, self._weights = windows.table(), windows.lattice.weights
         self.graph, flat = windows.graph, self._table.ravel()
-        self.size = self.graph.shape[0]
-        self._uses = np.append(0, np.bincount(flat).cumsum()), np.argsort(flat, kind="stable")
-        self._pattern = self.graph.indptr.astype(np.int64), self.graph.indices.astype(np.int32)
-        rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.graph.indptr))
-        self._diagonal = np.flatnonzero(rows == self._pattern[1])
+        sites, slots = np.divmod(np.argsort(flat, kind="stable"), windows.n_slots)
+        self._uses = (
+            np.append(0, np.bincount(flat).cumsum()),
+            sites.astype("i4"),
+            slots.astype("i4"),
+        )
+        self.csr = self.graph.indptr.astype(np.int64), self.graph.indices.astype("i4", copy=False)
         self._chunks = [(windows.n_maps * a, windows.n_maps * b) for a, b in windows.chunks]
 
     @staticmethod
     def memory(windows: Windows) -> float:
         return 30 * windows.graph.nnz
 
-    def assemble(self, coupling: Array, shift: float) -> Array:
+    def assemble(self, coupling: Array, shift: float, team: Team) -> Array:
         values = np.empty(self.graph.nnz)
-        tables.assemble_rows(
-            self._table, self._uses, self._pattern, self._weights, coupling, values
-        )
-        values[self._diagonal] += shift
+        terms = self._table, self._uses, self.csr, self._weights, coupling, float(shift)
+        team.map(lambda rows: tables.assemble_rows(*terms, *rows, values), self._chunks)
         return values[None]
 
-    def norm(self, table: Array) -> float:
-        return float(np.add.reduceat(np.abs(table[0]), self._pattern[0][:-1]).max())
+    def norm(self, table: Array, team: Team) -> float:
+        return max(
+            team.map(
+                lambda rows: tables.largest_row_sum(self.csr[0], table[0], *rows), self._chunks
+            )
+        )
 
     def multiply(self, table: Array, vector: Array, team: Team, out: Array) -> None:
-        column, images = vector.reshape(-1, 1), out.reshape(-1, 1)
         team.map(
-            lambda rows: tables.multiply_rows(
-                self._pattern, table[0], column, *rows, images[rows[0] :]
-            ),
-            self._chunks,
+            lambda rows: tables.multiply_rows(self.csr, table[0], vector, *rows, out), self._chunks
         )
 
     def half_projection(self, table: Array, basis: Array, start: int, stop: int) -> Array:
-        images = np.empty((stop - start, basis.shape[1]))
-        tables.multiply_rows(self._pattern, table[0], basis, start, stop, images)
-        return basis[start:stop].T @ images / 2
+        return basis[start:stop].T @ tables.half_images(self.csr, table[0], basis, start, stop)
 
     def pattern(self, order: Array, upper: bool) -> Pattern:
-        arrays = np.arange(1, self.graph.nnz + 1, dtype=np.int32), *self._pattern[::-1]
+        arrays = np.arange(1, self.graph.nnz + 1, dtype=np.int32), *self.csr[::-1]
         entries = sparse.csr_array(arrays, shape=self.graph.shape)[order][:, order]
         entries = sparse.csr_array(sparse.triu(entries, format="csr")) if upper else entries
         entries.sort_indices()
         structure = entries.indptr.astype(np.int64), entries.indices.astype(np.int32)
-        return Pattern(order, np.zeros(self.size, np.int32), *structure, entries.data - 1)
+        return Pattern(order, np.zeros(len(order), np.int32), *structure, entries.data - 1)

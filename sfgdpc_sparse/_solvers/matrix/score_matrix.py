@@ -33,8 +33,11 @@ def _whole_pattern(windows: Windows) -> Pattern:
 class ScoreMatrix(Deriving):
     """A[ν_r(i), ν_s(i)] += w_i · coupling[r, s] over all sites and slots, plus `shift` · I."""
 
-    def __init__(self, windows: Windows, coupling: Array, shift: float = 0.0) -> None:
+    def __init__(
+        self, windows: Windows, coupling: Array, shift: float = 0.0, team: Team | None = None
+    ) -> None:
         super().__init__()
+        self.team = team or Team()
         self.windows, self.coupling, self.shift = windows, coupling, shift
 
     @property
@@ -65,7 +68,7 @@ class ScoreMatrix(Deriving):
         return stencil.reshape(width, width)
 
     def shifted(self, shift: float) -> "ScoreMatrix":
-        return ScoreMatrix(self.windows, self.coupling, self.shift + shift)
+        return ScoreMatrix(self.windows, self.coupling, self.shift + shift, self.team)
 
     def to_csr(self) -> sparse.csr_array:
         pattern = self.windows.derived(_whole_pattern)
@@ -77,8 +80,8 @@ class ScoreMatrix(Deriving):
 
 
 def _table(matrix: ScoreMatrix) -> Array:
-    return matrix.layout.assemble(matrix.coupling, matrix.shift)
+    return matrix.layout.assemble(matrix.coupling, matrix.shift, matrix.team)
 
 
 def _norm(matrix: ScoreMatrix) -> float:
-    return matrix.layout.norm(matrix.table)
+    return matrix.layout.norm(matrix.table, matrix.team)

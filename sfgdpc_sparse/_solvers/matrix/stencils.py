@@ -56,7 +56,7 @@ class StencilLayout(Deriving):
         n_stencils = len(neighbourhood.derived(_row_classes)[1])
         return n_stencils * (21 * taps + 8 * q) + 32 * q * len(neighbourhood.steps)
 
-    def assemble(self, coupling: Array, shift: float) -> Array:
+    def assemble(self, coupling: Array, shift: float, team: Team) -> Array:
         table = self._fill(coupling, self.lattice.weights)
         if shift:
             table[:, table.shape[1] // 2] += shift
@@ -85,7 +85,7 @@ class StencilLayout(Deriving):
         columns, taps = csr.list_entries(self.rows, self.coupled, order, rank, upper, indptr)
         return Pattern(order, self.classes[order], indptr, columns, taps)
 
-    def norm(self, table: Array) -> float:
+    def norm(self, table: Array, team: Team) -> float:
         return assembly.largest_row_sum(table)
 
     def multiply(
