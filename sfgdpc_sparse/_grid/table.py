@@ -63,7 +63,8 @@ class Windows(Deriving):
 def _graph(windows: Windows) -> sparse.csr_array:
     flat, q = windows.table().ravel(), windows.n_slots
     memory.require(60 * flat.size, f"a table of {q} neighbours", "a narrower table")
-    arrays = np.ones(flat.size, bool), flat, q * np.arange(windows.n_sites + 1)
+    kind = np.int32 if flat.size < 2**31 else np.int64
+    arrays = np.ones(flat.size, bool), flat, q * np.arange(windows.n_sites + 1, dtype=kind)
     incidence = sparse.csr_array(arrays, shape=(windows.n_sites, windows.n_maps * windows.n_sites))
     graph = sparse.csr_array(incidence.T @ incidence)
     graph.sort_indices()
