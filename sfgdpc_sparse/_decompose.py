@@ -74,7 +74,7 @@ def decompose(
         Let each site count in proportion to the area of its cell, times any `weights`.
     shared : bool, default False
         With `split`, fit one set of loadings to all fields, so that their scores can be compared.
-    preset : {"fine"}, optional
+    preset : {"pooled", "fine"}, optional
         Settings for high-resolution grids; see `SFGDPC.from_preset`. Those that you give win.
     checkpoint : path, optional
         A folder in which to save the work as it goes. The same call then resumes after an

@@ -22,7 +22,7 @@ from ._conventions.public import public
 from ._conventions.types import Array
 from ._curves.gaps import Gaps
 from ._curves.plain_fields import with_sample_errors, without_gaps
-from ._fitting.deflation import fit_field
+from ._fitting.field_fit import fit_field
 from ._fitting.messages import convergence_message, shortfalls, unconverged
 from ._fitting.monitor import Progress
 from ._fitting.settings import Settings, Sites, point_spacing, with_preset
@@ -114,6 +114,9 @@ class SFGDPC(Estimator):
         That lowers the last NMSE, and raises the earlier ones. A warning says if they cancel.
     max_components : int, default 5
         The most that ``n_components="auto"`` may choose. It stays at least 2 below m.
+    pooling : int, (int, int) or "auto", default 1
+        Make each place of the window a block of so many cells, or steps on `Points`. What is finer
+        than the blocks gets one more loading. On a fine grid this gives smooth maps in seconds.
 
     Attributes
     ----------
@@ -145,6 +148,10 @@ class SFGDPC(Estimator):
         True where a site was left out. For a stack of fields the shape is (fields, n1, n2).
     spacing_ : number or (int, int)
         The spacing that was used.
+    pooling_ : int or (int, int)
+        The pooling that was used.
+    detail_loadings_ : (p, m) array
+        With pooling, each component's loading for what is finer than the blocks. Otherwise zero.
     amplification_ : (p,) array
         By how much each component magnifies an error in its scores. It is 1 at radius 0.
     n_components_ : int
@@ -182,6 +189,8 @@ class SFGDPC(Estimator):
     candidates_: list[list[Candidate]]
     mask_: Array
     spacing_: float | tuple[int, int]
+    pooling_: int | tuple[int, int]
+    detail_loadings_: Array
     amplification_: Array
     n_components_: int
     gains_: Array
@@ -215,6 +224,7 @@ class SFGDPC(Estimator):
         gaps: str | None = None,
         refit: bool = False,
         max_components: int = 5,
+        pooling: int | tuple[int, int] | str = 1,
     ) -> None:
         self.n_components = n_components
         self.max_radius = max_radius
@@ -236,6 +246,7 @@ class SFGDPC(Estimator):
         self.ridge = ridge
         self.gaps = gaps
         self.refit = refit
+        self.pooling = pooling
         self.max_components = max_components
 
     @classmethod
@@ -244,9 +255,10 @@ class SFGDPC(Estimator):
 
         Parameters
         ----------
-        preset : {"fine"}
-            "fine" is for high-resolution grids. It stands for ``spacing="auto", ridge=1e-6,
-            boundary="clamp", accelerate=True``.
+        preset : {"pooled", "fine"}
+            Both are for high-resolution grids, and stand for ``ridge=1e-6, boundary="clamp",
+            accelerate=True``. "pooled" adds ``pooling="auto"``, and gives the cleaner maps. "fine"
+            adds ``spacing="auto"``.
         **overrides
             Any arguments of `SFGDPC`. They win over the preset's.
 
@@ -569,7 +581,13 @@ def _as_given(fit: Fit, grid: Array, axis: int) -> Array:
 
 def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
     lattice, parts, axis = fit.lattice, fit.components, fit.lattice.kept.ndim - 2
-    as_pair = np.ndim(given := fit.params.get("spacing", 1)) > 0 or len(set(lattice.spacing)) > 1
+
+    def as_asked(name: str) -> Any:
+        used, given = getattr(lattice, name), fit.params.get(name, 1)
+        if name == "spacing" and lattice.places is not None:
+            return point_spacing(given)
+        return used if np.ndim(given) or used[0] != used[1] else used[0]
+
     nmse = np.array([part.nmse for part in parts])
     vars(model).update(
         _fit=fit,
@@ -586,11 +604,11 @@ def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> N
         converged_=np.array([part.chosen.converged for part in parts]),
         candidates_=[part.candidates for part in parts],
         mask_=_as_given(fit, ~lattice.kept, axis),
-        spacing_=point_spacing(given)
-        if lattice.places
-        else lattice.spacing
-        if as_pair
-        else lattice.spacing[0],
+        spacing_=as_asked("spacing"),
+        pooling_=as_asked("pooling"),
+        detail_loadings_=np.array(
+            [0 * p.intercept if p.detail is None else p.detail for p in parts]
+        ),
         amplification_=np.array([amplification_of(fit, part) for part in parts]),
         n_components_=len(parts),
         gains_=np.empty(0) if fit.gains is None else fit.gains,

@@ -108,6 +108,20 @@ def fit(table, data, tol=1e-4, max_iter=500, weights=None, ridge=0):
     return scores, fitted + mean, mse, n_iter
 
 
+def bilinear(shape, pooling, periodic=False):
+    """P on a full grid, whose cells share each axis evenly."""
+
+    def along(size, width, wraps):
+        count = max(1, round(size / width))
+        apart = (np.arange(size)[:, None] + 0.5) * count / size - np.arange(count + 1)
+        hats = np.maximum(0, 1 - np.abs(apart))
+        hats = np.column_stack([hats[:, 0] + hats[:, -1], hats[:, 1:-1]]) if wraps else hats
+        return np.eye(size) if width == 1 else hats
+
+    down, across = along(shape[0], pooling[0], False), along(shape[1], pooling[1], periodic)
+    return np.kron(down, across), (down.shape[1], across.shape[1])
+
+
 def sfpca(field, count, bandwidth, radius, n_frequencies):
     """Spectral SFPCA by its definition: the reconstruction of a centred field."""
     n1, n2, _ = field.shape

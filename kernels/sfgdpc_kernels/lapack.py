@@ -68,9 +68,7 @@ def _routine(library: str, name: str) -> Any:
     return call
 
 
-gemm, gemv, syrk, trsm, trsv = (
-    _routine("blas", name) for name in ("gemm", "gemv", "syrk", "trsm", "trsv")
-)
+gemm, syrk, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trsm"))
 pbtrf, pbtrs, pocon, potrf = (
     _routine("lapack", name) for name in ("pbtrf", "pbtrs", "pocon", "potrf")
 )

@@ -12,7 +12,7 @@ from .._conventions.types import Array
 from .._curves.projection import gram_root, squared_norms
 from .._curves.representation import Coefficients, Representation
 from .._curves.sample_error import sample_rmse
-from .._fitting.deflation import fit_field
+from .._fitting.field_fit import fit_field
 from .._fitting.monitor import Store
 from .._fitting.settings import Settings
 from .._grid.points import Points

@@ -49,7 +49,7 @@ class Job:
             size = self.task.validity.dtype_for(curves.dtype).itemsize
             # The values as read and as they are joined, and a working copy in double precision.
             needed = curves.size * 2 * size + 9 * self.task.n_coefficients
-            advice = "--coarsen, --region or --split, or a --spacing with --workers"
+            advice = "--coarsen, --region or --split, or --pooling with --workers"
             memory.require(needed, f"a field of {dict(curves.sizes)}", advice)
 
     def read(self, field: FieldSpan) -> Array:
@@ -69,16 +69,18 @@ class Job:
         return "shared" in self.frame.attrs
 
     def route(self, on_workers: bool) -> Literal["shared", "spread", "each"]:
-        """How it is fitted: all fields together, one field's sheets apart, or each field whole.
+        """How it is fitted: all fields together, one field in parts, or each field whole.
 
         A basis that is a field's own needs all of that field.
         """
         if self.shared:
             return "shared"
-        divisible = (
-            self.task.settings.spacing != (1, 1) and self.task.representation.basis != "fpca"
-        )
-        return "spread" if on_workers and divisible and len(self.fields) == 1 else "each"
+        task, alone = self.task, len(self.fields) == 1
+        if not alone or task.representation.basis == "fpca" or task.points is not None:
+            return "each"
+        if task.settings.pooling != (1, 1) and (on_workers or self.data.chunks is not None):
+            return "spread"
+        return "spread" if on_workers and task.settings.spacing != (1, 1) else "each"
 
     def reading_chunks(self, n_values: int) -> dict[str, int]:
         """Chunks of whole curves with about so many values, on the edges of the file's own."""

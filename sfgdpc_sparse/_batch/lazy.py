@@ -19,10 +19,10 @@ from .._result.schema import Record, assemble, variables_of
 from .field_task import FieldTask
 from .job import Job
 from .notices import warn_about
+from .pooled_chunks import chunked_field
 from .rereading import read_again
 from .runner import Runner
 from .sharing import SharedFit, fit_shared, shared_record
-from .spread import SpreadField, SpreadFit
 from .workers import on_a_worker
 
 
@@ -101,24 +101,23 @@ def _active_client() -> Any:
         return None
 
 
-def _drive(job: Job, field: SpreadField) -> SpreadFit:
+def _drive(job: Job, field: Any) -> Any:
     with _steering() as client:
         fit, _ = field.fit(client)
     warn_about(job.task.settings, job.fields, [fit.record])
     return fit
 
 
-def _boxed_summary(frame: xr.Dataset, fit: SpreadFit) -> Array:
+def _boxed_summary(frame: xr.Dataset, fit: Any) -> Array:
     return _boxed(fit.record, frame)
 
 
 def _spread(job: Job, client: Any) -> tuple[list[Any], Record] | None:
     """The delayed summary and the grids, unless the field turns out to be one sheet."""
-    if not (field := SpreadField(job)).has_sheets(client):
+    if not (field := chunked_field(job)).divides(client):
         return None
     fit = (graph := _GraphBuilder()).call(partial(_drive, job, field))
-    # The blocks are made again for the grids, and not before the fit has ended.
-    grids = field.grids(field.stored(fit.survey, after=fit), fit, job.frame.sizes["component"])
+    grids = field.later_grids(fit, job.frame.sizes["component"])
     return [graph.call(partial(_boxed_summary, job.task.frame), fit)], grids
 
 

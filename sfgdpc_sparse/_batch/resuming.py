@@ -1,11 +1,12 @@
 """Fit a job by its route, with checkpoints if a killed run is to go on."""
 
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from .._conventions.types import Array
@@ -40,12 +41,7 @@ def _fit_saving(
     curves: Array,
     mean: Array | None,
 ) -> Record:
-    return replace(task, store=files.get(_key(field))).fit(field, curves, mean)
-
-
-def _key(field: FieldSpan) -> tuple[int | None, int]:
-    """Labels may repeat."""
-    return field.member, int(field.samples[0])
+    return replace(task, store=files.get(field.key)).fit(field, curves, mean)
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,9 @@ class Run:
         if route == "spread" and (outcome := self._spread()):
             return outcome
         return self._many() if route == "shared" or len(self.job.fields) > 1 else self._one()
+
+    def _connected(self) -> AbstractContextManager[Any]:
+        return self.workers.connected(reading=True) if self.workers.remote else nullcontext()
 
     def _checksum(self, curves: Array) -> int:
         return checksum(self.job.task.valid_samples(curves)[0]) if self.checkpoints else 0
@@ -96,7 +95,7 @@ class Run:
     def _work(self) -> Callable[..., Record]:
         # Someone else's workers may not see our disk.
         fields = self.job.fields if self.workers.on_this_machine else []
-        return partial(_fit_saving, {_key(field): self._store(n) for n, field in enumerate(fields)})
+        return partial(_fit_saving, {field.key: self._store(n) for n, field in enumerate(fields)})
 
     def _many(self) -> Outcome:
         job, workers, sums = self.job, self.workers, list[int]()
@@ -106,7 +105,7 @@ class Run:
         )
         done, work, extras = self._resume(sums), self._work(), []
         if job.shared and not done:
-            with workers.connected(reading=True) if workers.remote else nullcontext() as client:
+            with self._connected() as client:
                 shared = fit_shared(client, job, mean, self._store(len(job.fields), lasting=True))
             work, extras = shared_record, [shared]
         if self.checkpoints is None:
@@ -126,10 +125,10 @@ class Run:
 
     def _spread(self) -> Outcome | None:
         """None if the field turns out to be one sheet."""
-        from .spread import SpreadField  # Dask is optional
+        from .pooled_chunks import chunked_field  # Dask is optional
 
-        with self.workers.connected(reading=True) as client:
-            if not (field := SpreadField(self.job)).has_sheets(client):
+        with self._connected() as client:
+            if not (field := chunked_field(self.job)).divides(client):
                 return None
             if self._resume([field.checksum(client)]):
                 return self._saved(None)
@@ -148,7 +147,7 @@ def result_of(job: Job, checkpoint: PathLike | None) -> xr.Dataset:
         else checkpoints_in(checkpoint, len(job.fields)) as saved
     ):
         outcome = Run(job, Workers(), saved).fit()
-        records = list(outcome.records)
+        records = [{name: np.asarray(v) for name, v in one.items()} for one in outcome.records]
         if saved is not None:
             saved.discard()
     warn_about(job.task.settings, job.fields, records)

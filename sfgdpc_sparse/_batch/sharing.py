@@ -17,7 +17,10 @@ from .._fitting.auto_spacing import probe_lines
 from .._fitting.deflation import fit_components
 from .._fitting.extraction import Extracted
 from .._fitting.monitor import Store
+from .._fitting.pooled import FieldSums, PooledFit, field_sums, fit_pooled
+from .._fitting.settings import Settings
 from .._grid.lattice import Lattice
+from .._grid.nodes import Nodes
 from .._grid.sheets import Sheets
 from .._grid.sites import WeightRange, kept_sites, site_values, weighted
 from .._input.periods import FieldSpan
@@ -27,6 +30,7 @@ from .._model.errors import measured
 from .._result.schema import Record
 from .._runtime import memory
 from .._runtime.native_threads import blas_threads
+from .._runtime.team import Team
 from .field_task import FieldTask, naming
 from .job import Job
 from .remote_blocks import RemoteBlocks, StoredBlock, later
@@ -36,11 +40,12 @@ _BLOCK_VALUES, _FEWEST_BLOCKS = 1 << 22, 4
 
 @dataclass(frozen=True)
 class SharedFit:
-    """`lattice` keeps the sites that any field has."""
+    """`lattice` has the sites of all fields. A pooled fit knows its fields by their `keys`."""
 
-    extracted: Extracted
+    extracted: Extracted | PooledFit
     lattice: Lattice
     weights: WeightRange | None
+    keys: list[Any]
 
 
 def _working(task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None) -> Array:
@@ -66,6 +71,10 @@ def _store(
     values = np.stack(fields)
     lattice = weighted(replace(lattice, kept=_has_data(values)), task.weights, limits)
     return StoredBlock.from_grid(lattice, (first, 0, 0), values)
+
+
+def _sums(task: FieldTask, nodes: Nodes, limits: WeightRange | None, values: Array) -> FieldSums:
+    return field_sums(nodes, values, limits.relative_grid(task.weights) if limits else None, Team())
 
 
 def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
@@ -99,9 +108,23 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
     )
     if weights is not None or points is not None:
         counts = result(step(sum, [step(_has_data, field) for field in fields]))
-    template = sent(lattice := settings.lattice(counts > 0, spacing, points))
+    lattice, keys = (
+        settings.lattice(counts > 0, spacing, points),
+        [field.key for field in job.fields],
+    )
+    pooling = settings.pooling or result(
+        step(Settings.pooling_for, sent(settings), fields[0], sent(lattice.places))
+    )
+    template = sent(lattice := replace(lattice, pooling=pooling))
     if weights is not None:
         limits = WeightRange.checked(*WeightRange.parts(weights, counts))
+    if lattice.pooled:
+        nodes = Nodes.over(lattice.shape, pooling, lattice.periodic, lattice.places)
+        sums = result(
+            step(list, [step(_sums, task, sent(nodes), limits, field) for field in fields])
+        )
+        found = fit_pooled(nodes, lattice, sums, settings, job.task.other_metric, store)
+        return SharedFit(found, lattice, limits, keys)
     run = (
         count
         if client is None
@@ -119,7 +142,7 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
         blocks = RemoteBlocks(client, client.compute(stored, optimize_graph=False))
         settings = replace(settings, cores=1)
     return SharedFit(
-        fit_components(blocks, settings, job.task.other_metric, store)[0], lattice, limits
+        fit_components(blocks, settings, job.task.other_metric, store)[0], lattice, limits, keys
     )
 
 
@@ -133,8 +156,14 @@ def shared_record(
     )
     sheets = Sheets(lattice)
     with blas_threads(1):
-        block = Block(sheets, sheets.pack(task.working(values)[lattice.kept].astype(np.float64)))
-        components = task.in_own_basis(found.replayed(block))
+        if isinstance(found, PooledFit):
+            maps = found.maps(shared.keys.index(field.key), task.working(values), Team())
+            pairs = zip(found.components, maps[lattice.kept].T, strict=False)
+            components = [replace(part, scores=scores) for part, scores in pairs]
+        else:
+            data = sheets.pack(task.working(values)[lattice.kept].astype(np.float64))
+            components = found.replayed(Block(sheets, data))
+        components = task.in_own_basis(components)
     weights = found.scale.column_weights
     fit = Fit(
         lattice, components, weights, np.empty(0), task.settings.given, task.root, gains=found.gains

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 
 from .._conventions.types import Array
@@ -22,16 +21,12 @@ from .._model.applying import fitted_rows
 from .._model.blocks import Block, Blocks, LocalBlocks
 from .._model.components import Component
 from .._result.records import summary_record
-from .._result.schema import Record, variables_of
-from .._runtime.native_threads import blas_threads
+from .._result.schema import Record
+from .chunked_field import ChunkedField, chunk_squares
 from .folding import Folding, Share
-from .identity import checksum
-from .job import Job
 from .remote_blocks import RemoteBlocks, StoredBlock, later, unique_key
 from .rereading import read_again
-from .survey import Survey, by_chunk, corner_of
-
-_CHUNK_VALUES = 1 << 22
+from .survey import Survey
 
 
 @dataclass(frozen=True)
@@ -41,14 +36,6 @@ class SpreadFit:
     record: Record
     extracted: Extracted
     survey: Survey
-
-
-def _working(curves: Array, survey: Survey, block_info: Any) -> Array:
-    return survey.working(curves, corner_of(block_info))
-
-
-def _checksum(survey: Survey, n_cols: int, curves: Array, corner: tuple[int, int]) -> int:
-    return checksum(survey.samples(curves), corner, n_cols)
 
 
 def _lattice(survey: Survey, values: Array, weights: Array | None, spacing: Any) -> Lattice:
@@ -99,83 +86,12 @@ def _block_squares(stored: StoredBlock, fit: SpreadFit) -> Array:
     )
 
 
-def _chunk_squares(curves: Array, fitted: Array, survey: Survey) -> Array:
-    samples, functions = survey.samples(curves), survey.found.functions
-    each = np.split(fitted, fitted.shape[2] // survey.task.representation.m, axis=2)
-    with blas_threads(1):
-        return np.array(
-            [
-                sample_squares(
-                    samples, coefficients if functions is None else coefficients @ functions.T
-                )
-                for coefficients in each
-            ]
-        )
-
-
-def _reordered(grid: Any, order: Array, axis: int) -> Any:
-    """By slices where it can: Dask shuffles for a list of indices."""
-    steps = np.diff(order)
-    if (steps == -1).all():
-        return da.flip(grid, axis)
-    if np.count_nonzero(steps != 1) == (order[0] != 0):
-        return da.roll(grid, -int(order[0]), axis) if order[0] else grid
-    return da.take(grid, order, axis)
-
-
-class SpreadField:
-    """A job's only field as Dask arrays on the ascending grid. A `client` of None is no cluster."""
-
-    def __init__(self, job: Job) -> None:
-        field = job.fields[0]
-        self._positions, self._orientation = field.positions, job.description.sites.orientation
-        curves = job.select(field)
-        if curves.chunks is None:
-            curves = curves.chunk(job.reading_chunks(_CHUNK_VALUES))
-        curves = curves.transpose(*job.description.field_dims).data
-        self._curves = self._turned(
-            curves.rechunk({0: "auto", 1: "auto", 2: -1}, block_size_limit=8 * _CHUNK_VALUES)
-        )
-        # Workers get the task without its grid of weights.
-        self._task = replace(job.task, frame=job.task.frame.drop_vars("weights", errors="ignore"))
-        representation = job.task.representation
-        self._values_are_samples = representation.basis == "none" and job.task.root is None
-        self._dtype = (
-            job.task.validity.dtype_for(curves.dtype) if self._values_are_samples else float
-        )
-        self._shape = *self._curves.shape[:2], representation.m
-        self._spacing, self._weights = job.task.settings.spacing or (1, 1), None
-        self._survey: Any = None
-        if "weights" in job.frame.coords:
-            grid = da.from_array(
-                job.frame["weights"].values[..., None], curves.chunksize, name=False
-            )
-            self._weights = self._turned(grid).rechunk((*self._curves.chunks[:2], 1))
-
-    def _turned(self, grid: Any) -> Any:
-        return _reordered(_reordered(grid, self._orientation.rows, 0), self._orientation.cols, 1)
-
+class SpreadField(ChunkedField):
     @property
     def _folding(self) -> Folding:
         return Folding(self._shape, self._spacing)
 
-    def _values(self, curves: Any, survey: Any) -> Any:
-        return curves.map_blocks(
-            _working,
-            later(survey),
-            chunks=(*curves.chunks[:2], self._shape[2:]),
-            meta=np.empty((0, 0, 0), self._dtype),
-            name=unique_key("coefficients"),
-        )
-
-    def survey(self, client: Any) -> Survey:
-        if self._survey is None:
-            self._survey = Survey.of(
-                self._task, self._positions, self._curves, self._weights, client
-            )
-        return self._survey
-
-    def has_sheets(self, client: Any) -> bool:
+    def divides(self, client: Any) -> bool:
         """Reads the field, if the spacing is left to it."""
         settings = self._task.settings
         if settings.spacing is None and widest_spacing(self._shape, settings.radii[-1]) > 1:
@@ -183,10 +99,6 @@ class SpreadField:
             lines = dask.compute(*probe_lines(values), scheduler=client)
             self._spacing = settings.spacing_for(lines)
         return self._spacing != (1, 1)
-
-    def checksum(self, client: Any) -> int:
-        parts = by_chunk(partial(_checksum, self.survey(client), self._shape[1]), self._curves)
-        return sum(dask.compute(*parts, scheduler=client))
 
     def stored(self, survey: Any, after: Any = None) -> list[Any]:
         """The delayed blocks, for a `Survey` that may be delayed too. With a delayed `after`, the
@@ -225,7 +137,7 @@ class SpreadField:
             chunks = (array.to_delayed().ravel() for array in (self._curves, fitted))
             survey = later(survey)
             parts = [
-                dask.delayed(_chunk_squares)(*pair, survey) for pair in zip(*chunks, strict=True)
+                dask.delayed(chunk_squares)(*pair, survey) for pair in zip(*chunks, strict=True)
             ]
         squares, count = np.sum(dask.compute(*parts, scheduler=client), axis=0).T
         return np.sqrt(squares / count)
@@ -244,7 +156,11 @@ class SpreadField:
         found, _ = fit_components(blocks, settings, task.other_metric, store)
         parts = task.in_own_basis(found.components)
         record = summary_record(
-            parts, found.scale.column_weights, self._spacing, found.gains, task.frame
+            parts,
+            found.scale.column_weights,
+            Lattice(np.ones((1, 1), bool), spacing=self._spacing),
+            found.gains,
+            task.frame,
         )
         task.describe(record, parts, survey.found)
         fit = SpreadFit(record, found, survey)
@@ -267,9 +183,11 @@ class SpreadField:
 
     def grids(self, stored: list[Any], fit: Any, room: int) -> Record:
         """The result's `scores`, with `room` components, and its maps of errors, as Dask arrays."""
-        names = [name for name in variables_of(self._task.frame) if name.startswith("site_mse")]
-        grid = self._unfolded(_grids, stored, fit, room + len(names), room, len(names))
-        side, back = grid.chunksize[:2], self._orientation.inverse
-        grid = _reordered(_reordered(grid, back.rows, 0), back.cols, 1).rechunk((*side, -1))
-        errors = {name: grid[..., place] for place, name in enumerate(names, room)}
-        return {"scores": grid[..., :room].transpose(2, 0, 1), **errors}
+        count = len(self._error_names)
+        return self._as_stored(
+            self._unfolded(_grids, stored, fit, room + count, room, count), room, True
+        )
+
+    def later_grids(self, fit: Any, room: int) -> Record:
+        """For a delayed fit. The blocks are made again, and not before it has ended."""
+        return self.grids(self.stored(fit.survey, after=fit), fit, room)

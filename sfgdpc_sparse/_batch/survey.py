@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import repeat
 from typing import Any, Self
 
 import dask
+import dask.array as da
 import numpy as np
 from dask.array.core import slices_from_chunks
 
@@ -20,14 +22,21 @@ from .field_task import FieldTask
 from .remote_blocks import unique_key
 
 
-def by_chunk(work: Callable[[Array, tuple[int, int]], Any], curves: Any) -> list[Any]:
-    """The delayed ``work(chunk, corner)`` for each chunk of whole curves."""
-    chunks = curves.to_delayed(optimize_graph=False).ravel()
-    places = slices_from_chunks(curves.chunks)
-    call = dask.delayed(work, name=unique_key("chunk"))
-    return [
-        call(chunk, (at[0].start, at[1].start)) for chunk, at in zip(chunks, places, strict=True)
-    ]
+def by_chunk(work: Callable[..., Any], curves: Any, *more: Any) -> list[Any]:
+    """The delayed ``work(chunk, corner, *more)`` for each chunk of whole curves. A Dask array among
+    `more` stands for its chunk at the same place."""
+
+    def each(given: Any) -> Any:
+        return (
+            given.to_delayed(optimize_graph=False).ravel()
+            if isinstance(given, da.Array)
+            else repeat(given)
+        )
+
+    corners = ((at[0].start, at[1].start) for at in slices_from_chunks(curves.chunks))
+    return list(
+        map(dask.delayed(work, name=unique_key("chunk")), each(curves), corners, *map(each, more))
+    )
 
 
 def _census(validity: Validity, curves: Array, _: Any) -> Any:

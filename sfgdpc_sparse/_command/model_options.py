@@ -23,7 +23,9 @@ def join_spacing_pair(argv: Sequence[str]) -> list[str]:
     """argparse cannot take one number or two without also taking the file that follows them."""
     words = list(argv)
     for place in reversed(range(len(words) - 2)):
-        if words[place] == "--spacing" and all(map(str.isdigit, words[place + 1 : place + 3])):
+        if words[place] in ("--spacing", "--pooling") and all(
+            map(str.isdigit, words[place + 1 : place + 3])
+        ):
             words[place + 1 : place + 3] = [",".join(words[place + 1 : place + 3])]
     return words
 
@@ -45,8 +47,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
     add(
         "--preset",
-        "'fine' suits high-resolution grids. It stands for --spacing auto --ridge 1e-6 "
-        "--boundary clamp --accelerate; options that you give win",
+        "for high-resolution grids: --ridge 1e-6 --boundary clamp --accelerate, with "
+        "--pooling auto "
+        "or, for 'fine', with --spacing auto; options that you give win",
         type=str.lower,
         choices=tuple(PRESETS),
     )
@@ -64,6 +67,12 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         "--spacing",
         "cells between the sites of a window: one number, two (rows and columns), or 'auto'. "
         "On points, a multiple of their usual distance",
+        type=spacing,
+        metavar="D",
+    )
+    add(
+        "--pooling",
+        "make each place of the window a block this wide: one number, two, or 'auto'",
         type=spacing,
         metavar="D",
     )

@@ -21,11 +21,11 @@ _LARGE_AMPLIFICATION = 100
 def slow_fit_advice(job: Job) -> str | None:
     settings, (n_rows, n_cols) = job.task.settings, job.description.sites.shape
     work = n_rows * n_cols * sum(k * k for k in settings.radii) * min(settings.max_iter, 200)
-    if settings.spacing != (1, 1) or job.task.points or work < _MINUTES_OF_WORK:
+    if (settings.spacing, settings.pooling) != ((1, 1), (1, 1)) or work < _MINUTES_OF_WORK:
         return None
     return (
-        f"the paper's method may take minutes on a {n_rows} x {n_cols} grid; "
-        "--preset fine takes seconds, and usually fits as well"
+        f"the paper's method may take minutes on {n_rows * n_cols:,} sites; "
+        "--preset pooled takes seconds, and usually fits as well"
     )
 
 
@@ -34,7 +34,7 @@ def amplification_advice(settings: Settings, largest: float) -> str | None:
         return None
     return (
         f"the loadings magnify any error in the scores {largest:,.0f} times, so keep the scores at "
-        "full precision; --preset fine gives smaller loadings"
+        "full precision; --preset pooled gives smaller loadings"
     )
 
 
@@ -48,11 +48,12 @@ def _state(record: Record, number: int) -> str:
 
 
 def _window(record: Record, number: int) -> str:
-    if "window_step" in record:
-        return f"radius {record['radius'][number]}, step {record['window_step']:.4g}"
-    down, across = record.get("spacing", (1, 1))
-    spacing = f", spacing {down}" + ("" if down == across else f" by {across}")
-    return f"radius {record['radius'][number]}{'' if down == across == 1 else spacing}"
+    text = f"radius {record['radius'][number]}"
+    text += f", step {record['window_step']:.4g}" if "window_step" in record else ""
+    for name in ("spacing", "pooling"):
+        if max(pair := list(record.get(name, (1, 1)))) > 1:
+            text += f", {name} {' by '.join(map(str, dict.fromkeys(pair)))}"
+    return text
 
 
 def _describe(job: Job, where: str, record: Record) -> Iterator[str]:

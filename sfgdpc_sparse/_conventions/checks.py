@@ -61,7 +61,7 @@ def grid_size(value: Any, name: str = "grid_shape") -> tuple[int, int]:
     return whole_number(f"{name}[0]", value[0], 1), whole_number(f"{name}[1]", value[1], 1)
 
 
-def spacing_pair(value: Any, or_auto: bool = False) -> tuple[int, int]:
+def spacing_pair(value: Any, or_auto: bool = False, name: str = "spacing") -> tuple[int, int]:
     pair = [value] * 2 if isinstance(value, Integral) else value
     if not (
         isinstance(pair, list | tuple | np.ndarray)
@@ -69,7 +69,7 @@ def spacing_pair(value: Any, or_auto: bool = False) -> tuple[int, int]:
         and all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1 for n in pair)
     ):
         raise ValueError(
-            "spacing must be a whole number of at least 1, or a pair of them (rows, columns)"
+            f"{name} must be a whole number of at least 1, or a pair of them (rows, columns)"
             f"{', or ' + repr('auto') if or_auto else ''}, not {value!r}"
         )
     return int(pair[0]), int(pair[1])

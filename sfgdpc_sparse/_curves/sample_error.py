@@ -29,12 +29,17 @@ def sample_rmse(
     coefficients.
     """
     lattice = fit.lattice
-    plain = to_curves is None and not len(lattice.weights) and fit.gram_root is None
+    plain = to_curves is None and fit.gram_root is None
+    plain = plain and (fit.sample_rmse is not None or not len(lattice.weights))
     if (
         plain
         and np.count_nonzero(np.isnan(curves)) == curves.size - curves.shape[-1] * lattice.n_sites
     ):
-        return np.sqrt([part.mse for part in fit.components])
+        return (
+            np.sqrt([part.mse for part in fit.components])
+            if fit.sample_rmse is None
+            else fit.sample_rmse
+        )
     fitted, errors = np.zeros((*lattice.kept.shape, len(fit.column_weights))), []
     fitted[~lattice.kept], step = np.nan, max(1, _BLOCK_VALUES // curves[0].size)
     for part in fit.components:

@@ -1,17 +1,24 @@
-"""The rule behind ``spacing="auto"``: as wide as the field's features, while sheets stay large."""
+"""The rule of "auto" for spacing and pooling: as wide as the field's features, within limits."""
 
 import math
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from .._conventions.exceptions import note
 from .._conventions.types import Array
+from .._grid.nodes import laid_flat
+from .._grid.points import PlacedSites
+from .._runtime import memory
 
 # A sheet stays about as large as the paper's grids, and several windows wide.
 _SHORTEST_SIDE, _FEWEST_CELLS, _FEWEST_WINDOWS = 30, 1600, 4
 # Features narrower than this fit in the paper's window as it is.
 _NARROW_FEATURES = 4
 _LINES = 32
+# What the coarse fit needs for each block: at least, and for each squared radius and each value.
+_BLOCK_BYTES, _RADIUS_BYTES, _VALUE_BYTES = 2500, 1000, 80
 
 
 def widest_spacing(shape: tuple[int, ...], radius: int) -> int:
@@ -61,3 +68,41 @@ def auto_spacing(
     if periodic:
         return step, max(across for across in range(1, step + 1) if n_cols % across == 0)
     return step, step
+
+
+def lines_among(values: Array, places: PlacedSites) -> tuple[Array, Array]:
+    """`probe_lines` of a grid laid over points, whose cells have the nearest curve within reach."""
+    north, east, size, _ = laid_flat(places)
+    sites = np.flatnonzero(~np.isnan(values[:, 0, 0] + north))
+    shape = np.minimum(size + 1, len(sites)).astype(int)
+    cells = np.broadcast_arrays(*np.ogrid[: shape[0], : shape[1]])
+    tree = KDTree(np.column_stack([north[sites], east[sites]]), balanced_tree=False)
+
+    def nearest(*place: Array) -> Array:
+        distances, found = tree.query(np.concatenate(place, axis=2), distance_upper_bound=3)
+        return np.where(
+            np.isfinite(distances)[..., None], values[sites[found % len(sites)], 0], np.nan
+        )
+
+    rows, cols = map(nearest, *(probe_lines(axis[..., None]) for axis in cells))
+    return rows, cols
+
+
+def auto_pooling(
+    lines: tuple[Array, Array], n_sites: int, radii: range, standardize: bool
+) -> tuple[int, int]:
+    """As the spacing would be, or wider if the coarse fit would not fit in memory."""
+    width, _ = auto_spacing(lines, radii[-1], False, standardize)
+    needed = _BLOCK_BYTES + _RADIUS_BYTES * radii[-1] ** 2 + _VALUE_BYTES * lines[0].shape[2]
+    if (
+        n_sites * needed / width**2 > 1e8
+        and (least := math.ceil(math.sqrt(n_sites * needed / max(memory.available_bytes(), 1e8))))
+        > width
+    ):
+        note(
+            f"pooling='auto' chose {least}, though {width} suits the field's features: "
+            "with smaller "
+            "blocks, their fit would not fit in this process's memory"
+        )
+        width = least
+    return width, width

@@ -1,4 +1,4 @@
-"""From a user's field to its components, each fitted to what earlier ones left (section 2.6)."""
+"""Fit components in turn, each to what the ones before it left (section 2.6 of the paper)."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -6,22 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._conventions import checks
 from .._conventions.types import Array
+from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
-from .._grid.sites import as_site_grid, site_matrix, site_values, weighted
 from .._model.blocks import Block, Blocks, LocalBlocks, PerBlock
 from .._model.components import Fit
 from .._model.scale import Scale, total_squares
-from .._model.scores import Moments
 from .._runtime.team import Team
-from .auto_spacing import probe_lines
 from .counting import NOTHING, gains_of, growth_ratios
 from .extraction import Extracted, Extractor, Stage
 from .monitor import Monitor, Progress, Store
 from .refit import refit
 from .selection import RadiusSearch
-from .settings import Settings, Sites
+from .settings import Settings
 from .state import Attempt
 
 
@@ -32,12 +29,16 @@ def fit_components(
     store: Store | None = None,
     callback: Callable[[Progress], Any] | None = None,
     starts: Sequence[Array] = (),
+    whole: Callable[[int, float], float] | None = None,
 ) -> tuple[Extracted, list[PerBlock]]:
-    """The fit, and each component's scores. The blocks are left holding the last residual."""
+    """The fit, and each component's scores. The blocks are left holding the last residual.
+
+    If they are pooled curves, ``whole(count, nmse)`` is the field's NMSE for theirs.
+    """
     settings.require_sites(blocks.n_sites)
     with (
         closing(Team(settings.cores)) as team,
-        Monitor(callback, store, settings.seed, settings.progress) as monitor,
+        Monitor(callback, store, settings.seed, settings.progress, whole) as monitor,
     ):
         scale = Scale.normalise(blocks, settings.center, settings.standardize, other_metric)
         search = RadiusSearch(blocks, settings, scale.unit, team)
@@ -65,7 +66,9 @@ def fit_components(
                 solved = best.finished.origin, fit.scores.raw_moments
                 methods = (search.methods[best.candidate.radius],)
                 stages.append(Stage(methods, *solved, np.eye(1), [fit.coefficients]))
-            if monitor.stopped or (settings.share and taken.nmse <= 1 - settings.share):
+            if monitor.stopped or (
+                settings.share and monitor.whole(number + 1, taken.nmse) <= 1 - settings.share
+            ):
                 break
             if settings.counted and taken.nmse <= NOTHING * scale.first_nmse:
                 break
@@ -82,6 +85,8 @@ def fit_components(
                 )
                 choices.append((together, [stage]))
                 errors.append(mse)
+            if whole is not None and settings.counted and errors[0]:
+                errors = [whole(count, error / errors[0]) for count, error in enumerate(errors)]
             gains = gains_of(errors, settings.counted) if settings.counted else None
             parts, stages = choices[-1 if gains is None else int(growth_ratios(gains).argmax())]
             for part in parts:
@@ -91,52 +96,14 @@ def fit_components(
     return Extracted(taken.components, np.array(taken.signs), scale, stages, gains), taken.scores
 
 
-def fit_field(
-    values: Array,
-    settings: Settings,
-    weights: Any = None,
-    other_metric: Array | None = None,
-    store: Store | None = None,
-    callback: Callable[[Progress], Any] | None = None,
-    init: Any = None,
-    sites: Sites = None,
-) -> Fit:
-    """For a grid of curves or a stack of those; with `sites`, one column in their fitted order."""
-    data, kept = site_matrix(values, stack=True)
-    settings = settings.for_field(kept.shape, data.shape[1], sites)
-    weights = None if weights is None else as_site_grid("weights", weights, kept)
-    spacing = settings.spacing_for(probe_lines(values[0] if values.ndim == 4 else values))
-    lattice = weighted(settings.lattice(kept, spacing, sites), weights)
-    starts, sheets = _starting_scores(init, kept, settings), Sheets(lattice)
-    blocks = LocalBlocks(Block(sheets, data := sheets.pack(data)))
-    found, scores = fit_components(blocks, settings, other_metric, store, callback, starts)
-    components = found.with_scores(sheets.unpack(np.column_stack([one.parts[0] for one in scores])))
-    site_mse, scale = sheets.unpack(found.scale.site_mse(data)), found.scale
-    return Fit(
-        lattice,
-        components,
-        scale.column_weights,
-        site_mse,
-        settings.given,
-        site_weights=weights,
-        gains=found.gains,
+def fit_sites(data: Array, lattice: Lattice, settings: Settings, *more: Any) -> Fit:
+    """It overwrites the kept sites' (N, m) `data`. The rest is as for `fit_components`."""
+    sheets = Sheets(lattice)
+    found, scores = fit_components(
+        LocalBlocks(Block(sheets, data := sheets.pack(data))), settings, *more
     )
-
-
-def _starting_scores(init: Any, kept: Array, settings: Settings) -> list[Array]:
-    if init is None:
-        return []
-    given = checks.real_array("init", init)
-    fields = list(given) if given.ndim == kept.ndim + 1 else [given]
-    if settings.n_components and len(fields) > settings.n_components:
-        raise ValueError(
-            f"init holds {len(fields)} fields, but n_components is {settings.n_components}"
-        )
-    starts = []
-    for field in fields:
-        values = site_values("init", field, kept)
-        values = values / (np.abs(values).max() or 1)
-        starts.append(Moments.of(values).standardise(values))
-        if not starts[-1].any():
-            raise ValueError("init is constant, so no fit can start from it")
-    return starts
+    components = found.with_scores(sheets.unpack(np.column_stack([one.parts[0] for one in scores])))
+    site_mse = sheets.unpack(found.scale.site_mse(data))
+    return Fit(
+        lattice, components, found.scale.column_weights, site_mse, settings.given, gains=found.gains
+    )

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._conventions.types import Array
+from .._model.applying import amplification
 from .._model.blocks import Block, Blocks, PerBlock
 from .._model.components import Candidate, Component
-from .._model.errors import amplification, take_out
+from .._model.errors import take_out
 from .._model.principal import leading_sign
 from .._model.scale import Scale
 from .._model.scores import Moments, standardise

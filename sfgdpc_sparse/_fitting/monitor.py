@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 from tqdm import tqdm
@@ -32,7 +32,8 @@ class Progress:
         Score updates so far at that radius, from the current starting point.
     nmse : float
         The share of the variance that is left, counting the earlier components. With
-        ``standardize=True`` it is an estimate, from the loss of the standardised columns.
+        ``standardize=True`` it is an estimate, from the loss of the standardised columns. With
+        `pooling` it is an estimate too, and a little high.
     gain : float
         The relative fall in the loss that the stopping rule compares with `tol`.
     tol : float
@@ -108,7 +109,9 @@ class Monitor:
         store: Store | None,
         seed: int | None,
         shown: bool,
+        whole: Callable[[int, float], float] | None = None,
     ) -> None:
+        self.whole = whole or (lambda _, nmse: nmse)
         self._callback, self._store = callback, store
         self.state = (self._store and self._store.load()) or FitState.new(seed)
         self.stopped, self._lock = False, threading.Lock()
@@ -117,6 +120,8 @@ class Monitor:
         self._next_save = self._start + _SECONDS_BETWEEN_SAVES
 
     def updated(self, progress: Progress) -> None:
+        count = progress.component or len(self.state.components)
+        progress = replace(progress, nmse=self.whole(count, progress.nmse))
         with self._lock:
             if self._display is not None:
                 self._display.show(progress)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self
@@ -15,7 +15,7 @@ from .._grid.lattice import BOUNDARIES, Lattice, check_spacing, table_radius
 from .._grid.points import PlacedSites, Points, fitted_order
 from .._runtime import memory
 from .._solvers.choice import SOLVERS
-from .auto_spacing import auto_spacing
+from .auto_spacing import auto_pooling, auto_spacing, lines_among, probe_lines
 
 # The estimator's arguments. Its signature repeats them, for its readers.
 DEFAULTS: dict[str, Any] = {
@@ -40,6 +40,7 @@ DEFAULTS: dict[str, Any] = {
     "gaps": None,
     "refit": False,
     "max_components": 5,
+    "pooling": 1,
 }
 # m components of radius 0 rebuild a field exactly, so a count far beyond that is a mistake.
 _MOST_SPARE_COMPONENTS, _MOST_STARTS = 100, 10_000
@@ -48,7 +49,8 @@ CRITERIA = ("bic", "aic", "loo", "bng")
 Sites = Array | Points | None
 GAPS = ("predict", "mask", "refuse")
 PRESETS: dict[str, dict[str, Any]] = {
-    "fine": {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
+    "fine": {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True},
+    "pooled": {"pooling": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True},
 }
 
 
@@ -65,7 +67,9 @@ def refuse_grid_options(given: dict[str, Any], sites: Sites) -> None:
     """Points have the edges of "clamp" anyway."""
     points = isinstance(sites, Points)
     for name in (
-        ("boundary", "periodic") if points else ("radius", "spacing", "boundary", "periodic")
+        ("boundary", "periodic")
+        if points
+        else ("radius", "spacing", "pooling", "boundary", "periodic")
     ):
         usual = np.all(np.asarray(given[name], object) == DEFAULTS[name])
         if not (usual or (points and str(given[name]).lower() == "clamp")):
@@ -111,7 +115,8 @@ class Settings:
     """With a `share` of variance to reach, `n_components` is a limit, which `for_field` sets.
 
     So it is if the components are `counted`, which says up to how many; else that is 0.
-    A `spacing` of None is left to the data. On points, `stretch` is the spacing that was given.
+    A `spacing` or `pooling` of None is left to the data. On points, `stretch` is the spacing
+    that was given.
     """
 
     given: dict[str, Any]
@@ -136,6 +141,7 @@ class Settings:
     gaps: str | None
     refit: bool
     counted: int
+    pooling: tuple[int, int] | None
     table_width: int | None = None
     stretch: float | None = None
 
@@ -158,6 +164,8 @@ class Settings:
         elif sites is not None:
             radius = table_radius(sites.shape[1])
             sized = replace(sized, radii=range(radius, radius + 1), table_width=sites.shape[1])
+        elif self.pooling != (1, 1) and self.spacing != (1, 1):
+            raise ValueError("pooling and spacing are two ways to widen the window; choose one")
         elif self.spacing:
             checks.spacing_pair(self.given["spacing"], or_auto=True)
         sized.require_sites(math.prod(shape))
@@ -179,6 +187,18 @@ class Settings:
     def spacing_for(self, lines: tuple[Array, Array]) -> tuple[int, int]:
         """For a field's `probe_lines`."""
         return self.spacing or auto_spacing(lines, self.radii[-1], self.periodic, self.standardize)
+
+    def pooling_for(
+        self,
+        values: Any,
+        places: PlacedSites | None = None,
+        compute: Callable[..., Any] = lambda *arrays: arrays,
+    ) -> tuple[int, int]:
+        """For a field. Of a Dask array, it may `compute` some lines."""
+        if self.pooling is not None:
+            return self.pooling
+        lines = compute(*probe_lines(values)) if places is None else lines_among(values, places)
+        return auto_pooling(lines, values[..., 0].size, self.radii, self.standardize)
 
     def lattice(self, kept: Array, spacing: tuple[int, int], sites: Sites = None) -> Lattice:
         """Points are `kept` in their `fitted_order`."""
@@ -222,6 +242,9 @@ class Settings:
             spacing=_spacing(given["spacing"]),
             ridge=checks.ridge(given["ridge"]),
             gaps=None if given["gaps"] is None else checks.one_of("gaps", given["gaps"], GAPS),
+            pooling=None
+            if _is_auto(given["pooling"])
+            else checks.spacing_pair(given["pooling"], True, "pooling"),
             refit=checks.switch("refit", given["refit"]) or counted,
             counted=counted * checks.whole_number("max_components", given["max_components"], 1),
         )

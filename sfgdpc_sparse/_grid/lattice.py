@@ -1,7 +1,8 @@
 """The sites of a fit: which are kept, which way they run, their edges and their weights."""
 
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -44,7 +45,7 @@ class Lattice:
 
     `spacing` multiplies the window's row and column offsets. With a leading axis in `kept`, it is
     a stack of fields, which no window joins. Sites with a `table` of windows, or with `places`,
-    are *listed*: they form one column.
+    are *listed*: they form one column. With `pooling`, the windows are of blocks that wide.
     """
 
     kept: Array
@@ -54,6 +55,7 @@ class Lattice:
     spacing: tuple[int, int] = (1, 1)
     table: Array | None = None
     places: PlacedSites | None = None
+    pooling: tuple[int, int] = (1, 1)
 
     def __post_init__(self) -> None:
         _check_ring(self.periodic, self.spacing, self.shape[1])
@@ -69,6 +71,17 @@ class Lattice:
     @property
     def listed(self) -> bool:
         return self.table is not None or self.places is not None
+
+    @property
+    def pooled(self) -> bool:
+        return self.pooling != (1, 1)
+
+    def fields(self) -> Iterator[tuple[Self, slice]]:
+        """Each field of a stack, or the only one, and where its sites stand among all."""
+        start = 0
+        for kept in self.kept.reshape(-1, *self.shape):
+            sites = slice(start, start := start + int(np.count_nonzero(kept)))
+            yield replace(self, kept=kept, weights=self.weights[sites]), sites
 
     def to_state(self) -> dict[str, Any]:
         """Arrays and public classes, for a pickle. Its format includes the keys."""

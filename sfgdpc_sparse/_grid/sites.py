@@ -153,6 +153,9 @@ class WeightRange:
             return np.empty(0)
         return np.maximum(weights / self.largest, 0) / self.mean_share
 
+    def relative_grid(self, weights: Any) -> Array | None:
+        return None if self.equal else self.relative(np.asarray(weights, float))
+
 
 def weighted(lattice: Lattice, weights: Any, limits: WeightRange | None = None) -> Lattice:
     """With a grid of weights. A part of a field brings the `limits` of the whole."""

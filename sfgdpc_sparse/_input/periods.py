@@ -26,6 +26,11 @@ class FieldSpan:
     member: int | None = None
     leap_day: float = 0.0
 
+    @property
+    def key(self) -> tuple[int | None, int]:
+        """Labels may repeat."""
+        return self.member, int(self.samples[0])
+
 
 def _refuse_time_zone(coordinate: xr.DataArray) -> None:
     # In older versions of xarray, only the index remembers the zone.

@@ -8,21 +8,28 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._grid.lattice import Lattice
+from .._grid.nodes import Nodes
+from .._grid.pool import Pool
 from .._grid.sheets import Sheets
 from .._runtime.native_threads import blas_threads
-from .._runtime.team import Team
+from .._runtime.team import Team, usable_cores
 from .._solvers.choice import Method
-from .blocks import Block, LocalBlocks, PerBlock
+from .blocks import Block, Blocks, LocalBlocks, PerBlock
 from .components import Component, Fit
-from .errors import amplification
+from .design import Design
 from .principal import leading_sign
-from .updates import Workspace, add_fitted, solve_scores
+from .scale import power_of_two
+from .updates import Workspace, add_fitted, by_group, solve_scores
 
 
 def fitted_rows(
     lattice: Lattice, components: Sequence[Component], scores: Sequence[Array]
 ) -> Array:
     """The kept sites' (N, m) coefficients that the components give for their `scores`."""
+    if lattice.pooled:
+        return _joined(
+            [_pooled_rows(one, components, [f[at] for f in scores]) for one, at in lattice.fields()]
+        )
     sheets, fitted = Sheets(lattice), np.zeros((lattice.n_sites, len(components[0].intercept)))
     with blas_threads(1):
         for part, field in zip(components, scores, strict=True):
@@ -42,6 +49,12 @@ def least_squares_scores(
     fit: Fit, data: Array, lattice: Lattice, solver: str, cores: int
 ) -> list[Array]:
     """Raw scores for the kept sites' `data`: in turn, or all at once if they were refitted."""
+    if lattice.pooled:
+        return list(
+            _joined(
+                [_pooled_scores(fit, data[at], one, solver, cores) for one, at in lattice.fields()]
+            ).T
+        )
 
     def in_loss_units(rows: Array) -> Array:
         return fit.whitened(rows) * fit.column_weights
@@ -63,6 +76,46 @@ def least_squares_scores(
     return scores
 
 
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _pooled(lattice: Lattice, grid: Array, team: Team) -> tuple[Pool, Array]:
+    """One field's pool, and R of its (n1, n2, k) values."""
+    nodes = Nodes.over(lattice.shape, lattice.pooling, lattice.periodic, lattice.places)
+    pool = Pool(nodes, sums := nodes.sums(grid, None, team))
+    return pool, (pool.pooled(sums) + sums.shift) * sums.unit
+
+
+def _pooled_rows(lattice: Lattice, components: Sequence[Component], scores: list[Array]) -> Array:
+    """α + P F(Rf) B + (f − PRf) bᵀ."""
+    maps, details = (
+        lattice.to_grid(np.column_stack(scores)),
+        np.array([part.detail for part in components]),
+    )
+    with closing(Team(usable_cores())) as team, blas_threads(1):
+        pool, coarse = _pooled(lattice, maps, team)
+        smooth = fitted_rows(pool.lattice(lattice), components, list(coarse.T)) - coarse @ details
+        rebuilt = pool.nodes.rebuilt(pool.on_nodes(smooth), maps, details, team)
+    return rebuilt.reshape(lattice.n_sites, -1) if lattice.kept.all() else rebuilt[lattice.kept]
+
+
+def _pooled_scores(fit: Fit, data: Array, lattice: Lattice, solver: str, cores: int) -> Array:
+    grid = lattice.to_grid(data)
+    with closing(Team(cores)) as team, blas_threads(1):
+        pool, curves = _pooled(lattice, grid, team)
+        shares = lattice.to_grid(lattice.weights, 0) if len(lattice.weights) else None
+        weights = pool.moments(pool.nodes.sums(grid[..., :1], shares, team))[:, -1]
+        coarse = replace(pool.lattice(lattice), weights=weights / weights.mean())
+        scores = np.column_stack(least_squares_scores(fit, curves, coarse, solver, cores))
+        loss = fit.whitened(np.eye(data.shape[1])) * fit.column_weights
+        directions = loss @ np.linalg.pinv(
+            np.array([part.detail for part in fit.components]) @ loss, 1e-12
+        )
+        smooth = pool.on_nodes(scores - curves @ directions)
+        return pool.nodes.rebuilt(smooth, grid, directions, team)[lattice.kept]
+
+
 def in_original_basis(components: list[Component], gram_root: Array) -> list[Component]:
     """Express components of ``coefficients @ gram_root`` in the coefficients themselves."""
     inverse, turned = np.linalg.inv(gram_root), []
@@ -70,8 +123,29 @@ def in_original_basis(components: list[Component], gram_root: Array) -> list[Com
         loadings = part.loadings @ inverse
         sign = leading_sign(loadings[0])
         scores, intercept = sign * part.scores, part.intercept @ inverse
-        turned.append(replace(part, scores=scores, loadings=sign * loadings, intercept=intercept))
+        detail = None if part.detail is None else sign * part.detail @ inverse
+        turned.append(
+            replace(
+                part, scores=scores, loadings=sign * loadings, intercept=intercept, detail=detail
+            )
+        )
     return turned
+
+
+def _power_sums(block: Block, scores: Array, coefficients: Array, team: Team) -> Array:
+    return np.sum(by_group(block.sheets, team, Design.fitted_sums, (scores,), coefficients), axis=0)
+
+
+def amplification(blocks: Blocks, scores: PerBlock, loadings: Array, team: Team) -> float:
+    """‖B‖ over the root mean square norm of the centred fitted curves; 1 if they are all zero.
+
+    The mean divides by N − 1, as the scores' spread does, so radius 0 gives exactly 1.
+    """
+    loadings = loadings / power_of_two(np.abs(loadings).max())
+    coefficients = np.vstack([loadings, np.zeros(loadings.shape[1])])
+    sums, squares = np.sum(blocks.gather(_power_sums, scores, coefficients, team), axis=0)
+    variance = (squares - sums**2 / blocks.n_sites).sum() / (blocks.n_sites - 1)
+    return float(np.linalg.norm(loadings) / np.sqrt(variance)) if variance > 0 else 1.0
 
 
 def amplification_of(fit: Fit, part: Component) -> float:
@@ -87,6 +161,8 @@ def amplification_of(fit: Fit, part: Component) -> float:
 
 def neighbour_table(fit: Fit, radius: int) -> Array:
     """ν for the sites as the user gave them, within each field. A masked site lists only itself."""
+    if fit.lattice.pooled:
+        raise ValueError("with pooling, a window holds blocks, so there is no table of neighbours_")
     lattice, axis = fit.lattice, fit.lattice.kept.ndim - 2
     places = np.arange(np.prod(lattice.shape)).reshape(lattice.shape)
     places = np.broadcast_to(fit.oriented(places), lattice.kept.shape)

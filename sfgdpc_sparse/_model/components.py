@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -71,7 +72,8 @@ class Candidate(Mapping[str, Any]):
 class Component:
     """One fitted component in the input's units; `mse` and `nmse` include those before it.
 
-    `other_nmse` is in a second metric, if the fit was given one.
+    `other_nmse` is in a second metric, if the fit was given one. A pooled fit has one more loading,
+    that of the `detail`.
     """
 
     scores: Array
@@ -83,6 +85,7 @@ class Component:
     nmse: float
     amplification: float | None = None
     other_nmse: float | None = None
+    detail: Array | None = None
 
     @property
     def coefficients(self) -> Array:
@@ -141,13 +144,13 @@ class Fit:
 
     def of_field(self, number: int) -> Self:
         """One field of a stack, with the errors of the whole."""
-        lattice, counts = self.lattice, self.lattice.kept.sum(axis=(1, 2))
-        sites = slice(counts[:number].sum(), counts[: number + 1].sum())
+        lattice, sites = next(islice(self.lattice.fields(), number, None))
         return replace(
             self,
-            lattice=replace(lattice, kept=lattice.kept[number], weights=lattice.weights[sites]),
+            lattice=lattice,
             components=[replace(part, scores=part.scores[sites]) for part in self.components],
             site_mse=self.site_mse[sites],
+            sample_rmse=None,
         )
 
     def to_state(self) -> dict[str, Any]:

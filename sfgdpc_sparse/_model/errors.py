@@ -10,11 +10,11 @@ from .._grid.sheets import Sheets
 from .._grid.sites import each_field_alone
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
+from .applying import fitted_rows
 from .blocks import Block, Blocks, LocalBlocks, PerBlock
 from .components import Fit
-from .design import Design
-from .scale import Scale, power_of_two
-from .updates import by_group, subtract_fitted
+from .scale import Scale
+from .updates import subtract_fitted
 
 
 def take_out(
@@ -23,7 +23,11 @@ def take_out(
     """Subtract a component from the working matrix, and give the errors that are left."""
     with blas_threads(1):
         blocks.change(subtract_fitted, scores, working, team)
-        mse, nmse = scale.errors(blocks)
+    return _errors(blocks, scale)
+
+
+def _errors(blocks: Blocks, scale: Scale) -> dict[str, Any]:
+    mse, nmse = scale.errors(blocks)
     return {"mse": mse, "nmse": nmse, "other_nmse": scale.other_nmse(blocks)}
 
 
@@ -38,24 +42,10 @@ def measured(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
         blocks = LocalBlocks(Block(sheets, data))
         scale = Scale.normalise(blocks, fit.params.get("center", True), False, other_metric)
     for number, part in enumerate(fit.components):
-        coefficients, scores = fit.whitened(part.coefficients), PerBlock([sheets.pack(part.scores)])
-        coefficients[-1] -= 0 if number else scale.means
-        errors = take_out(blocks, scale, scores, coefficients / scale.columns, Team())
-        components.append(replace(part, **errors))
-    return replace(fit, components=components, site_mse=sheets.unpack(scale.site_mse(data)))
-
-
-def _power_sums(block: Block, scores: Array, coefficients: Array, team: Team) -> Array:
-    return np.sum(by_group(block.sheets, team, Design.fitted_sums, (scores,), coefficients), axis=0)
-
-
-def amplification(blocks: Blocks, scores: PerBlock, loadings: Array, team: Team) -> float:
-    """‖B‖ over the root mean square norm of the centred fitted curves; 1 if they are all zero.
-
-    The mean divides by N − 1, as the scores' spread does, so radius 0 gives exactly 1.
-    """
-    loadings = loadings / power_of_two(np.abs(loadings).max())
-    coefficients = np.vstack([loadings, np.zeros(loadings.shape[1])])
-    sums, squares = np.sum(blocks.gather(_power_sums, scores, coefficients, team), axis=0)
-    variance = (squares - sums**2 / blocks.n_sites).sum() / (blocks.n_sites - 1)
-    return float(np.linalg.norm(loadings) / np.sqrt(variance)) if variance > 0 else 1.0
+        offset = fit.whitened(part.intercept) - (0 if number else scale.means)
+        centred = replace(part, intercept=np.zeros_like(offset))  # a large mean would round it
+        rows = fit.whitened(fitted_rows(fit.lattice, [centred], [part.scores])) + offset
+        data -= sheets.pack(rows) / scale.columns
+        components.append(replace(part, **_errors(blocks, scale)))
+    site_mse = sheets.unpack(scale.site_mse(data))
+    return replace(fit, components=components, site_mse=site_mse, sample_rmse=None)

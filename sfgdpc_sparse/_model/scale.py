@@ -79,20 +79,27 @@ class Scale:
         # The first row goes before the mean, so that a constant column comes out exactly zero.
         shift = np.array([coarse, firsts[0] / coarse, np.zeros(blocks.m)])
         shift[2] = _column_sums(blocks, 1, shift) / blocks.n_sites
-        squares, means = _column_sums(blocks, 2, shift), (shift[1] + shift[2]) * coarse
-        degrees = max(1, blocks.n_sites - 1)
+        scale = cls.of(shift, _column_sums(blocks, 2, shift), blocks.n_sites, center, standardize)
+        blocks.change(_rescale, shift, scale.factors)
+        scale = replace(scale, other_metric=other_metric)
+        return replace(scale, other_reference=scale.other_squares(blocks, not center))
+
+    @classmethod
+    def of(
+        cls, shift: Array, squares: Array, n_sites: int, center: bool, standardize: bool
+    ) -> Self:
+        """For the column sums of `squares` of the centred data / shift[0] − shift[1] − shift[2]."""
+        coarse, means, degrees = shift[0], (shift[1] + shift[2]) * shift[0], max(1, n_sites - 1)
         spreads = np.sqrt(squares / degrees) * coarse
-        size = power_of_two(math.hypot(*(spreads / math.sqrt(blocks.m))))
+        size = power_of_two(math.hypot(*(spreads / math.sqrt(len(means)))))
         units = np.where(standardize & (spreads > 0), spreads, size)
         factors = np.where(spreads > 0, coarse, units) / units
-        blocks.change(_rescale, shift, factors)
         reference = centred = degrees * float(np.square(spreads / size).sum())
         if not center:
             with np.errstate(over="ignore"):
-                reference += blocks.n_sites * float(np.square(means / size).sum())
+                reference += n_sites * float(np.square(means / size).sum())
         unit, first_nmse = 1.0 if standardize else size, centred / (reference or 1)
-        scale = cls(means, units, size, unit, reference, first_nmse, shift, factors, other_metric)
-        return replace(scale, other_reference=scale.other_squares(blocks, not center))
+        return cls(means, units, size, unit, reference, first_nmse, shift, factors)
 
     def apply(self, block: Block) -> None:
         """Do to a block of the input what `normalise` did."""

@@ -48,7 +48,7 @@ class Reconstruction:
     def _field(self, number: int) -> tuple[xr.Dataset, int]:
         """Also how many rows away its windows reach."""
         one = self._result.isel(field=number, missing_dims="ignore")
-        if is_listed(one):
+        if is_listed(one) or spacing_of(one, "pooling") != (1, 1):
             return one, self.description.sites.shape[0]
         return one, spacing_of(one)[0] * (one.sizes["row_offset"] // 2)
 
@@ -59,7 +59,7 @@ class Reconstruction:
         lines = np.sort(order[top : top + height])
         reached = np.sort(order[max(0, top - margin) : top + height + margin])
         one = one.isel({described.sites.dims[0]: as_indexer(reached)}).compute()
-        # Every strip of listed sites needs them all.
+        # With listed sites or pooling, every strip needs them all.
         if (key := (number, count, reached[0], len(reached))) != self._last[0] or len(
             reached
         ) < len(order):

@@ -47,7 +47,10 @@ def padded(record: Record, frame: xr.Dataset) -> Record:
     if len(record["radius"]) == frame.sizes["component"] and len(record) == len(stored):
         return record
     lazy = {name: record.pop(name) for name in list(record) if hasattr(record[name], "dask")}
-    whole = _blank(frame, frame.sizes["component"], without=lazy) | lazy
+    whole = (
+        _blank(frame, frame.sizes["component"], [*lazy, *(() if "scores" in record else _GRIDS)])
+        | lazy
+    )
     for name, values in record.items():
         whole[name][tuple(map(slice, values.shape))] = values
     return whole
@@ -64,12 +67,7 @@ def to_record(fit: Fit, frame: xr.Dataset) -> Record:
     def on_grid(values: Array) -> Array:
         return orientation_of(frame).inverse.apply(fit.lattice.to_grid(values))
 
-    record = summary_record(
-        fit.components, fit.column_weights, fit.lattice.spacing, fit.gains, frame
-    )
-    if fit.lattice.places is not None:
-        record["window_step"][()] = fit.lattice.places.step
-    return record | {
+    return summary_record(fit.components, fit.column_weights, fit.lattice, fit.gains, frame) | {
         "scores": np.stack([on_grid(part.scores) for part in fit.components]),
         "site_mse": np.ascontiguousarray(on_grid(fit.site_mse)),
     }
@@ -78,16 +76,24 @@ def to_record(fit: Fit, frame: xr.Dataset) -> Record:
 def summary_record(
     components: list[Component],
     column_weights: Array,
-    spacing: tuple[int, int],
+    lattice: Lattice,
     gains: Array | None,
     frame: xr.Dataset,
 ) -> Record:
-    """A record without its grids. It has the amplification even where the format does not."""
+    """A record without its grids. It has the amplification even where the format does not.
+
+    Of the `lattice`, only the windows count.
+    """
     record = _blank(frame, len(components), _GRIDS)
     record["column_weight"][:] = column_weights
     if gains is not None and "gains" in record:
         record["gains"][:] = gains
-    record["spacing"] = np.array(spacing, "i4")
+    record["spacing"] = np.array(lattice.spacing, "i4")
+    if lattice.places is not None:
+        record["window_step"][()] = lattice.places.step
+    if "pooling" in record:
+        record["pooling"][:] = lattice.pooling
+        record["detail_loadings"][:] = [part.detail for part in components] if lattice.pooled else 0
     record["amplification"] = np.array([part.amplification for part in components], float)
     for number, part in enumerate(components):
         record["loadings"][number][_window(frame, part.chosen.radius)] = part.loadings
@@ -120,9 +126,9 @@ def _candidates(result: xr.Dataset) -> list[Candidate]:
     ]
 
 
-def spacing_of(result: xr.Dataset) -> tuple[int, int]:
-    """Of a result that has no `field` dimension."""
-    down, across = result["spacing"].values.tolist() if "spacing" in result.data_vars else (1, 1)
+def spacing_of(result: xr.Dataset, name: str = "spacing") -> tuple[int, int]:
+    """Or the pooling, of a result that has no `field` dimension."""
+    down, across = result[name].values.tolist() if name in result.data_vars else (1, 1)
     return down, across
 
 
@@ -139,7 +145,14 @@ def to_fit(result: xr.Dataset) -> Fit:
     places = positions and PlacedSites(
         positions.points(), orientation.rows, result["window_step"].item()
     )
-    lattice = Lattice(kept, *edges, spacing=spacing_of(result), table=table, places=places)
+    lattice = Lattice(
+        kept,
+        *edges,
+        spacing=spacing_of(result),
+        table=table,
+        places=places,
+        pooling=spacing_of(result, "pooling"),
+    )
     lattice, components = weighted_by_field(lattice, weights), []
     for number, radius in enumerate(result["radius"].values):
         if radius < 0:  # another field needed more components
@@ -153,6 +166,7 @@ def to_fit(result: xr.Dataset) -> Fit:
                 intercept=part["intercept"].values,
                 chosen=next(tried for tried in candidates if tried.radius == radius),
                 candidates=candidates,
+                detail=part["detail_loadings"].values if lattice.pooled else None,
                 mse=part["mse"].item(),
                 nmse=part["nmse"].item(),
                 amplification=part["amplification"].item()

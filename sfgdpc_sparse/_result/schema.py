@@ -22,7 +22,7 @@ from .metadata import lasting_attributes
 FORMAT_VERSION = 3
 # Options that change what a file means. Version 1 has neither them nor their variables.
 _OPTIONS_OF_2 = ("spacing", "ridge", "gaps", "refit")
-_OPTIONS_OF_3 = ("max_components",)
+_OPTIONS_OF_3 = ("max_components", "pooling")
 ROW, COL = "<row>", "<col>"
 Record = dict[str, Array]
 
@@ -64,6 +64,10 @@ VARIABLES = {
     "amplification": Variable(_EACH, "f8", "magnification of an error in the scores", since=2),
     "spacing": Variable(("grid_axis",), "i4", "cells between the window's sites", since=2),
     "window_step": Variable((), "f8", "distance between the window's places", needs="points"),
+    "pooling": Variable(("grid_axis",), "i4", "cells in a block", needs="pooled"),
+    "detail_loadings": Variable(
+        ("component", "coefficient"), "f8", "loading of the detail", True, needs="pooled"
+    ),
     "gains": Variable(("count",), "f8", "logarithm of the fall in the error", needs="count"),
     "site_mse": Variable((ROW, COL), "f8", "mean squared error of each site"),
     "site_mse_l2": Variable((ROW, COL), "f8", "mean squared error of each curve", optional=True),
@@ -146,7 +150,11 @@ def planes_of(frame: xr.Dataset, dims: tuple[str, ...]) -> dict[str, str]:
 
 def _version_for(settings: Settings) -> int:
     """The oldest that can hold the fit, so that older releases read whatever they can."""
-    if settings.counted or any(settings.given[name] != DEFAULTS[name] for name in _OPTIONS_OF_3):
+    if (
+        settings.counted
+        or settings.pooling != (1, 1)
+        or settings.given["max_components"] != DEFAULTS["max_components"]
+    ):
         return 3
     return (
         1
@@ -211,7 +219,8 @@ def new_frame(
         "criterion": settings.criterion,
         "settings": settings.as_json(_OPTIONS_OF_2 * (version < 2) + _OPTIONS_OF_3 * (version < 3)),
     }
-    return xr.Dataset(coords=coords, attrs=attrs | ({mode: 1} if mode else {}))
+    flags = filter(None, (mode, "pooled" * (settings.pooling != (1, 1))))
+    return xr.Dataset(coords=coords, attrs=attrs | dict.fromkeys(flags, 1))
 
 
 def with_table(frame: xr.Dataset, table: Array) -> xr.Dataset:

@@ -78,7 +78,7 @@ def sample_maps(panels: list[Axes], view: FieldView, observed: Any, sample: int)
 def offset_grid(axes: Axes, families: dict[str, Array]) -> None:
     """Curves as (offsets, offsets, points), each in the cell of its offset, on one scale."""
     width = len(next(iter(families.values())))
-    scale = 0.45 / (max(np.abs(family).max() for family in families.values()) or 1)
+    scale = 0.45 / (max(np.nanmax(np.abs(family)) for family in families.values()) or 1)
     offsets = np.arange(width) - width // 2
     for label, family in families.items():
         # A NaN after each curve lets one line draw them all.
@@ -100,10 +100,22 @@ def loading_curves(axes: Axes, view: FieldView, component: int) -> None:
     radius = part["radius"].item()
     window = slice(-radius, radius)
     curves = part["loadings"].sel(row_offset=window, col_offset=window).values
+    families = {"loadings": curves}
+    if pooled := (pooling := spacing_of(view.data, "pooling")) != (1, 1):
+        families["detail"] = np.full_like(curves, np.nan)
+        families["detail"][radius, radius] = part["detail_loadings"].values
     if "basis_functions" in part:
-        curves = curves @ part["basis_functions"].dropna("curve_point").values
-    offset_grid(axes, {"loadings": curves})
-    if "window_step" in view.data:
+        functions = part["basis_functions"].dropna("curve_point").values
+        families = {name: family @ functions for name, family in families.items()}
+    offset_grid(axes, families)
+    curves = families["loadings"]
+    if pooled:
+        axes.set(
+            xlabel=f"column offset, in blocks of {pooling[1]}",
+            ylabel=f"row offset, in blocks of {pooling[0]}",
+        )
+        axes.legend(fontsize="x-small", loc="upper right")
+    elif "window_step" in view.data:
         axes.set(xlabel="steps east, or along x", ylabel="steps north, or along y")
     elif (spacing := spacing_of(view.data)) != (1, 1):
         axes.set(

@@ -125,7 +125,7 @@ def test_the_preset_is_named_for_a_long_fit_and_for_large_loadings(command, tmp_
         err = command(
             "fit", tmp_path / name, "--out", tmp_path / "out.nc", "--radius", 2, *options
         )[2]
-        return [line for line in err.splitlines() if "--preset fine" in line]
+        return [line for line in err.splitlines() if "--preset pooled" in line]
 
     assert "magnify" in notes("smooth.npy", "--boundary", "clamp", "--max-iter", 8)[0]
     assert notes("smooth.npy", "--boundary", "clamp", "--max-iter", 8, "--ridge", 1e-9) == []

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from samples import assert_close, field
-from sfgdpc_sparse._fitting.deflation import fit_field
+from sfgdpc_sparse._fitting.field_fit import fit_field
 from sfgdpc_sparse._fitting.settings import Settings
 from sfgdpc_sparse._fitting.state import FitState
 from sfgdpc_sparse._model.objective import Objective

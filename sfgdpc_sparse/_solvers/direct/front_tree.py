@@ -64,7 +64,7 @@ class FrontTree:
     def __init__(self, fronts: list[Front]) -> None:
         self.fronts, self.entries = fronts, 0
         self.levels: list[list[Front]] = [[] for _ in range(fronts[-1].level + 1)]
-        for front in sorted(fronts, key=lambda front: (front.level, -front.flops)):
+        for front in sorted(fronts, key=lambda front: front.level):
             self.levels[front.level].append(front)
             front.start = self.entries
             self.entries += front.n_pivots * front.size

@@ -15,6 +15,7 @@ import numpy as np
 
 from sfgdpc_kernels import front_solve
 from sfgdpc_kernels.front_factor import factor_front
+from sfgdpc_kernels.lanes import LANES
 
 from ..._conventions.types import Array
 from ..._grid.table import Windows
@@ -37,7 +38,7 @@ class FrontalFactor(Factor):
 
     def __init__(self, tree: FrontTree, team: Team, precision: type[np.floating]) -> None:
         self._tree, self._team, self.entries = tree, team, tree.entries
-        self._values = np.empty(tree.entries, precision)
+        self._values = np.zeros(tree.entries + LANES, precision)
         self._batches, self._starts, self._sites = tree.schedule
         self._work = np.zeros(len(self._sites), precision)
         self._levels = [self._batches[start:stop] for start, stop in pairwise(self._starts)]
@@ -139,10 +140,15 @@ class FrontalFactor(Factor):
 
 
 def _share_out(batches: Array, n_threads: int) -> list[Array]:
-    """Deal a level's batches, largest first, each to the thread with the least so far."""
+    """Many batches are shared in runs, which stay close in memory. Few are dealt largest first,
+    each to the thread with the least so far."""
     work = batches[:, 1] * batches[:, 2] * np.minimum(batches[:, 4], 2 + batches[:, 4] / 4)
     if n_threads == 1 or work.sum() < _SHARED_ENTRIES:
         return [batches]
+    if len(batches) > 32 * n_threads:
+        return np.split(
+            batches, work.cumsum().searchsorted(work.sum() * np.arange(1, n_threads) / n_threads)
+        )
     loads, owners = [0.0] * n_threads, np.empty(len(batches), int)
     for batch in np.argsort(-work, kind="stable"):
         owners[batch] = thread = loads.index(min(loads))

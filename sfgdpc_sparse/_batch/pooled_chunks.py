@@ -1,0 +1,155 @@
+"""One field pooled chunk by chunk, where the chunks lie. Only sums and the coarse fit travel."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+
+from .._conventions.types import Array
+from .._curves.projection import squared_norms
+from .._fitting.field_fit import fit_field
+from .._fitting.monitor import Store
+from .._fitting.pooled import FieldSums, PooledFit, field_sums, fit_pooled
+from .._grid.lattice import Lattice
+from .._grid.nodes import Corner, Nodes, added
+from .._model.applying import synthesise
+from .._model.components import Fit
+from .._result.records import summary_record
+from .._result.schema import Record
+from .._runtime.team import Team
+from .chunked_field import ChunkedField, chunk_squares
+from .job import Job
+from .remote_blocks import later, unique_key
+from .rereading import read_again
+from .spread import SpreadField
+from .survey import Survey, by_chunk, corner_of
+
+
+@dataclass(frozen=True)
+class ChunkedFit:
+    """`record` lacks the grids. What was `found` is a whole `Fit` if "auto" chose not to pool."""
+
+    record: Record
+    found: PooledFit | Fit
+    survey: Survey
+
+    def maps(self, values: Array, corner: Corner) -> Array:
+        """A part's scores, and then its errors."""
+        if isinstance(found := self.found, PooledFit):
+            return found.maps(0, values, Team(), corner)
+        rows = np.column_stack([*(part.scores for part in found.components), found.site_mse])
+        return found.lattice.to_grid(rows)[corner[0] :, corner[1] :][
+            : len(values), : values.shape[1]
+        ]
+
+    def fitted(self, maps: Array, count: int, corner: Corner) -> Array:
+        """What the first components rebuild there, in the input's basis."""
+        if isinstance(found := self.found, PooledFit):
+            rebuilt = found.fitted(maps, count, corner)
+        else:
+            parts = found.components[:count]
+            rebuilt = synthesise(found.lattice, parts, [part.scores for part in parts])
+            rebuilt = rebuilt[corner[0] :, corner[1] :][: len(maps), : maps.shape[1]]
+        return rebuilt if (root := self.survey.task.root) is None else rebuilt @ np.linalg.inv(root)
+
+
+def _sums(curves: Array, corner: Corner, weights: Any, survey: Survey, nodes: Nodes) -> FieldSums:
+    shares = survey.limits.relative_grid(weights[..., 0]) if survey.limits else None
+    return field_sums(nodes, survey.working(curves, corner), shares, Team(), corner)
+
+
+def _squares(curves: Array, corner: Corner, fit: ChunkedFit) -> Array:
+    maps = fit.maps(fit.survey.working(curves, corner), corner)
+    each = [fit.fitted(maps, count, corner) for count in range(1, maps.shape[2])]
+    return chunk_squares(curves, np.concatenate(each, axis=2), fit.survey)
+
+
+def _grids(curves: Array, fit: ChunkedFit, room: int, n_errors: int, block_info: Any) -> Array:
+    values = fit.survey.working(curves, corner := corner_of(block_info))
+    maps, task = fit.maps(values, corner), fit.survey.task
+    count, grids = maps.shape[2] - 1, np.full((*maps.shape[:2], room + n_errors), np.nan)
+    grids[..., :count], grids[..., room] = maps[..., :count] * fit.record["signs"], maps[..., -1]
+    if n_errors > 1 and (gram := task.representation.gram) is not None:
+        grids[..., -1] = squared_norms(values - fit.fitted(maps, count, corner), gram)
+    return grids
+
+
+class PooledField(ChunkedField):
+    def divides(self, client: Any) -> bool:
+        return True
+
+    def _found(self, client: Any, store: Store | None) -> tuple[PooledFit | Fit, Lattice]:
+        survey, task, compute = (
+            self.survey(client),
+            self._task,
+            partial(dask.compute, scheduler=client),
+        )
+        settings, values = task.settings, self._values(self._curves, survey)
+        pooling = settings.pooling_for(values, None, compute)
+        lattice = replace(settings.lattice(np.ones((1, 1), bool), (1, 1)), pooling=pooling)
+        if not lattice.pooled:
+            whole, weights = compute(values, self._weights)
+            unpooled, weights = (
+                replace(settings, pooling=pooling),
+                None if weights is None else weights[..., 0],
+            )
+            return fit_field(whole, unpooled, weights, task.other_metric, store), lattice
+        nodes = Nodes.over(self._shape, pooling, settings.periodic)
+        parts = compute(*by_chunk(_sums, self._curves, self._weights, later(survey), later(nodes)))
+        plain = added([part[0] for part in parts])
+        sums = (
+            plain,
+            plain
+            if not survey.limits or survey.limits.equal
+            else added([part[1] for part in parts]),
+        )
+        return fit_pooled(nodes, lattice, [sums], settings, task.other_metric, store), lattice
+
+    def fit(self, client: Any, store: Store | None = None) -> tuple[ChunkedFit, None]:
+        (found, lattice), task, survey = self._found(client, store), self._task, self.survey(client)
+        marked = [replace(part, scores=np.ones(1)) for part in found.components]
+        parts = task.in_own_basis(marked)
+        weights = (
+            found.scale.column_weights if isinstance(found, PooledFit) else found.column_weights
+        )
+        record = summary_record(parts, weights, lattice, found.gains, task.frame)
+        task.describe(record, parts, survey.found)
+        record["removed"], record["signs"] = (
+            survey.removed,
+            np.ravel([part.scores for part in parts]),
+        )
+        fit = ChunkedFit(record, found, survey)
+        if self._values_are_samples and survey.predictor is None and found.sample_rmse is not None:
+            record["rmse"][:] = found.sample_rmse
+        else:
+            each = by_chunk(_squares, self._curves, later(fit))
+            squares, count = np.sum(dask.compute(*each, scheduler=client), axis=0).T
+            record["rmse"][:] = np.sqrt(squares / count)
+        return fit, None
+
+    def record(self, client: Any, store: Store | None) -> Record:
+        """Fit now. The record's grids are worked out as they are written."""
+        fit, _ = self.fit(client, store)
+        return fit.record | self._lazy(self._curves, later(fit), len(fit.found.components))
+
+    def later_grids(self, fit: Any, room: int) -> Record:
+        """For a delayed fit. The input is read again, and not before that has ended."""
+        return self._lazy(read_again(self._curves, fit), fit, room)
+
+    def _lazy(self, curves: Any, fit: Any, room: int) -> Record:
+        count = len(self._error_names)
+        chunks, meta = (*curves.chunks[:2], (room + count,)), np.empty((0, 0, 0))
+        grid = curves.map_blocks(
+            _grids, fit, room, count, chunks=chunks, meta=meta, name=unique_key("grids")
+        )
+        return self._as_stored(grid, room, False)
+
+
+def chunked_field(job: Job) -> SpreadField | PooledField:
+    return (
+        SpreadField(job)
+        if job.task.settings.pooling == (1, 1)
+        else PooledField(job, as_chunked=True)
+    )
