@@ -104,6 +104,7 @@ def indian_pines():
 
 # The preset, written out, since a release that is compared with this one may lack it.
 FINE = {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
+POOLED = FINE | {"spacing": 1, "pooling": "auto"}
 REAL = {"rain": rain, "NDVI": ndvi, "sea rain": sea_rain, "winds": global_wind}
 
 

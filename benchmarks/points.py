@@ -23,7 +23,7 @@ def as_points(values, spherical):
 def timed(values, sites=None, **params):
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        model = SFGDPC(radius=1, **params).fit(values, sites=sites)
+        model = SFGDPC(**{"radius": 1} | params).fit(values, sites=sites)
     return time.perf_counter() - start, model
 
 

@@ -1,10 +1,13 @@
 """Large real fields, run to convergence by the preset and by the paper's method."""
 
 import time
+import tracemalloc
 import warnings
 
 import numpy as np
 import xarray as xr
+
+from sfgdpc_sparse import SFGDPC
 
 from . import cases
 
@@ -67,3 +70,39 @@ class Paper:
         cases.fit(self.values, "auto", radius=2)
 
     peakmem_fit = time_fit
+
+
+def pooled(name, radius):
+    """The median seconds of three fits, and one's peak allocation, input included, over
+    the input."""
+    values = cases.REAL[name]()
+    cases.fit(values, "auto", radius=radius, **cases.POOLED)
+    seconds = sorted(
+        cases.timed_fit(values, "auto", radius=radius, **cases.POOLED)[0] for _ in range(3)
+    )[1]
+    tracemalloc.start()
+    model = cases.fit(values, "auto", radius=radius, **cases.POOLED)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, 1 + peak / values.nbytes, model.pooling_, float(model.nmse_[0])
+
+
+class Pooled:
+    param_names = ["case", "radius"]
+    params = [NAMES, [2, None]]
+    number, rounds, repeat, warmup_time = 1, 1, (2, 3, 10.0), 0
+
+    def setup(self, name, radius):
+        cases.skip_unless("pooling" in SFGDPC().get_params())
+        self.values = cases.REAL[name]()
+        self.time_fit(name, radius)
+
+    def time_fit(self, _, radius):
+        cases.fit(self.values, "auto", radius=radius, **cases.POOLED)
+
+    peakmem_fit = time_fit
+
+    def track_time_over_xeofs(self, name, radius):
+        return pooled(name, radius)[0] / xeofs_seconds(name)
+
+    track_time_over_xeofs.unit = "ratio"

@@ -7,13 +7,14 @@ import multiprocessing
 import statistics
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from sfgdpc_sparse.baselines import FPCA
 
-from . import cases, real, roughness, spread, together, workers
+from . import cases, points, real, roughness, spread, together, workers
 
 _SIDES = {
     "dense": [32, 48, 66, 90],
@@ -78,8 +79,42 @@ def report_search():
 
 
 def report_spread():
-    for side in (3000, 6000):
-        print(side, spread.measure(side, "--radius", "2"), flush=True)
+    for side, preset in ((1897, "pooled"), (6000, "pooled"), (6000, "fine")):
+        print(side, preset, spread.measure(side, "--radius", "2", preset=preset), flush=True)
+
+
+def report_billion():
+    print(spread.generated(31_623), flush=True)
+
+
+def report_pooled():
+    for name in cases.REAL:
+        print(f"{name}: xeofs {apart(real.xeofs_seconds, name):.3g} s")
+        for radius in (2, None):
+            print("   seconds, memory, pooling, NMSE", apart(real.pooled, name, radius), flush=True)
+
+
+def report_coasts():
+    roughness.draw_coasts(Path(__file__).parent.parent / "docs" / "coasts.png")
+
+
+def report_points():
+    runs = [(kind, 1, {}) for kind in ("grid", "plane", "globe")] + [("plane", 3, {})]
+    for kind, step, params in runs + [
+        ("plane", 1, {"solver": "cholmod", "max_iter": n}) for n in (2, 6)
+    ]:
+        print(kind, step, params, apart(partial(points.sea_rain, kind, step, **params)), flush=True)
+
+
+def report_meshes():
+    for name, (values, sites) in points.meshes().items():
+        options = {"radius": 0}, {"radius": 0, "n_components": 2}, {}, {"spacing": 2}, {"radius": 2}
+        runs = [points.timed(values, sites, **option) for option in options]
+        print(
+            name,
+            [f"{model.nmse_[-1]:.4f} ({seconds:.1f} s)" for seconds, model in runs],
+            flush=True,
+        )
 
 
 def report_refit():
@@ -224,6 +259,11 @@ def report_options():
 
 PARTS = {
     "preset": report_preset,
+    "pooled": report_pooled,
+    "coasts": report_coasts,
+    "billion": report_billion,
+    "points": report_points,
+    "meshes": report_meshes,
     "one-map": report_one_map,
     "paper-method": report_paper,
     "search": report_search,

@@ -39,7 +39,8 @@ def from_block_means(values):
 def compare(values):
     rebuilt = {
         "one EOF": lambda: FPCA().fit(values).reconstruct(),
-        "preset": lambda: cases.fit(values, "auto", radius=2, **cases.FINE).reconstruct(),
+        "pooled": lambda: cases.fit(values, "auto", radius=2, **cases.POOLED).reconstruct(),
+        "fine": lambda: cases.fit(values, "auto", radius=2, **cases.FINE).reconstruct(),
         "block means": lambda: from_block_means(values),
     }
     return {name: np.round(errors(values, make()), 3).tolist() for name, make in rebuilt.items()}
@@ -56,3 +57,29 @@ def latent_fields(count):
     eofs = FPCA(40).fit(values).nmse_
     needed = 1 + np.argmax(eofs <= nmse)
     return f"noise {noise:.3f}, SFGDPC {nmse:.3f}, EOFs {eofs[count - 1]:.3f}; {needed} match"
+
+
+def draw_coasts(path):
+    """July's rain in the seas around Indonesia, as each preset rebuilds it, and their scores."""
+    from matplotlib import pyplot
+
+    values, box = cases.sea_rain(), np.s_[290:450, 1060:1300]
+    figure, panels = pyplot.subplots(2, 3, figsize=(12, 5.6), layout="constrained")
+    models = {
+        name: cases.fit(values, "auto", radius=2, **options)
+        for name, options in (("pooled", cases.POOLED), ("fine", cases.FINE))
+    }
+    maps = {"Observed": values[..., 6]} | {
+        f"Rebuilt by {name}": model.reconstruct()[..., 6] for name, model in models.items()
+    }
+    maps |= {"Scores of one EOF": cases.fit(values, "auto", radius=0).scores_[0]} | {
+        f"Scores of {name}": model.scores_[0] for name, model in models.items()
+    }
+    for axes, (title, shown) in zip(panels.flat, maps.items(), strict=True):
+        scores = title.startswith("Scores")
+        low, high = np.nanquantile((shown if scores else values[..., 6])[box], [0.01, 0.99])
+        axes.imshow(
+            shown[box], "RdBu_r" if scores else "viridis", vmin=low, vmax=high, origin="lower"
+        )
+        axes.set(title=title, xticks=[], yticks=[], facecolor="0.75")
+    figure.savefig(path, dpi=90)

@@ -14,7 +14,7 @@ from sfgdpc_kernels import pooling as kernels
 from .._conventions.types import Array
 from .._grid.lattice import Lattice
 from .._grid.nodes import Corner, Nodes, Sums, as_floats, common_origin
-from .._grid.pool import Pool, rounded
+from .._grid.pool import Pool, node_weights, rounded
 from .._model.applying import fitted_rows
 from .._model.components import Component
 from .._model.principal import leading_sign
@@ -179,7 +179,7 @@ def fit_pooled(
         )
     data, weights = np.vstack(curves), np.concatenate([one.weights for one in weighted])
     kept = np.stack([pool.kept for pool in pools]) if len(pools) > 1 else pools[0].kept
-    lattice = replace(pools[0].lattice(fine), kept=kept, weights=rounded(weights / weights.mean()))
+    lattice = replace(pools[0].lattice(fine), kept=kept, weights=node_weights(weights))
     try:
         settings.require_sites(lattice.n_sites)
     except ValueError as cause:

@@ -22,6 +22,14 @@ def rounded(values: Array) -> Array:
     return np.round(values * 2.0**26) / 2.0**26
 
 
+def node_weights(shares: Array) -> Array:
+    """With a mean of 1. Nodes of open sea differ by next to nothing, and are made equal, since the
+    solvers work once for all rows that are alike."""
+    usual = np.median(shares)
+    shares = np.where(np.abs(shares - usual) < 5e-4 * usual, usual, shares)
+    return rounded(shares / shares.mean())
+
+
 def _ties(
     corners: Array, mass: Array, active: list[int], n_nodes: int
 ) -> tuple[Array, sparse.csr_array]:

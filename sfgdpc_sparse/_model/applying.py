@@ -9,7 +9,7 @@ import numpy as np
 from .._conventions.types import Array
 from .._grid.lattice import Lattice
 from .._grid.nodes import Nodes
-from .._grid.pool import Pool
+from .._grid.pool import Pool, node_weights
 from .._grid.sheets import Sheets
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team, usable_cores
@@ -106,7 +106,7 @@ def _pooled_scores(fit: Fit, data: Array, lattice: Lattice, solver: str, cores: 
         pool, curves = _pooled(lattice, grid, team)
         shares = lattice.to_grid(lattice.weights, 0) if len(lattice.weights) else None
         weights = pool.moments(pool.nodes.sums(grid[..., :1], shares, team))[:, -1]
-        coarse = replace(pool.lattice(lattice), weights=weights / weights.mean())
+        coarse = replace(pool.lattice(lattice), weights=node_weights(weights))
         scores = np.column_stack(least_squares_scores(fit, curves, coarse, solver, cores))
         loss = fit.whitened(np.eye(data.shape[1])) * fit.column_weights
         directions = loss @ np.linalg.pinv(

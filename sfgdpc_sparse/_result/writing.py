@@ -22,6 +22,24 @@ def check_room(output: Output, frame: xr.Dataset, copies: int) -> None:
     require_room(output.path, copies * size, largest_file=0 if output.format == "zarr" else size)
 
 
+def _put_lazy(
+    draft: NetcdfDraft | ZarrDraft, field: tuple[int, ...], grids: dict[str, Any], client: Any
+) -> None:
+    """All at once, since they come from the same work."""
+    import dask  # it is optional
+
+    if isinstance(draft, ZarrDraft):
+        puts = [put for name in grids for put in draft.delayed_puts(name, field, grids[name])]
+        if all(dask.compute(*puts, scheduler=client)):
+            return
+    n_rows = grids["scores"].shape[-2]
+    for top in range(0, n_rows, CHUNK_SIDE):
+        strip = ..., slice(top, min(top + CHUNK_SIDE, n_rows)), slice(None)
+        parts = dask.compute(*(grid[strip] for grid in grids.values()), scheduler=client)
+        for name, values in zip(grids, parts, strict=True):
+            draft.put(name, (*field, *strip), values)
+
+
 def _put_records(
     draft: NetcdfDraft | ZarrDraft, frame: xr.Dataset, records: Iterable[Record], client: Any
 ) -> None:
@@ -29,16 +47,14 @@ def _put_records(
         [(number,) for number in range(frame.sizes["field"])] if "field" in frame.dims else [()]
     )
     for field, record in zip(places, records, strict=True):
+        lazy = {}
         for name, values in padded(record, frame).items():
-            grids: Any = values
-            if not hasattr(grids, "dask"):
+            if hasattr(values, "dask"):
+                lazy[name] = values
+            else:
                 draft.put(name, (*field, ...), values)
-            elif not (
-                isinstance(draft, ZarrDraft) and draft.put_from_workers(name, field, grids, client)
-            ):
-                for top in range(0, grids.shape[-2], CHUNK_SIDE):
-                    strip = ..., slice(top, min(top + CHUNK_SIDE, grids.shape[-2])), slice(None)
-                    draft.put(name, (*field, *strip), grids[strip].compute(scheduler=client))
+        if lazy:
+            _put_lazy(draft, field, lazy, client)
 
 
 def write_result(

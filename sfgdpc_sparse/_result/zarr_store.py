@@ -61,20 +61,17 @@ class ZarrDraft:
     def put(self, name: str, place: tuple[Any, ...], values: Array) -> None:
         self._arrays[name][place] = values.astype(object) if values.dtype.kind == "U" else values
 
-    def put_from_workers(
-        self, name: str, leading: tuple[int, ...], grids: Any, client: Any
-    ) -> bool:
-        """False if some worker could not write there. Each writes whole chunks of the store."""
+    def delayed_puts(self, name: str, leading: tuple[int, ...], grids: Any) -> list[Any]:
+        """Each writes a whole chunk of the store, and is False if its worker cannot write there."""
         import dask
         from dask.array.core import slices_from_chunks
 
         aligned = grids.rechunk(self._arrays[name].chunks[len(leading) :], method="tasks")
-        blocks = zip(slices_from_chunks(aligned.chunks), aligned.to_delayed().ravel(), strict=True)
-        puts = [
+        blocks = aligned.to_delayed(optimize_graph=False).ravel()
+        return [
             dask.delayed(_put_if_there)(self._store, name, (*leading, *place), block)
-            for place, block in blocks
+            for place, block in zip(slices_from_chunks(aligned.chunks), blocks, strict=True)
         ]
-        return all(dask.compute(*puts, scheduler=client))
 
 
 @contextmanager

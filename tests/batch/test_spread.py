@@ -96,7 +96,7 @@ def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, o
         client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.task_prefixes.clear())
         ours = lazy.compute()
         ran = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
-    assert "sfgdpc-solve_scores" in ran
+    assert "sfgdpc-summary" in ran
     eager, notes = warned(lambda: decompose(make(), **options))
     alone, own_notes = warned(lambda: lazy.compute(scheduler="synchronous"))
     assert own_notes == notes
