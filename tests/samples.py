@@ -27,9 +27,9 @@ def slow(*values):
 
 
 def seeded(cases):
-    """Each case with a seed. Two in five are quick tests, and the others are slow ones."""
+    """Each case with a seed. One in five is a quick test, and the others are slow ones."""
     return [
-        slow(seed, case) if seed % 5 in (1, 2, 4) else (seed, case)
+        slow(seed, case) if seed % 10 not in (0, 7) else (seed, case)
         for seed, case in enumerate(cases)
     ]
 

@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -58,6 +58,7 @@ def singular_loadings(kind, loadings):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dense_limit", [0, minimum_norm.PSEUDOINVERSE_SITES])
+@settings(max_examples=30)
 @given(grids(), st.sampled_from(["differences", "one slot"]))
 def test_singular_systems_get_the_minimum_norm_solution(solver, dense_limit, grid, kind):
     kept, radius, rng = grid

@@ -3,6 +3,7 @@
 import sys
 import traceback
 import warnings
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -38,8 +39,15 @@ def not_fitted(message: str) -> NotFittedError:
     return (NotFittedError if theirs is None else _also(theirs))(message)
 
 
-def note(message: str) -> None:
-    """A `DataWarning` that points at the user's own call, however deep it arises."""
+def note(message: str, forwarded: bool = False) -> None:
+    """A `DataWarning` that points at the user's own call, however deep it arises.
+
+    One that is `forwarded` reaches the clients of a Dask worker too.
+    """
+    with suppress(KeyError, ValueError):  # not on a worker
+        if forwarded and (distributed := sys.modules["distributed"]).get_worker():
+            distributed.warn(message, DataWarning)
+            return
     frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and str(frame.f_globals.get("__package__")).startswith("sfgdpc_sparse"):
         frame, level = frame.f_back, level + 1

@@ -93,6 +93,9 @@ def auto_pooling(
 ) -> tuple[int, int]:
     """As the spacing would be, or wider if the coarse fit would not fit in memory."""
     width, _ = auto_spacing(lines, radii[-1], False, standardize)
+    width = min(
+        width, max(1, math.isqrt(n_sites // _FEWEST_CELLS))
+    )  # points may not fill their map
     needed = _BLOCK_BYTES + _RADIUS_BYTES * radii[-1] ** 2 + _VALUE_BYTES * lines[0].shape[2]
     if (
         n_sites * needed / width**2 > 1e8
@@ -102,7 +105,8 @@ def auto_pooling(
         note(
             f"pooling='auto' chose {least}, though {width} suits the field's features: "
             "with smaller "
-            "blocks, their fit would not fit in this process's memory"
+            "blocks, their fit would not fit in this process's memory",
+            forwarded=True,
         )
         width = least
     return width, width

@@ -58,7 +58,8 @@ def fit_components(
             errors += [] if number else [fit.mse]
             candidates = [one.candidate for one in state.components[number] if one.candidate]
             taken.take(fit.scores.values, fit.coefficients, best.candidate, candidates)
-            if settings.share and number and before - taken.nmse <= NOTHING:
+            left = monitor.whole(number + 1, taken.nmse)
+            if settings.share and number and monitor.whole(number, before) - left <= NOTHING:
                 taken.put_back()
                 break
             # A fit that was stopped at its start has no origin, and is never replayed.
@@ -66,9 +67,7 @@ def fit_components(
                 solved = best.finished.origin, fit.scores.raw_moments
                 methods = (search.methods[best.candidate.radius],)
                 stages.append(Stage(methods, *solved, np.eye(1), [fit.coefficients]))
-            if monitor.stopped or (
-                settings.share and monitor.whole(number + 1, taken.nmse) <= 1 - settings.share
-            ):
+            if monitor.stopped or (settings.share and left <= 1 - settings.share):
                 break
             if settings.counted and taken.nmse <= NOTHING * scale.first_nmse:
                 break

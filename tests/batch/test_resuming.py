@@ -190,6 +190,7 @@ def test_a_relative_folder_stays_put(tmp_path, monkeypatch):
     assert (tmp_path / "saved" / "field-000000.json").exists()
 
 
+@pytest.mark.slow
 def test_what_a_killed_write_left_is_cleared(fit_files):
     np.save("in.npy", field())
     script = """

@@ -104,6 +104,7 @@ def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, o
         assert_same_result(result.sel(component=eager.component), eager)
 
 
+@pytest.mark.slow
 def test_a_lazy_shared_fit_needs_no_cluster_and_can_use_one(cluster):
     options = {"split": "day", "shared": True, "radius": 1, "max_iter": 3}
     before = decompose(record().chunk(time=24), **options)
@@ -178,6 +179,7 @@ SPREAD = "--spacing", 2, "--radius", 1, "--max-iter", 3
 
 
 @pytest.mark.parametrize("name", ["in.nc", "in.tif", "in.npy"])
+@pytest.mark.slow
 def test_workers_in_another_folder_read_the_users_file(cluster, fit_files, name):
     data = labelled(field()).rename(lat="y", lon="x").transpose("time", ...)
     data.to_netcdf("in.nc")
@@ -207,6 +209,7 @@ def worker_with_its_own(folder, setup="true"):
                 worker.terminate()
 
 
+@pytest.mark.slow
 def test_workers_with_a_disk_of_their_own(command, tmp_path):
     (local := tmp_path / "local").mkdir()
     for path in (

@@ -11,20 +11,28 @@ from matplotlib import pyplot
 
 from samples import ROOT, assert_same_result, contents, field, labelled, record
 from sfgdpc_sparse import SFGDPC, load
+from sfgdpc_sparse._command.main import main
 from sfgdpc_sparse._result.reading import open_result
 
 QUICK = "--radius 0"
 
 
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("home")
+    labelled(field()).to_netcdf(folder / "data.nc")
+    xr.ones_like(labelled(field())[..., 0]).to_netcdf(folder / "weights.nc")
+    for name in ("result.nc", "result.zarr"):
+        assert main(["fit", str(folder / "data.nc"), "--radius=0", f"--out={folder / name}"]) == 0
+    return folder
+
+
 @pytest.fixture
-def run(command, tmp_path, monkeypatch):
+def run(command, home, tmp_path, monkeypatch):
     """Runs words in a home folder that holds some data, its result and links to them."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
-    labelled(field()).to_netcdf("data.nc")
-    xr.ones_like(labelled(field())[..., 0]).to_netcdf("weights.nc")
-    for name in ("result.nc", "result.zarr"):
-        assert command("fit", "data.nc", "--radius", 0, "--out", name)[0] == 0
+    shutil.copytree(home, tmp_path, dirs_exist_ok=True)
     Path("link.nc").symlink_to("result.nc")
     Path("here").symlink_to(".")
     os.link("result.nc", "hard.nc")

@@ -124,6 +124,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path):
 
 
 @pytest.mark.parametrize("kill", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_the_command_resumes_one_field_after_a_signal(command, tmp_path, solves, kill):
     labelled(field()).to_netcdf(tmp_path / "in.nc")
     flags = ["--radius", "1", "--tol", "0", "--max-iter", "40"]

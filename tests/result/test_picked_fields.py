@@ -41,27 +41,26 @@ def test_a_picked_field_is_a_result(tmp_path, data, options, pick):
     else:
         expected = whole.isel(member=numbers)
     choose(result).to_netcdf(tmp_path / "picked.nc")
-    for picked in (choose(result), tmp_path / "picked.nc"):
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        theirs, same = (
+            transform(result, data, field=first),
+            plot.maps(result, data, time=1, field=first),
+        )
+    for picked, observed in ((choose(result), data), (tmp_path / "picked.nc", data.values)):
         xr.testing.assert_allclose(reconstruct(picked), expected)
         model = load(picked, result.field[first].item())
         for name in ("scores", "nmse", "rmse"):
             np.testing.assert_array_equal(getattr(model, f"{name}_"), result[name][first])
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            ours, theirs = (
-                transform(picked, data, field=model.to_dataset().field.item()),
-                transform(result, data, field=first),
-            )
+            ours = transform(picked, data, field=model.to_dataset().field.item())
         assert_close(ours.scores, theirs.scores)
-        for observed in (data, data.values):
-            drawn, same = (
-                plot.maps(source, observed, time=1, field=label)
-                for source, label in ((picked, None), (result, first))
+        for one, other in zip(
+            plot.maps(picked, observed, time=1).axes[:3], same.axes, strict=False
+        ):
+            np.testing.assert_array_equal(
+                one.collections[0].get_array(), other.collections[0].get_array()
             )
-            for one, other in zip(drawn.axes[:3], same.axes, strict=False):
-                np.testing.assert_array_equal(
-                    one.collections[0].get_array(), other.collections[0].get_array()
-                )
-        pyplot.close("all")
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("options", [{}, {"center": False}, {"gram": "bspline"}])

@@ -53,6 +53,7 @@ def test_a_helpers_error_reaches_the_caller():
 
 
 @pytest.mark.parametrize("side", [60, 300])
+@pytest.mark.slow
 def test_ctrl_c_ends_an_endless_fit(tmp_path, side):
     np.save(tmp_path / "in.npy", np.random.default_rng(0).normal(size=(side, side, 9)))
     options = ["--tol", "0", "--max-iter", "1000000", "--progress", "--out", tmp_path / "out.nc"]

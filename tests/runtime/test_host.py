@@ -87,6 +87,7 @@ def test_a_blas_that_counts_by_thread_is_limited_on_every_helper(monkeypatch):
     assert (seen, list(counts.values())) == ([1, 1], [0, 0])
 
 
+@pytest.mark.slow
 def test_saving_and_loading_from_threads(tmp_path):
     script = """
 import sys, numpy as np
@@ -213,6 +214,7 @@ def test_nested_control_groups(monkeypatch, own, mounts, files):
     assert (memory.available_bytes(), cgroups.core_quota()) == (800, 3)
 
 
+@pytest.mark.slow
 def test_local_workers_share_the_memory():
     whole = memory.available_bytes()
     with Workers(2) as workers:
@@ -242,6 +244,7 @@ def test_a_full_disk_is_found_before_the_fit(fit_files, monkeypatch):
 
 
 @pytest.mark.parametrize("page", ["cp1250", "cp932"])
+@pytest.mark.slow
 def test_help_on_a_legacy_code_page(page):
     script = "from sfgdpc_sparse._command.main import main; print('²' and main(['fit', '--help']))"
     assert "--max-radius" in python(script, PYTHONIOENCODING=page)[0]
