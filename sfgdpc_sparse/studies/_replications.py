@@ -84,10 +84,16 @@ def filter_radius_study(run: Replication) -> Measures:
     )
 
 
-# The latent fields, the grid's side, and the noise, of which the paper's is 0.15.
+# The latent fields, their windows' radius, the grid's side, and the noise. The paper's is 0.15.
 COUNT_CASES = {
-    f"{count} field(s), {side}x{side}, noise {noise}": (count, side, noise)
-    for noise, side, count in product((0.15, 0.5, 1.0), (20, 40), (1, 2, 3))
+    f"{count} field(s) of radius {radius}, {side}x{side}, noise {noise}": (
+        count,
+        radius,
+        side,
+        noise,
+    )
+    for radius, side, noise in [*product([1], (20, 40), (0.15, 0.5, 1.0)), (2, 40, 0.15)]
+    for count in (1, 2, 3)
 }
 
 
@@ -99,8 +105,10 @@ def bai_ng_count(field: Array, most: int = 12) -> int:
 
 
 def count_study(run: Replication) -> Measures:
-    count, side, noise = COUNT_CASES[run.condition]
-    field = local_transfer((side, side), noise=noise, n_components=count, random_state=run.rng)
+    count, radius, side, noise = COUNT_CASES[run.condition]
+    field = local_transfer(
+        (side, side), radius=radius, noise=noise, n_components=count, random_state=run.rng
+    )
     params = {"n_components": "auto", "max_radius": 2, "boundary": "clamp", "n_jobs": run.cores}
     found = fit_field(field, Settings.check(params)).components
     return {"SFGDPC": [len(found)], "Bai and Ng": [bai_ng_count(field)], "unconverged": 0}

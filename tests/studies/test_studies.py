@@ -7,7 +7,7 @@ import xarray as xr
 from samples import record
 from sfgdpc_sparse import decompose
 from sfgdpc_sparse.baselines import FPCA, SFPCA
-from sfgdpc_sparse.studies import compare, reproduce
+from sfgdpc_sparse.studies import _replications, _reproduce, compare, reproduce
 
 
 @pytest.mark.parametrize(("study", "count"), [("sfarma", 3), ("transfer", 3), ("filter-radius", 1)])
@@ -42,3 +42,22 @@ def test_compare_gives_each_methods_own_nmse(command, tmp_path):
     assert code == 0
     assert "4/4" in out
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.nc"), comparison)
+
+
+def test_the_study_of_the_count(command, monkeypatch):
+    case = "2 field(s) of radius 1, 20x20, noise 0.15"
+    design = _reproduce.DESIGNS["count"]
+    published = {key: cells for key, cells in design.published.items() if key[0] == case}
+    monkeypatch.setitem(_reproduce.DESIGNS, "count", design._replace(published=published))
+    _, out, _ = command("reproduce", "count", "--replications", 1)
+    cells = [
+        [cell.strip() for cell in line.split("|")[2:5]] for line in out.splitlines() if case in line
+    ]
+    assert cells[0] == ["SFGDPC", "2.00", "100%"]
+    assert float(cells[1][1]) > 2
+
+
+def test_bai_and_ng_count_ordinary_factors():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(20, 20, 3)) @ rng.normal(size=(3, 60)) + rng.normal(size=(20, 20, 60))
+    assert _replications.bai_ng_count(values) == 3
