@@ -29,10 +29,10 @@ rain = xr.DataArray(
 
 # %%
 # The paper's window of neighbouring cells is far smaller than the features of such a field, and its
-# fit takes minutes. The preset spreads the window out, and takes seconds.
+# fit takes minutes. The preset makes it a window of blocks, and takes a second.
 
-result = decompose(rain, preset="fine", radius=2)
-print(f"spacing {result.spacing.values}, NMSE {result.nmse.item():.3f}")
+result = decompose(rain, preset="pooled", radius=2)
+print(f"pooling {result.pooling.values}, NMSE {result.nmse.item():.3f}")
 
 # %%
 # Compare that with ordinary principal components (EOFs). One is much worse, but two are better.
@@ -40,6 +40,6 @@ print(f"spacing {result.spacing.values}, NMSE {result.nmse.item():.3f}")
 print("EOFs:", decompose(rain, radius=0, n_components=3).nmse.values.round(3))
 
 # %%
-# This is July. The fitted map has faint stripes, as far apart as the spacing.
+# This is July.
 
 figure = plot.maps(result, rain, time=6)

@@ -11,11 +11,12 @@ from .._conventions.types import Array
 from .._curves.projection import squared_norms
 from .._fitting.field_fit import fit_field
 from .._fitting.monitor import Store
-from .._fitting.pooled import FieldSums, PooledFit, field_sums, fit_pooled
+from .._fitting.pooled import PooledFit, fit_pooled
 from .._grid.lattice import Lattice
 from .._grid.nodes import Corner, Nodes, added
 from .._model.applying import synthesise
 from .._model.components import Fit
+from .._model.split import FieldSums, field_sums
 from .._result.records import summary_record
 from .._result.schema import Record
 from .._runtime.team import Team

@@ -17,7 +17,7 @@ from .._fitting.auto_spacing import probe_lines
 from .._fitting.deflation import fit_components
 from .._fitting.extraction import Extracted
 from .._fitting.monitor import Store
-from .._fitting.pooled import FieldSums, PooledFit, field_sums, fit_pooled
+from .._fitting.pooled import PooledFit, fit_pooled
 from .._fitting.settings import Settings
 from .._grid.lattice import Lattice
 from .._grid.nodes import Nodes
@@ -27,6 +27,7 @@ from .._input.periods import FieldSpan
 from .._model.blocks import Block, Blocks, LocalBlocks
 from .._model.components import Fit
 from .._model.errors import measured
+from .._model.split import FieldSums, field_sums
 from .._result.schema import Record
 from .._runtime import memory
 from .._runtime.native_threads import blas_threads

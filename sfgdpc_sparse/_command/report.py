@@ -47,9 +47,11 @@ def _state(record: Record, number: int) -> str:
     return f", {state} after {record['n_iter'][number]} update(s)"
 
 
-def _window(record: Record, number: int) -> str:
+def _window(job: Job, record: Record, number: int) -> str:
     text = f"radius {record['radius'][number]}"
-    text += f", step {record['window_step']:.4g}" if "window_step" in record else ""
+    if (points := job.task.points) is not None:
+        step = record["window_step"]
+        text += f", step {math.degrees(step):.4g}°" if points.spherical else f", step {step:.4g}"
     for name in ("spacing", "pooling"):
         if max(pair := list(record.get(name, (1, 1)))) > 1:
             text += f", {name} {' by '.join(map(str, dict.fromkeys(pair)))}"
@@ -61,7 +63,9 @@ def _describe(job: Job, where: str, record: Record) -> Iterator[str]:
     own_fit = not (attrs.get("shared") or attrs.get("transformed"))
     for number, nmse in enumerate(record["nmse"]):
         line = f"{where}component {number + 1}: "
-        line += f"{_window(record, number)}, NMSE {nmse:.6g}" if own_fit else f"NMSE {nmse:.6g}"
+        line += (
+            f"{_window(job, record, number)}, NMSE {nmse:.6g}" if own_fit else f"NMSE {nmse:.6g}"
+        )
         if "gram" in job.frame.coords:
             l2, plain = record["nmse_l2"][number], record["nmse_coefficient"][number]
             line += f" (L2 {l2:.6g}, coefficients {plain:.6g})"
@@ -89,7 +93,7 @@ def write_and_report(job: Job, outcome: Outcome, out: Output) -> None:
             )
             amplifications.extend(record.get("amplification", ()))
             overall[:] = [
-                f"all fields, component {number + 1}: {_window(record, number)}, "
+                f"all fields, component {number + 1}: {_window(job, record, number)}, "
                 f"NMSE {nmse:.6g}{_state(record, number)}"
                 for number, nmse in enumerate(record.get("overall_nmse", ()))
             ]

@@ -22,6 +22,34 @@ from .settings import Settings
 from .state import Attempt
 
 
+def _together(
+    search: RadiusSearch,
+    taken: Extractor,
+    stages: list[Stage],
+    errors: list[float],
+    settings: Settings,
+    monitor: Monitor,
+) -> tuple[list[Stage], Array | None]:
+    """Replace what was `taken` by a refit of it all; or, if they are counted, of as many as the
+    gains favour. `errors` are then the variance, and what the first component leaves."""
+    deflated = [taken.put_back() for _ in list(taken.components)][::-1]
+    choices, gains = [(deflated[:1], stages[:1])], None
+    for count in range(2 if settings.counted else len(deflated), len(deflated) + 1):
+        parts, stage, mse = refit(search, deflated[:count], taken.nmse, settings, monitor)
+        choices.append((parts, [stage]))
+        errors.append(mse)
+    if settings.counted:
+        shares = [
+            monitor.whole(count, error / (errors[0] or np.inf))
+            for count, error in enumerate(errors)
+        ]
+        gains = gains_of(shares, settings.counted)
+    parts, stages = choices[-1 if gains is None else int(growth_ratios(gains).argmax())]
+    for part in parts:
+        taken.take(*part)
+    return stages, gains
+
+
 def fit_components(
     blocks: Blocks,
     settings: Settings,
@@ -76,20 +104,7 @@ def fit_components(
             and (settings.counted or len(taken.components) > 1)
             and not monitor.stopped
         ):
-            deflated = [taken.put_back() for _ in list(taken.components)][::-1]
-            choices = [(deflated[:1], stages[:1])]
-            for count in range(2 if settings.counted else len(deflated), len(deflated) + 1):
-                together, stage, mse = refit(
-                    search, deflated[:count], taken.nmse, settings, monitor
-                )
-                choices.append((together, [stage]))
-                errors.append(mse)
-            if whole is not None and settings.counted and errors[0]:
-                errors = [whole(count, error / errors[0]) for count, error in enumerate(errors)]
-            gains = gains_of(errors, settings.counted) if settings.counted else None
-            parts, stages = choices[-1 if gains is None else int(growth_ratios(gains).argmax())]
-            for part in parts:
-                taken.take(*part)
+            stages, gains = _together(search, taken, stages, errors, settings, monitor)
         elif settings.counted and len(taken.components) > settings.counted:  # it was stopped
             taken.put_back()
     return Extracted(taken.components, np.array(taken.signs), scale, stages, gains), taken.scores

@@ -14,11 +14,12 @@ from .._grid.nodes import Nodes
 from .._grid.sites import as_site_grid, kept_sites, site_matrix, site_values, weighted
 from .._model.components import Fit
 from .._model.scores import Moments
+from .._model.split import field_sums
 from .._runtime.team import Team
 from .auto_spacing import probe_lines
 from .deflation import fit_sites
 from .monitor import Progress, Store
-from .pooled import field_sums, fit_pooled
+from .pooled import fit_pooled
 from .settings import Settings, Sites
 
 

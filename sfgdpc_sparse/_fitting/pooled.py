@@ -13,29 +13,19 @@ from sfgdpc_kernels import pooling as kernels
 
 from .._conventions.types import Array
 from .._grid.lattice import Lattice
-from .._grid.nodes import Corner, Nodes, Sums, as_floats, common_origin
-from .._grid.pool import Pool, node_weights, rounded
+from .._grid.nodes import Corner, Nodes, Sums, as_floats
+from .._grid.pool import node_weights, rounded
 from .._model.applying import fitted_rows
-from .._model.components import Component
+from .._model.components import Component, Fit
 from .._model.principal import leading_sign
 from .._model.scale import Scale
+from .._model.split import FieldSums, Split
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
 from .counting import NOTHING
 from .deflation import fit_sites
 from .monitor import Progress, Store
 from .settings import Settings
-
-# A field's sums without weights, and with them.
-FieldSums = tuple[Sums, Sums]
-
-
-def field_sums(
-    nodes: Nodes, values: Array, weights: Array | None, team: Team, corner: Corner = (0, 0)
-) -> FieldSums:
-    with blas_threads(1):
-        plain = nodes.sums(values, None, team, corner)
-        return plain, plain if weights is None else nodes.sums(values, weights, team, corner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,45 +82,6 @@ class PooledFit:
         return rebuilt * self.scale.columns + self.scale.means
 
 
-class _Split:
-    """A field's products in one weighting, split between the pooled `curves` and the detail."""
-
-    def __init__(self, pool: Pool, sums: Sums, curves: Array, share: float = 1.0) -> None:
-        moments = share * pool.moments(sums)
-        self.mass, self.weights = share * pool.mass(sums), moments[:, -1]
-        self.cross = moments[:, :-1] - self.mass @ curves
-        self.detail = (
-            share * sums.products[:-1, :-1] - curves.T @ moments[:, :-1] - self.cross.T @ curves
-        )
-
-    def products(self, missed: Array, kept: Array) -> Array:
-        """Of the residual P·`missed` + detail·`kept`."""
-        mixed = missed.T @ self.cross @ kept
-        return missed.T @ (self.mass @ missed) + mixed + mixed.T + kept.T @ self.detail @ kept
-
-
-def _scale(fields: Sequence[FieldSums], settings: Settings) -> tuple[Scale, int, float]:
-    """Also the number of sites, and the factor that gives the weights a mean of 1."""
-    unit, shift = common_origin(plain for plain, _ in fields)
-    n_sites = round(sum(plain.products[-1, -1] for plain, _ in fields))
-    products = np.sum([weighted.about(unit, shift).products for _, weighted in fields], axis=0)
-    share, mean = n_sites / products[-1, -1], products[-1, :-1] / products[-1, -1]
-    squares = np.maximum(share * products.diagonal()[:-1] - n_sites * mean**2, 0)
-    return (
-        Scale.of(
-            np.array([unit, shift, mean]), squares, n_sites, settings.center, settings.standardize
-        ),
-        n_sites,
-        share,
-    )
-
-
-def _in_working_units(sums: Sums, scale: Scale) -> Sums:
-    return sums.about(
-        scale.shift[0] / scale.factors, (scale.shift[1] + scale.shift[2]) * scale.factors
-    )
-
-
 def _with_errors(part: Component, squares: float, coarse: float, unit: float) -> Component:
     """The candidates' errors as the whole field's: `squares` for the chosen one, of which `coarse`
     is that of the pooled curves. The others are taken to be in the same proportion there."""
@@ -150,6 +101,73 @@ def _with_errors(part: Component, squares: float, coarse: float, unit: float) ->
     )
 
 
+def _one_map(
+    split: Split, scores: Array, fitted: Array, axis: Array
+) -> tuple[float, float, Array, float]:
+    """How coarse `scores` and the detail along `axis` become one standardised map.
+
+    It is (P(scores − mean) + detail·axis / worth) / spread, for the mean, worth, axis and spread
+    that this gives. The detail takes the same share of the map as of the `fitted` curves, and runs
+    the same way.
+    """
+    (centred, squares), (_, size) = split.centred(scores), split.centred(fitted)
+    along = centred @ split.plain.mass @ (split.curves @ axis)
+    axis = axis * (np.copysign(1, along) if squares else leading_sign(axis))
+    worth = np.sqrt(size / squares) if size > NOTHING * split.total and squares else 1.0
+    squares += max(0, axis @ split.plain.detail @ axis) / worth**2
+    return scores[0] - centred[0], worth, axis, np.sqrt(squares / (split.n_sites - 1)) or 1.0
+
+
+def _joined(
+    split: Split, coarse: Fit, axes: Array, settings: Settings, other_metric: Array | None
+) -> PooledFit:
+    """Each coarse component with the detail along the next of the `axes`, in the input's units."""
+    scale, curves, m = split.scale, split.curves, len(axes)
+    units, size = scale.columns / scale.size, split.n_sites * m
+    metric = np.outer(units, units) * (0 if other_metric is None else other_metric)
+    means = 0 if settings.center else split.n_sites * np.outer(*[scale.means / scale.columns] * 2)
+    other_reference = np.vdot(metric, split.weighted.of(curves, np.eye(m)) + means) or 1
+    components, smooth, offsets, directions, details, errors = [], [], [], [], [], []
+    missed, left, rebuilt = curves, np.eye(m), np.zeros_like(curves)
+    for number, part in enumerate(coarse.components):
+        fitted = fitted_rows(coarse.lattice, [part], [part.scores])
+        mean, worth, axis, spread = _one_map(split, part.scores, fitted, axes[:, number])
+        spread *= leading_sign(part.loadings[0] * scale.columns)
+        directions.append(axis / (worth * spread))
+        details.append(axis * (worth * spread))
+        scores = (part.scores - mean) / spread
+        offsets.append(scores - curves @ directions[-1])
+        smooth.append(rebuilt := rebuilt + fitted - np.outer(scores, details[-1]))
+        missed, left = missed - fitted, left - np.outer(axis, axis)
+        products, in_pools = (split.weighted.of(missed, kept) for kept in (left, 0 * left))
+        squares, unweighted = (
+            max(0.0, float(one.diagonal() @ units**2))
+            for one in (products, split.plain.of(missed, left))
+        )
+        errors.append(np.sqrt(unweighted / size) * scale.size)
+        intercept = (part.intercept + mean * part.loadings.sum(axis=0)) * scale.columns
+        whole = replace(
+            _with_errors(
+                part, max(0, products.trace()) / size, in_pools.trace() / size, scale.unit
+            ),
+            scores=np.empty(0),
+            loadings=spread * part.loadings * scale.columns,
+            intercept=intercept + (0 if number else scale.means),
+            detail=details[-1] * scale.columns,
+            mse=squares / size * scale.size * scale.size,
+            nmse=squares / (scale.reference or 1),
+            other_nmse=None
+            if other_metric is None
+            else float(np.vdot(metric, products) / other_reference),
+        )
+        components.append(whole)
+        if settings.share and not settings.refit and whole.nmse <= 1 - settings.share:
+            break
+    nodes, on_nodes = split.pools[0].nodes, split.on_nodes(np.column_stack([*smooth, *offsets]))
+    arrays = np.array(directions), np.array(details)
+    return PooledFit(components, scale, coarse.gains, np.array(errors), nodes, on_nodes, *arrays)
+
+
 def fit_pooled(
     nodes: Nodes,
     fine: Lattice,
@@ -161,151 +179,30 @@ def fit_pooled(
     starts: Sequence[Sequence[Sums]] = (),
 ) -> PooledFit:
     """Of the `fine` lattice, only the edges count. Each start is a map's sums by field."""
-    if not all(plain.products[-1, -1] for plain, _ in fields):
-        raise ValueError("every site is missing")
-    scale, n_sites, share = _scale(fields, settings)
-    pools, curves, plain, weighted = [], [], [], []
     with blas_threads(1):
-        for pair in fields:
-            sums = [_in_working_units(one, scale) for one in pair]
-            pools.append(pool := Pool(nodes, sums[0]))
-            curves.append(pool.pooled(sums[0]))
-            plain.append(_Split(pool, sums[0], curves[-1]))
-            weighted.append(
-                plain[-1] if pair[1] is pair[0] else _Split(pool, sums[1], curves[-1], share)
-            )
-        variances, axes = (
-            part[..., ::-1] for part in np.linalg.eigh(sum(one.detail for one in weighted))
-        )
-    data, weights = np.vstack(curves), np.concatenate([one.weights for one in weighted])
+        split = Split(nodes, fields, settings.center, settings.standardize)
+        variances, axes = (part[..., ::-1] for part in np.linalg.eigh(split.weighted.detail))
+        curves, weights, pools = split.curves, split.weighted.weights, split.pools
+        lumped = weights @ np.square(curves - weights @ curves / weights.sum()).sum(axis=1)
     kept = np.stack([pool.kept for pool in pools]) if len(pools) > 1 else pools[0].kept
     lattice = replace(pools[0].lattice(fine), kept=kept, weights=node_weights(weights))
     try:
         settings.require_sites(lattice.n_sites)
     except ValueError as cause:
         raise ValueError(
-            f"pooling leaves only {lattice.n_sites} blocks, which are then the sites: {cause}"
+            f"pooling leaves only {lattice.n_sites} blocks as sites: {cause}"
         ) from None
-    m, total = (
-        data.shape[1],
-        float(
-            np.trace(
-                sum(
-                    one.products(c, np.eye(len(axes)))
-                    for one, c in zip(weighted, curves, strict=True)
-                )
-            )
-        ),
-    )
-    lumped = float(weights @ np.square(data - weights @ data / weights.sum()).sum(axis=1))
 
     def at_most(count: int, nmse: float) -> float:
         """The coarse fit weighs each node by itself, which overstates a rough error."""
-        return scale.first_nmse * (variances[count:].clip(0).sum() + nmse * lumped) / (total or 1)
+        left = variances[count:].clip(0).sum() + nmse * lumped
+        return split.scale.first_nmse * left / (split.total or 1)
 
-    maps = [
-        np.concatenate(
-            [
-                (pool.pooled(one) + one.shift) * one.unit
-                for pool, one in zip(pools, start, strict=True)
-            ]
-        ).ravel()
-        for start in starts
-    ]
-    inner = replace(settings, standardize=False, center=True)
-    coarse = fit_sites(rounded(data), lattice, inner, None, store, callback, maps, at_most)
-    axes = np.pad(axes * (variances > NOTHING * total), ((0, 0), (0, len(coarse.components))))
-    mass, sizes = [one.mass for one in plain], np.cumsum([len(one) for one in curves])[:-1]
-
-    def by_field(rows: Array) -> list[Array]:
-        return np.split(rows, sizes)
-
-    def inner_product(left: Array, right: Array) -> Any:
-        return sum(
-            a.T @ (one @ b) for a, one, b in zip(by_field(left), mass, by_field(right), strict=True)
-        )
-
-    def squares(splits: list[_Split], missed: Array, left: Array) -> Array:
-        return np.sum(
-            [one.products(part, left) for one, part in zip(splits, by_field(missed), strict=True)],
-            axis=0,
-        )
-
-    units, ones = scale.columns / scale.size, np.ones(len(data))
-    metric = None if other_metric is None else other_metric * np.outer(units, units)
-    reference = squares(weighted, data, np.eye(m))
-    if metric is not None and not settings.center:
-        reference = reference + n_sites * np.outer(*[scale.means / scale.columns] * 2)
-    components, smooth, offsets, directions, details, errors = [], [], [], [], [], []
-    missed, left, rebuilt = data.copy(), np.eye(m), np.zeros_like(data)
-    for number, part in enumerate(coarse.components):
-        fitted, axis = fitted_rows(lattice, [part], [part.scores]), axes[:, number]
-        mean = float(inner_product(ones, part.scores)) / n_sites
-        scores, centred = part.scores - mean, fitted - inner_product(ones, fitted) / n_sites
-        # The detail takes the same share of the map as of the curves, and runs the same way.
-        spread, size = (
-            float(inner_product(scores, scores)),
-            float(np.trace(inner_product(centred, centred))),
-        )
-        axis = axis * (
-            leading_sign(axis) if not spread else np.copysign(1, inner_product(scores, data @ axis))
-        )
-        worth = np.sqrt(size / spread) if size > NOTHING * total and spread else 1.0
-        spread = (
-            np.sqrt(
-                (spread + max(0, sum(axis @ one.detail @ axis for one in plain)) / worth**2)
-                / (n_sites - 1)
-            )
-            or 1.0
-        )
-        loadings = spread * part.loadings * scale.columns
-        spread *= (sign := leading_sign(loadings[0]))
-        directions.append(axis / (worth * spread))
-        details.append(axis * (worth * spread))
-        offsets.append(scores / spread - data @ directions[-1])
-        rebuilt = rebuilt + fitted - np.outer(scores / spread, details[-1])
-        smooth.append(rebuilt)
-        missed, left = missed - fitted, left - np.outer(axis, axis)
-        products = squares(weighted, missed, left)
-        errors.append(max(0, float(squares(plain, missed, left).diagonal() @ units**2)))
-        error, in_pools = (
-            max(0.0, float(products.diagonal() @ units**2)),
-            np.trace(squares(weighted, missed, 0 * left)),
-        )
-        intercept = (part.intercept + mean * part.loadings.sum(axis=0)) * scale.columns
-        components.append(
-            replace(
-                _with_errors(
-                    part,
-                    max(0, np.trace(products)) / (n_sites * m),
-                    in_pools / (n_sites * m),
-                    scale.unit,
-                ),
-                scores=np.empty(0),
-                loadings=sign * loadings,
-                intercept=intercept + (0 if number else scale.means),
-                detail=details[-1] * scale.columns,
-                mse=float(error / (n_sites * m) * scale.size * scale.size),
-                nmse=float(error / (scale.reference or 1)),
-                other_nmse=None
-                if metric is None
-                else float(np.vdot(metric, products) / (np.vdot(metric, reference) or 1)),
-            )
-        )
-        if settings.share and not settings.refit and components[-1].nmse <= 1 - settings.share:
-            break
-    on_nodes = [
-        pool.on_nodes(rows)
-        for pool, rows in zip(pools, by_field(np.column_stack([*smooth, *offsets])), strict=True)
-    ]
-    rmse = np.sqrt(np.array(errors) / (n_sites * m)) * scale.size
-    return PooledFit(
-        components,
-        scale,
-        coarse.gains,
-        rmse,
-        nodes,
-        on_nodes,
-        np.array(directions),
-        np.array(details),
+    inner, maps = (
+        replace(settings, standardize=False, center=True),
+        list(map(split.pooled_map, starts)),
     )
+    coarse = fit_sites(rounded(curves), lattice, inner, None, store, callback, maps, at_most)
+    axes = np.pad(axes * (variances > NOTHING * split.total), ((0, 0), (0, len(coarse.components))))
+    with blas_threads(1):
+        return _joined(split, coarse, axes, settings, other_metric)

@@ -107,6 +107,10 @@ class Pool:
         """Rx."""
         return np.ascontiguousarray(self._factor.solve(self.moments(sums)[:, :-1]))
 
+    def pooled_values(self, sums: Sums) -> Array:
+        """R of the values themselves."""
+        return (self.pooled(sums) + sums.shift) * sums.unit
+
     def on_nodes(self, values: Array) -> Array:
         """The kept nodes' rows at every corner of a cell, where the kernels interpolate them."""
         return (self._ties @ values).reshape(*self._shape, -1)

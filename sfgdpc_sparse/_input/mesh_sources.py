@@ -1,6 +1,6 @@
 """Give a variable the positions of its sites and its mesh, from whatever describes them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -98,6 +98,28 @@ def _note_sea_floor(data: xr.DataArray, source: xr.Dataset, dim: str) -> None:
             )
 
 
+def _sites_along(
+    source: xr.Dataset, dim: str, mesh: Mesh | None
+) -> tuple[Points, Sequence[str], Mesh | None]:
+    """Their positions, the names of those, and their mesh."""
+    variables = [
+        unpacked(source[key]) for key, one in source.variables.items() if one.dims == (dim,)
+    ]
+    if found := (mesh and mesh.positions(mesh.location)) or positions_along(variables, dim):
+        return (
+            found.points(),
+            (str(found.x.name), str(found.y.name)),
+            mesh or _bounded_cells(source, found),
+        )
+    assert mesh is not None
+    points = centres(mesh.nodes, np.asarray(mesh.corners(mesh.location)))
+    return (
+        points,
+        [f"{mesh.name}_{mesh.location}_{axis}" for axis in as_coordinates(points, dim)],
+        mesh,
+    )
+
+
 def with_sites_of(data: xr.DataArray, source: xr.Dataset, name: str | None = None) -> xr.DataArray:
     """A source with a `name` is the user's grid, which must fit. Any other is the data's own file,
     from which it may have been cut."""
@@ -119,28 +141,16 @@ def with_sites_of(data: xr.DataArray, source: xr.Dataset, name: str | None = Non
             f"{has}" + ". Give the data's the same name" * bool(pairs)
         )
     (dim, theirs), own = pairs[0], positions_of(data)
-    variables = [
-        unpacked(source[key]) for key, one in source.variables.items() if one.dims == (theirs,)
-    ]
-    mesh = choices[theirs]
-    if found := (mesh and mesh.positions(mesh.location)) or positions_along(variables, theirs):
-        mesh = mesh or _bounded_cells(source, found)
-        points, names = found.points(), (str(found.x.name), str(found.y.name))
-    else:
-        assert mesh is not None
-        points = centres(mesh.nodes, mesh.corners(mesh.location))  # type: ignore[arg-type]
-        names = tuple(f"{mesh.name}_{mesh.location}_{axis}" for axis in as_coordinates(points, dim))  # type: ignore[assignment]
-    if own is not None and own.spherical == points.spherical and own.dim == dim:
-        if not misplaced_points(in_space(points), in_space(own.points())).any():
-            points = None  # type: ignore[assignment]
-        elif name is not None:
-            raise ValueError(
-                f"{name} is not the data's grid: its sites are not at {own.x.name} and {own.y.name}"
-            )
-        elif found:
-            return data
-    if points is not None:
+    points, names, mesh = _sites_along(source, theirs, choices[theirs])
+    derived = names[0] not in source.variables  # other tools have other centres
+    if own is None or own.spherical != points.spherical or own.dim != dim:
         data = data.assign_coords(as_coordinates(points, dim, names))
+    elif misplaced_points(in_space(points), in_space(own.points())).any() and not derived:
+        if name is None:
+            return data
+        raise ValueError(
+            f"{name} is not the data's grid: its sites are not at {own.x.name} and {own.y.name}"
+        )
     _note_sea_floor(data, source, theirs)
     data = data.copy(deep=False)
     data.encoding[MESH_KEY] = mesh and mesh.along(dim)

@@ -1,6 +1,7 @@
 """Sites that lie along one dimension, and the coordinates that place them."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,9 +75,7 @@ def positions_of(data: xr.DataArray) -> Positions | None:
     return None
 
 
-def as_coordinates(
-    points: Points, dim: str, names: tuple[str, str] | None = None
-) -> dict[str, xr.Variable]:
+def as_coordinates(points: Points, dim: str, names: Sequence[str] = ()) -> dict[str, xr.Variable]:
     attrs = [{"standard_name": f"projection_{axis}_coordinate"} for axis in "xy"]
     if points.spherical:
         roles = {"longitude": "degrees_east", "latitude": "degrees_north"}

@@ -84,7 +84,7 @@ def _pooled(lattice: Lattice, grid: Array, team: Team) -> tuple[Pool, Array]:
     """One field's pool, and R of its (n1, n2, k) values."""
     nodes = Nodes.over(lattice.shape, lattice.pooling, lattice.periodic, lattice.places)
     pool = Pool(nodes, sums := nodes.sums(grid, None, team))
-    return pool, (pool.pooled(sums) + sums.shift) * sums.unit
+    return pool, pool.pooled_values(sums)
 
 
 def _pooled_rows(lattice: Lattice, components: Sequence[Component], scores: list[Array]) -> Array:

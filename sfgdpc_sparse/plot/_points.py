@@ -62,7 +62,7 @@ def _dots(axes: Axes, places: Array, values: Array, grain: float, style: dict[st
     apart = KDTree(places).query(places, [min(4, len(places))])[0][:, 0]
     inches = np.array(axes.bbox.size) / axes.figure.dpi
     scale = 72 * (inches / np.maximum(np.ptp(places, axis=0), grain)).min()
-    sizes = np.clip(1.3 * scale * np.minimum(apart, 3 * np.median(apart)), 1.5, 9) ** 2
+    sizes = np.clip(1.3 * scale * np.minimum(apart, 3 * np.median(apart)), 2.2, 9) ** 2
     return axes.scatter(
         places[:, 0], places[:, 1], sizes, values, linewidths=0, rasterized=True, **style
     )
@@ -100,4 +100,6 @@ def draw_points(
     )
     axes.add_collection(drawn)
     axes.autoscale_view()
+    if sites.positions.spherical and np.ptp(axes.get_xlim()) > 360:  # cells at a pole reach far
+        axes.set_xlim(low[0], high[0])
     return drawn

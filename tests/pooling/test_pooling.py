@@ -56,12 +56,12 @@ def test_on_any_mask_pooling_undoes_interpolation_and_stays_tame(seed, pooling, 
     relief = ndimage.gaussian_filter(rng.normal(size=(23, 29)), seed % 3)
     blank = np.where(relief > np.quantile(relief, masked), 0, np.nan)[..., None]
     pool = Pool(grid, sums := grid.sums(blank + rng.uniform(-1, 1, blank.shape), None, Team()))
-    assert np.abs((pool.pooled(sums) + sums.shift) * sums.unit).max() < 30
+    assert np.abs(pool.pooled_values(sums)).max() < 30
     coarse = np.column_stack([rng.normal(size=pool.kept.sum()), np.ones(pool.kept.sum())])
     fine = grid.rebuilt(pool.on_nodes(coarse), blank, np.zeros((1, 2)), Team())
     assert_close(fine[..., 1:], blank + 1, 1e-12)
     sums = grid.sums(fine, None, Team())
-    assert_close((pool.pooled(sums) + sums.shift) * sums.unit, coarse, 1e-10)
+    assert_close(pool.pooled_values(sums), coarse, 1e-10)
 
 
 KINDS = ["grid", "stack", "points", "globe"]
