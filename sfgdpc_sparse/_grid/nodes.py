@@ -91,8 +91,6 @@ def _origin(values: Array) -> tuple[Array, Array]:
                 1.0, np.maximum(np.frexp(np.where(sizes, sizes, sizes.max()))[1] - 1, -1022)
             )
             return unit, curves[0] / unit
-        if sample.size > 1 << 22:
-            break
     return np.ones(values.shape[2]), np.zeros(values.shape[2])
 
 
