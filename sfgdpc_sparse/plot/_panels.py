@@ -146,7 +146,11 @@ def gains_by_count(axes: Axes, view: FieldView) -> None:
     axes.bar(counts, gains, color=np.where(counts <= chosen, "C0", "0.7").tolist())
     for count, gain, ratio in zip(counts, gains, growth_ratios(gains), strict=False):
         axes.annotate(
-            f"{ratio:.3g}", (count, max(gain, 0)), (0, 2), textcoords="offset points", ha="center"
+            f"ratio {ratio:.3g}",
+            (count, max(gain, 0)),
+            (0, 2),
+            textcoords="offset points",
+            ha="center",
         )
     axes.margins(y=0.1)
     axes.set(xlabel="component", ylabel="gain: log of the fall in the error", xticks=counts)

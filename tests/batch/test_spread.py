@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from samples import LOOPBACK, assert_same_result, field, labelled, record, slow, smooth_field
+from samples import LOOPBACK, assert_same_result, field, labelled, record, smooth_field
 from sfgdpc_sparse import DataWarning, decompose, load, reconstruct
 from sfgdpc_sparse._batch import folding, remote_blocks
 from sfgdpc_sparse._batch.job import job_for
@@ -70,14 +70,14 @@ def out_of_range(share):
 SPLINES = {"basis": "bspline", "n_basis": 6}
 CASES = [
     (awkward, {**SPLINES, "area_weights": True, "n_components": 2}),
-    slow(awkward, {**SPLINES, "orthonormalize": False, "standardize": True}),
-    slow(awkward, {"gaps": "mask", "area_weights": True, "n_components": 2, "refit": True}),
-    slow(awkward, {"gaps": "predict", "area_weights": True}),
+    (awkward, {**SPLINES, "orthonormalize": False, "standardize": True}),
+    (awkward, {"gaps": "mask", "area_weights": True, "n_components": 2, "refit": True}),
+    (awkward, {"gaps": "predict", "area_weights": True}),
     (all_gappy, {"basis": "fourier", "n_basis": 5}),
     (lambda: labelled(field((20, 21), land=True)), {"n_components": 0.7, "criterion": "loo"}),
-    slow(lambda: labelled(field()), {"gram": "bspline", "center": False}),
+    (lambda: labelled(field()), {"gram": "bspline", "center": False}),
     (lambda: out_of_range(0.25), {}),
-    slow(lambda: out_of_range(0.75), {}),
+    (lambda: out_of_range(0.75), {}),
 ]
 
 
@@ -86,6 +86,7 @@ def warned(call):
         return call(), {str(own.message) for own in caught if own.category is DataWarning}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sfgdpc_sparse.DataWarning")
 @pytest.mark.parametrize(("make", "options"), CASES)
 def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, options):

@@ -15,7 +15,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("solver", SPARSE_SOLVERS)
-@pytest.mark.parametrize("case", [slow(ostia), a1b, slow(era5), wyoming])
+@pytest.mark.parametrize("case", [slow(ostia), slow(a1b), slow(era5), wyoming])
 def test_sparse_solvers(case, solver):
     check(case, solver)
 

@@ -76,6 +76,7 @@ def test_dense_follows_the_equations(grid, ridge):
     assert model.amplification_[0] == pytest.approx(np.linalg.norm(model.loadings_[0]) / spread)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SPARSE_SOLVERS)
 @given(spaced_grids(largest=16), RIDGES, st.sampled_from(["bic", "loo"]))
 def test_solvers_agree_with_dense(solver, grid, ridge, criterion):

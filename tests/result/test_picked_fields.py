@@ -27,7 +27,7 @@ PICKS = {
     ("data", "options"),
     [
         (DATA, {"split": "year", "basis": "bspline", "n_basis": 6, "anomalies": True}),
-        (climate(), {"split": "year", "shared": True, "area_weights": True, "n_components": 2}),
+        slow(climate(), {"split": "year", "shared": True, "area_weights": True, "n_components": 2}),
         slow(MEMBERS, {"split": "member", "shared": True, "coarsen": 2}),
     ],
 )
