@@ -116,14 +116,13 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
     pooling = settings.pooling or result(
         step(Settings.pooling_for, sent(settings), fields[0], sent(lattice.places))
     )
-    template = sent(lattice := replace(lattice, pooling=pooling))
+    lattice = replace(lattice, pooling=pooling)
     if weights is not None:
         limits = WeightRange.checked(*WeightRange.parts(weights, counts))
     if lattice.pooled:
         nodes = Nodes.over(lattice.shape, pooling, lattice.periodic, lattice.places)
-        sums = result(
-            step(list, [step(_sums, task, sent(nodes), limits, field) for field in fields])
-        )
+        common = task, sent(nodes), limits
+        sums = result(step(list, [step(_sums, *common, field) for field in fields]))
         found = fit_pooled(nodes, lattice, sums, settings, job.task.other_metric, store)
         return SharedFit(found, lattice, limits, keys)
     run = (
@@ -131,6 +130,7 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
         if client is None
         else max(1, min(_BLOCK_VALUES // size, math.ceil(count / _FEWEST_BLOCKS)))
     )
+    template = sent(lattice)
     stored = [
         step(_store, task, n, template, limits, *fields[n : n + run]) for n in range(0, count, run)
     ]
@@ -155,13 +155,13 @@ def shared_record(
     lattice = weighted(
         replace(shared.lattice, kept=kept_sites(values)), task.weights, shared.weights
     )
-    sheets = Sheets(lattice)
     with blas_threads(1):
         if isinstance(found, PooledFit):
             maps = found.maps(shared.keys.index(field.key), task.working(values), Team())
             pairs = zip(found.components, maps[lattice.kept].T, strict=False)
             components = [replace(part, scores=scores) for part, scores in pairs]
         else:
+            sheets = Sheets(lattice)
             data = sheets.pack(task.working(values)[lattice.kept].astype(np.float64))
             components = found.replayed(Block(sheets, data))
         components = task.in_own_basis(components)
