@@ -63,7 +63,7 @@ def cross_products(
 ) -> tuple[Array, Array]:
     """The upper triangle of FᵀWF, and FᵀWZ, over a range of sites.
 
-    If `whitener` is not empty, F·whitener stands for F.
+    If `whitener` is not empty, it is an upper triangle, and F·whitener stands for F.
     """
     p, m = slots[3].shape[1] + 1, data.shape[1]
     gathered, ftf, ftz = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
@@ -72,8 +72,25 @@ def cross_products(
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         gather_columns(slots, scores, first, first + n, gathered)
-        if len(whitener):
-            gemm((PLAIN, TRANSPOSED, n, p, p, 1.0, gathered, BLOCK, whitener, p, 0.0, block, BLOCK))
+        for top in range(0, len(whitener), STRIP):
+            rows, part, out = min(STRIP, p - top), whitener[0, top:], block[top:]
+            gemm(
+                (
+                    PLAIN,
+                    TRANSPOSED,
+                    n,
+                    rows,
+                    top + rows,
+                    1.0,
+                    gathered,
+                    BLOCK,
+                    part,
+                    p,
+                    0.0,
+                    out,
+                    BLOCK,
+                )
+            )
         if len(weights):
             for slot in range(p):
                 for site in range(n):
@@ -173,15 +190,15 @@ def right_hand_side(
 ) -> None:
     """Add what a range of sites gives to the score system's right side; ``out[0]`` is `lowest`."""
     q, m = loadings.shape
-    centred, shares = aligned_zeros(m, BLOCK), aligned_zeros(q, BLOCK)
+    centred, shares = aligned_zeros(BLOCK, m), aligned_zeros(q, BLOCK)
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         rows = data[first:]
         for site in range(n):
             weight = weights[first + site] if len(weights) else 1.0
             for j in range(m):
-                centred[j, site] = weight * (rows[site, j] - intercept[j])
-        gemm((PLAIN, PLAIN, n, q, m, 1.0, centred, BLOCK, loadings, m, 0.0, shares, BLOCK))
+                centred[site, j] = weight * (rows[site, j] - intercept[j])
+        gemm((TRANSPOSED, PLAIN, n, q, m, 1.0, centred, m, loadings, m, 0.0, shares, BLOCK))
         _scatter_columns(slots, shares, first, first + n, lowest, out)
 
 

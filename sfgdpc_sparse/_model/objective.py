@@ -105,19 +105,25 @@ class Objective:
         """The coefficients that minimise the loss for these scores, and that loss."""
         penalty, loss = self._penalty(scores), None
         # Once F has been ill-conditioned, it mostly stays so, and the last whitener still serves.
-        if (triangle := self._whitened_triangle(scores)) is None:
+        triangle, least = self._whitened_triangle(scores)
+        if triangle is None:
             plain = self._sums(scores, NO_WHITENER)
             if (coefficients := (sums := plain.penalised(penalty)).solve()) is not None:
                 loss = sums.least_loss(coefficients, self.total_squares)
             elif self.blocks.n_sites >= _FEWEST_WHITENED_SITES:
                 self._whitener = whitener_for(plain.ftf)
-                triangle = self._whitened_triangle(scores)
+                triangle, least = self._whitened_triangle(scores)
         else:
             root = triangle[:, : len(triangle)]
             plain = LoadingSums(root.T @ root, root.T @ triangle[:, len(root) :])
             coefficients = None
         if coefficients is None:
-            coefficients = np.matmul(*self._pseudoinverse(scores, triangle))
+            inverse, projected = self._pseudoinverse(scores, triangle)
+            coefficients = inverse @ projected
+            if triangle is not None and least is not None:
+                # A ridge or a dropped direction explains less than the whole of QᵀZ.
+                whole = triangle[:, len(triangle) :]
+                loss = least + float(np.square(whole).sum() - np.square(projected).sum())
         charge = penalty * float(np.vdot(coefficients[:-1], coefficients[:-1])) if penalty else 0.0
         if loss is None:
             errors = self.blocks.gather(squared_error, self._work, scores.values, coefficients)
@@ -141,14 +147,16 @@ class Objective:
             self.blocks.gather(loading_sums, self._work, scores.values, whitener)
         )
 
-    def _whitened_triangle(self, scores: Scores) -> Array | None:
+    def _whitened_triangle(self, scores: Scores) -> tuple[Array | None, float | None]:
+        """[R, QᵀZ] if the whitener serves, and the least loss if its sums give that accurately."""
         whitener, self._whitener = self._whitener, NO_WHITENER
-        triangle = triangle_from(self._sums(scores, whitener), whitener) if len(whitener) else None
-        if triangle is not None:
-            self._whitener = np.ascontiguousarray(
-                np.triu(np.linalg.inv(triangle[:, : len(whitener)]))
-            )
-        return triangle
+        if not len(whitener):
+            return None, None
+        if (triangle := triangle_from(sums := self._sums(scores, whitener), whitener)) is None:
+            return None, None
+        self._whitener = np.ascontiguousarray(np.triu(np.linalg.inv(triangle[:, : len(whitener)])))
+        solved = sums.solve()
+        return triangle, None if solved is None else sums.least_loss(solved, self.total_squares)
 
     def _pseudoinverse(self, scores: Scores, triangle: Array | None = None) -> tuple[Array, Array]:
         triangles = (

@@ -19,12 +19,18 @@ from sfgdpc_sparse._solvers.choice import Method
 from sfgdpc_sparse._solvers.direct import front_tree
 from sfgdpc_sparse._solvers.direct.front_tree import GridTree
 from sfgdpc_sparse._solvers.direct.frontal import FrontalFactor
-from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route
+from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route, seam_route
 from sfgdpc_sparse._solvers.iterative import solver as iterative
 from sfgdpc_sparse._solvers.iterative.rim import Reach, wider_rims
 from sfgdpc_sparse._solvers.iterative.route import FactorOptions, Offer
 from sfgdpc_sparse._solvers.matrix.score_matrix import ScoreMatrix
 from sfgdpc_sparse._solvers.record import Request, SolveRecord
+
+
+@pytest.fixture(autouse=True)
+def without_seams(monkeypatch):
+    """That route has tests of its own, and would take every full grid from the others."""
+    monkeypatch.setattr(seam_route, "_FEWEST_SITES", np.inf)
 
 
 def assembled(kept, radius, rng):
@@ -201,6 +207,17 @@ def test_a_wider_rim_saves_steps(monkeypatch):
         )
         steps.append(record.cg_steps)
     assert steps[-1] < 0.5 * steps[0] - 1
+
+
+def test_a_first_solve_that_drags_on_widens_its_rim(monkeypatch):
+    neighbourhood = Neighbourhood(Lattice(np.ones((400, 400), bool)), 1)
+    matrix, rhs = ScoreMatrix(neighbourhood, long_reach(0.03)), np.ones((1, 160_000))
+    monkeypatch.setattr(fft_route, "_STEPS_BETWEEN_REVIEWS", 3)
+    solver = iterative.IterativeSolver(neighbourhood, 1, Team(), 1e9)
+    solution = solver.solve(matrix, rhs, Request(), record := SolveRecord())
+    assert record.routes == ["fft"]
+    assert min(solver._routes[1]._spectral.rim.widths) > 2
+    assert_close(matrix.to_csr() @ solution[0], rhs[0], 1e-9)
 
 
 def test_the_rim_widens_along_the_axis_that_the_greens_function_reaches():

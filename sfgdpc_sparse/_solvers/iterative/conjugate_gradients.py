@@ -25,11 +25,13 @@ def conjugate_gradients(
     solution: Array,
     goal: tuple[float, float],
     max_steps: int,
+    aim: Callable[[float, float], None] | None = None,
 ) -> tuple[int, float, bool]:
     """Improve `solution` in place. Returns the steps, the relative residual, and whether either
     part of the `goal` was met: that residual, or the error's energy as a share of the solution's.
 
     ``multiply(vector, out)`` applies the matrix. `precondition` may overwrite its last result.
+    `aim` hears the goal as a residual's norm and an energy.
 
     On an ill-conditioned system rounding alone leaves about ε‖A‖‖x‖, in a direct solve too, so
     that is also accepted. Each direction is made conjugate explicitly (the flexible variant),
@@ -54,6 +56,8 @@ def conjugate_gradients(
         previous, curvature = norm, 0.0
         enough = goal[1] and goal[1] * float(solution @ rhs)
         gains.clear()
+        if aim is not None:
+            aim(target, enough)
         while steps < max_steps and 0.8 * target < norm < np.inf:
             if curvature:
                 krylov.next_direction(precondition(residual), direction, image, curvature)

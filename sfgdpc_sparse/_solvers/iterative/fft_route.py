@@ -90,24 +90,40 @@ class FftRoute:
             best = wider
         return best if seconds(best) < 0.9 * seconds(rim) else rim
 
+    def _review_rim(self, spectral: SpectralPreconditioner, matrix: ScoreMatrix) -> None:
+        self._unreviewed_steps = 0
+        if self._usual_steps > 4 * TYPICAL_STEPS:  # a factor is in question, so look closely
+            self._other = self._factors.cost.for_sheets(self._count)
+        if (rim := self._better_rim(spectral.rim, matrix)) is not spectral.rim:
+            self._begin(rim)
+
     def offers(self, matrix: ScoreMatrix, related: bool, record: SolveRecord) -> Iterator[Offer]:
+        """Without a history, a solve that drags on is interrupted once to review the rim."""
         if self._spectral is None:
             return
         if self._usual_steps > TYPICAL_STEPS and self._unreviewed_steps >= _STEPS_BETWEEN_REVIEWS:
-            self._unreviewed_steps = 0
-            if self._usual_steps > 4 * TYPICAL_STEPS:  # a factor is in question, so look closely
-                self._other = self._factors.cost.for_sheets(self._count)
-            if (rim := self._better_rim(self._spectral.rim, matrix)) is not self._spectral.rim:
-                self._begin(rim)
-        spectral, price = self._spectral, self._other.analyse + self._other.factor
-        if not (self._wasted > price / 2 and self._factors.fits) and spectral.prepare(matrix):
+            self._review_rim(self._spectral, matrix)
+        price = self._other.analyse + self._other.factor
+        if not (self._wasted > price / 2 and self._factors.fits) and self._spectral.prepare(matrix):
             limit = TYPICAL_STEPS + int(price / (self._own.solve + self._overhead))
-            yield Offer(spectral.solve, limit, costly=self._costly, settle=spectral.settle_rim)
+            if self._usual_steps or limit <= _STEPS_BETWEEN_REVIEWS:
+                yield self._offer(limit)
+            else:
+                yield self._offer(_STEPS_BETWEEN_REVIEWS)
+                self._usual_steps = limit
+                self._review_rim(self._spectral, matrix)
+                self._usual_steps = 0
+                if self._spectral.prepare(matrix):
+                    yield self._offer(limit)
             if not self._factors.fits:
-                yield Offer(
-                    spectral.solve, _LAST_RESORT_STEPS, costly=True, settle=spectral.settle_rim
-                )
+                self._costly = True
+                yield self._offer(_LAST_RESORT_STEPS)
         self.release()
+
+    def _offer(self, limit: int) -> Offer:
+        spectral = self._spectral
+        assert spectral is not None
+        return Offer(spectral.solve, limit, costly=self._costly, settle=spectral.settle_rim)
 
     def observe(self, steps: int, converged: bool) -> None:
         if not converged:

@@ -17,10 +17,11 @@ from .conjugate_gradients import conjugate_gradients
 from .fft_route import FftRoute, first_rim, suits_fft
 from .kept_factor_route import KeptFactorRoute
 from .route import FEWEST_SLACK_SITES, TYPICAL_STEPS, FactorOptions, Offer, step_overhead
+from .seam_route import SeamRoute
 from .spectral import SpectralPreconditioner
 from .warm_start import MOST_SOLUTIONS, RecentSolutions
 
-ROUTES: tuple[Any, ...] = (FftRoute, KeptFactorRoute)
+ROUTES: tuple[Any, ...] = (SeamRoute, FftRoute, KeptFactorRoute)
 TOLERANCE = 1e-11
 # A matrix that moves by more than this share is treated as unrelated to the last.
 _LARGE_CHANGE = 0.5
@@ -111,7 +112,14 @@ class IterativeSolver:
             if offer.settle is not None:
                 offer.settle(one, solution)
             taken, left, converged = conjugate_gradients(
-                multiply, matrix.norm, offer.precondition, one, solution, goal, offer.step_limit
+                multiply,
+                matrix.norm,
+                offer.precondition,
+                one,
+                solution,
+                goal,
+                offer.step_limit,
+                offer.aim,
             )
             record.cg_steps += taken
             if not converged:
