@@ -83,8 +83,8 @@ class SFGDPC(Estimator):
     standardize : bool, default False
         Give every coefficient the same variance before fitting. Results are still in the input's
         units, except the candidates' `mse` and `criterion`.
-    progress : bool, default False
-        Show progress on standard error.
+    progress : bool or "auto", default "auto"
+        Show progress on standard error. "auto" does once a fit has run for 15 seconds.
     n_jobs : int, optional
         How many cores to use; by default, all that the process may use.
     boundary : {"compact", "clamp", "self"}, default "compact"
@@ -212,7 +212,7 @@ class SFGDPC(Estimator):
         solver: str = "auto",
         center: bool = True,
         standardize: bool = False,
-        progress: bool = False,
+        progress: bool | str = "auto",
         n_jobs: int | None = None,
         boundary: str = "compact",
         periodic: bool = False,

@@ -38,7 +38,7 @@ class Runner:
     def __init__(self, job: Job, executor: Executor) -> None:
         self._job, self._executor, self._task = job, executor, executor.task_for(job)
         # One field shows its updates, unless it is fitted out of sight.
-        self._counts_fields = (
+        self._counts_fields = bool(
             job.task.settings.progress
             and executor.shows_progress
             and not self._task.settings.progress

@@ -103,7 +103,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--n-starts", "keep the best of N starting points", type=int, metavar="N")
     add("--random-state", "the seed for starting points after the first", type=int, metavar="SEED")
     add("--n-jobs", "cores to use for one field (default: all)", type=int, metavar="N")
-    add("--progress", "show progress (default: only on a terminal)")
+    add(
+        "--progress",
+        "show progress (default: on a terminal, or once a fit has run for 15 seconds)",
+        action=argparse.BooleanOptionalAction,
+    )
 
 
 def given_model_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -111,5 +115,5 @@ def given_model_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def model_settings(arguments: argparse.Namespace) -> Settings:
-    given = {"progress": sys.stderr.isatty()} | given_model_options(arguments)
+    given = {"progress": sys.stderr.isatty() or "auto"} | given_model_options(arguments)
     return Settings.check(with_preset(arguments.preset, given))

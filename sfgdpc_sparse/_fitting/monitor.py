@@ -1,5 +1,6 @@
 """What watches a fit: it holds the state, shows progress, saves, and may ask for a stop."""
 
+import math
 import sys
 import threading
 import time
@@ -15,6 +16,8 @@ from .._conventions.public import public
 from .state import FitState
 
 _SECONDS_BETWEEN_LINES = 30.0
+# Unless progress is asked for or refused, a fit shows it this long after its first update.
+_QUIET_SECONDS = 15.0
 
 
 @public()
@@ -62,23 +65,25 @@ class Progress:
 class Display:
     """One line that a terminal rewrites; elsewhere, as in a log, a plain line now and then."""
 
-    def __init__(self) -> None:
-        self._bar, self._count = None, 0
-        if sys.stderr.isatty():
-            self._bar = tqdm(bar_format="{desc} [{n} updates in {elapsed}]", leave=False)
+    def __init__(self, delay: float) -> None:
+        self._bar: tqdm | None = None
+        self._count, self._delay, self._first = 0, delay, math.inf
         self._start, self._due = time.monotonic(), dict[tuple[int, int], float]()
 
     def show(self, progress: Progress) -> None:
-        self._count += 1
-        if self._bar is not None:
-            self._bar.set_description_str(str(progress), False)
-            self._bar.update()
-            return
         now, key = time.monotonic(), (progress.component, progress.radius)
-        if now >= self._due.get(key, now) or progress.gain <= progress.tol:
+        self._count, self._first = self._count + 1, min(self._first, now)
+        if now < self._first + self._delay or sys.stderr is None:
+            return
+        line = f"{progress} [{self._count} updates in {tqdm.format_interval(now - self._start)}]"
+        if sys.stderr.isatty():
+            if self._bar is None:
+                self._bar = tqdm(desc=line, bar_format="{desc}", leave=False)
+            self._bar.set_description_str(line, False)
+            self._bar.update()
+        elif now >= self._due.get(key, now) or progress.gain <= progress.tol:
             self._due[key] = now + _SECONDS_BETWEEN_LINES
-            spent = tqdm.format_interval(now - self._start)
-            print(f"{progress} [{self._count} updates in {spent}]", file=sys.stderr, flush=True)
+            print(line, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -108,14 +113,14 @@ class Monitor:
         callback: Callable[[Progress], Any] | None,
         store: Store | None,
         seed: int | None,
-        shown: bool,
+        shown: bool | None,
         whole: Callable[[int, float], float] | None = None,
     ) -> None:
         self.whole = whole or (lambda _, nmse: nmse)
         self._callback, self._store = callback, store
         self.state = (self._store and self._store.load()) or FitState.new(seed)
         self.stopped, self._lock = False, threading.Lock()
-        self._display = Display() if shown else None
+        self._display = None if shown is False else Display(0 if shown else _QUIET_SECONDS)
         self._start = time.monotonic()
         self._next_save = self._start + _SECONDS_BETWEEN_SAVES
 

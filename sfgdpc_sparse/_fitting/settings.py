@@ -28,7 +28,7 @@ DEFAULTS: dict[str, Any] = {
     "solver": "auto",
     "center": True,
     "standardize": False,
-    "progress": False,
+    "progress": "auto",
     "n_jobs": None,
     "boundary": "compact",
     "periodic": False,
@@ -116,7 +116,7 @@ class Settings:
 
     So it is if the components are `counted`, which says up to how many; else that is 0.
     A `spacing` or `pooling` of None is left to the data. On points, `stretch` is the spacing
-    that was given.
+    that was given. With a `progress` of None, only a long fit shows it.
     """
 
     given: dict[str, Any]
@@ -129,7 +129,7 @@ class Settings:
     solver: str
     center: bool
     standardize: bool
-    progress: bool
+    progress: bool | None
     cores: int
     boundary: str
     periodic: bool
@@ -232,7 +232,9 @@ class Settings:
             solver=checks.one_of("solver", given["solver"], SOLVERS),
             center=checks.switch("center", given["center"]),
             standardize=checks.switch("standardize", given["standardize"]),
-            progress=checks.switch("progress", given["progress"]),
+            progress=None
+            if _is_auto(given["progress"])
+            else checks.switch("progress", given["progress"]),
             cores=checks.core_count(given["n_jobs"]),
             boundary=checks.one_of("boundary", given["boundary"], BOUNDARIES),
             periodic=checks.switch("periodic", given["periodic"]),

@@ -12,6 +12,7 @@ import xarray as xr
 
 from samples import assert_close, field, labelled, record, smooth_field
 from sfgdpc_sparse import SFGDPC, decompose, load
+from sfgdpc_sparse._fitting import monitor
 from sfgdpc_sparse._model.objective import Objective
 
 OPTIONS = {"n_components": 2, "max_radius": 2, "max_iter": 6, "n_jobs": 1}
@@ -43,6 +44,16 @@ def test_a_callback_stops_the_fit_and_keeps_what_it_has(tmp_path):
     assert load(tmp_path / "model.nc").candidates_ == model.candidates_
     with pytest.raises(ValueError, match="callback must be a function"):
         model.fit(values, callback=3)
+
+
+@pytest.mark.parametrize(
+    ("options", "quiet", "shown"),
+    [({}, 1e6, False), ({}, 0, True), ({"progress": False}, 0, False)],
+)
+def test_only_a_long_fit_shows_its_progress_unasked(options, quiet, shown, capsys, monkeypatch):
+    monkeypatch.setattr(monitor, "_QUIET_SECONDS", quiet)
+    SFGDPC(radius=1, **options).fit(field())
+    assert ("radius 1, update" in capsys.readouterr().err) == shown
 
 
 def test_a_log_gets_plain_lines(capsys):
