@@ -7,7 +7,7 @@ has the stencil ``classes[i]``, whose tap t multiplies site ``index[positions[i]
 
 import numpy as np
 
-from .compilation import Array, kernel, summing_kernel
+from .compilation import Array, inlined, kernel, summing_kernel
 from .lanes import LANES, aligned_zeros, load, multiply_add, spread, store
 
 Rows = tuple[Array, Array, Array, Array]
@@ -44,14 +44,17 @@ def index_slots(steps: Array, radius: int) -> tuple[Array, Array, Array, Array, 
     return first, following, slots, taps, counts
 
 
-@kernel
+@inlined
 def centre_rows(chains: tuple[Array, ...], coupling: Array) -> Array:
-    """For each class of sites, the sum of G's rows over the many slots that hold the centre."""
+    """G; then for each class of sites, the sum of its rows over the slots that hold the centre."""
     first, following = chains[0], chains[1]
     q = len(coupling)
-    sums = np.zeros((len(first), q))
+    sums = aligned_zeros(q + len(first), q)
+    for slot in range(q):
+        for other in range(q):
+            sums[slot, other] = coupling[slot, other]
     for kind in range(len(first)):
-        slot, total = first[kind, q // 2], sums[kind]
+        slot, total = first[kind, q // 2], sums[q + kind]
         while slot >= 0:
             for other in range(q):
                 total[other] += coupling[slot, other]
@@ -72,7 +75,9 @@ def list_uses(
     q = width * width
     starts = np.zeros(n_classes * q + 2, np.int64)
     users, sites = np.empty(len(examples) * q, np.int32), np.empty(len(examples) * q, np.int32)
-    steps = [reach[_origin(step, radius)] for step in range(q)]
+    steps = np.empty(q, np.int64)
+    for step in range(q):
+        steps[step] = reach[_origin(step, radius)]
     for counted in (False, True):
         for row in range(len(examples)):
             for step in range(q):
@@ -89,7 +94,7 @@ def list_uses(
     return starts, users, sites
 
 
-@kernel
+@inlined
 def _origin(step: int, radius: int) -> int:
     """The tap at which a stencil sees the site that reaches it by `step`."""
     down, across = divmod(step, 2 * radius + 1)
@@ -116,8 +121,9 @@ def half_stencils(
     stride = (middle // LANES + 1) * LANES
     halves = aligned_zeros(n_stencils, stride)
     centres, line, flat = centre_rows(chains, coupling), aligned_zeros(1, stride)[0], halves.ravel()
-    sources = np.concatenate((coupling, centres)).ravel()
-    shifts = [_origin(step, radius) - middle for step in range(q)]
+    sources, shifts = centres.ravel(), np.empty(q, np.int64)
+    for step in range(q):
+        shifts[step] = _origin(step, radius) - middle
     for kind in range(len(first)):
         others, places, count = slots[kind], taps[kind], counts[kind]
         for step in range(q):
@@ -129,7 +135,7 @@ def half_stencils(
                 continue
             while slot >= 0:
                 if shift >= 0:
-                    line[shift] += centres[kind, slot]
+                    line[shift] += centres[q + kind, slot]
                 later = following[kind, slot]
                 # The slots that hold the site itself are added at once, as their sum.
                 if shift != 0 or later < 0:

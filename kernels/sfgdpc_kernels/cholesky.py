@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compilation import Array, kernel
+from .compilation import Array, inlined, kernel
 from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, pbtrf, pbtrs, pocon, potrf, trsm
 
 
@@ -14,7 +14,7 @@ def factor_dense(matrix: Array) -> bool:
     return info[0] == 0
 
 
-@kernel
+@inlined
 def solve_dense(factor: Array, rhs: Array) -> None:
     """Overwrite the matrix `rhs` with the solution, given what `factor_dense` left."""
     n, m = rhs.shape

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, get_origin
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.types import unliteral
 from numpy.typing import NDArray
 
 from .caching import KernelCache
@@ -48,7 +49,10 @@ def _jit(function: Callable[..., Any], **options: Any) -> Any:
     """Kernels use vector and BLAS instructions that Python cannot run, so they are compiled even
     under NUMBA_DISABLE_JIT, which a host may set for its own coverage."""
     with _jit_enabled():
-        compiled = numba.njit(**options)(function)
+        compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
+    # Numba would compile a kernel anew for each constant that another kernel passes to it.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: template(tuple(map(unliteral, kinds)), named)
     if numba.config.DISABLE_JIT:
         compiled.compile = _jit_enabled()(compiled.compile)
     return compiled
@@ -89,5 +93,5 @@ def exact_kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """A step of other kernels that is too short to be worth a call."""
+    """A step of other kernels. Apart, it would be compiled once alone and again in each caller."""
     return _jit(function, inline="always")

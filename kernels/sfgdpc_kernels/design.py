@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from .compilation import Array, kernel, summing_kernel
+from .compilation import Array, inlined, kernel, summing_kernel
 from .lanes import LANES, aligned_zeros, load, multiply_add, spread, store
 from .lapack import PLAIN, TRANSPOSED, gemm
 
@@ -16,7 +16,7 @@ BLOCK = 248
 STRIP = 12
 
 
-@kernel
+@inlined
 def _run_length(slots: Slots, site: int, stop: int) -> int:
     """How many adjacent sites from this one on share its class, and so have adjacent neighbours."""
     _, positions, classes, _ = slots
@@ -106,7 +106,7 @@ def cross_products(
     return ftf, ftz
 
 
-@kernel
+@inlined
 def _add_block(block: Array, n: int, coefficients: Array, out: Array) -> None:
     p, m = coefficients.shape
     gemm((PLAIN, TRANSPOSED, m, n, p, 1.0, coefficients, m, block, BLOCK, 1.0, out, m))
@@ -149,7 +149,7 @@ def squared_errors(
     return errors
 
 
-@kernel
+@inlined
 def _scatter_columns(
     slots: Slots, columns: Array, start: int, stop: int, lowest: int, out: Array
 ) -> None:

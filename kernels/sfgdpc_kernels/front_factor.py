@@ -9,7 +9,7 @@ import numpy as np
 
 from .assembly import Rows
 from .cholesky import round_factor
-from .compilation import Array, kernel
+from .compilation import Array, inlined, kernel
 from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, potrf, syrk, trsm
 
 
@@ -64,7 +64,7 @@ def analyse_front(
     return border, targets, routes
 
 
-@kernel
+@inlined
 def _add_to_panel(child: Array, routes: Array, panel: Array) -> None:
     for j in range(len(routes)):
         if routes[j] < len(panel):
@@ -82,7 +82,7 @@ def _add_to_panel(child: Array, routes: Array, panel: Array) -> None:
                     panel[np.uint64(routes[j]), place] += source[np.uint64(j)]
 
 
-@kernel
+@inlined
 def _add_to_update(child: Array, routes: Array, n_pivots: int, update: Array) -> None:
     kept = np.flatnonzero(routes >= n_pivots)
     places = routes[kept] - n_pivots
@@ -106,7 +106,7 @@ def factor_front(
     update: Array,
     stored: Array,
 ) -> bool:
-    """Eliminate the pivots in double precision, and copy the panel to `stored` in its own.
+    """Eliminate the pivots in the precision of `panel`, and copy that to `stored` in its own.
 
     The pivots' rows of the matrix begin at `starts` in `values`.
     """

@@ -28,7 +28,7 @@ def _rows(top: int, end: int, size: int) -> tuple[int, int, int, int]:
     )
 
 
-@kernel
+@inlined
 def _forward_one(panel: Array, p: int, size: int, one: Array) -> None:
     """Four rows of the panel at a time. The last vector runs over, into the spare end of `one`."""
     for top in range(0, p, 4):
@@ -47,7 +47,7 @@ def _forward_one(panel: Array, p: int, size: int, one: Array) -> None:
             store(one, place, multiply_subtract(x, load(panel, d + place), left))
 
 
-@kernel
+@inlined
 def _backward_one(panel: Array, p: int, size: int, one: Array) -> None:
     """The spare end of `one` is zero. No processor foresees rows read backwards, so they are
     asked for ahead."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .compilation import Array, kernel
+from .compilation import Array, inlined, kernel
 from .lanes import LANES, add_across, load, multiply_add, spread, store
 
 
-@kernel
+@inlined
 def _four_vectors(
     stencil: Array, width: int, grid: Array, stride: int, corner: int, out: Array, site: int
 ) -> None:
@@ -25,7 +25,7 @@ def _four_vectors(
     store(out, site + 3 * LANES, d)
 
 
-@kernel
+@inlined
 def _one_vector(
     stencil: Array, width: int, grid: Array, stride: int, corner: int, out: Array, site: int
 ) -> None:
@@ -44,7 +44,7 @@ def _one_vector(
     store(out, site, multiply_add(one, multiply_add(one, a, b), multiply_add(one, c, d)))
 
 
-@kernel
+@inlined
 def _one_site(stencil: Array, width: int, grid: Array, stride: int, corner: int) -> float:
     whole = width - width % LANES
     vector, scalar = spread(0.0), 0.0

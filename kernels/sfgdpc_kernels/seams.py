@@ -6,7 +6,7 @@ only cosines and whose differences only sines, which halves the work.
 
 import numpy as np
 
-from .compilation import Array, kernel
+from .compilation import Array, inlined, kernel
 from .lanes import LANES, load, multiply_add, multiply_subtract, spread, store
 
 _BLOCK = 64
@@ -23,7 +23,7 @@ def even_and_odd(inverses: Array, out: Array) -> None:
                 out[1, group, row, lane] = inverses[0, row, col] - inverses[1, row, col]
 
 
-@kernel
+@inlined
 def _respond(
     paired: Array, waves: Array, even: Array, odd: Array, first: int, stop: int, parts: Array
 ) -> None:
@@ -45,7 +45,7 @@ def _respond(
         store(parts, place + 3 * LANES, multiply_add(e, d, multiply_add(o, a, zero)))
 
 
-@kernel
+@inlined
 def _collect(parts: Array, own: Array, first: int, stop: int, totals: Array) -> None:
     """Sum the parts at each pair of lines, two pairs at a time."""
     for pair in range(0, own.shape[1], 2):

@@ -14,7 +14,7 @@ from sfgdpc_kernels.quasi_newton import bfgs_step
 
 from .._conventions.types import Array
 from .._model.objective import Iterate, Objective
-from .alternation import relative_change
+from .alternation import relative_change, trial_scores
 from .state import Descent, Point, QuasiNewton
 
 _MEMORY = 12
@@ -72,7 +72,7 @@ def _next_trial(descent: Descent, tried: Point) -> tuple[Array, QuasiNewton | No
 def _try(objective: Objective, descent: Descent) -> tuple[Descent, float]:
     """One trial, which counts as an update, and the share of the loss that its loading update
     gained. The best fit so far is kept, with raw scores."""
-    fit = objective.fit_loadings(objective.raw_scores(descent.trial))
+    fit = objective.fit_loadings(trial_scores(objective, descent))
     tried = _point(descent.trial, fit, objective.size)
     descent = descent.after(fit if fit.loss < descent.losses[-1] else None)
     trial, search = _next_trial(descent, tried)

@@ -48,9 +48,13 @@ def update(objective: Objective, coefficients: Array) -> Iterate:
     return objective.fit_loadings(objective.raw_scores(coefficients).standardised(objective.blocks))
 
 
+def trial_scores(objective: Objective, descent: Descent) -> Scores:
+    return objective.raw_scores(descent.trial, _EXCESS * descent.losses[-1])
+
+
 def alternate(objective: Objective, descent: Descent) -> Descent:
     """The paper's step. Its gain is the relative change of the loss."""
-    raw = objective.raw_scores(descent.trial, _EXCESS * descent.losses[-1])
+    raw = trial_scores(objective, descent)
     descent = descent.after(objective.fit_loadings(raw.standardised(objective.blocks)))
     return replace(descent, gain=relative_change(*descent.losses[-2:]))
 

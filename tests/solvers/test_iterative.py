@@ -197,6 +197,24 @@ def test_a_solve_that_ends_early_is_as_accurate_as_was_asked(slack):
     assert records[1].cg_steps < records[0].cg_steps
 
 
+@pytest.mark.parametrize(("damping", "sizes"), [(0.3, [4]), (1e-4, [4, 8])])
+def test_a_factorisation_in_single_precision_is_kept_only_if_it_serves(damping, sizes, monkeypatch):
+    monkeypatch.setattr(iterative, "ROUTES", (kept_factor_route.KeptFactorRoute,))
+    factorise, used = FrontalFactor.factorise, []
+
+    def noted(self, matrix, working=np.float64):
+        used.append(np.dtype(working).itemsize)
+        return factorise(self, matrix, working)
+
+    monkeypatch.setattr(FrontalFactor, "factorise", noted)
+    neighbourhood = Neighbourhood(Lattice(np.ones((230, 240), bool), "self"), 1)
+    matrix, rhs = ScoreMatrix(neighbourhood, long_reach(damping)), np.ones((1, 230 * 240))
+    solver = iterative.IterativeSolver(neighbourhood, 1, Team(), 1e9)
+    solution = solver.solve(matrix, rhs, Request(), SolveRecord())
+    assert used == sizes
+    assert_close(matrix.to_csr() @ solution[0], rhs[0], 1e-6)
+
+
 def test_a_wider_rim_saves_steps(monkeypatch):
     monkeypatch.setattr(FactorOptions, "fits", False)
     neighbourhood, steps = Neighbourhood(Lattice(np.ones((300, 300), bool)), 1), []

@@ -3,7 +3,7 @@
 Unlike CHOLMOD it needs no compiler, releases the GIL, stops between fronts for Ctrl-C, and can
 keep its factor in single precision. Rounding a finished factor costs accuracy only in proportion
 to the square root of the condition number, so that makes a good preconditioner even for real
-fields, for which a factorisation in single precision would break down.
+fields, for many of which a factorisation in single precision would break down.
 """
 
 import threading
@@ -26,7 +26,7 @@ from .front_tree import Front, FrontTree, tree_size
 
 # Threads hold the updates of several branches at once.
 _OVERLAP = 2
-_NO_UPDATE, _STOP = np.empty((0, 0)), -1
+_STOP = -1
 # Less work than this is not worth waking a thread for.
 _SHARED_FLOPS, _SHARED_ENTRIES = 2e8, 1e6
 
@@ -76,10 +76,11 @@ class FrontalFactor(Factor):
             memory=item_bytes * tree.entries + (4 + item_bytes) * listed + 8 * _OVERLAP * peak,
         )
 
-    def factorise(self, matrix: ScoreMatrix) -> bool:
+    def factorise(self, matrix: ScoreMatrix, working: type[np.floating] = np.float64) -> bool:
         """Threads take the first front that is ready, so that few updates wait at any time."""
         tree, values, lock = self._tree, matrix.table.ravel(), threading.Lock()
         updates, done = dict[Front, Array](), list[bool]()
+        no_updates = [np.empty((0, 0), working)] * 2
         unmet = [len(front.children) for front in tree.fronts]
         readers = {front: len(parents) for front, parents in tree.parents.items()}
         ready: PriorityQueue[int] = PriorityQueue()
@@ -87,11 +88,10 @@ class FrontalFactor(Factor):
             ready.put(number)
 
         def eliminate(front: Front) -> bool:
-            first, second, *_ = [updates[child] for child, _, _ in front.children] + [
-                _NO_UPDATE
-            ] * 2
-            updates[front] = update = np.empty((front.n_border, front.n_border))
-            arrays = np.empty((front.n_pivots, front.size)), update, self._values[front.start :]
+            first, second, *_ = [updates[child] for child, _, _ in front.children] + no_updates
+            updates[front] = update = np.empty((front.n_border, front.n_border), working)
+            panel = np.empty((front.n_pivots, front.size), working)
+            arrays = panel, update, self._values[front.start :]
             return factor_front(
                 values, front.starts, front.targets, (first, second), front.routes, *arrays
             )

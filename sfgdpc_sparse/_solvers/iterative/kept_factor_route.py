@@ -8,12 +8,16 @@ from ..._grid.table import Windows
 from ..._runtime.memory import return_freed
 from ..._runtime.team import Team
 from ..direct.factor import Factor, factorise_if_regular
+from ..direct.frontal import FrontalFactor
 from ..matrix.score_matrix import ScoreMatrix
 from ..record import SolveRecord
 from .route import FEWEST_SLACK_SITES, FactorOptions, Offer, step_overhead
 
 # A fresh factor needs two or three steps.
 _FRESH_STEPS = 25
+# A factorisation in single precision takes this share of the time. It is tried on large grids, for
+# as long as it needs no more than so many steps.
+_SINGLE_SHARE, _SINGLE_STEPS = 0.55, 6
 
 
 class KeptFactorRoute:
@@ -25,6 +29,12 @@ class KeptFactorRoute:
         self._windows, self._count, self._team, self._factors = windows, count, team, factors
         self._factor: Factor | None = None
         self._steps: list[int] = []
+        self._single = windows.n_sites >= FEWEST_SLACK_SITES
+
+    def _set_price(self) -> None:
+        cost = self._factors.cost.for_sheets(self._count)
+        step = cost.solve + self._count * step_overhead(self._windows)
+        self._price = (cost.factor * (_SINGLE_SHARE if self._single else 1) + cost.solve) / step
 
     def _due(self) -> bool:
         """Once the next update would cost more than the mean since the last refresh, which is when
@@ -40,9 +50,8 @@ class KeptFactorRoute:
             if self._windows.n_sites >= FEWEST_SLACK_SITES:
                 return_freed()
             self._factor = self._factors.build(self._team, np.float32)
-            cost = self._factors.cost.for_sheets(self._count)
-            step = cost.solve + self._count * step_overhead(self._windows)
-            self._price: float = (cost.factor + cost.solve) / step
+            self._single &= isinstance(self._factor, FrontalFactor)
+            self._set_price()
             self._first_stale: float = np.inf
         elif related and not self._due():
             yield Offer(self._factor.solve, 3 + int(1.5 * self._price), costly=True)
@@ -50,6 +59,13 @@ class KeptFactorRoute:
             record.note_factor(self._factor.entries)
             # Without a new count, hope that the loadings have slowed, so that reuse is tried again.
             self._first_stale, self._steps = min(self._first_stale, 2 * self._price) * 0.7, []
+            if self._single:
+                assert isinstance(self._factor, FrontalFactor)
+                if self._factor.factorise(matrix, np.float32):
+                    yield Offer(self._factor.solve, _SINGLE_STEPS, costly=True)
+                self._single, self._steps = False, []
+                self._set_price()
+                record.note_factor(self._factor.entries)
             if factorise_if_regular(self._factor, matrix, self._windows.n_sites):
                 yield Offer(self._factor.solve, _FRESH_STEPS, fresh=True, costly=True)
 

@@ -51,6 +51,8 @@ class Offer:
 
 # Steps that a solve takes with a kept factor that is refreshed at the best rate.
 TYPICAL_STEPS = 7
+# Seconds of each update. Less does not repay building the tree, and compiling its kernels.
+_FRONTS_MUST_SAVE = 1e-3
 
 
 def kept_factor_seconds(factor: float, step: float, n_updates: int) -> float:
@@ -67,7 +69,7 @@ class FactorOptions:
         band = BandedFactor.cost(windows, np.float32)
         other = FrontalFactor.estimate(windows) if has_tree(windows) else general_cost(windows)
         seconds = [kept_factor_seconds(cost.factor, cost.solve, 30) for cost in (band, other)]
-        self._banded = seconds[0] <= seconds[1] and band.memory <= budget
+        self._banded = seconds[0] <= seconds[1] + _FRONTS_MUST_SAVE and band.memory <= budget
         self._fronts = not self._banded and has_tree(windows)
         self.estimate = band if self._banded else other
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._grid.neighbourhood import Neighbourhood
 from ..._grid.table import Windows
+from ..._runtime.memory import return_freed
 from ..._runtime.team import Team
 from ..matrix.score_matrix import ScoreMatrix
 from ..record import SolveRecord
@@ -47,7 +48,8 @@ class SeamRoute:
         if self._axes is not None:
             with suppress(np.linalg.LinAlgError):
                 yield self._offer(Cylinder(self._axes, matrix, self._team), matrix)
-        self.release()
+            self.release()
+            return_freed()
 
     def _offer(self, cylinder: Cylinder, matrix: ScoreMatrix) -> Offer:
         if matrix.windows.lattice.periodic:
