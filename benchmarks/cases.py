@@ -178,6 +178,10 @@ def warm_up(solver):
     if solver in ("iterative", "auto"):  # a real field takes every route
         fit(np.tile(a1b(), (3, 2, 1)), solver, **updates(12))
         fit(simulated(30, 30), solver, **updates(6))
+        values = np.tile(a1b(), (7, 6, 1))
+        for _ in range(2):
+            fit(values, solver, **updates(8, 1))
+            values[values[..., 0] > 0] = np.nan
 
 
 def timed_fit(values, solver, **params):

@@ -3,6 +3,7 @@
 Usage: python -m benchmarks.report [PART | CASE]...   (parts are listed in PARTS below)
 """
 
+import itertools
 import multiprocessing
 import statistics
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 
 from sfgdpc_sparse.baselines import FPCA
 
-from . import cases, points, real, roughness, spread, together, workers
+from . import cases, exact, points, real, roughness, spread, together, workers
 
 _SIDES = {
     "dense": [32, 48, 66, 90],
@@ -75,7 +76,12 @@ def report_paper(names=tuple(cases.REAL)):
 
 
 def report_search():
-    print("coarse rain:", _summary(*measure(cases.coarse_rain, "auto", {})), flush=True)
+    for name, make in exact.SEARCHED.items():
+        print(f"{name}:", _summary(*measure(make, "auto", {})), flush=True)
+
+
+def report_first_fit():
+    print(f"{statistics.median(exact.first_fit_seconds() for _ in range(3)):.1f} s", flush=True)
 
 
 def report_spread():
@@ -182,51 +188,28 @@ _REAL = {
 }
 
 
-def _median_fit(values, **params):
-    runs = [cases.timed_fit(values, "auto", **params) for _ in range(5)]
-    return statistics.median(seconds for seconds, _ in runs), runs[0][1]
-
-
 def report_acceleration():
     cases.warm_up("auto")
-    for name, (make, params) in _REAL.items():
-        (slow, plain), (fast, quick) = (
-            _median_fit(make(), accelerate=flag, **params) for flag in (False, True)
-        )
-        counts = " → ".join(
-            str(sum(c.n_iter for c in model.candidates_[0])) for model in (plain, quick)
-        )
-        counts += f" | {plain.radii_[0]} → {quick.radii_[0]}"
-        change = ", ".join(f"{ratio - 1:+.1%}" for ratio in quick.nmse_ / plain.nmse_)
-        print(f"| {name} | {counts} | {slow:.2f} → {fast:.2f} | {slow / fast:.1f}× | {change} |")
-    others = [
+    exact.acceleration(cases.a1b(), 2)
+    for name, (make, _) in _REAL.items():
+        speed, error = exact.acceleration(make(), 2)
+        print(f"{name}: {speed:.1f}× sooner, NMSE {error:+.1%}", flush=True)
+    chosen_on = [
         *map(cases.era5, range(1, 31)),
         *map(cases.wyoming, range(1, 39)),
         *map(cases.a1b, range(15, 240, 15)),
     ]
-    _compare_acceleration(others)
-    # These had no part in choosing the rule.
     sst = cases.optional_dataset("oisst_sri_lanka.nc").sst.transpose(..., "time").values
-    months = [sst[..., day : day + 30] for day in range(0, 12_000, 400)]
-    _compare_acceleration([*months, *(cases.ostia()[:, at : at + 60] for at in range(0, 400, 40))])
-
-
-def _compare_acceleration(others):
-    speeds, errors, changed = [], [], 0
-    for values in others:
-        (slow, plain), (fast, quick) = (
-            cases.timed_fit(values, "auto", max_radius=2, accelerate=flag) for flag in (False, True)
+    checked_on = [sst[..., day : day + 30] for day in range(0, 12_000, 400)]
+    checked_on += [cases.ostia()[:, at : at + 60] for at in range(0, 400, 40)]
+    for fields, radius in itertools.product((chosen_on, checked_on), (1, 2)):
+        speeds, errors = np.array([exact.acceleration(one, radius) for one in fields]).T
+        print(
+            f"{len(fields)} fields, radius {radius}: median {np.median(speeds):.1f}× sooner; NMSE "
+            f"median {np.median(errors):+.1%}, {np.sum(errors < -0.01)} over 1% lower, "
+            f"{np.sum(errors > 0.01)} over 1% higher, worst {errors.max():+.1%}",
+            flush=True,
         )
-        speeds.append(slow / fast)
-        errors.append(quick.candidates_[0][plain.radii_[0]].mse / plain.mse_[0] - 1)
-        changed += quick.radii_[0] != plain.radii_[0]
-    print(
-        f"{len(others)} other fields: median {statistics.median(speeds):.1f}×; another radius "
-        f"in {changed}; NMSE at the default's radius: median "
-        f"{statistics.median(errors):+.1%}, best {min(errors):+.1%}, worst {max(errors):+.1%}; "
-        f"{sum(error > 0.01 for error in errors)} over 1% higher, "
-        f"{sum(error < -0.01 for error in errors)} over 1% lower"
-    )
 
 
 def report_options():
@@ -268,6 +251,7 @@ PARTS = {
     "one-map": report_one_map,
     "paper-method": report_paper,
     "search": report_search,
+    "first-fit": report_first_fit,
     "spread": report_spread,
     "refit": report_refit,
     "cases": report_cases,

@@ -208,7 +208,10 @@ def test_a_factorisation_in_single_precision_is_kept_only_if_it_serves(damping, 
 
     monkeypatch.setattr(FrontalFactor, "factorise", noted)
     neighbourhood = Neighbourhood(Lattice(np.ones((230, 240), bool), "self"), 1)
-    matrix, rhs = ScoreMatrix(neighbourhood, long_reach(damping)), np.ones((1, 230 * 240))
+    loadings = np.zeros((9, 2))
+    loadings[[0, 5], 0], loadings[0, 1] = (1, -1), damping  # each row has its own soft mode
+    matrix = ScoreMatrix(neighbourhood, loadings @ loadings.T)
+    rhs = np.random.default_rng(0).normal(size=(1, 230 * 240))
     solver = iterative.IterativeSolver(neighbourhood, 1, Team(), 1e9)
     solution = solver.solve(matrix, rhs, Request(), SolveRecord())
     assert used == sizes
