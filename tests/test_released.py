@@ -49,7 +49,10 @@ def test_old_pickles_open_and_pickle_again(again, tmp_path):
     raw = unpickled("solver", again).solve(X[~model.mask_], VALUES["loadings"], np.ones(4))
     assert_close(raw, VALUES["raw"])
     assert_close(unpickled("fpca", again).reconstruct(), VALUES["fpca"], 1e-13)
-    assert unpickled("unfitted", again).get_params() == SFGDPC(radius=1, max_iter=5).get_params()
+    assert (
+        unpickled("unfitted", again).get_params()
+        == SFGDPC(radius=1, max_iter=5, progress=False).get_params()
+    )
     loaded = load(DATA / "format-1.nc", field=1)
     assert_close(unpickled("loaded", again).reconstruct(), loaded.reconstruct(), 1e-13)
 

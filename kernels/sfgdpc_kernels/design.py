@@ -1,4 +1,4 @@
-"""Products with the design matrix F, a block of rows at a time through BLAS.
+"""Products with the design matrix F, a block of rows at a time.
 
 `slots` is ``(index, positions, classes, offsets)``: slot r of site i holds the site
 ``index[positions[i] + offsets[classes[i], r]]``. Empty `weights` mean that all are 1.
@@ -9,11 +9,9 @@ import numpy as np
 from .compilation import Array, inlined, kernel, summing_kernel
 from .lanes import LANES, aligned_zeros, load, multiply_add, spread, store
 from .lapack import PLAIN, TRANSPOSED, gemm
+from .thin import BLOCK, add_products, mix_columns
 
 Slots = tuple[Array, Array, Array, Array]
-# Not a power of two, so that a block's columns fall in different cache sets.
-BLOCK = 248
-STRIP = 12
 
 
 @inlined
@@ -72,36 +70,16 @@ def cross_products(
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         gather_columns(slots, scores, first, first + n, gathered)
-        for top in range(0, len(whitener), STRIP):
-            rows, part, out = min(STRIP, p - top), whitener[0, top:], block[top:]
-            gemm(
-                (
-                    PLAIN,
-                    TRANSPOSED,
-                    n,
-                    rows,
-                    top + rows,
-                    1.0,
-                    gathered,
-                    BLOCK,
-                    part,
-                    p,
-                    0.0,
-                    out,
-                    BLOCK,
-                )
-            )
+        for slot in range(p):
+            for site in range(n, BLOCK):
+                gathered[slot, site] = weighted[slot, site] = 0.0
+        if len(whitener):
+            mix_columns(gathered, whitener, True, block)
         if len(weights):
             for slot in range(p):
                 for site in range(n):
                     weighted[slot, site] = block[slot, site] * weights[np.uint64(first + site)]
-        # For so thin a matrix, a few strips of gemm are much faster than syrk.
-        for top in range(0, p, STRIP):
-            rows = min(STRIP, p - top)
-            left = block[top:]
-            right = weighted[top:]
-            out = ftf[top, top:]
-            gemm((TRANSPOSED, PLAIN, p - top, rows, n, 1.0, left, BLOCK, right, BLOCK, 1.0, out, p))
+        add_products(weighted, block, ftf)
         gemm((PLAIN, PLAIN, m, p, n, 1.0, data[first:], m, weighted, BLOCK, 1.0, ftz, m))
     return ftf, ftz
 
@@ -190,15 +168,19 @@ def right_hand_side(
 ) -> None:
     """Add what a range of sites gives to the score system's right side; ``out[0]`` is `lowest`."""
     q, m = loadings.shape
-    centred, shares = aligned_zeros(BLOCK, m), aligned_zeros(q, BLOCK)
+    centred, shares = aligned_zeros(m, BLOCK), aligned_zeros(q, BLOCK)
+    by_value = aligned_zeros(m, q)
+    for slot in range(q):
+        for j in range(m):
+            by_value[j, slot] = loadings[slot, j]
     for first in range(start, stop, BLOCK):
         n = min(BLOCK, stop - first)
         rows = data[first:]
         for site in range(n):
             weight = weights[first + site] if len(weights) else 1.0
             for j in range(m):
-                centred[site, j] = weight * (rows[site, j] - intercept[j])
-        gemm((TRANSPOSED, PLAIN, n, q, m, 1.0, centred, m, loadings, m, 0.0, shares, BLOCK))
+                centred[j, site] = weight * (rows[site, j] - intercept[j])
+        mix_columns(centred, by_value, False, shares)
         _scatter_columns(slots, shares, first, first + n, lowest, out)
 
 

@@ -92,8 +92,6 @@ class FftRoute:
 
     def _review_rim(self, spectral: SpectralPreconditioner, matrix: ScoreMatrix) -> None:
         self._unreviewed_steps = 0
-        if self._usual_steps > 4 * TYPICAL_STEPS:  # a factor is in question, so look closely
-            self._other = self._factors.cost.for_sheets(self._count)
         if (rim := self._better_rim(spectral.rim, matrix)) is not spectral.rim:
             self._begin(rim)
 
@@ -102,6 +100,8 @@ class FftRoute:
         if self._spectral is None:
             return
         if self._usual_steps > TYPICAL_STEPS and self._unreviewed_steps >= _STEPS_BETWEEN_REVIEWS:
+            if self._usual_steps > 4 * TYPICAL_STEPS:  # a factor is in question, so look closely
+                self._other = self._factors.cost.for_sheets(self._count)
             self._review_rim(self._spectral, matrix)
         price = self._other.analyse + self._other.factor
         if not (self._wasted > price / 2 and self._factors.fits) and self._spectral.prepare(matrix):
