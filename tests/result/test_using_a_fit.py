@@ -79,7 +79,7 @@ def test_the_commands_agree_with_the_functions(command, tmp_path, basis):
     data, paths = record().transpose("time", ...), [tmp_path / f"{n}.nc" for n in range(4)]
     data.to_netcdf(paths[0])
     options = "--split", "day", "--anomalies", "--basis", basis, "--radius", 1, "--max-iter", 4
-    assert command("fit", paths[0], "--out", paths[1], "--no-progress", *options)[0] == 0
+    assert command("fit", paths[0], "--out", paths[1], *options)[0] == 0
     assert command("reconstruct", paths[1], "--out", paths[2])[0] == 0
     result = decompose(data, basis=basis, split="day", anomalies=True, radius=1, max_iter=4)
     xr.testing.assert_identical(xr.load_dataset(paths[1]), result)
