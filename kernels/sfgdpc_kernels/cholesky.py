@@ -1,9 +1,9 @@
-"""LAPACK's dense and banded Cholesky, in place and without the GIL."""
+"""LAPACK's dense Cholesky, in place and without the GIL."""
 
 import numpy as np
 
 from .compilation import Array, inlined, kernel
-from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, pbtrf, pbtrs, pocon, potrf, trsm
+from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, pocon, potrf, trsm
 
 
 @kernel
@@ -39,15 +39,6 @@ def solve_small(matrix: Array, rhs: Array) -> tuple[Array, float]:
 
 
 @kernel
-def factor_band(band: Array) -> bool:
-    """Factor the matrix whose entry (i + d, i) is ``band[i, d]``."""
-    info = np.zeros(1, np.int32)
-    size, width = band.shape
-    pbtrf((LOWER, size, width - 1, band, width, info))
-    return info[0] == 0
-
-
-@kernel
 def round_factor(exact: Array, rounded: Array) -> None:
     """Copy a factor to `rounded`'s precision, dropping what would become a slow subnormal number.
 
@@ -56,17 +47,3 @@ def round_factor(exact: Array, rounded: Array) -> None:
     negligible = 1e-15 if rounded.itemsize == 4 else 1e-100
     for place in range(len(exact)):
         rounded[place] = exact[place] if abs(exact[place]) > negligible else 0.0
-
-
-@kernel
-def solve_band(band: Array, order: Array, vector: Array) -> Array:
-    """Solve with a factored band whose row i is site ``order[i]``."""
-    info = np.zeros(1, np.int32)
-    size, width = band.shape
-    permuted, solution = np.empty(size, band.dtype), np.empty(size)
-    for row in range(size):
-        permuted[row] = vector[order[row]]
-    pbtrs((LOWER, size, width - 1, 1, band, width, permuted, size, info))
-    for row in range(size):
-        solution[order[row]] = permuted[row]
-    return solution

@@ -53,16 +53,3 @@ def fill_values(stencils: Array, classes: Array, indptr: Array, taps: Array, out
         stencil = stencils[classes[row]]
         for entry in range(indptr[row], indptr[row + 1]):
             out[entry] = stencil[np.uint64(taps[entry])]
-
-
-@kernel
-def fill_band(
-    stencils: Array, classes: Array, indptr: Array, columns: Array, taps: Array, band: Array
-) -> None:
-    """Copy the stencils into LAPACK's band storage, given the upper triangle's pattern."""
-    for row in range(len(classes)):
-        stencil, diagonals = stencils[classes[row]], band[row]
-        for distance in range(len(diagonals)):
-            diagonals[distance] = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            diagonals[np.uint64(columns[entry] - row)] = stencil[np.uint64(taps[entry])]

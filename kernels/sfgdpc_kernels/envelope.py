@@ -1,4 +1,4 @@
-"""Cholesky within a band of varying width, for sheets too small for LAPACK to run at speed.
+"""Cholesky within a band of varying width. LAPACK's own is slow on narrow bands.
 
 Eight rows make a strip, which is stored column by column from its `first` to its diagonal tile, so
 that each column is one vector. Entry (i, j) of the lower triangle stands at
@@ -9,7 +9,17 @@ import numpy as np
 
 from .compilation import Array, inlined, kernel
 from .design import Slots
-from .lanes import LANES, aligned_zeros, load, multiply_add, multiply_subtract, spread, store
+from .lanes import (
+    LANES,
+    add_across,
+    aligned_zeros,
+    load,
+    load_as_stored,
+    multiply_add,
+    multiply_subtract,
+    spread,
+    store,
+)
 
 
 @kernel
@@ -76,6 +86,22 @@ def assemble(
         )  # rows that fill the last strip
         largest = max(largest, values[entry]) if row < len(rank) else largest
     return largest
+
+
+@kernel
+def fill(stencils: Array, upper: tuple[Array, ...], origins: Array, values: Array) -> None:
+    """Copy the matrix from its stencils, given the classes and pattern of its `upper` triangle."""
+    classes, indptr, columns, taps = upper
+    for place in range(len(values)):
+        values[place] = 0.0
+    for row in range(len(classes), LANES * len(origins)):
+        values[origins[-1] + LANES * row + row % LANES] = 1.0
+    for row in range(len(classes)):
+        kind = np.uint64(classes[row])
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            below = columns[entry]
+            place = origins[np.uint64(below) // np.uint64(LANES)] + (below & (LANES - 1))
+            values[np.uint64(place + LANES * row)] = stencils[kind, np.uint64(taps[entry])]
 
 
 @inlined
@@ -172,3 +198,53 @@ def solve(first: Array, origins: Array, values: Array, rank: Array, rhs: Array, 
     for lane in range(len(rhs)):
         for site in range(len(rank)):
             out[lane, site] = rows[np.uint64(rank[site]), lane]
+
+
+@kernel
+def solve_one(
+    first: Array, origins: Array, values: Array, rank: Array, rhs: Array, out: Array, room: Array
+) -> None:
+    """Solve in the precision of `values`. `room` has that too, and starts as nine zeros for each
+    row: one for the solution, and a vector for what is `owed` on the way back."""
+    owed, work = room, room[LANES * LANES * len(first) :]
+    zero, one = spread(room.dtype.type(0)), spread(room.dtype.type(1))
+    for site in range(len(rank)):
+        work[np.uint64(rank[site])] = rhs[site]
+    for strip in range(len(first)):
+        origin, top = origins[strip], LANES * strip
+        a, b, c, d = load_as_stored(work, top), zero, zero, zero
+        for column in range(first[strip], top, 4):
+            at = origin + LANES * column
+            a = multiply_subtract(spread(work[np.uint64(column)]), load_as_stored(values, at), a)
+            b = multiply_subtract(
+                spread(work[np.uint64(column + 1)]), load_as_stored(values, at + LANES), b
+            )
+            c = multiply_subtract(
+                spread(work[np.uint64(column + 2)]), load_as_stored(values, at + 2 * LANES), c
+            )
+            d = multiply_subtract(
+                spread(work[np.uint64(column + 3)]), load_as_stored(values, at + 3 * LANES), d
+            )
+        store(work, top, multiply_add(one, multiply_add(one, a, b), multiply_add(one, c, d)))
+        for row in range(LANES):
+            at, left = origin + LANES * top + row, work[np.uint64(top + row)]
+            for column in range(row):
+                left -= values[np.uint64(at + LANES * column)] * work[np.uint64(top + column)]
+            work[np.uint64(top + row)] = left * values[np.uint64(at + LANES * row)]
+    for strip in range(len(first) - 1, -1, -1):
+        origin, top = origins[strip], LANES * strip
+        for column in range(LANES - 1, -1, -1):
+            at = LANES * (top + column)
+            left = work[np.uint64(top + column)] - add_across(load_as_stored(owed, at))
+            store(owed, at, zero)
+            for row in range(LANES - 1, column, -1):
+                left -= values[np.uint64(origin + at + row)] * work[np.uint64(top + row)]
+            work[np.uint64(top + column)] = left * values[np.uint64(origin + at + column)]
+        known = load_as_stored(work, top)
+        for at in range(LANES * (top - 1), LANES * first[strip] - 1, -LANES):
+            entries = load_as_stored(values, origin + at)
+            store(owed, at, multiply_add(known, entries, load_as_stored(owed, at)))
+    for site in range(len(rank)):
+        out[site] = work[np.uint64(rank[site])]
+    for row in range(len(rank), len(work)):
+        work[row] = 0

@@ -1,4 +1,4 @@
-"""Eight doubles as one value, for loops that LLVM does not vectorise well by itself.
+"""Eight numbers as one value, for loops that LLVM does not vectorise well by itself.
 
 LLVM lowers the type to whatever registers the processor has. Nothing checks bounds.
 """
@@ -13,39 +13,46 @@ from numba.extending import intrinsic, models, register_model
 from .compilation import Array, kernel
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="sfgdpc_lanes")
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"sfgdpc_lanes_{dtype}")
 
 
-_lanes = _LanesType()
+def _vector(dtype: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), LANES)
 
 
-@register_model(_LanesType)
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _vector(kind.dtype))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    vector = _vector(signature.args[0].dtype)
     return builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer())
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    loaded = builder.load(_address(context, builder, signature, values), align=4)
+    wanted = _vector(signature.return_type.dtype)
+    return loaded if loaded.type == wanted else builder.fpext(loaded, wanted)
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, start: Any) -> Any:
-    """From an array of either precision."""
+    """Doubles, from an array of either precision."""
+    return _Lanes(types.float64)(array, types.intp), _load
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        loaded = builder.load(_address(context, builder, signature, values), align=4)
-        return loaded if array.dtype == types.float64 else builder.fpext(loaded, _VECTOR)
 
-    return _lanes(array, types.intp), generate
+@intrinsic
+def load_as_stored(typing_context: Any, array: Any, start: Any) -> Any:
+    return _Lanes(array.dtype)(array, types.intp), _load
 
 
 @intrinsic
@@ -65,23 +72,27 @@ def prefetch(typing_context: Any, array: Any, start: Any) -> Any:
 @intrinsic
 def store(typing_context: Any, array: Any, start: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
-    return types.void(array, types.intp, _lanes), generate
+    return types.void(array, types.intp, _Lanes(array.dtype)), generate
 
 
 @intrinsic
 def spread(typing_context: Any, value: Any) -> Any:
+    value = value if value == types.float32 else types.float64
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), values[0], _INDEX(0))
+        first = builder.insert_element(ir.Constant(_vector(value), None), values[0], _INDEX(0))
         return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
 
-    return _lanes(types.float64), generate
+    return _Lanes(value)(value), generate
 
 
 def _fused(builder: Any, *values: Any) -> Any:
-    prototype, name = ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
+    vector = values[0].type
+    prototype = ir.FunctionType(vector, [vector] * 3)
+    name = f"llvm.fmuladd.v{LANES}{vector.element.intrinsic_name}"
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
 
 
@@ -90,7 +101,7 @@ def multiply_add(typing_context: Any, left: Any, right: Any, total: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _fused(builder, *values)
 
-    return _lanes(_lanes, _lanes, _lanes), generate
+    return total(total, total, total), generate
 
 
 @intrinsic
@@ -100,7 +111,7 @@ def multiply_subtract(typing_context: Any, left: Any, right: Any, total: Any) ->
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _fused(builder, builder.fneg(values[0]), *values[1:])
 
-    return _lanes(_lanes, _lanes, _lanes), generate
+    return total(total, total, total), generate
 
 
 @intrinsic
@@ -112,7 +123,7 @@ def add_across(typing_context: Any, value: Any) -> Any:
             terms = [builder.fadd(terms[lane], terms[lane + half]) for lane in range(half)]
         return terms[0]
 
-    return types.float64(_lanes), generate
+    return value.dtype(value), generate
 
 
 @kernel

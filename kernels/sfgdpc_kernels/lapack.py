@@ -69,6 +69,4 @@ def _routine(library: str, name: str) -> Any:
 
 
 gemm, syrk, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trsm"))
-pbtrf, pbtrs, pocon, potrf = (
-    _routine("lapack", name) for name in ("pbtrf", "pbtrs", "pocon", "potrf")
-)
+pocon, potrf = (_routine("lapack", name) for name in ("pocon", "potrf"))

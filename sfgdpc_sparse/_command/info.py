@@ -5,7 +5,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from sfgdpc_kernels.cholesky import factor_band
+from sfgdpc_kernels.cholesky import factor_dense
 
 from .._runtime.installed import __version__
 from .._runtime.memory import available_bytes, describe_bytes
@@ -40,5 +40,5 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"  {label:24} {library.num_threads} threads  {Path(library.filepath).name}")
     print(f"Threads: {usable_cores()} usable cores")
     print(f"Memory: {describe_bytes(available_bytes())} available")
-    cache = factor_band.stats.cache_path  # type: ignore[attr-defined]
+    cache = factor_dense.stats.cache_path  # type: ignore[attr-defined]
     print(f"Kernel cache: {cache or 'none is writable; set NUMBA_CACHE_DIR to stop recompiling'}")

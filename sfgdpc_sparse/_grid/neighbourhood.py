@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
 
 from sfgdpc_kernels import windows
 
@@ -65,11 +64,6 @@ class Neighbourhood(Windows):
             cols = np.arange(numbers.shape[1])
             numbers = numbers[:, np.argsort(np.minimum(cols, cols[::-1]), kind="stable")]
         return [grid[grid >= 0] for grid in (numbers, numbers.T)]
-
-    def band_width(self, rank: Array) -> int:
-        lattice, mode = self.lattice, ("nearest", "wrap" if self.lattice.periodic else "nearest")
-        furthest = ndimage.maximum_filter(lattice.to_grid(rank, -1), 4 * self.radius + 1, mode=mode)
-        return int((furthest[lattice.kept] - rank).max())
 
     def classify(self, labels: Array) -> tuple[Array, Array]:
         """Group sites by the labels in their windows: each site's class, and a site of each."""

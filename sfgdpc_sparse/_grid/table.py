@@ -50,11 +50,6 @@ class Windows(Deriving):
         """Orders of the sites that may keep the matrix's band narrow."""
         return [np.arange(self.n_sites), reverse_cuthill_mckee(self.graph, True).astype(np.int64)]
 
-    def band_width(self, rank: Array) -> int:
-        return int(
-            (np.maximum.reduceat(rank[self.graph.indices], self.graph.indptr[:-1]) - rank).max()
-        )
-
     def span(self, start: int, stop: int) -> tuple[int, int]:
         """A range of scores that holds all those of a chunk's windows."""
         raise NotImplementedError

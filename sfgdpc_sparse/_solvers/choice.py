@@ -51,7 +51,7 @@ class Method:
     """A component's window and ridge, the solver that was `asked` for, and the `name` of its own.
 
     That needs `memory` bytes of the `budget`, which leaves `spare` for each site of a distinct
-    matrix. With `envelope`, a band is ours, which is fastest on small grids, and not LAPACK's.
+    matrix. With `envelope`, a band is summed anew at each update, and nothing is kept.
     `long_steps` move too far for a factor to last. `side_by_side`, threads share out whole sheets.
     """
 

@@ -10,7 +10,7 @@ from .._conventions.exceptions import ConvergenceWarning
 from .._conventions.types import Array
 from .._runtime import memory
 from .._runtime.team import Team
-from .direct.envelope import Envelope
+from .direct.banded import Envelope
 from .direct.factor import DirectSolver, Factor
 from .direct.general import general_factor
 from .iterative.conjugate_gradients import conjugate_gradients

@@ -1,35 +1,63 @@
-"""LAPACK's banded Cholesky."""
-
-from collections.abc import Iterator
+"""Cholesky within a band whose width may vary from row to row."""
 
 import numpy as np
 
-from sfgdpc_kernels import cholesky, csr
+from sfgdpc_kernels import envelope
+from sfgdpc_kernels.cholesky import round_factor
+from sfgdpc_kernels.lanes import LANES, aligned_zeros
 
 from ..._conventions.types import Array
 from ..._grid.table import Windows
+from ..._runtime.team import Team
 from ..matrix.rows import Pattern
 from ..matrix.score_matrix import ScoreMatrix, layout_of
 from .factor import Cost, Factor
 
 
-def band_orders(windows: Windows) -> Iterator[tuple[Array, Array]]:
-    """Each order with every site's rank in it."""
-    for order in windows.band_orders():
-        rank = np.empty(len(order), np.int32)
-        rank[order] = np.arange(len(order))
-        yield order, rank
+class Envelope:
+    """The sites in whichever order of a band takes least work to factor.
+
+    For several components' joint `windows`, it is an order of the `widest` one's.
+    """
+
+    def __init__(self, windows: Windows, widest: Windows | None = None) -> None:
+        count, slots = windows.n_maps, windows.slots
+        tops, options = np.arange(0, count * windows.n_sites, LANES), []
+        for order in (widest or windows).band_orders():
+            rank = np.empty(len(order), np.int32)
+            rank[order] = np.arange(len(order))
+            rank = (count * rank[:, None] + np.arange(count, dtype=np.int32)).ravel()
+            first = envelope.first_columns(slots, rank)
+            options.append((LANES * float(np.square(tops + LANES - first).sum()), rank, first))
+        self.flops, self.rank, self.first = min(options, key=lambda option: option[0])
+        ends = np.cumsum(LANES * (tops + LANES - self.first))
+        self.origins, self.entries = ends - LANES * (tops + LANES), int(ends[-1])
+
+    def assemble(self, matrix: ScoreMatrix) -> tuple[Array, float]:
+        """The matrix, and its largest entry."""
+        values, places = aligned_zeros(1, self.entries)[0], (self.rank, self.origins)
+        terms = matrix.windows.lattice.weights, matrix.coupling, np.full(1, matrix.shift)
+        return values, envelope.assemble(matrix.windows.slots, *places, *terms, values)
+
+    def factor(self, values: Array) -> bool:
+        return envelope.factor(self.first, self.origins, values)
+
+    def solve(self, values: Array, rhs: Array, team: Team) -> Array:
+        solutions, factor = np.empty_like(rhs), (self.first, self.origins, values, self.rank)
+        team.map(lambda rows: envelope.solve(*factor, rhs[rows], solutions[rows]), in_lanes(rhs))
+        return solutions
 
 
-def narrowest_order(windows: Windows) -> tuple[Array, int]:
-    """The order that gives the narrower band, and its width."""
-    options = ((order, windows.band_width(rank)) for order, rank in band_orders(windows))
-    return min(options, key=lambda option: option[1])
+def in_lanes(rhs: Array) -> list[slice]:
+    return [slice(first, first + LANES) for first in range(0, len(rhs), LANES)]
 
 
 def _band_pattern(windows: Windows) -> Pattern:
-    order, _ = windows.derived(narrowest_order)
-    return layout_of(windows).pattern(order, upper=True)
+    return layout_of(windows).pattern(np.argsort(windows.derived(Envelope).rank), upper=True)
+
+
+def _zeros(size: int, precision: type[np.floating]) -> Array:
+    return aligned_zeros(1, size * np.dtype(precision).itemsize // 8)[0].view(precision)
 
 
 class BandedFactor(Factor):
@@ -38,39 +66,35 @@ class BandedFactor(Factor):
     name = "banded"
 
     def __init__(self, windows: Windows, precision: type[np.floating] = np.float64) -> None:
-        self._pattern = windows.derived(_band_pattern)
-        _, bandwidth = windows.derived(narrowest_order)
-        self._band = np.empty((windows.n_sites, bandwidth + 1))
-        self._kept = self._band if precision is np.float64 else np.empty_like(self._band, precision)
-        self.entries = self._band.size
+        self._shape, self._pattern = windows.derived(Envelope), windows.derived(_band_pattern)
+        self.entries = self._shape.entries
+        self._band = _zeros(self.entries, np.float64)
+        self._kept = self._band if precision is np.float64 else _zeros(self.entries, precision)
+        self._room = _zeros((LANES + 1) * LANES * len(self._shape.first), precision)
 
     @staticmethod
     def cost(windows: Windows, precision: type[np.floating] = np.float64) -> Cost:
-        n_sites, taps = windows.n_sites, windows.row_length
-        width = windows.derived(narrowest_order)[1] + 1
+        shape, taps = windows.derived(Envelope), windows.n_sites * windows.row_length
         size = np.dtype(precision).itemsize
-        per_byte = 6e-11 if n_sites * width < 1e7 else 2e-10  # in the cache or not
+        per_byte = 5e-11 if shape.entries < 1e7 else 2e-10  # in the cache or not
         return Cost(
-            analyse=4e-9 * n_sites * taps,
-            factor=n_sites * (1e-7 + 3.5e-9 * width + 2e-11 * width**2),
-            solve=n_sites * (3e-8 + per_byte * size * width),
-            memory=n_sites * ((8 + size % 8) * width + 4 * taps),
+            analyse=4e-9 * taps,
+            factor=5e-11 * shape.flops + 2e-9 * shape.entries + 5e-10 * taps,
+            solve=1.5e-8 * windows.n_sites + per_byte * size * shape.entries,
+            memory=(8 + size % 8) * shape.entries + 4 * taps,
         )
 
     def factorise(self, matrix: ScoreMatrix) -> bool:
         pattern = self._pattern
-        csr.fill_band(
-            matrix.table,
-            pattern.classes,
-            pattern.indptr,
-            pattern.columns,
-            pattern.taps,
-            self._band,
-        )
-        definite = cholesky.factor_band(self._band)
+        upper = pattern.classes, pattern.indptr, pattern.columns, pattern.taps
+        envelope.fill(matrix.table, upper, self._shape.origins, self._band)
+        definite = self._shape.factor(self._band)
         if definite and self._kept is not self._band:
-            cholesky.round_factor(self._band.ravel(), self._kept.ravel())
+            round_factor(self._band, self._kept)
         return definite
 
     def solve(self, vector: Array) -> Array:
-        return cholesky.solve_band(self._kept, self._pattern.order, vector)
+        shape, solution = self._shape, np.empty(len(vector))
+        factor = shape.first, shape.origins, self._kept, shape.rank
+        envelope.solve_one(*factor, vector, solution, self._room)
+        return solution

@@ -52,7 +52,8 @@ class KeptFactorRoute:
             self._factor = self._factors.build(self._team, np.float32)
             self._single &= isinstance(self._factor, FrontalFactor)
             self._set_price()
-            self._first_stale: float = np.inf
+            # After another route, the loadings have had time to slow down.
+            self._first_stale = self._price if related else np.inf
         elif related and not self._due():
             yield Offer(self._factor.solve, 3 + int(1.5 * self._price), costly=True)
         if self._factor is not None:

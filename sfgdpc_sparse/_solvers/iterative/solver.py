@@ -25,6 +25,8 @@ ROUTES: tuple[Any, ...] = (SeamRoute, FftRoute, KeptFactorRoute)
 TOLERANCE = 1e-11
 # A matrix that moves by more than this share is treated as unrelated to the last.
 _LARGE_CHANGE = 0.5
+# Such a band counts as the least that a factor needs, which saves building a tree to compare.
+_SMALL_BAND_BYTES = 3e7
 
 
 class IterativeSolver:
@@ -44,7 +46,7 @@ class IterativeSolver:
         vectors = 8 * ((MOST_SOLUTIONS + 3) * count + 13) * windows.n_sites
         if suits_fft(windows):
             return vectors + SpectralPreconditioner.cost(windows, first_rim(windows)).memory, 0
-        return vectors, FactorOptions(windows, 0).cost.memory
+        return vectors, FactorOptions(windows, _SMALL_BAND_BYTES).cost.memory
 
     @staticmethod
     def least_seconds(windows: Windows, count: int, long_steps: bool) -> float:
