@@ -80,6 +80,15 @@ def report_search():
         print(f"{name}:", _summary(*measure(make, "auto", {})), flush=True)
 
 
+def report_routes():
+    for name, make in exact.ROUTE_CASES.items():
+        for off in (None, name):
+            seconds, peak = apart(exact.without_route, off, make)
+            print(
+                f"{make.__name__} without {off}: {seconds:.3g} s, {peak / 1e9:.2f} GB", flush=True
+            )
+
+
 def report_first_fit():
     print(f"{statistics.median(exact.first_fit_seconds() for _ in range(3)):.1f} s", flush=True)
 
@@ -251,6 +260,7 @@ PARTS = {
     "one-map": report_one_map,
     "paper-method": report_paper,
     "search": report_search,
+    "routes": report_routes,
     "first-fit": report_first_fit,
     "spread": report_spread,
     "refit": report_refit,
