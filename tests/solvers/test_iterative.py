@@ -17,6 +17,7 @@ from sfgdpc_sparse._model.scores import Scores
 from sfgdpc_sparse._runtime.team import Team
 from sfgdpc_sparse._solvers.choice import Method
 from sfgdpc_sparse._solvers.direct import front_tree
+from sfgdpc_sparse._solvers.direct.banded import BandedFactor
 from sfgdpc_sparse._solvers.direct.front_tree import GridTree
 from sfgdpc_sparse._solvers.direct.frontal import FrontalFactor
 from sfgdpc_sparse._solvers.iterative import fft_route, kept_factor_route, seam_route
@@ -65,6 +66,25 @@ def test_frontal_factor_solves_any_principal_submatrix(share, grid):
     assert factor.factorise(stencils)
     expected = np.linalg.solve(matrix[np.ix_(chosen, chosen)], rhs[chosen])
     assert_close(factor.solve(rhs)[chosen], expected, 1e-10)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-3)])
+@given(grids(largest=40))
+def test_a_band_solves_again_and_again_in_either_precision(precision, tolerance, grid):
+    neighbourhood, stencils, matrix = assembled(*grid)
+    factor = BandedFactor(neighbourhood, precision)
+    assert not factor.factorise(stencils.shifted(-2 * stencils.norm))
+    assert factor.factorise(stencils)
+    factor.solve(np.full(len(matrix), np.nan))
+    for rhs in grid[2].normal(size=(2, len(matrix))):
+        assert_close(factor.solve(rhs), np.linalg.solve(matrix, rhs), tolerance)
+
+
+def test_a_small_fit_builds_no_tree(monkeypatch):
+    """A tree's kernels would take seconds of a first fit to compile."""
+    monkeypatch.setattr(front_tree, "GridTree", None)
+    record = SFGDPC(radius=3, max_iter=3).fit(field((41, 39), 15)).candidates_[0][0]
+    assert record.route == "kept-factor"
 
 
 def test_a_box_is_cut_where_there_is_land(monkeypatch):

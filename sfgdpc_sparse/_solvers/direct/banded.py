@@ -24,7 +24,7 @@ class Envelope:
         count, slots = windows.n_maps, windows.slots
         tops, options = np.arange(0, count * windows.n_sites, LANES), []
         for order in (widest or windows).band_orders():
-            rank = np.empty(len(order), np.int32)
+            rank: Array = np.empty(len(order), np.int32)
             rank[order] = np.arange(len(order))
             rank = (count * rank[:, None] + np.arange(count, dtype=np.int32)).ravel()
             first = envelope.first_columns(slots, rank)
