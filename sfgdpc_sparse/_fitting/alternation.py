@@ -35,7 +35,7 @@ def starting_scores(
 
 Step = Callable[[Objective, Descent], Descent]
 # An iterative solve may miss the least loss by this share. On real fields of a million sites, that
-# moves the final NMSE by about 1e-7 of itself or less.
+# moves the final NMSE by about 1e-6 of itself or less.
 _EXCESS = 1e-11
 
 

@@ -11,6 +11,7 @@ from sfgdpc_sparse._grid.sheets import SheetGroup
 from sfgdpc_sparse._model.dense_reference import DenseDesign
 from sfgdpc_sparse._runtime.team import Team
 from sfgdpc_sparse._solvers.iterative import seam, seam_route, sides
+from sfgdpc_sparse._solvers.iterative.conjugate_gradients import conjugate_gradients
 from sfgdpc_sparse._solvers.iterative.cylinder import Axes, Cylinder
 from sfgdpc_sparse._solvers.matrix.score_matrix import ScoreMatrix
 
@@ -83,6 +84,26 @@ def test_the_next_route_takes_over_from_a_stall(monkeypatch):
     )
     assert ours.candidates_[0][0].route.endswith("fft")
     assert_close(ours.scores_, direct.scores_, 1e-7)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-4, 1e-2])
+def test_an_inverse_that_rounding_spoils_does_not_pass_for_converged(noise):
+    rng, values, slack = np.random.default_rng(0), np.geomspace(1e-12, 1, 4000), 1e-13
+    exact = rng.normal(size=len(values))
+    rhs, found = values * exact, exact + 0.1 * (values < 1e-9)
+
+    def precondition(residual):
+        step = residual / values
+        return step + noise * np.abs(step).max() * rng.normal(size=len(step))
+
+    def multiply(vector, out):
+        return np.multiply(values, vector, out=out)
+
+    *_, converged = conjugate_gradients(
+        multiply, 1, precondition, rhs, found, (0, slack), 8, inverse=True
+    )
+    assert converged == (values @ (found - exact) ** 2 <= slack * (rhs @ exact))
+    assert converged or noise
 
 
 @pytest.mark.parametrize("blind_to", ["constant", "edge"])

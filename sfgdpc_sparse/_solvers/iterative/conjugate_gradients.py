@@ -26,12 +26,14 @@ def conjugate_gradients(
     goal: tuple[float, float],
     max_steps: int,
     aim: Callable[[float, float], None] | None = None,
+    inverse: bool = False,
 ) -> tuple[int, float, bool]:
     """Improve `solution` in place. Returns the steps, the relative residual, and whether either
     part of the `goal` was met: that residual, or the error's energy as a share of the solution's.
 
     ``multiply(vector, out)`` applies the matrix. `precondition` may overwrite its last result.
-    `aim` hears the goal as a residual's norm and an energy.
+    `aim` hears the goal as a residual's norm and an energy. If it is the `inverse` but for
+    rounding, a step's slope is the error's energy, even once noise keeps the step from gaining it.
 
     On an ill-conditioned system rounding alone leaves about ε‖A‖‖x‖, in a direct solve too, so
     that is also accepted. Each direction is made conjugate explicitly (the flexible variant),
@@ -67,6 +69,6 @@ def conjugate_gradients(
                 solution, residual, direction, multiply(direction, image)
             )
             steps += 1
-            gains.append(gain)
+            gains.append(max(gain, abs(gain * curvature) ** 0.5) if inverse else gain)
             if enough and _energy_left(gains) <= enough:
                 break

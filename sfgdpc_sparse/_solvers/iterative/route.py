@@ -38,7 +38,8 @@ class Offer:
     `fresh` says that it is a factor of this very matrix, which it has shown to be regular.
     `costly` says that good starting points are worth extra memory. ``settle(rhs, start)``
     adjusts a starting point in place, if the preconditioner needs that. One that iterates by itself
-    hears from ``aim(residual, energy)`` how small an error is enough.
+    hears from ``aim(residual, energy)`` how small an error is enough. An `inverse` is this very
+    matrix's, though rounding may spoil it.
     """
 
     precondition: Operator
@@ -47,6 +48,7 @@ class Offer:
     costly: bool = False
     settle: Callable[[Array, Array], object] | None = None
     aim: Callable[[float, float], None] | None = None
+    inverse: bool = False
 
 
 # Steps that a solve takes with a kept factor that is refreshed at the best rate.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TypeGuard
 
@@ -40,7 +41,7 @@ class SeamRoute:
     name = "seams"
 
     def __init__(self, windows: Windows, count: int, team: Team, factors: FactorOptions) -> None:
-        self._team = team
+        self._team, self._costly = team, False
         self._axes = Axes(windows) if suits_seams(windows) else None
         self._room = np.empty(0) if self._axes is None else room_for_directions(self._axes)
 
@@ -52,13 +53,16 @@ class SeamRoute:
             return_freed()
 
     def _offer(self, cylinder: Cylinder, matrix: ScoreMatrix) -> Offer:
+        offer = Offer(cylinder.solve, _MOST_STEPS, costly=self._costly, inverse=True)
         if matrix.windows.lattice.periodic:
-            return Offer(cylinder.solve, _MOST_STEPS)
+            return offer
         sides = Sides(cylinder, self._room)
-        return Offer(partial(cylinder.solve, side_forces=sides.forces), _MOST_STEPS, aim=sides.aim)
+        solve = partial(cylinder.solve, side_forces=sides.forces)
+        return replace(offer, precondition=solve, aim=sides.aim)
 
     def observe(self, steps: int, converged: bool) -> None:
-        pass
+        """The better the start, the less there is for rounding to spoil."""
+        self._costly |= steps > _MOST_STEPS // 2
 
     def release(self) -> None:
         self._axes, self._room = None, np.empty(0)

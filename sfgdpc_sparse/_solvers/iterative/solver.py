@@ -122,6 +122,7 @@ class IterativeSolver:
                 goal,
                 offer.step_limit,
                 offer.aim,
+                offer.inverse,
             )
             record.cg_steps += taken
             if not converged:
