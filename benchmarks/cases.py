@@ -160,7 +160,7 @@ def solvers_for(name):
 
 def fit(values, solver, weights=None, **params):
     with warnings.catch_warnings(action="ignore"):
-        return SFGDPC(solver=solver, **params).fit(values, weights=weights)
+        return SFGDPC(solver=solver, progress=False, **params).fit(values, weights=weights)
 
 
 def warm_up(solver):

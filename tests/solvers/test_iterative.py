@@ -250,11 +250,13 @@ def test_a_wider_rim_saves_steps(monkeypatch):
     assert steps[-1] < 0.5 * steps[0] - 1
 
 
-def test_a_first_solve_that_drags_on_widens_its_rim(monkeypatch):
+@pytest.mark.parametrize("usual_steps", [0, 1])
+def test_a_solve_that_drags_on_widens_its_rim(usual_steps, monkeypatch):
     neighbourhood = Neighbourhood(Lattice(np.ones((400, 400), bool)), 1)
     matrix, rhs = ScoreMatrix(neighbourhood, long_reach(0.03)), np.ones((1, 160_000))
     monkeypatch.setattr(fft_route, "_STEPS_BETWEEN_REVIEWS", 3)
     solver = iterative.IterativeSolver(neighbourhood, 1, Team(), 1e9)
+    solver._routes[1]._usual_steps = usual_steps
     solution = solver.solve(matrix, rhs, Request(), record := SolveRecord())
     assert record.routes == ["fft"]
     assert min(solver._routes[1]._spectral.rim.widths) > 2

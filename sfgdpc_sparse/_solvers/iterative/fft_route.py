@@ -96,7 +96,7 @@ class FftRoute:
             self._begin(rim)
 
     def offers(self, matrix: ScoreMatrix, related: bool, record: SolveRecord) -> Iterator[Offer]:
-        """Without a history, a solve that drags on is interrupted once to review the rim."""
+        """A solve that drags on far beyond the usual is interrupted once to review the rim."""
         if self._spectral is None:
             return
         if self._usual_steps > TYPICAL_STEPS and self._unreviewed_steps >= _STEPS_BETWEEN_REVIEWS:
@@ -106,10 +106,9 @@ class FftRoute:
         price = self._other.analyse + self._other.factor
         if not (self._wasted > price / 2 and self._factors.fits) and self._spectral.prepare(matrix):
             limit = TYPICAL_STEPS + int(price / (self._own.solve + self._overhead))
-            if self._usual_steps or limit <= _STEPS_BETWEEN_REVIEWS:
-                yield self._offer(limit)
-            else:
-                yield self._offer(_STEPS_BETWEEN_REVIEWS)
+            patience = max(_STEPS_BETWEEN_REVIEWS, int(3 * self._usual_steps))
+            yield self._offer(min(limit, patience))
+            if patience < limit:
                 self._usual_steps = limit
                 self._review_rim(self._spectral, matrix)
                 self._usual_steps = 0
