@@ -122,6 +122,10 @@ def coarse_rain(step=4):
     return rain()[::step, ::step]
 
 
+def coarse_sea_rain():
+    return sea_rain()[::3, ::3]
+
+
 def updates(count, radius=2):
     return {"radius": radius, "max_iter": count, "tol": 0}
 

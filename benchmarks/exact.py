@@ -61,21 +61,15 @@ class Search:
     peakmem_fit = time_fit
 
 
-def coarse_sea_rain():
-    return cases.sea_rain()[::3, ::3]
-
-
 # Where each route matters most.
-ROUTE_CASES = {"seams": cases.global_wind, "fft": cases.ndvi, "kept-factor": coarse_sea_rain}
+ROUTE_CASES = {"seams": cases.global_wind, "fft": cases.ndvi, "kept-factor": cases.coarse_sea_rain}
 
 
-def without_route(name, make):
-    """Seconds and peak bytes at radius 2. The route stays off, so use a process of its own."""
+def switch_off_route(name):
+    """It stays off, so use a process of its own."""
     from sfgdpc_sparse._solvers.iterative import solver
 
     solver.ROUTES = tuple(route for route in solver.ROUTES if route.name != name)
-    cases.warm_up("auto")
-    return cases.timed_fit(make(), "auto", radius=2)[0], cases.peak_bytes()
 
 
 def _timeline(values, **params):

@@ -80,13 +80,16 @@ def report_search():
         print(f"{name}:", _summary(*measure(make, "auto", {})), flush=True)
 
 
+def _measure_without(route, make):
+    exact.switch_off_route(route)
+    return _measure(make, "auto", {"radius": 2})
+
+
 def report_routes():
     for name, make in exact.ROUTE_CASES.items():
         for off in (None, name):
-            seconds, peak = apart(exact.without_route, off, make)
-            print(
-                f"{make.__name__} without {off}: {seconds:.3g} s, {peak / 1e9:.2f} GB", flush=True
-            )
+            summary = _summary(*apart(_measure_without, off, make))
+            print(f"{make.__name__} without {off}:", summary, flush=True)
 
 
 def report_first_fit():

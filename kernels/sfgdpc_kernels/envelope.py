@@ -45,13 +45,10 @@ def assemble(
     origins: Array,
     weights: Array,
     coupling: Array,
-    shifts: Array,
+    shift: float,
     values: Array,
 ) -> float:
-    """Sum the score system's matrix into `values`, which are zero. Returns its largest entry.
-
-    `shifts` repeat along the diagonal.
-    """
+    """Sum the score system's matrix into `values`, which are zero. Returns its largest entry."""
     index, positions, classes, offsets = slots
     q, products = len(coupling), coupling.ravel()
     rows, order = np.empty(q, np.int64), np.arange(q)
@@ -79,12 +76,10 @@ def assemble(
                 diagonal += 2 * products[np.uint64(line + order[np.uint64(s)])]
             values[np.uint64(start + LANES * row)] += weight * diagonal
     largest = 0.0
-    for row in range(LANES * len(origins)):
+    for row in range(len(rank)):
         entry = origins[row // LANES] + LANES * row + row % LANES
-        values[entry] += (
-            shifts[row % len(shifts)] if row < len(rank) else 1.0
-        )  # rows that fill the last strip
-        largest = max(largest, values[entry]) if row < len(rank) else largest
+        values[entry] += shift
+        largest = max(largest, values[entry])
     return largest
 
 
@@ -94,8 +89,6 @@ def fill(stencils: Array, upper: tuple[Array, ...], origins: Array, values: Arra
     classes, indptr, columns, taps = upper
     for place in range(len(values)):
         values[place] = 0.0
-    for row in range(len(classes), LANES * len(origins)):
-        values[origins[-1] + LANES * row + row % LANES] = 1.0
     for row in range(len(classes)):
         kind = np.uint64(classes[row])
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):

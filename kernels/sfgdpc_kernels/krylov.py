@@ -19,21 +19,21 @@ def next_direction(guess: Array, direction: Array, image: Array, curvature: floa
 @brief_kernel
 def advance(
     solution: Array, residual: Array, direction: Array, image: Array
-) -> tuple[float, float, float]:
-    """Step to the minimum along `direction`: the curvature there, the residual's new norm, and the
-    fall in the error's energy."""
+) -> tuple[float, float, float, float]:
+    """Step to the minimum along `direction`: the curvature there, the residual's new norm, the
+    slope before the step, and the fall in the error's energy."""
     curvature = slope = squares = 0.0
     for site in range(len(solution)):
         curvature += direction[site] * image[site]
         slope += direction[site] * residual[site]
     if not curvature > 0:
-        return curvature, np.inf, np.inf
+        return curvature, np.inf, slope, np.inf
     length = slope / curvature
     for site in range(len(solution)):
         solution[site] += length * direction[site]
         residual[site] -= length * image[site]
         squares += residual[site] * residual[site]
-    return curvature, np.sqrt(squares), length * slope
+    return curvature, np.sqrt(squares), slope, length * slope
 
 
 @brief_kernel

@@ -100,7 +100,8 @@ class Method:
                 return shared + copies * _COSTS[name](windows).memory
             if shared > budget:  # a closer estimate would itself build the stencils
                 return shared
-            return shared + copies * sum(IterativeSolver.least_memory(windows, count))
+            room = (budget - shared) / copies
+            return shared + copies * sum(IterativeSolver.least_memory(windows, count, room))
 
         if solver == "cholmod":
             require_general_factor(windows)

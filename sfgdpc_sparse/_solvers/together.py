@@ -14,7 +14,7 @@ from .direct.banded import Envelope
 from .direct.factor import DirectSolver, Factor
 from .direct.general import general_factor
 from .iterative.conjugate_gradients import conjugate_gradients
-from .iterative.route import FactorOptions
+from .iterative.route import FactorOptions, Offer
 from .matrix.score_matrix import ScoreMatrix
 from .record import EXACT, SolveRecord
 
@@ -49,11 +49,9 @@ def _iterate(
         return np.column_stack([f.solve(np.ascontiguousarray(part)) for f, part in pairs]).ravel()
 
     factors = [_block_factor(block, team) for block in blocks]
-    norm = sum(block.norm for block in blocks)
+    norm, offer = sum(block.norm for block in blocks), Offer(by_blocks, _MOST_STEPS)
     for one, solution in zip(rhs, solutions, strict=True):
-        _, residual, converged = conjugate_gradients(
-            multiply, norm, by_blocks, one, solution, _GOAL, _MOST_STEPS
-        )
+        _, residual, converged = conjugate_gradients(multiply, norm, offer, one, solution, _GOAL)
         if not converged and residual > 1e-6:
             warnings.warn(
                 f"the joint scores stopped at a relative residual of {residual:.1e}; "

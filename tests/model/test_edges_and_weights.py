@@ -11,7 +11,7 @@ from samples import SOLVERS, SPARSE_SOLVERS, assert_close, field, grids, labelle
 from sfgdpc_sparse import SFGDPC, ScoreSolver, decompose, load, reconstruct
 from sfgdpc_sparse._grid.lattice import BOUNDARIES, Lattice
 from sfgdpc_sparse._grid.neighbourhood import Neighbourhood
-from sfgdpc_sparse._solvers.direct.banded import Envelope
+from sfgdpc_sparse._solvers.direct.banded import _band_pattern
 from sfgdpc_sparse._solvers.direct.dissection import dissection_size
 from sfgdpc_sparse.simulate import local_transfer
 
@@ -90,8 +90,12 @@ def test_orderings_stay_efficient_on_the_cylinder():
     def on(shape, periodic):
         return Neighbourhood(Lattice(np.ones(shape, bool), periodic=periodic), 2)
 
-    assert Envelope(on((18, 432), True)).entries / (18 * 432) <= 8 * 18 + 16
-    assert Envelope(on((432, 18), True)).entries / (18 * 432) <= 4 * 18 + 16
+    def bandwidth(shape):
+        upper = _band_pattern(on(shape, True))
+        return (upper.columns - np.repeat(np.arange(len(upper.order)), np.diff(upper.indptr))).max()
+
+    assert bandwidth((18, 432)) <= 8 * 18 + 4
+    assert bandwidth((432, 18)) <= 4 * 18 + 8
     assert (
         dissection_size(on((240, 480), True))[0] < 1.25 * dissection_size(on((240, 480), False))[0]
     )

@@ -12,6 +12,7 @@ from sfgdpc_sparse._model.dense_reference import DenseDesign
 from sfgdpc_sparse._runtime.team import Team
 from sfgdpc_sparse._solvers.iterative import seam, seam_route, sides
 from sfgdpc_sparse._solvers.iterative.conjugate_gradients import conjugate_gradients
+from sfgdpc_sparse._solvers.iterative.route import Offer
 from sfgdpc_sparse._solvers.iterative.cylinder import Axes, Cylinder
 from sfgdpc_sparse._solvers.matrix.score_matrix import ScoreMatrix
 
@@ -99,9 +100,8 @@ def test_an_inverse_that_rounding_spoils_does_not_pass_for_converged(noise):
     def multiply(vector, out):
         return np.multiply(values, vector, out=out)
 
-    *_, converged = conjugate_gradients(
-        multiply, 1, precondition, rhs, found, (0, slack), 8, inverse=True
-    )
+    offer = Offer(precondition, 8, inverse=True)
+    *_, converged = conjugate_gradients(multiply, 1, offer, rhs, found, (0, slack))
     assert converged == (values @ (found - exact) ** 2 <= slack * (rhs @ exact))
     assert converged or noise
 

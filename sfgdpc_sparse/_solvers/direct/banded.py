@@ -32,14 +32,17 @@ class Envelope:
         self.flops, self.rank, self.first = min(options, key=lambda option: option[0])
         ends = np.cumsum(LANES * (tops + LANES - self.first))
         self.origins, self.entries = ends - LANES * (tops + LANES), int(ends[-1])
+        unused = np.arange(len(self.rank), LANES * len(tops))  # rows that fill the last strip
+        self._unused_diagonal = self.origins[-1] + LANES * unused + unused % LANES
 
     def assemble(self, matrix: ScoreMatrix) -> tuple[Array, float]:
         """The matrix, and its largest entry."""
         values, places = aligned_zeros(1, self.entries)[0], (self.rank, self.origins)
-        terms = matrix.windows.lattice.weights, matrix.coupling, np.full(1, matrix.shift)
+        terms = matrix.windows.lattice.weights, matrix.coupling, float(matrix.shift)
         return values, envelope.assemble(matrix.windows.slots, *places, *terms, values)
 
     def factor(self, values: Array) -> bool:
+        values[self._unused_diagonal] = 1
         return envelope.factor(self.first, self.origins, values)
 
     def solve(self, values: Array, rhs: Array, team: Team) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from sfgdpc_kernels import krylov
 
 from ..._conventions.types import EPSILON, Array
-from ..direct.minimum_norm import Operator
+from .route import Offer
 
 
 def _energy_left(gains: list[float]) -> float:
@@ -20,19 +20,15 @@ def _energy_left(gains: list[float]) -> float:
 def conjugate_gradients(
     multiply: Callable[[Array, Array], Array],
     matrix_norm: float,
-    precondition: Operator,
+    offer: Offer,
     rhs: Array,
     solution: Array,
     goal: tuple[float, float],
-    max_steps: int,
-    aim: Callable[[float, float], None] | None = None,
-    inverse: bool = False,
 ) -> tuple[int, float, bool]:
     """Improve `solution` in place. Returns the steps, the relative residual, and whether either
     part of the `goal` was met: that residual, or the error's energy as a share of the solution's.
 
-    ``multiply(vector, out)`` applies the matrix. `precondition` may overwrite its last result.
-    `aim` hears the goal as a residual's norm and an energy. If it is the `inverse` but for
+    ``multiply(vector, out)`` applies the matrix. Where the preconditioner is its inverse but for
     rounding, a step's slope is the error's energy, even once noise keeps the step from gaining it.
 
     On an ill-conditioned system rounding alone leaves about ε‖A‖‖x‖, in a direct solve too, so
@@ -43,6 +39,8 @@ def conjugate_gradients(
     if size == 0:
         solution[:] = 0
         return 0, 0.0, True
+    if offer.settle is not None:
+        offer.settle(rhs, solution)
     residual, direction, image = (np.empty_like(solution) for _ in range(3))
     steps, previous, gains, enough = 0, np.inf, list[float](), 0.0
     while True:
@@ -53,22 +51,22 @@ def conjugate_gradients(
             enough and _energy_left(gains) <= enough and norm < 1e-3 * size
         ):
             return steps, norm / size, True
-        if steps >= max_steps or not norm < 0.5 * previous:
+        if steps >= offer.step_limit or not norm < 0.5 * previous:
             return steps, norm / size, False
         previous, curvature = norm, 0.0
         enough = goal[1] and goal[1] * float(solution @ rhs)
         gains.clear()
-        if aim is not None:
-            aim(target, enough)
-        while steps < max_steps and 0.8 * target < norm < np.inf:
+        if offer.aim is not None:
+            offer.aim(target, enough)
+        while steps < offer.step_limit and 0.8 * target < norm < np.inf:
             if curvature:
-                krylov.next_direction(precondition(residual), direction, image, curvature)
+                krylov.next_direction(offer.precondition(residual), direction, image, curvature)
             else:
-                direction[:] = precondition(residual)
-            curvature, norm, gain = krylov.advance(
+                direction[:] = offer.precondition(residual)
+            curvature, norm, slope, gain = krylov.advance(
                 solution, residual, direction, multiply(direction, image)
             )
             steps += 1
-            gains.append(max(gain, abs(gain * curvature) ** 0.5) if inverse else gain)
+            gains.append(max(gain, abs(slope)) if offer.inverse else gain)
             if enough and _energy_left(gains) <= enough:
                 break

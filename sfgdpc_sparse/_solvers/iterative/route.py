@@ -33,7 +33,8 @@ def step_overhead(windows: Windows) -> float:
 
 @dataclass(frozen=True)
 class Offer:
-    """A preconditioner that is ready, and the steps that it is worth.
+    """A preconditioner that is ready, and the steps that it is worth. It may overwrite its last
+    result.
 
     `fresh` says that it is a factor of this very matrix, which it has shown to be regular.
     `costly` says that good starting points are worth extra memory. ``settle(rhs, start)``

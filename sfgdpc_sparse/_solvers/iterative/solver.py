@@ -25,8 +25,6 @@ ROUTES: tuple[Any, ...] = (SeamRoute, FftRoute, KeptFactorRoute)
 TOLERANCE = 1e-11
 # A matrix that moves by more than this share is treated as unrelated to the last.
 _LARGE_CHANGE = 0.5
-# Such a band counts as the least that a factor needs, which saves building a tree to compare.
-_SMALL_BAND_BYTES = 3e7
 
 
 class IterativeSolver:
@@ -34,19 +32,20 @@ class IterativeSolver:
 
     def __init__(self, windows: Windows, count: int, team: Team, spare: float) -> None:
         self._team = team
-        self._factors = FactorOptions(windows, spare + self.least_memory(windows, count)[1])
+        self._factors = FactorOptions(windows, spare + self.least_memory(windows, count, spare)[1])
         self._routes = [route(windows, count, team, self._factors) for route in ROUTES]
         self._recent = [RecentSolutions(windows, team) for _ in range(count)]
         self._coupling: Array | None = None
         self._response: Array | None = None
 
     @staticmethod
-    def least_memory(windows: Windows, count: int) -> tuple[float, float]:
-        """Bytes for the vectors and the FFT, and for a factor if it cannot do without one."""
+    def least_memory(windows: Windows, count: int, room: float) -> tuple[float, float]:
+        """Bytes for the vectors and the FFT, and for a factor if it cannot do without one. That is
+        the factor which it would take with so much `room` for all."""
         vectors = 8 * ((MOST_SOLUTIONS + 3) * count + 13) * windows.n_sites
         if suits_fft(windows):
             return vectors + SpectralPreconditioner.cost(windows, first_rim(windows)).memory, 0
-        return vectors, FactorOptions(windows, _SMALL_BAND_BYTES).cost.memory
+        return vectors, FactorOptions(windows, room - vectors).cost.memory
 
     @staticmethod
     def least_seconds(windows: Windows, count: int, long_steps: bool) -> float:
@@ -111,18 +110,8 @@ class IterativeSolver:
                 np.linalg.norm(solution) * SINGULAR_BELOW * matrix.norm < np.linalg.norm(one)
             ):
                 solution[:] = 0
-            if offer.settle is not None:
-                offer.settle(one, solution)
             taken, left, converged = conjugate_gradients(
-                multiply,
-                matrix.norm,
-                offer.precondition,
-                one,
-                solution,
-                goal,
-                offer.step_limit,
-                offer.aim,
-                offer.inverse,
+                multiply, matrix.norm, offer, one, solution, goal
             )
             record.cg_steps += taken
             if not converged:
