@@ -1,5 +1,6 @@
 """How every kernel is compiled."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
@@ -45,6 +46,19 @@ def _jit_enabled() -> Iterator[None]:
             numba.config.DISABLE_JIT = disabled
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Numba makes millions of objects, and searching them for garbage takes a tenth of its time."""
+    with global_compiler_lock:
+        collecting = gc.isenabled()
+        try:
+            gc.disable()
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
     """Kernels use vector and BLAS instructions that Python cannot run, so they are compiled even
     under NUMBA_DISABLE_JIT, which a host may set for its own coverage."""
@@ -53,6 +67,7 @@ def _jit(function: Callable[..., Any], **options: Any) -> Any:
     # Numba would compile a kernel anew for each constant that another kernel passes to it.
     template = compiled.get_call_template
     compiled.get_call_template = lambda kinds, named: template(tuple(map(unliteral, kinds)), named)
+    compiled.compile = _collector_paused()(compiled.compile)
     if numba.config.DISABLE_JIT:
         compiled.compile = _jit_enabled()(compiled.compile)
     return compiled

@@ -1,5 +1,6 @@
 """Living inside other people's programs and batch jobs."""
 
+import gc
 import os
 import resource
 import shutil
@@ -20,7 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from xarray.backends import CachingFileManager
 
 from samples import ROOT, field, record
-from sfgdpc_kernels import lapack
+from sfgdpc_kernels import compilation, lapack
 from sfgdpc_sparse import SFGDPC, decompose, load, plot, reconstruct, transform
 from sfgdpc_sparse._batch.field_task import FieldTask
 from sfgdpc_sparse._batch.workers import Workers
@@ -154,6 +155,18 @@ def test_kernels_run_although_the_host_disables_numba(tmp_path):
     script = "import sfgdpc_sparse" + FACTOR
     out, _ = python(script, NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR=str(tmp_path))
     assert out == "[[2.0, 1.0], [2.0, 2.0]]\n"
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(collecting):
+    def halved(value: float) -> float:
+        return value / 2
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        assert (compilation.inlined(halved)(3.0), gc.isenabled()) == (1.5, collecting)
+    finally:
+        gc.enable()
 
 
 def test_a_blas_with_wide_integers_is_recognised(monkeypatch):
