@@ -29,9 +29,10 @@ class Envelope:
             rank = (count * rank[:, None] + np.arange(count, dtype=np.int32)).ravel()
             first = envelope.first_columns(slots, rank)
             options.append((LANES * float(np.square(tops + LANES - first).sum()), rank, first))
-        self.flops, self.rank, self.first = min(options, key=lambda option: option[0])
+        flops, self.rank, self.first = min(options, key=lambda option: option[0])
         ends = np.cumsum(LANES * (tops + LANES - self.first))
         self.origins, self.entries = ends - LANES * (tops + LANES), int(ends[-1])
+        self.seconds = 4e-11 * flops + 2e-9 * self.entries  # modelled, to clear and factor it
         unused = np.arange(len(self.rank), LANES * len(tops))  # rows that fill the last strip
         self._unused_diagonal = self.origins[-1] + LANES * unused + unused % LANES
 
@@ -82,7 +83,7 @@ class BandedFactor(Factor):
         per_byte = 5e-11 if shape.entries < 1e7 else 2e-10  # in the cache or not
         return Cost(
             analyse=4e-9 * taps,
-            factor=5e-11 * shape.flops + 2e-9 * shape.entries + 5e-10 * taps,
+            factor=shape.seconds + 5e-10 * taps,
             solve=1.5e-8 * windows.n_sites + per_byte * size * shape.entries,
             memory=(8 + size % 8) * shape.entries + 4 * taps,
         )

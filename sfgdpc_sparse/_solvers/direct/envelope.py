@@ -29,9 +29,7 @@ class EnvelopeSolver:
         shape, n_sites = windows.derived(Envelope), windows.n_sites
         return Cost(
             analyse=0,
-            factor=3e-11 * shape.flops
-            + 2e-9 * shape.entries
-            + 6e-10 * n_sites * windows.n_slots**2,
+            factor=shape.seconds + 6e-10 * n_sites * windows.n_slots**2,
             solve=(6e-10 if shape.entries < 1e7 else 2e-9) * shape.entries,
             memory=8 * shape.entries + 160 * n_sites,
         )
