@@ -9,7 +9,7 @@ import numpy as np
 from .compilation import Array, inlined, kernel, summing_kernel
 from .lanes import LANES, aligned_zeros, load, multiply_add, spread, store
 from .lapack import PLAIN, TRANSPOSED, gemm
-from .thin import BLOCK, add_products, mix_columns
+from .thin import BLOCK, add_products, add_strip, mix_columns
 
 Slots = tuple[Array, Array, Array, Array]
 
@@ -55,6 +55,18 @@ def gather_columns(slots: Slots, scores: Array, start: int, stop: int, columns: 
         columns[q, step] = 1.0
 
 
+@inlined
+def _copy_strip(rows: Array, n: int, first: int, strip: Array) -> None:
+    """Eight columns of n rows, from the `first` on. Beyond the last column it holds any numbers."""
+    m = rows.shape[1]
+    for site in range(n):
+        if site * m + first + LANES <= rows.size:
+            store(strip, site * LANES, load(rows, site * m + first))
+        else:
+            for j in range(first, m):
+                strip[site * LANES + j - first] = rows[site, j]
+
+
 @kernel
 def cross_products(
     slots: Slots, scores: Array, data: Array, weights: Array, whitener: Array, start: int, stop: int
@@ -64,7 +76,8 @@ def cross_products(
     If `whitener` is not empty, it is an upper triangle, and F·whitener stands for F.
     """
     p, m = slots[3].shape[1] + 1, data.shape[1]
-    gathered, ftf, ftz = aligned_zeros(p, BLOCK), np.zeros((p, p)), np.zeros((p, m))
+    gathered, ftf, n_strips = aligned_zeros(p, BLOCK), np.zeros((p, p)), -(-m // LANES)
+    strip, strips = aligned_zeros(1, BLOCK * LANES)[0], aligned_zeros(n_strips, p * LANES)
     block = aligned_zeros(p, BLOCK) if len(whitener) else gathered
     weighted = aligned_zeros(p, BLOCK) if len(weights) else block
     for first in range(start, stop, BLOCK):
@@ -80,7 +93,13 @@ def cross_products(
                 for site in range(n):
                     weighted[slot, site] = block[slot, site] * weights[np.uint64(first + site)]
         add_products(weighted, block, ftf)
-        gemm((PLAIN, PLAIN, m, p, n, 1.0, data[first:], m, weighted, BLOCK, 1.0, ftz, m))
+        for number in range(n_strips):
+            _copy_strip(data[first:], n, LANES * number, strip)
+            add_strip(weighted.ravel(), (p, n), (BLOCK, 1), strip, strips[number], LANES)
+    ftz = np.empty((p, m))
+    for slot in range(p):
+        for j in range(m):
+            ftz[slot, j] = strips[j // LANES, slot * LANES + j % LANES]
     return ftf, ftz
 
 

@@ -5,30 +5,56 @@ import numpy as np
 from .assembly import Rows
 from .compilation import Array, brief_kernel, kernel, summing_kernel
 from .lanes import LANES, add_across, aligned_zeros, load, multiply_add, spread, store
-from .lapack import PLAIN, TRANSPOSED, gemm
+from .thin import add_strip
 
-_BLOCK = 256
+_BLOCK = 64
 
 
 @kernel
 def half_projection(rows: Rows, stencils: Array, basis: Array, start: int, stop: int) -> Array:
     """A range of sites' share of H, where H + Hᵀ = QᵀAQ. `basis` is Q: (N, 8) or (N, 16).
 
-    One site's values in all the vectors fill the SIMD lanes, so coasts cost no more than open
-    sea, and symmetry spares half of each stencil.
+    One site's values in all the vectors fill the SIMD lanes, and symmetry spares half of each
+    stencil. In open sea, with no gap or seam in reach, a few sites share the loading of each tap.
     """
     index, positions, classes, reach = rows
     depth, flat, taps = basis.shape[1], basis.ravel(), stencils.ravel()
-    middle, one = len(reach) // 2, spread(1.0)
-    images, half = aligned_zeros(_BLOCK, depth), np.zeros((depth, depth))
+    middle, width, together = len(reach) // 2, np.int64(np.sqrt(len(reach))), 4 * LANES // depth
+    images, half = aligned_zeros(1, _BLOCK * depth)[0], aligned_zeros(depth, depth)
+    one = spread(1.0)
     for first in range(start, stop, _BLOCK):
-        n = min(_BLOCK, stop - first)
-        for site in range(first, first + n):
-            here, row = positions[site], classes[site] * len(reach)
-            centre = spread(0.5 * taps[row + middle])
-            a = multiply_add(centre, load(flat, site * depth), spread(0.0))
-            b = multiply_add(centre, load(flat, site * depth + depth - LANES), spread(0.0))
-            c = d = spread(0.0)
+        site, end = first, min(first + _BLOCK, stop)
+        while site < end:
+            here, row, at = positions[site], classes[site] * len(reach), (site - first) * depth
+            weight = spread(0.5 * taps[row + middle])
+            a = b = c = d = spread(0.0)
+            open_sea, span = site + together <= end, width + together - 2
+            for other in range(1, together if open_sea else 0):
+                open_sea &= classes[site + other] == classes[site]
+                open_sea &= positions[site + other] == here + other
+            for tap in range(middle - width // 2, len(reach) if open_sea else 0, width):
+                cell = here + reach[np.uint64(tap)]
+                west, east = index[np.uint64(cell)], index[np.uint64(cell + span)]
+                open_sea &= (west >= 0) & (east == west + span)
+            if open_sea:
+                tap = middle
+                while tap < len(reach):
+                    near = index[np.uint64(here + reach[np.uint64(tap)])] * depth
+                    for _ in range(width if tap > middle else width // 2 + 1):
+                        a = multiply_add(weight, load(flat, near), a)
+                        b = multiply_add(weight, load(flat, near + LANES), b)
+                        c = multiply_add(weight, load(flat, near + 2 * LANES), c)
+                        d = multiply_add(weight, load(flat, near + 3 * LANES), d)
+                        tap, near = tap + 1, near + depth
+                        weight = spread(taps[np.uint64(row + min(tap, 2 * middle))])
+                store(images, at, a)
+                store(images, at + LANES, b)
+                store(images, at + 2 * LANES, c)
+                store(images, at + 3 * LANES, d)
+                site += together
+                continue
+            a = multiply_add(weight, load(flat, site * depth), a)
+            b = multiply_add(weight, load(flat, site * depth + depth - LANES), b)
             for tap in range(middle + 1, len(reach), 2):
                 # A tap without a site is zero, so any site will do there.
                 near = max(index[np.uint64(here + reach[np.uint64(tap)])], 0) * depth
@@ -40,26 +66,12 @@ def half_projection(rows: Rows, stencils: Array, basis: Array, start: int, stop:
                 if depth > LANES:
                     b = multiply_add(left, load(flat, near + LANES), b)
                     d = multiply_add(right, load(flat, far + LANES), d)
-            store(images, (site - first) * depth, multiply_add(one, a, c))
-            if depth > LANES:
-                store(images, (site - first) * depth + LANES, multiply_add(one, b, d))
-        gemm(
-            (
-                PLAIN,
-                TRANSPOSED,
-                depth,
-                depth,
-                n,
-                1.0,
-                images,
-                depth,
-                basis[first:],
-                depth,
-                1.0,
-                half,
-                depth,
-            )
-        )
+            store(images, at + depth - LANES, multiply_add(one, b, d))
+            store(images, at, multiply_add(one, a, c))
+            site += 1
+        for lane in range(0, depth, LANES):
+            shape, sums = (depth, end - first), half.ravel()[lane:]
+            add_strip(flat[first * depth :], shape, (1, depth), images[lane:], sums, depth)
     return half
 
 
@@ -142,16 +154,15 @@ def admit(coordinates: Array, count: int, along: Array, sums: Array) -> Array:
 @kernel
 def recombine(basis: Array, extra: Array, mixing: Array) -> None:
     """``basis[:] = [basis, extra] @ mixing``."""
-    depth = basis.shape[1]
-    mixed = np.empty(_BLOCK * depth)
+    depth, flat, terms = basis.shape[1], basis.ravel(), mixing.ravel()
+    old = aligned_zeros(1, _BLOCK * depth)[0]
     for first in range(0, len(basis), _BLOCK):
-        n, block = min(_BLOCK, len(basis) - first), basis[first:]
-        gemm((PLAIN, PLAIN, depth, n, depth, 1.0, mixing, depth, block, depth, 0.0, mixed, depth))
-        for site in range(n):
-            for lane in range(0, depth, LANES):
-                place, last = site * depth + lane, load(mixing, depth * depth + lane)
-                store(
-                    block,
-                    place,
-                    multiply_add(spread(extra[first + site]), last, load(mixed, place)),
-                )
+        n, block = min(_BLOCK, len(basis) - first), flat[first * depth :]
+        for lane in range(0, depth, LANES):
+            last = load(terms, depth * depth + lane)
+            for site in range(n):
+                place, value = site * depth + lane, spread(extra[np.uint64(first + site)])
+                store(old, place, load(block, place))
+                store(block, place, multiply_add(value, last, spread(0.0)))
+        for lane in range(0, depth, LANES):
+            add_strip(old, (n, depth), (depth, 1), terms[lane:], block[lane:], depth)

@@ -12,8 +12,8 @@ from sfgdpc_sparse._model.dense_reference import DenseDesign
 from sfgdpc_sparse._runtime.team import Team
 from sfgdpc_sparse._solvers.iterative import seam, seam_route, sides
 from sfgdpc_sparse._solvers.iterative.conjugate_gradients import conjugate_gradients
-from sfgdpc_sparse._solvers.iterative.route import Offer
 from sfgdpc_sparse._solvers.iterative.cylinder import Axes, Cylinder
+from sfgdpc_sparse._solvers.iterative.route import Offer
 from sfgdpc_sparse._solvers.matrix.score_matrix import ScoreMatrix
 
 
