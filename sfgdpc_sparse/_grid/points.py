@@ -9,11 +9,10 @@ from scipy.spatial import KDTree
 from .._conventions import checks
 from .._conventions.public import public
 from .._conventions.types import EPSILON, Array
-from .._runtime.team import usable_cores
 
 # Distances that differ by less than this share of the step are equal, whatever the rounding.
 _TIE = 1e-9
-_RIVALS, _FEWEST_THREADED = 8, 20_000
+_RIVALS = 8
 
 
 def on_sphere(latitude: Array, longitude: Array) -> Array:
@@ -106,7 +105,7 @@ class PlacedSites:
         kept = kept.reshape(-1, len(points)).max(axis=0)
         space = in_space(cls(points, order, 0).having_data(kept))
         checks.radius_fits(0, len(space))
-        distances = _query(KDTree(space, balanced_tree=False), space, [min(5, len(space))])[0]
+        distances = KDTree(space, balanced_tree=False).query(space, [min(5, len(space))])[0]
         if not (step := float(np.median(distances))) > 16 * EPSILON * np.abs(space).max():
             raise ValueError("most sites repeat the position of others, so a window has no step")
         return cls(points, order, spacing * step)
@@ -148,17 +147,11 @@ class PlacedSites:
         return np.column_stack([columns[offset] for offset in wanted])
 
 
-def _query(tree: KDTree, targets: Array, ranks: Any) -> tuple[Array, Array]:
-    return tree.query(
-        targets, ranks, workers=usable_cores() if len(targets) > _FEWEST_THREADED else 1
-    )
-
-
 def _nearest(tree: KDTree, targets: Array, tie: float) -> Array:
     """Of sites that are equally near, the first: the southernmost, and then the westernmost."""
-    distances, sites = _query(tree, targets, 2)
+    distances, sites = tree.query(targets, 2)
     nearest, tied = sites[:, 0].astype(np.int32), np.flatnonzero(np.diff(distances)[:, 0] <= tie)
-    distances, sites = _query(tree, targets[tied], _RIVALS)
+    distances, sites = tree.query(targets[tied], _RIVALS)
     equal = distances <= distances[:, :1] + tie
     nearest[tied] = np.where(equal, sites, tree.n).min(axis=1)
     for site, distance in zip(
