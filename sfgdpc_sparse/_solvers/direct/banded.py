@@ -38,9 +38,9 @@ class Envelope:
 
     def assemble(self, matrix: ScoreMatrix) -> tuple[Array, float]:
         """The matrix, and its largest entry."""
-        values, places = aligned_zeros(1, self.entries)[0], (self.rank, self.origins)
-        terms = matrix.windows.lattice.weights, matrix.coupling, float(matrix.shift)
-        return values, envelope.assemble(matrix.windows.slots, *places, *terms, values)
+        values, windows = aligned_zeros(1, self.entries)[0], matrix.windows
+        terms = windows.lattice.weights, matrix.coupling, float(matrix.shift)
+        return values, envelope.assemble(windows.slots, self.rank, self.origins, *terms, values)
 
     def factor(self, values: Array) -> bool:
         values[self._unused_diagonal] = 1
