@@ -18,7 +18,7 @@ test: $(VENV)/.developer
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
 
 test-slow: $(VENV)/.developer
-	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow $(TESTS)
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows.
 test-oldest:
