@@ -345,10 +345,9 @@ class SFGDPC(Estimator):
             self._gives_rows = y is not None and np.ndim(X) == 2
             if saved and not stopped:
                 saved.discard()
-        histories = [one.history for tried in self.candidates_ for one in tried]
-        messages = shortfalls(
-            self.nmse_, not self.loadings_[0].any(), histories, self.gains_, settings
-        )
+        constant = not self.loadings_[0].any()
+        amplification = self.amplification_.max()
+        messages = shortfalls(self.nmse_, constant, amplification, self.gains_, settings)
         if short := unconverged(self.candidates_):
             messages.insert(0, convergence_message(short, settings))
         for message in [] if stopped else messages:

@@ -22,7 +22,7 @@ from ._model.design import Design
 from ._model.objective import Objective
 from ._model.scale import power_of_two, total_squares
 from ._model.scores import Scores
-from ._model.updates import Workspace, matrix_terms, solve_scores
+from ._model.updates import Workspace, solve_scores
 from ._runtime import memory
 from ._runtime.native_threads import blas_threads
 from ._runtime.team import Team
@@ -266,7 +266,7 @@ class ScoreSolver:
         (N, N) scipy.sparse.csr_array
             The symmetric matrix, with both triangles and any ridge.
         """
-        terms = matrix_terms(self._check_loadings(loadings, None), self._method.ridge)
+        terms = self._space.matrix_terms(self._check_loadings(loadings, None))
         sheets = self._sheets
         matrices = self._space.each(sheets, lambda design: design.score_matrix(*terms), ())
         blocks = [

@@ -16,7 +16,7 @@ from .._result.schema import Record
 NOTICED = (
     "nmse",
     "candidate_converged",
-    "candidate_history",
+    "amplification",
     "loadings",
     "n_sparse_sites",
     "n_predicted_sites",
@@ -48,8 +48,9 @@ class Notices:
             for number, place in np.argwhere(stopped)
         ]
         nmse, constant = record.get("overall_nmse", record["nmse"]), not record["loadings"][0].any()
-        histories = [one for tried in record["candidate_history"] for one in tried]
-        if reasons := shortfalls(nmse, constant, histories, record.get("gains"), self._settings):
+        amplification = np.max(record.get("amplification", 1.0))  # old checkpoints lack it
+        reasons = shortfalls(nmse, constant, amplification, record.get("gains"), self._settings)
+        if reasons:
             self._short.append(where + "; ".join(reasons))
 
     def _collect_data(self, record: Record) -> None:

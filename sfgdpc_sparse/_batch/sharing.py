@@ -21,7 +21,7 @@ from .._fitting.pooled import PooledFit, fit_pooled
 from .._fitting.settings import Settings
 from .._grid.lattice import Lattice
 from .._grid.nodes import Nodes
-from .._grid.sheets import Sheets
+from .._grid.sheets import Sheets, split
 from .._grid.sites import WeightRange, kept_sites, site_values, weighted
 from .._input.periods import FieldSpan
 from .._model.blocks import Block, Blocks, LocalBlocks
@@ -41,7 +41,7 @@ _BLOCK_VALUES, _FEWEST_BLOCKS = 1 << 22, 4
 
 @dataclass(frozen=True)
 class SharedFit:
-    """`lattice` has the sites of all fields. A pooled fit knows its fields by their `keys`."""
+    """`lattice` has the sites of all fields. The fit knows its fields by their `keys`."""
 
     extracted: Extracted | PooledFit
     lattice: Lattice
@@ -152,16 +152,17 @@ def shared_record(
 ) -> Record:
     prepared, found = task.prepare(field, curves, mean), shared.extracted
     values = prepared.found.values
+    number = shared.keys.index(field.key)
     lattice = weighted(
         replace(shared.lattice, kept=kept_sites(values)), task.weights, shared.weights
     )
     with blas_threads(1):
         if isinstance(found, PooledFit):
-            maps = found.maps(shared.keys.index(field.key), task.working(values), Team())
+            maps = found.maps(number, task.working(values), Team())
             pairs = zip(found.components, maps[lattice.kept].T, strict=False)
             components = [replace(part, scores=scores) for part, scores in pairs]
         else:
-            sheets = Sheets(lattice)
+            sheets = Sheets(list(split(lattice, (number, 0, 0))))
             data = sheets.pack(task.working(values)[lattice.kept].astype(np.float64))
             components = found.replayed(Block(sheets, data))
         components = task.in_own_basis(components)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from .._batch.job import Job
 from .._batch.notices import Notices
 from .._batch.resuming import Outcome
+from .._fitting.messages import HARMFUL_AMPLIFICATION
 from .._fitting.settings import Settings
 from .._result.output import Output
 from .._result.schema import Record
@@ -30,7 +31,8 @@ def slow_fit_advice(job: Job) -> str | None:
 
 
 def amplification_advice(settings: Settings, largest: float) -> str | None:
-    if settings.ridge or not largest > _LARGE_AMPLIFICATION:
+    """Return advice on loadings that are large, but not so large as to have brought a warning."""
+    if settings.ridge or not _LARGE_AMPLIFICATION < largest <= HARMFUL_AMPLIFICATION:
         return None
     return (
         f"the loadings magnify any error in the scores {largest:,.0f} times, so keep the scores at "

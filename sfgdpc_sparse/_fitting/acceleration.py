@@ -14,7 +14,8 @@ from sfgdpc_kernels.quasi_newton import bfgs_step
 
 from .._conventions.types import Array
 from .._model.objective import Iterate, Objective
-from .alternation import relative_change, trial_scores
+from .._solvers.direct.minimum_norm import IllConditioned
+from .alternation import best_fit, corrected, monotone, relative_change, rose, trial_scores, update
 from .state import Descent, Point, QuasiNewton
 
 _MEMORY = 12
@@ -73,6 +74,9 @@ def _try(objective: Objective, descent: Descent) -> tuple[Descent, float]:
     """One trial, which counts as an update, and the share of the loss that its loading update
     gained. The best fit so far is kept, with raw scores."""
     fit = objective.fit_loadings(trial_scores(objective, descent))
+    plain = np.array_equal(descent.trial, descent.coefficients)
+    if plain and rose(descent.losses[-1], fit.loss):  # in exact arithmetic it cannot
+        raise IllConditioned
     tried = _point(descent.trial, fit, objective.size)
     descent = descent.after(fit if fit.loss < descent.losses[-1] else None)
     trial, search = _next_trial(descent, tried)
@@ -85,6 +89,7 @@ def _recent_gain(descent: Descent, worth: float) -> float:
     return relative_change(*descent.losses[-1 - span :: span]) / (span * worth)
 
 
+@monotone
 def accelerate(objective: Objective, descent: Descent) -> Descent:
     """The first updates are plain ones, under the paper's stopping rule: they decide which local
     minimum a fit ends in. They also teach the quasi-Newton steps their first curvature."""
@@ -95,19 +100,14 @@ def accelerate(objective: Objective, descent: Descent) -> Descent:
     return replace(descent, gain=_recent_gain(descent, _WORTH))
 
 
+@monotone
 def accelerate_sample(objective: Objective, descent: Descent) -> Descent:
     """Updates on a sample are cheap, so each counts as one."""
     descent, _ = _try(objective, descent)
     return replace(descent, gain=_recent_gain(descent, 1))
 
 
-def carried_over(sampled: Descent, start: Descent) -> Descent:
-    """The whole field's `start`, about to try a sample's result with the curvature found there."""
-    search = sampled.search and QuasiNewton(sampled.search.steps, sampled.search.changes)
-    return replace(start, trial=sampled.coefficients, search=search)
-
-
-def finish(objective: Objective, descent: Descent) -> Descent:
+def _finish(objective: Objective, descent: Descent) -> Descent:
     """After a sample, the whole field is done once its own loadings gain next to nothing.
 
     If that takes more than a few updates, the sample was a poor guide, and the usual rule applies.
@@ -119,3 +119,19 @@ def finish(objective: Objective, descent: Descent) -> Descent:
     if after.n_updates > _FINISHING_UPDATES:
         return replace(after, gain=_recent_gain(after, _WORTH))
     return replace(after, gain=gain / _WINDOW if kept else math.inf)
+
+
+finish = monotone(_finish)
+
+
+def carried_over(objective: Objective, sampled: Descent, start: Descent) -> Descent:
+    """Make the whole field's first update from its `start`, with the result of a sample.
+
+    The quasi-Newton steps go on with the curvature that was found on the sample.
+    """
+    search = sampled.search and QuasiNewton(sampled.search.steps, sampled.search.changes)
+    try:
+        return _finish(objective, replace(start, trial=sampled.coefficients, search=search))
+    except IllConditioned:
+        fit = update(objective, sampled.coefficients)
+        return corrected(objective, start, best_fit(objective, start), fit)

@@ -9,7 +9,7 @@ from .._model.objective import Iterate, Objective
 from .._model.scores import Scores
 from .._solvers.record import SolveRecord
 from .acceleration import accelerate, accelerate_sample, carried_over, finish
-from .alternation import Loop, alternate, update
+from .alternation import Loop, alternate, best_fit
 from .settings import Settings
 from .state import Attempt, Descent
 
@@ -54,7 +54,7 @@ def fit_candidate(
         sampled = loop.best_of(sample[0], accelerate_sample, sample[1], limit)
         descent = Descent.starting_at(objective.fit_loadings(starts[0]))
         if sampled.n_updates:
-            descent = finish(objective, carried_over(sampled, descent))
+            descent = carried_over(objective, sampled, descent)
     else:
         step = _confirm if at_minimum else accelerate if settings.accelerate else alternate
         descent = loop.best_of(objective, step, starts[:1] if at_minimum else starts, limit)
@@ -77,13 +77,9 @@ def completed(loop: Loop, whole: Problem, settings: Settings, unit: float) -> It
 def _best_fit(whole: Problem, descent: Descent) -> Iterate:
     """Its result with standardised scores, solved again if they are not at hand."""
     objective, starts = whole
-    if descent.origin is None:
+    if descent.at_start:
         return descent.best or objective.fit_loadings(starts[0])
-    if descent.best is None:
-        return update(objective, descent.origin)
-    if descent.best.scores.raw_moments is not None:
-        return descent.best
-    return objective.fit_loadings(descent.best.scores.standardised(objective.blocks))
+    return best_fit(objective, descent)
 
 
 def _judge(
@@ -94,7 +90,7 @@ def _judge(
     unit: float,
     provisional: bool = False,
 ) -> None:
-    if descent.origin is None and descent.n_updates:  # none gained: a plain one stands in
+    if descent.at_start and descent.n_updates:  # none gained: a plain one stands in
         descent = replace(descent, origin=descent.coefficients, best=None)
     objective, (method,) = whole[0], whole[0].methods
     counts = SolveRecord.total([loop.attempt.record, *objective.take_records()])

@@ -14,7 +14,7 @@ from .._model.components import Fit
 from .._model.scale import Scale, total_squares
 from .._runtime.team import Team
 from .counting import NOTHING, gains_of, growth_ratios
-from .extraction import Extracted, Extractor, Stage
+from .extraction import Extracted, Extractor, SolvedScores, Stage, StoredScores
 from .monitor import Monitor, Progress, Store
 from .refit import refit
 from .selection import RadiusSearch
@@ -90,11 +90,16 @@ def fit_components(
             if settings.share and number and monitor.whole(number, before) - left <= NOTHING:
                 taken.put_back()
                 break
+            descent = best.finished
+            assert descent is not None
+            if descent.scores is not None:
+                stored = StoredScores(descent.scores.by_sheet())
+                stages.append(Stage(stored, np.eye(1), [fit.coefficients]))
             # A fit that was stopped at its start has no origin, and is never replayed.
-            if best.finished and best.finished.origin is not None and fit.scores.raw_moments:
-                solved = best.finished.origin, fit.scores.raw_moments
+            elif descent.origin is not None and fit.scores.raw_moments:
                 methods = (search.methods[best.candidate.radius],)
-                stages.append(Stage(methods, *solved, np.eye(1), [fit.coefficients]))
+                solved = SolvedScores(methods, descent.origin, fit.scores.raw_moments)
+                stages.append(Stage(solved, np.eye(1), [fit.coefficients]))
             if monitor.stopped or (settings.share and left <= 1 - settings.share):
                 break
             if settings.counted and taken.nmse <= NOTHING * scale.first_nmse:

@@ -6,32 +6,54 @@ from typing import NamedTuple
 import numpy as np
 
 from .._conventions.types import Array
+from .._grid.sheets import Label
 from .._model.applying import amplification
 from .._model.blocks import Block, Blocks, PerBlock
 from .._model.components import Candidate, Component
+from .._model.correction import best_scores
 from .._model.errors import take_out
 from .._model.principal import leading_sign
 from .._model.scale import Scale
 from .._model.scores import Moments, standardise
-from .._model.updates import Workspace, solve_scores, subtract_fitted
+from .._model.updates import Workspace, subtract_fitted
 from .._runtime.native_threads import blas_threads
 from .._runtime.team import Team
 from .._solvers.choice import Method
+from .state import packed_scores
 
 # A component's scores and working coefficients, its chosen candidate, and all of those.
 Taken = tuple[PerBlock, Array, Candidate, list[Candidate]]
 
 
-class Stage(NamedTuple):
-    """Components that were fitted together, to what the stages before them left.
-
-    Their scores are the update from `origin`, standardised by the whole field's `moments`, times
-    `mixing`. Each then has its `coefficients`.
-    """
+class SolvedScores(NamedTuple):
+    """Scores that any block can find again: they are the update from the coefficients `origin`,
+    standardised by the whole field's `moments`."""
 
     methods: tuple[Method, ...]
     origin: Array
     moments: list[Moments]
+
+    def of(self, block: Block) -> Array:
+        raw, _ = best_scores(block, Workspace(self.methods, Team()), self.origin)
+        return standardise(block, raw, self.moments)
+
+
+class StoredScores(NamedTuple):
+    """Scores that no one update gives, so that those of every sheet must be stored."""
+
+    by_sheet: dict[Label, Array]
+
+    def of(self, block: Block) -> Array:
+        return packed_scores(block, self.by_sheet)
+
+
+class Stage(NamedTuple):
+    """Components that were fitted together, to what the stages before them left.
+
+    Their scores are `scores` times `mixing`. Each then has its `coefficients`.
+    """
+
+    scores: SolvedScores | StoredScores
     mixing: Array
     coefficients: list[Array]
 
@@ -60,10 +82,8 @@ class Extracted:
             self.scale.apply(block)
             maps, team = [], Team()
             for stage in self.stages:
-                raw, _ = solve_scores(block, Workspace(stage.methods, team), stage.origin)
-                maps.append(
-                    standardise(block, raw, stage.moments).reshape(len(raw), -1) @ stage.mixing
-                )
+                unmixed = stage.scores.of(block).reshape(block.sheets.n_sites, -1)
+                maps.append(unmixed @ stage.mixing)
                 for scores, coefficients in zip(maps[-1].T, stage.coefficients, strict=True):
                     subtract_fitted(block, scores, coefficients, team)
         return self.with_scores(block.sheets.unpack(np.hstack(maps)))

@@ -1,17 +1,17 @@
 """What to tell the user about a fit that fell short."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._conventions.types import Array
+from .._conventions.types import EPSILON, Array
 from .._model.components import Candidate
 from .counting import CLEAR_RATIO, growth_ratios
 from .settings import Settings
 
 _MOST_NAMED = 40
-_ONLY_ROUNDING = 1e-10
+# Beyond this, rounding in the scores changes the curves by over 1e-9 of their size.
+HARMFUL_AMPLIFICATION = 1e-9 / EPSILON
 
 
 def unconverged(candidates: Sequence[Sequence[Candidate]]) -> list[str]:
@@ -33,14 +33,14 @@ def convergence_message(stopped: list[str], settings: Settings) -> str:
 
 
 def shortfalls(
-    nmse: Array, constant: bool, histories: Iterable[Any], gains: Array | None, settings: Settings
+    nmse: Array, constant: bool, amplification: float, gains: Array | None, settings: Settings
 ) -> list[str]:
-    """`nmse` is that after each component, and `histories` are all the candidates'."""
+    """`nmse` is that after each component, and `amplification` is the largest of theirs."""
     reasons = (
         _unreached_share(nmse[-1], constant, settings),
         _cancellation(nmse, settings),
         _unclear_count(gains),
-        _setback(histories, nmse[-1], settings),
+        _visible_rounding(amplification, settings),
     )
     return list(filter(None, reasons))
 
@@ -68,15 +68,16 @@ def _cancellation(nmse: Array, settings: Settings) -> str:
     )
 
 
-def _setback(histories: Iterable[Any], nmse: float, settings: Settings) -> str:
-    """Empty unless an update raised the error, which in exact arithmetic none can."""
-    if settings.ridge or nmse < _ONLY_ROUNDING:
+def _visible_rounding(amplification: float, settings: Settings) -> str:
+    """Empty unless the loadings are so large that rounding in the scores shows in the curves."""
+    if not amplification > HARMFUL_AMPLIFICATION:
         return ""
-    if not any((np.diff(mses) > 0.01 * np.asarray(mses)[:-1]).any() for mses in histories):
-        return ""
+    digits = max(0, int(-np.log10(EPSILON * amplification)))
+    remedy = "A larger ridge" if settings.ridge else "A ridge"
     return (
-        "an update raised the error: the field is too smooth for its scores to be found in double "
-        "precision, and solvers may disagree. A ridge, such as 1e-6, cures that"
+        f"the field is so smooth that the loadings have grown to {amplification:.0e} times the "
+        f"curves, in which rounding in the scores leaves only {digits} digits. "
+        f"{remedy}, such as 1e-6, keeps the loadings small"
     )
 
 

@@ -7,9 +7,12 @@ at random, often so that they cancel one another.
 import numpy as np
 from scipy import optimize
 
-from .._conventions.types import Array
+from .._conventions.types import EPSILON, Array
 from .._grid.table import slot_ranges
 from .._model.loading_update import LoadingSums
+
+# Components are mixed only if rounding stays below this share of the errors that are compared.
+_LARGEST_ROUNDING = 1e-3
 
 
 class _Mixtures:
@@ -77,8 +80,13 @@ def arranged(
         charge = penalty * sum(np.vdot(part, part) for part in mixtures.loadings(mixing))
         return (errors + charge) / size
 
+    rounding = EPSILON * sums.ftf.diagonal().max() * np.square(coefficients[:-1]).sum()
     mixing = identity
-    if free.any() and np.linalg.eigvalsh(covariance)[0] > 1e-10:
+    if (
+        free.any()
+        and rounding < _LARGEST_ROUNDING * size
+        and np.linalg.eigvalsh(covariance)[0] > 1e-10
+    ):
         found = optimize.minimize(
             cumulative_errors,
             identity[free],

@@ -6,18 +6,19 @@ momentum, and lose it whenever the loss rises.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._conventions.types import Array
 from .._model.blocks import Block, PerBlock
+from .._model.correction import CORRECTED_ROUTE
 from .._model.objective import Iterate, Objective
 from .._model.principal import principal_directions
 from .._model.scores import Scores
 from .._runtime.native_threads import blas_threads
-from .alternation import Loop, relative_change
-from .extraction import Stage, Taken
+from .._solvers.direct.minimum_norm import IllConditioned
+from .alternation import Loop, relative_change, rose
+from .extraction import SolvedScores, Stage, StoredScores, Taken
 from .monitor import Monitor, Progress
 from .ordering import arranged
 from .selection import RadiusSearch
@@ -54,28 +55,36 @@ def _best_fit(objective: Objective, descent: Descent) -> Iterate:
     if descent.best is not None:
         return descent.best
     assert descent.momentum is not None
-    return objective.fit_loadings(
-        Scores.of(objective.blocks, descent.momentum.best.on(objective.blocks))
-    )
+    scores = descent.momentum.best.on(objective.blocks)
+    if descent.momentum.corrected:
+        scores = objective.paired(scores, descent.coefficients)
+    return objective.fit_loadings(scores)
 
 
 def _step(objective: Objective, descent: Descent) -> Descent:
     blocks, best, momentum = objective.blocks, _best_fit(objective, descent), descent.momentum
-    swept = objective.sweep(best).standardised(blocks)
+    corrected = momentum is not None and momentum.corrected
+    try:
+        swept = objective.sweep(best, corrected).standardised(blocks)
+    except IllConditioned:
+        corrected = True
+        swept = objective.sweep(best, corrected).standardised(blocks)
     fit, pace = None, 1 + (momentum.pace if momentum else 0)
     if momentum is not None and momentum.pace:
-        share, before = momentum.pace / (momentum.pace + 3), momentum.swept.on(blocks)
+        share, before = momentum.pace / (momentum.pace + 3), momentum.swept.in_blocks(blocks)
         ahead = Scores.of(blocks, blocks.keep(_beyond, swept.values, before, share))
+        ahead = replace(ahead, loadings=swept.loadings)
         fit = objective.fit_loadings(ahead.standardised(blocks))
         if not fit.loss < best.loss:
             fit, pace = None, momentum.pace // 2
     fit = fit or objective.fit_loadings(swept)
+    corrected = corrected or rose(best.loss, fit.loss)  # in exact arithmetic no sweep can
     best = fit if fit.loss < best.loss else best
     descent, gain = descent.after(best), math.inf
     if descent.n_updates >= _WINDOW:
         gain = relative_change(*descent.losses[-1 - _WINDOW :: _WINDOW]) / (_WINDOW * _WORTH)
     held = HeldScores(blocks, best.scores.values), HeldScores(blocks, swept.values)
-    return replace(descent, gain=gain, momentum=Momentum(*held, pace))
+    return replace(descent, gain=gain, momentum=Momentum(*held, pace, corrected))
 
 
 def _principal_start(objective: Objective) -> Scores:
@@ -88,7 +97,7 @@ def _principal_start(objective: Objective) -> Scores:
 
 
 def _solved(objective: Objective, origin: Array, start: PerBlock | None = None) -> Scores:
-    return objective.raw_scores(origin, start=start).standardised(objective.blocks)
+    return objective.best_scores(origin, start).standardised(objective.blocks)
 
 
 def _descended(loop: Loop, objective: Objective, starts: list[Scores], limit: int) -> Iterate:
@@ -98,16 +107,25 @@ def _descended(loop: Loop, objective: Objective, starts: list[Scores], limit: in
     )
 
 
+def _to_solve_again(objective: Objective, fit: Iterate, origin: Array) -> SolvedScores:
+    assert fit.scores.raw_moments is not None
+    return SolvedScores(objective.methods, origin, fit.scores.raw_moments)
+
+
+def _to_store(objective: Objective, fit: Iterate) -> StoredScores:
+    return StoredScores(HeldScores(objective.blocks, fit.scores.values).by_sheet())
+
+
 def _together(
     objectives: list[Objective],
     deflated: Scores,
     coefficients: Array,
     loops: list[Loop],
     limit: int,
-) -> tuple[Iterate, Array, Any]:
+) -> tuple[Iterate, SolvedScores | StoredScores]:
     """From deflation's result and from the principal components; on the sample, if that does well.
 
-    It gives the fit, the coefficients from which its scores were solved, and their raw moments.
+    It gives the fit, and how a block can get its scores again.
     """
     whole, *sample = objectives
     starts = [deflated, _principal_start(whole)]
@@ -116,14 +134,12 @@ def _together(
         origin = _descended(loops[1], sample[0], first, limit).coefficients
         fit = whole.fit_loadings(_solved(whole, origin))
         if fit.loss <= min(whole.fit_loadings(start).loss for start in starts):
-            return fit, origin, fit.scores.raw_moments
+            return fit, _to_solve_again(whole, fit, origin)
     best = _descended(loops[0], whole, starts, limit)
     fit = whole.fit_loadings(_solved(whole, best.coefficients, best.scores.values))
-    return (
-        fit if fit.loss <= best.loss * (1 + 1e-9) else best,
-        best.coefficients,
-        fit.scores.raw_moments,
-    )
+    if fit.loss <= best.loss * (1 + 1e-9):
+        return fit, _to_solve_again(whole, fit, best.coefficients)
+    return best, _to_store(whole, best)
 
 
 def refit(
@@ -153,7 +169,9 @@ def refit(
     with blas_threads(1):
         objectives = search.joint_objectives(radii)
         start = Scores.of(blocks, blocks.keep(_side_by_side, *maps))
-        fit, origin, moments = _together(objectives, start, joint, loops, settings.max_iter)
+        if any(CORRECTED_ROUTE in candidate.route for candidate in chosen):
+            start = objectives[0].paired(start, joint)
+        fit, scores = _together(objectives, start, joint, loops, settings.max_iter)
         methods, degrees = objectives[0].methods, blocks.n_sites - 1
         covariance = np.sum(blocks.gather(_products, fit.scores.values), axis=0) / degrees
         widths, penalty = tuple(method.n_slots for method in methods), settings.ridge * degrees
@@ -163,4 +181,4 @@ def refit(
         (blocks.keep(_mixed, fit.scores.values, shares), part, *deflated[number][2:])
         for shares, number, part in pairs
     ]
-    return together, Stage(methods, origin, moments, mixing, parts), fit.mse
+    return together, Stage(scores, mixing, parts), fit.mse

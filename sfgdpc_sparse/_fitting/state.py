@@ -1,6 +1,7 @@
-"""Where a fit stands. Only a refit saves scores: elsewhere one update brings them back."""
+"""Where a fit stands. Scores are saved only where no single update would bring them back."""
 
 import math
+from ast import literal_eval
 from base64 import b64decode, b64encode
 from collections import ChainMap
 from contextlib import suppress
@@ -10,9 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._conventions.types import Array
+from .._grid.sheets import Label
 from .._model.blocks import Block, Blocks, PerBlock
 from .._model.components import Candidate
 from .._model.objective import Iterate
+from .._model.scores import Scores
 from .._solvers.record import SolveRecord
 
 _MOST_SAVED_SITES = 1 << 23
@@ -43,18 +46,15 @@ class QuasiNewton:
     backtracks: int = 0
 
 
-def _by_sheet(block: Block, values: Array) -> dict[str, str]:
-    pairs = block.sheets.with_rows()
-    return {
-        str(tuple(map(int, sheet.label))): b64encode(values[rows].astype("<f8").tobytes()).decode()
-        for sheet, rows in pairs
-    }
+def _by_sheet(block: Block, values: Array) -> dict[Label, Array]:
+    return {sheet.label: values[rows] for sheet, rows in block.sheets.with_rows()}
 
 
-def _packed(block: Block, saved: dict[str, str]) -> Array:
-    texts = (saved[str(tuple(map(int, sheet.label)))] for sheet in block.sheets.members)
-    values = np.concatenate([np.frombuffer(b64decode(text), "<f8") for text in texts])
-    return values.reshape(block.sheets.n_sites, -1)
+def packed_scores(block: Block, by_sheet: dict[Label, Array]) -> Array:
+    """Pick a block's scores from those of all sheets: (N,) for one component, and else (N, p)."""
+    values = np.concatenate([by_sheet[sheet.label] for sheet in block.sheets.members])
+    columns = values.reshape(block.sheets.n_sites, -1)
+    return columns[:, 0] if columns.shape[1] == 1 else columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,24 +64,46 @@ class HeldScores:
     blocks: Blocks | None
     values: Any
 
-    def on(self, blocks: Blocks) -> PerBlock:
-        return blocks.keep(_packed, self.values) if self.blocks is None else self.values
+    def in_blocks(self, blocks: Blocks) -> PerBlock:
+        return blocks.keep(packed_scores, self.values) if self.blocks is None else self.values
 
-    def by_sheet(self) -> dict[str, str]:
+    def on(self, blocks: Blocks) -> Scores:
+        return Scores.of(blocks, self.in_blocks(blocks))
+
+    def by_sheet(self) -> dict[Label, Array]:
         if self.blocks is None:
             return self.values
-        if self.blocks.n_sites > _MOST_SAVED_SITES:
-            raise MemoryError("the scores are too many to save")
         return dict(ChainMap(*self.blocks.gather(_by_sheet, self.values)))
+
+
+def _encoded(scores: HeldScores) -> dict[str, str]:
+    """Return the scores as text for JSON: each sheet's bytes, under its label."""
+    if scores.blocks is not None and scores.blocks.n_sites > _MOST_SAVED_SITES:
+        raise MemoryError("the scores are too many to save")
+    return {
+        str(tuple(map(int, label))): b64encode(values.astype("<f8").tobytes()).decode()
+        for label, values in scores.by_sheet().items()
+    }
+
+
+def _decoded(texts: dict[str, str]) -> HeldScores:
+    by_sheet = {
+        literal_eval(label): np.frombuffer(b64decode(text), "<f8") for label, text in texts.items()
+    }
+    return HeldScores(None, by_sheet)
 
 
 @dataclass(frozen=True, eq=False)
 class Momentum:
-    """A refit's best scores, its last sweep's, and the steps since it last lost its momentum."""
+    """A refit's best scores, its last sweep's, and the steps since it last lost its momentum.
+
+    Its sweeps are `corrected` ones once a score system has been singular to rounding.
+    """
 
     best: HeldScores
     swept: HeldScores
     pace: int
+    corrected: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +114,9 @@ class Descent:
     fit has the `coefficients`, and its scores were solved from `origin`, or are the start's if
     that is None. `best` is the fit itself, while it is at hand. The next update solves for `trial`.
     `gain` is what the stopping rule compares with its tolerance.
+
+    Once the score system has been singular to rounding, each update corrects the last scores. They
+    then depend on the whole path, so the descent holds them as `scores`.
     """
 
     mses: tuple[float, ...]
@@ -103,6 +128,7 @@ class Descent:
     search: QuasiNewton | None = None
     best: Iterate | None = None
     momentum: Momentum | None = None
+    scores: HeldScores | None = None
 
     @classmethod
     def starting_at(cls, fit: Iterate) -> Self:
@@ -110,6 +136,11 @@ class Descent:
 
     def converged(self, tol: float) -> bool:
         return self.n_updates > 0 and self.gain <= tol
+
+    @property
+    def at_start(self) -> bool:
+        """Whether the best scores so far are known only as those of the start."""
+        return self.origin is None and self.scores is None
 
     @property
     def n_updates(self) -> int:
@@ -163,9 +194,9 @@ class FitState:
 
     def to_plain(self) -> Any:
         """What JSON can hold, with every number exact."""
-        with suppress(Exception):  # a refit's scores may be too many, or lost with their workers
-            return _to_plain(self)
-        return _to_plain(replace(self, refits=[]))
+        with suppress(Exception):  # the scores may be too many, or lost with their workers
+            return _to_plain(self, with_scores=True)
+        return _to_plain(replace(self, refits=[]), with_scores=False)
 
     @staticmethod
     def from_plain(plain: Any) -> "FitState":
@@ -175,20 +206,23 @@ class FitState:
 _KINDS = (Momentum, Point, QuasiNewton, Descent, Attempt, FitState, SolveRecord, Candidate)
 
 
-def _to_plain(value: Any) -> Any:
+def _to_plain(value: Any, with_scores: bool) -> Any:
     if isinstance(value, Iterate):
         return None
     if isinstance(value, HeldScores):
-        return {"kind": "scores", "value": value.by_sheet()}
+        return {"kind": "scores", "value": _encoded(value)} if with_scores else None
     if is_dataclass(value):
-        parts = {entry.name: _to_plain(getattr(value, entry.name)) for entry in fields(value)}
+        parts = {
+            entry.name: _to_plain(getattr(value, entry.name), with_scores)
+            for entry in fields(value)
+        }
         return {"kind": type(value).__name__, "value": parts}
     if isinstance(value, np.ndarray):
         return {"kind": "array", "value": value.ravel().tolist(), "shape": list(value.shape)}
     if isinstance(value, tuple):
-        return {"kind": "tuple", "value": _to_plain(list(value))}
+        return {"kind": "tuple", "value": _to_plain(list(value), with_scores)}
     if isinstance(value, list):
-        return [_to_plain(item) for item in value]
+        return [_to_plain(item, with_scores) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -202,7 +236,7 @@ def _from_plain(plain: Any) -> Any:
     if plain["kind"] == "tuple":
         return tuple(_from_plain(plain["value"]))
     if plain["kind"] == "scores":
-        return HeldScores(None, plain["value"])
+        return _decoded(plain["value"])
     kind = {kind.__name__: kind for kind in _KINDS}[plain["kind"]]
     return kind(
         **{_RENAMED.get(name, name): _from_plain(part) for name, part in plain["value"].items()}

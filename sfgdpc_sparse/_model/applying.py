@@ -16,10 +16,11 @@ from .._runtime.team import Team, usable_cores
 from .._solvers.choice import Method
 from .blocks import Block, Blocks, LocalBlocks, PerBlock
 from .components import Component, Fit
+from .correction import best_scores
 from .design import Design
 from .principal import leading_sign
 from .scale import power_of_two
-from .updates import Workspace, add_fitted, by_group, solve_scores
+from .updates import Workspace, add_fitted, by_group
 
 
 def fitted_rows(
@@ -69,7 +70,7 @@ def least_squares_scores(
             )
             intercept = np.sum([part.intercept for part in parts], axis=0)
             coefficients = in_loss_units(np.vstack([*(part.loadings for part in parts), intercept]))
-            raw, _ = solve_scores(Block(sheets, residual), Workspace(methods, team), coefficients)
+            raw, _ = best_scores(Block(sheets, residual), Workspace(methods, team), coefficients)
             if not together:
                 add_fitted(sheets, raw, -coefficients, residual, team)
             scores += list(sheets.unpack(raw).reshape(len(raw), -1).T)

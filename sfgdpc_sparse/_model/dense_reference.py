@@ -1,6 +1,7 @@
 """The dense reference: section 2 of the paper, with an N×q design and an N×N system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,8 +13,19 @@ from .._conventions.types import Array
 from .._grid.neighbourhood import design_offsets
 from .._grid.sheets import SheetGroup
 from .._runtime.team import Team
-from .._solvers.direct.factor import lowest_eigenvalue, probe_vector
-from .._solvers.direct.minimum_norm import SINGULAR_BELOW, pseudoinverse_solve
+from .._solvers.direct.factor import (
+    NOT_SEMIDEFINITE,
+    least_shifted_inverse,
+    lowest_eigenvalue,
+    probe_vector,
+)
+from .._solvers.direct.minimum_norm import (
+    SHIFT,
+    SINGULAR_BELOW,
+    Operator,
+    pseudoinverse_solve,
+    require_consistent,
+)
 from .._solvers.record import Request, SolveRecord
 from .design import Design
 from .loading_update import LoadingSums
@@ -99,6 +111,9 @@ class DenseDesign(Design):
     def squared_errors(self, scores: Array, data: Array, coefficients: Array) -> Array:
         return np.square(np.vstack(list(data)) - self._whole(scores) @ coefficients).sum(axis=1)
 
+    def add_fitted(self, scores: Array, out: Array, coefficients: Array) -> None:
+        out += (self._whole(scores) @ coefficients).reshape(out.shape)
+
     def right_hand_sides(self, data: Array, loadings: Array, intercept: Array) -> Array:
         shares = (data - intercept) @ loadings.T
         return np.array([_scatter(self._table, self.weights, sheet) for sheet in shares])
@@ -107,24 +122,55 @@ class DenseDesign(Design):
         return DenseMatrix(self._table, self.weights, coupling, shift)
 
 
+def _cholesky_inverse(matrix: DenseMatrix, shift: float = 0.0) -> Operator | None:
+    """Return a function that applies (A + shift·I)⁻¹ to rows, or None if Cholesky fails."""
+    factor = replace(matrix, shift=matrix.shift + shift).to_array()
+    if not factor_dense(factor):
+        return None
+    return lambda rows: linalg.cho_solve((factor.T, True), rows.T, check_finite=False).T
+
+
+def _regular_solutions(matrix: DenseMatrix, rhs: Array) -> Array | None:
+    """Return A⁻¹b for each row b of `rhs`, or None if A is singular."""
+    inverse = _cholesky_inverse(matrix)
+    if inverse is None:
+        return None
+    probe = probe_vector(rhs.shape[1])
+    solved = inverse(np.vstack([rhs, probe]))
+    regular = lowest_eigenvalue(probe, solved[-1]) > SINGULAR_BELOW * matrix.norm
+    return solved[:-1] if regular else None
+
+
+def _require_consistent(matrix: DenseMatrix, rhs: Array) -> None:
+    shift = SHIFT * matrix.norm
+    inverse = _cholesky_inverse(matrix, shift)
+    if inverse is None:
+        raise np.linalg.LinAlgError(NOT_SEMIDEFINITE)
+    require_consistent(inverse, shift, rhs)
+
+
+def _note_factor(record: SolveRecord, n_sites: int) -> None:
+    record.note_factor(n_sites * (n_sites + 1) // 2)
+
+
 class DenseSolver:
     """Cholesky of the N×N matrix, or else its pseudoinverse."""
 
     def solve(
         self, matrix: DenseMatrix, rhs: Array, request: Request, record: SolveRecord
     ) -> Array:
-        n_sites, route = rhs.shape[1], "pseudoinverse"
-        factor, probe = matrix.to_array(), probe_vector(n_sites)
-        if factor_dense(factor):
-            solved = linalg.cho_solve(
-                (factor.T, True), np.vstack([rhs, probe]).T, check_finite=False
-            )
-            solutions, response = solved.T[:-1], solved.T[-1]
-            if lowest_eigenvalue(probe, response) > SINGULAR_BELOW * matrix.norm:
-                route = "dense"
-        del factor
-        if route == "pseudoinverse":
+        route = "dense"
+        solutions = _regular_solutions(matrix, rhs)
+        if solutions is None:
+            if request.strict:
+                _require_consistent(matrix, rhs)
+            route = "pseudoinverse"
             solutions = pseudoinverse_solve(matrix.to_array(), rhs)
         record.note_solutions(route, rhs, np.array([matrix.times(one) for one in solutions]))
-        record.note_factor(n_sites * (n_sites + 1) // 2)
+        _note_factor(record, rhs.shape[1])
         return solutions
+
+    def shifted_inverse(self, matrix: DenseMatrix, record: SolveRecord) -> Operator:
+        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be."""
+        _note_factor(record, len(matrix.table))
+        return least_shifted_inverse(partial(_cholesky_inverse, matrix), matrix.norm)

@@ -88,8 +88,19 @@ def extend_qr(triangle: Array, rows: Array) -> Array:
     return np.hstack([np.triu(reflectors[:n_columns]), rotated[:n_columns]])
 
 
-def pseudoinverse(triangles: Sequence[Array], n_sites: int, penalty: float) -> tuple[Array, Array]:
-    """VΣ⁻¹ and UᵀZ of F's truncated SVD, whose product is F⁺Z. F's condition is never squared."""
+class TruncatedSvd(NamedTuple):
+    """F ≈ UΣVᵀ, as `inverse` = VΣ⁻¹ and `projected` = UᵀZ, whose product is F⁺Z.
+
+    The rows of `dropped` are the right singular vectors that were left out.
+    """
+
+    inverse: Array
+    projected: Array
+    dropped: Array
+
+
+def truncated_svd(triangles: Sequence[Array], n_sites: int, penalty: float) -> TruncatedSvd:
+    """Decompose F, given [R, QᵀZ] for each of its parts. F's condition is never squared."""
     triangle = reduce(extend_qr, triangles)
     n_columns = len(triangle)
     if penalty:
@@ -98,4 +109,5 @@ def pseudoinverse(triangles: Sequence[Array], n_sites: int, penalty: float) -> t
         triangle = extend_qr(triangle, rows)
     left, values, right = np.linalg.svd(triangle[:, :n_columns])
     kept = values > EPSILON * max(n_sites, n_columns) * values[0]
-    return right[kept].T / values[kept], left[:, kept].T @ triangle[:, n_columns:]
+    projected = left[:, kept].T @ triangle[:, n_columns:]
+    return TruncatedSvd(right[kept].T / values[kept], projected, right[~kept])

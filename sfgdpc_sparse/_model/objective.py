@@ -7,6 +7,7 @@ Where section 2 of the paper stands in the code:
 2.2     the loss ‖Z − F(f)C‖² / Nm                    `Objective.fit_loadings`
 2.3     the loading update C = F⁺Z                    `loading_update`
 2.4     the score update f_raw = A(B)⁺ vec(Z − 1αᵀ)   `updates`
+2.4     the same, where rounding spoils AᵀA           `correction`
 2.4     standardising f, and the zero field           `scores`
 2.4     the start, and the stopping rule              `_fitting.alternation`
 2.5     BIC and the choice of radius                  `_fitting.candidate`, `_fitting.selection`
@@ -15,27 +16,38 @@ Where section 2 of the paper stands in the code:
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._conventions.types import EPSILON, Array
+from .._grid.table import slot_ranges
 from .._runtime.team import Team
 from .._solvers.choice import Method
+from .._solvers.direct.minimum_norm import IllConditioned
 from .._solvers.record import Request, SolveRecord
 from .blocks import Block, Blocks, PerBlock
+from .correction import best_scores, corrected_scores
 from .loading_update import (
     NO_WHITENER,
     LoadingSums,
-    pseudoinverse,
+    TruncatedSvd,
     triangle_from,
+    truncated_svd,
     whitener_for,
 )
 from .scores import Moments, Scores, moments_of, pooled
-from .updates import Workspace, loading_sums, qr_triangle, solve_scores, squared_error, swept_scores
+from .updates import Workspace, add_fitted, loading_sums, qr_triangle, solve_scores, squared_error
 
 # With fewer sites, Householder's QR of an ill-conditioned F takes little time.
 _FEWEST_WHITENED_SITES = 10_000
+# A sweep is only one step of many, so its solves may be this rough.
+_SWEEP = Request(follows=True, slack=1e-9, strict=True)
+
+# A block's scores, and the work that they took.
+_Solved = tuple[Array, SolveRecord]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +67,50 @@ def _workspace(_: Block, methods: tuple[Method, ...], team: Team) -> Workspace:
     return Workspace(methods, team)
 
 
-def _summary(_: Block, solved: tuple[Array, SolveRecord]) -> tuple[list[Moments], SolveRecord]:
-    return moments_of(None, solved[0]), solved[1]
+def _swept_scores(
+    block: Block,
+    joint: Workspace,
+    scores: Array,
+    coefficients: Array,
+    corrected: bool,
+    *each: Workspace,
+) -> _Solved:
+    """Update each column of the (N, p) `scores` in turn, given the others."""
+    sheets = block.sheets
+    no_intercept = np.zeros(coefficients.shape[1])
+    parts = [np.vstack([coefficients[slots], no_intercept]) for slots in joint.ranges]
+    maps = scores.T.copy()
+    # What all components leave, but for the one whose turn it is.
+    residual = block.data - coefficients[-1]
+    for later, part in zip(maps[1:], parts[1:], strict=True):
+        add_fitted(sheets, later, -part, residual, joint.team)
+    for number, space in enumerate(each):
+        if number:
+            add_fitted(sheets, maps[number - 1], -parts[number - 1], residual, joint.team)
+            add_fitted(sheets, maps[number], parts[number], residual, joint.team)
+        left = Block(sheets, residual)
+        if corrected:
+            maps[number], _ = corrected_scores(left, space, parts[number], maps[number])
+        else:
+            maps[number], _ = solve_scores(left, space, parts[number], _SWEEP)
+    return maps.T.copy(), SolveRecord()
 
 
-def _values(_: Block, solved: tuple[Array, SolveRecord]) -> Array:
+def _unless_ill_conditioned(
+    block: Block, solve: Callable[..., _Solved], *arguments: Any
+) -> _Solved | None:
+    """Give None in place of that exception, which a Dask worker would log as a failed task."""
+    try:
+        return solve(block, *arguments)
+    except IllConditioned:
+        return None
+
+
+def _summary(_: Block, solved: _Solved | None) -> tuple[list[Moments], SolveRecord] | None:
+    return None if solved is None else (moments_of(None, solved[0]), solved[1])
+
+
+def _values(_: Block, solved: _Solved) -> Array:
     return solved[0]
 
 
@@ -78,23 +129,48 @@ class Objective:
         self._records: list[SolveRecord] = []
         self._whitener = NO_WHITENER
 
-    def raw_scores(
-        self, coefficients: Array, excess: float = 0.0, start: PerBlock | None = None
-    ) -> Scores:
-        """The scores that minimise the loss for these coefficients, or miss by at most `excess`."""
+    def raw_scores(self, coefficients: Array, excess: float) -> Scores:
+        """Solve the normal equations for the scores, which may miss the least loss by `excess`.
+
+        Raises `IllConditioned` if the equations are singular to rounding.
+        """
         # The excess is the error's energy, and the solution's own is at most ‖Z‖².
         slack = excess * self.size / self.total_squares if excess else 0.0
-        solved = self.blocks.keep(
-            solve_scores, self._work, coefficients, Request(True, slack), start
-        )
-        moments, records = zip(*self.blocks.gather(_summary, solved), strict=True)
+        request = Request(follows=True, slack=slack, strict=True)
+        return self._solved_by(solve_scores, coefficients, request)
+
+    def corrected_scores(self, fit: Iterate) -> Scores:
+        """Return raw scores that suit the fit's coefficients at least as well as its own do."""
+        scores = self._solved_by(corrected_scores, fit.coefficients, fit.scores.values)
+        return self.paired(scores, fit.coefficients)
+
+    def best_scores(self, coefficients: Array, start: PerBlock | None = None) -> Scores:
+        """Return the raw scores of least loss, at any condition. A `start` only saves time."""
+        return self._solved_by(best_scores, coefficients, start)
+
+    def sweep(self, fit: Iterate, corrected: bool) -> Scores:
+        """Return raw scores after each component's update in turn, given the others.
+
+        The updates are those of `corrected_scores`, or else of `raw_scores`, which may raise.
+        """
+        before = fit.scores.values
+        scores = self._solved_by(_swept_scores, before, fit.coefficients, corrected, *self._each)
+        return self.paired(scores, fit.coefficients) if corrected else scores
+
+    def paired(self, scores: Scores, coefficients: Array) -> Scores:
+        """Return the scores with loadings that suit them, on which `fit_loadings` then improves."""
+        ranges = slot_ranges([method.n_slots for method in self.methods])
+        return replace(scores, loadings=[coefficients[slots] for slots in ranges])
+
+    def _solved_by(self, solve: Callable[..., _Solved], *arguments: Any) -> Scores:
+        """Run ``solve(block, workspace, *arguments)`` on every block, and count its work."""
+        solved = self.blocks.keep(_unless_ill_conditioned, solve, self._work, *arguments)
+        summaries = self.blocks.gather(_summary, solved)
+        if None in summaries:
+            raise IllConditioned
+        moments, records = zip(*summaries, strict=True)
         self._records += records
         return Scores(self.blocks.keep(_values, solved), pooled(moments))
-
-    def sweep(self, fit: Iterate) -> Scores:
-        """Raw scores after each component's update in turn, given the others."""
-        arguments = self._work, fit.scores.values, fit.coefficients, *self._each
-        return Scores.of(self.blocks, self.blocks.keep(swept_scores, *arguments))
 
     def take_records(self) -> list[SolveRecord]:
         """What the score updates since the last call took."""
@@ -118,9 +194,13 @@ class Objective:
             plain = LoadingSums(root.T @ root, root.T @ triangle[:, len(root) :])
             coefficients = None
         if coefficients is None:
-            inverse, projected = self._pseudoinverse(scores, triangle)
+            inverse, projected, dropped = self._svd(scores, triangle)
             coefficients = inverse @ projected
-            if triangle is not None and least is not None:
+            if scores.loadings is not None and len(dropped):
+                # Their part along the dropped directions may be large enough to matter.
+                earlier = np.vstack(scores.loadings)
+                coefficients += dropped.T @ (dropped[:, :-1] @ earlier)
+            elif triangle is not None and least is not None:
                 # A ridge or a dropped direction explains less than the whole of QᵀZ.
                 whole = triangle[:, len(triangle) :]
                 loss = least + float(np.square(whole).sum() - np.square(projected).sum())
@@ -135,7 +215,7 @@ class Objective:
 
     def leave_one_out(self, fit: Iterate) -> float:
         """The mean of (r / (1 − h))²; infinite if some site alone determines its own fit."""
-        inverse, _ = self._pseudoinverse(fit.scores)
+        inverse = self._svd(fit.scores).inverse
         arguments = self._work, fit.scores.values, fit.coefficients, inverse
         return max(sum(self.blocks.gather(squared_error, *arguments)) / self.size, EPSILON)
 
@@ -158,10 +238,10 @@ class Objective:
         solved = sums.solve()
         return triangle, None if solved is None else sums.least_loss(solved, self.total_squares)
 
-    def _pseudoinverse(self, scores: Scores, triangle: Array | None = None) -> tuple[Array, Array]:
+    def _svd(self, scores: Scores, triangle: Array | None = None) -> TruncatedSvd:
         triangles = (
             self.blocks.gather(qr_triangle, self._work, scores.values)
             if triangle is None
             else [triangle]
         )
-        return pseudoinverse(triangles, self.blocks.n_sites, self._penalty(scores))
+        return truncated_svd(triangles, self.blocks.n_sites, self._penalty(scores))

@@ -74,12 +74,15 @@ def standardise(_: Block, raw: Array, moments: list[Moments]) -> Array:
 class Scores:
     """f, or several side by side: its packed values in each block, and each map's moments.
 
-    Once it is standardised, `raw_moments` are those that it had before.
+    Once it is standardised, `raw_moments` are those that it had before. With `loadings`, one
+    array for each map, the loading update keeps the part of those that the design cannot resolve.
+    Otherwise it sets that part to zero.
     """
 
     values: PerBlock
     moments: list[Moments]
     raw_moments: list[Moments] | None = None
+    loadings: list[Array] | None = None
 
     @classmethod
     def of(cls, blocks: Blocks, values: PerBlock) -> Self:
@@ -90,4 +93,8 @@ class Scores:
         moments = [
             Moments(n_sites, 0.0, (n_sites - 1.0) * bool(raw.spread)) for raw in self.moments
         ]
-        return Scores(blocks.keep(standardise, self.values, self.moments), moments, self.moments)
+        loadings = self.loadings
+        if loadings is not None:
+            loadings = [part * raw.spread for part, raw in zip(loadings, self.moments, strict=True)]
+        values = blocks.keep(standardise, self.values, self.moments)
+        return Scores(values, moments, self.moments, loadings)

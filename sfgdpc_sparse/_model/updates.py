@@ -12,10 +12,10 @@ from .._grid.sheets import SheetGroup, Sheets
 from .._grid.table import slot_ranges
 from .._runtime.team import Team
 from .._solvers.choice import Method
-from .._solvers.direct.minimum_norm import SINGULAR_BELOW
+from .._solvers.direct.minimum_norm import SINGULAR_BELOW, IllConditioned, Operator
 from .._solvers.matrix.score_matrix import ScoreMatrix
 from .._solvers.record import EXACT, Request, SolveRecord
-from .._solvers.together import solve_together
+from .._solvers.together import joint_shifted_inverse, solve_together
 from .blocks import Block
 from .dense_reference import DenseDesign, DenseSolver
 from .design import Design
@@ -23,8 +23,8 @@ from .loading_update import LoadingSums, extend_qr
 from .scale import power_of_two
 
 _Result = TypeVar("_Result")
-# A sweep is only one step of many, so its solves may be this rough.
-_SWEEP = Request(follows=True, slack=1e-9)
+# The trace of a ridge in a joint solve must stay below this share of the fitted sum of squares.
+_LARGEST_JOINT_PENALTY = 1e-3
 
 
 def _parts(group: SheetGroup, arrays: tuple[Array, ...]) -> list[Array]:
@@ -103,20 +103,36 @@ class Workspace:
             )
         return self._solvers[group]
 
+    def shifted_inverse(self, design: Design, matrix: Any, record: SolveRecord) -> Operator:
+        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be."""
+        if self.dense or len(self.methods) == 1:
+            return self.solver(design).shifted_inverse(matrix, record)
+        return joint_shifted_inverse(matrix, design.team, record)
 
-def matrix_terms(loadings: Array, ridge: float) -> tuple[Array, float]:
-    """The products β_r · β_s, and the ridge's λ‖B‖²."""
-    coupling = loadings @ loadings.T
-    return coupling, ridge * float(coupling.trace())
+    def unit_loadings(self, coefficients: Array) -> tuple[Any, Array]:
+        """Return each component's unit, and the loadings in those units.
 
+        Solvers square the loadings, which must therefore be of about unit size. One component's
+        unit is a power of two. Those of several are their norms, so that all have the same ridge.
+        """
+        if len(self.methods) == 1:
+            unit = power_of_two(np.abs(coefficients[:-1]).max())
+            return unit, coefficients[:-1] / unit
+        parts = [coefficients[slots] for slots in self.ranges]
+        sizes = [power_of_two(np.abs(part).max()) for part in parts]
+        units = [
+            size * np.linalg.norm(part / size) or 1 for part, size in zip(parts, sizes, strict=True)
+        ]
+        return np.array(units), np.vstack(list(map(np.divide, parts, units)))
 
-def _of_unit_norm(parts: list[Array]) -> tuple[Array, Array]:
-    """Each component's ‖B‖, and the loadings over it, so that all have the same ridge."""
-    sizes = [power_of_two(np.abs(part).max()) for part in parts]
-    units = [
-        size * np.linalg.norm(part / size) or 1 for part, size in zip(parts, sizes, strict=True)
-    ]
-    return np.array(units), np.vstack(list(map(np.divide, parts, units)))
+    def matrix_terms(self, loadings: Array) -> tuple[Array, float]:
+        """Return the products β_r · β_s, and the ridge's λ‖B‖².
+
+        The loadings of several components must be their `unit_loadings`, of which each ‖B‖ is 1.
+        """
+        coupling = loadings @ loadings.T
+        squared_norm = float(coupling.trace()) if len(self.methods) == 1 else 1.0
+        return coupling, self.methods[0].ridge * squared_norm
 
 
 def solve_scores(
@@ -128,14 +144,11 @@ def solve_scores(
 ) -> tuple[Array, SolveRecord]:
     """f_raw = A_k(B)⁺ vec(Z − 1αᵀ), by the normal equations. A `start` only saves time."""
     method, data = space.methods[0], block.data
-    # Solvers square both sides of the system, so each is brought to about unit size.
-    if alone := len(space.methods) == 1:
-        units: Any = power_of_two(np.abs(coefficients[:-1]).max())
-        coupling, shift = matrix_terms(loadings := coefficients[:-1] / units, method.ridge)
-    else:
-        units, loadings = _of_unit_norm([coefficients[slots] for slots in space.ranges])
-        # Components can stand in for one another, so a trace of a ridge keeps this regular.
-        coupling, shift = loadings @ loadings.T, max(method.ridge, SINGULAR_BELOW)
+    alone = len(space.methods) == 1
+    units, loadings = space.unit_loadings(coefficients)
+    coupling, ridge = space.matrix_terms(loadings)
+    # Components can stand in for one another, so a trace of a ridge keeps their system regular.
+    shift = ridge if alone else max(ridge, SINGULAR_BELOW)
 
     def solve_group(design: Design) -> tuple[Array, SolveRecord]:
         group, record = design.group, SolveRecord()
@@ -156,6 +169,10 @@ def solve_scores(
             raw = solve_together(
                 method.asked, matrix, blocks, rhs, raw.reshape(rhs.shape), design.team
             )
+        if request.strict and not alone:
+            penalty = (shift - ridge) * np.vdot(raw, raw)
+            if penalty > _LARGEST_JOINT_PENALTY * np.vdot(raw, rhs):
+                raise IllConditioned
         return raw.reshape(-1, *np.shape(units)) * (size / units), record
 
     if len(solved := space.each(block.sheets, solve_group, ())) == 1:
@@ -187,19 +204,3 @@ def squared_error(
             return math.inf
         errors = errors / np.square(slack)
     return float(sheets.weighted_sum(errors))
-
-
-def swept_scores(
-    block: Block, joint: Workspace, scores: Array, coefficients: Array, *each: Workspace
-) -> Array:
-    sheets, zero = block.sheets, np.zeros(coefficients.shape[1])
-    parts = [np.vstack([coefficients[slots], zero]) for slots in joint.ranges]
-    maps, residual = scores.T.copy(), block.data - coefficients[-1]
-    for later, part in zip(maps[1:], parts[1:], strict=True):
-        add_fitted(sheets, later, -part, residual, joint.team)
-    for number, space in enumerate(each):
-        if number:
-            add_fitted(sheets, maps[number - 1], -parts[number - 1], residual, joint.team)
-            add_fitted(sheets, maps[number], parts[number], residual, joint.team)
-        maps[number] = solve_scores(Block(sheets, residual), space, parts[number], _SWEEP)[0]
-    return maps.T.copy()

@@ -13,10 +13,13 @@ class Request(NamedTuple):
     """`follows` vouches that the matrix is one update on from the last.
 
     An iterative solve may end once the error e of its solution x has eᵀAe ≤ `slack` · xᵀAx.
+    A `strict` solve raises `IllConditioned` where the least-norm solution would not solve the
+    system.
     """
 
     follows: bool = False
     slack: float = 0.0
+    strict: bool = False
 
 
 EXACT = Request()

@@ -12,7 +12,8 @@ from .._runtime import memory
 from .._runtime.team import Team
 from .direct.banded import Envelope
 from .direct.factor import DirectSolver, Factor
-from .direct.general import general_factor
+from .direct.general import general_cost, general_factor
+from .direct.minimum_norm import Operator
 from .iterative.conjugate_gradients import conjugate_gradients
 from .iterative.route import FactorOptions, Offer
 from .matrix.score_matrix import ScoreMatrix
@@ -60,6 +61,13 @@ def _iterate(
                 stacklevel=1,
             )
     return solutions
+
+
+def joint_shifted_inverse(matrix: ScoreMatrix, team: Team, record: SolveRecord) -> Operator:
+    """Return a function that applies (A + δI)⁻¹ to rows, for the matrix A of all components."""
+    needed = general_cost(matrix.windows).memory
+    memory.require(needed, "a factor for all components at once", "a ridge, or no refit")
+    return DirectSolver(general_factor(matrix.windows), team).shifted_inverse(matrix, record)
 
 
 def solve_together(

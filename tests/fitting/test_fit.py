@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
 
 import naive
-from samples import SOLVERS, SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled
-from sfgdpc_sparse import SFGDPC, ConvergenceWarning, decompose
+from samples import SOLVERS, SPARSE_SOLVERS, assert_close, field, grids
+from sfgdpc_sparse import SFGDPC, ConvergenceWarning
 
 
 def noise_on(kept, rng, m):
@@ -133,15 +132,3 @@ def test_standardize_divides_by_the_sample_standard_deviation():
         for on, data in ((True, values), (False, values / values.std(axis=(0, 1), ddof=1)))
     )
     assert (ours.mse, ours.criterion) == pytest.approx((by_hand.mse, by_hand.criterion))
-
-
-def test_an_update_that_raises_the_error_is_reported():
-    smooth = ndimage.zoom(a1b().values[:12, :12], (5, 5, 1))
-    options = {"radius": 2, "boundary": "clamp", "max_iter": 7, "solver": "banded"}
-    for fit in (SFGDPC(**options).fit, lambda values: decompose(labelled(values), **options)):
-        with pytest.warns(ConvergenceWarning, match="an update raised the error"):
-            fit(smooth)
-    with pytest.warns(ConvergenceWarning) as caught:
-        cured = SFGDPC(ridge=1e-6, **options).fit(smooth)
-    assert ["did not converge" in str(one.message) for one in caught] == [True]
-    assert (np.diff(cured.candidates_[0][0].history) < 0).all()

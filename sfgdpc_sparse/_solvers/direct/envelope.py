@@ -15,8 +15,8 @@ from ..._runtime.team import Team
 from ..matrix.score_matrix import ScoreMatrix
 from ..record import Request, SolveRecord
 from .banded import BandedFactor, Envelope, in_lanes
-from .factor import Cost, DirectSolver, lowest_eigenvalue, probe_vector
-from .minimum_norm import SINGULAR_BELOW
+from .factor import Cost, DirectSolver, least_shifted_inverse, lowest_eigenvalue, probe_vector
+from .minimum_norm import SINGULAR_BELOW, Operator
 
 
 class EnvelopeSolver:
@@ -33,6 +33,21 @@ class EnvelopeSolver:
             solve=(6e-10 if shape.entries < 1e7 else 2e-9) * shape.entries,
             memory=8 * shape.entries + 160 * n_sites,
         )
+
+    def shifted_inverse(self, matrix: ScoreMatrix, record: SolveRecord) -> Operator:
+        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be."""
+        shape = matrix.windows.derived(Envelope)
+
+        def invert(shift: float) -> Operator | None:
+            values, _ = shape.assemble(matrix.shifted(shift))
+            record.note_factor(shape.entries)
+            if not shape.factor(values):
+                return None
+            return lambda rows: shape.solve(values, rows, self._team)
+
+        # Away from edges this bounds the norm, which itself would need the stencils.
+        norm = float(np.abs(matrix.coupling).sum()) + matrix.shift
+        return least_shifted_inverse(invert, norm)
 
     def solve(
         self, matrix: ScoreMatrix, rhs: Array, request: Request, record: SolveRecord

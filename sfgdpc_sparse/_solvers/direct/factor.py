@@ -1,6 +1,7 @@
 """Cholesky factors in general: whether one can be trusted, and solving with it or without."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -11,7 +12,7 @@ from ..._runtime.team import Team
 from ..direct import minimum_norm
 from ..matrix.score_matrix import ScoreMatrix
 from ..record import Request, SolveRecord
-from .minimum_norm import SINGULAR_BELOW
+from .minimum_norm import SINGULAR_BELOW, Operator
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,23 @@ def factorise_if_regular(factor: Factor, matrix: ScoreMatrix, size: int) -> bool
     return lowest_eigenvalue(probe, factor.solve(probe)) > SINGULAR_BELOW * matrix.norm
 
 
+# As shares of the matrix's norm. The smaller the shift, the better the preconditioner.
+_PRECONDITIONER_SHIFTS = (2e-15, 2e-14, 2e-13, 2e-12)
+NOT_SEMIDEFINITE = "the score system is not positive semidefinite"
+
+
+def least_shifted_inverse(invert: Callable[[float], Operator | None], norm: float) -> Operator:
+    """Return (A + δI)⁻¹ for about the least δ that rounding lets through.
+
+    ``invert(δ)`` tries one shift, and gives None if Cholesky fails. `norm` is that of A.
+    """
+    for share in _PRECONDITIONER_SHIFTS:
+        inverse = invert(share * norm)
+        if inverse is not None:
+            return inverse
+    raise np.linalg.LinAlgError(NOT_SEMIDEFINITE)
+
+
 _FEW_SITES = 300
 
 
@@ -78,24 +96,39 @@ class DirectSolver:
     ) -> Array:
         record.note_factor(self._factor.entries)
         if factorise_if_regular(self._factor, matrix, rhs.shape[1]):
-            solutions, route = np.array([self._factor.solve(one) for one in rhs]), self._factor.name
+            solutions, route = self._solve_rows(rhs), self._factor.name
         else:
-            solutions, route = self._solve_singular(matrix, rhs, record)
+            solutions, route = self._solve_singular(matrix, rhs, request, record)
         images = np.empty_like(rhs)
         for solution, image in zip(solutions, images, strict=True):
             matrix.multiply(solution, self._team, image)
         record.note_solutions(route, rhs, images)
         return solutions
 
+    def shifted_inverse(self, matrix: ScoreMatrix, record: SolveRecord) -> Operator:
+        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be."""
+
+        def invert(shift: float) -> Operator | None:
+            definite = self._factor.factorise(matrix.shifted(shift))
+            record.note_factor(self._factor.entries)
+            return self._solve_rows if definite else None
+
+        return least_shifted_inverse(invert, matrix.norm)
+
+    def _solve_rows(self, rows: Array) -> Array:
+        return np.array([self._factor.solve(row) for row in rows])
+
     def _solve_singular(
-        self, matrix: ScoreMatrix, rhs: Array, record: SolveRecord
+        self, matrix: ScoreMatrix, rhs: Array, request: Request, record: SolveRecord
     ) -> tuple[Array, str]:
-        if rhs.shape[1] <= (_FEW_SITES if self._avoid_dense else minimum_norm.PSEUDOINVERSE_SITES):
-            return minimum_norm.pseudoinverse_solve(matrix.to_csr().toarray(), rhs), "pseudoinverse"
         shift = minimum_norm.SHIFT * matrix.norm
         record.note_factor(self._factor.entries)
         if not self._factor.factorise(matrix.shifted(shift)):
-            raise np.linalg.LinAlgError("the score system is not positive semidefinite")
+            raise np.linalg.LinAlgError(NOT_SEMIDEFINITE)
+        if request.strict:
+            minimum_norm.require_consistent(self._factor.solve, shift, rhs)
+        if rhs.shape[1] <= (_FEW_SITES if self._avoid_dense else minimum_norm.PSEUDOINVERSE_SITES):
+            return minimum_norm.pseudoinverse_solve(matrix.to_csr().toarray(), rhs), "pseudoinverse"
         rounds = (1,) if self._avoid_dense else ()
         solutions = [
             minimum_norm.shifted_solve(self._factor.solve, shift, one, *rounds) for one in rhs

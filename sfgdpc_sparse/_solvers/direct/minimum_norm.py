@@ -18,7 +18,32 @@ _NEGLIGIBLE = 1e-14
 # What T changes by less than this share has eigenvalues below SINGULAR_BELOW.
 _STEADY = SINGULAR_BELOW / SHIFT / 2
 
+# A right side may have this share of its norm in the null space, which rounding puts there.
+_CONSISTENT = 1e-11
+_PROJECTING_SWEEPS = 10
+
 Operator = Callable[[Array], Array]
+
+
+class IllConditioned(np.linalg.LinAlgError):
+    """Rounding has taken from the normal equations a part of the least-squares problem."""
+
+
+def require_consistent(solve_shifted: Operator, shift: float, rhs: Array) -> None:
+    """Raise `IllConditioned` if a row b of `rhs` has a part in the null space of A.
+
+    Normal equations are consistent in exact arithmetic. So such a part shows that A only seems to
+    annihilate a direction that matters to the fit. Powers of δ(A + δI)⁻¹, for the `shift` δ, find
+    that part: they keep the null space and shrink all else.
+    """
+    for one in rhs:
+        null_part = one
+        for _ in range(_PROJECTING_SWEEPS):
+            null_part = shift * solve_shifted(null_part)
+            if np.linalg.norm(null_part) <= _CONSISTENT * np.linalg.norm(one):
+                break
+        else:
+            raise IllConditioned
 
 
 def pseudoinverse_solve(matrix: Array, rhs: Array) -> Array:

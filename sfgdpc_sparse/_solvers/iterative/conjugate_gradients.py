@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients that end on a checked true residual."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..._conventions.types import EPSILON, Array
 from .route import Offer
 
 
-def _energy_left(gains: list[float]) -> float:
+def energy_left(gains: list[Any]) -> Any:
     """The error's energy is the sum of all gains still to come, so the last few steps' gains
     measure what it was before them (Hestenes and Stiefel, 1952). Slow solves look further back.
     """
@@ -48,7 +49,7 @@ def conjugate_gradients(
         target = max(goal[0] * size, EPSILON * matrix_norm * length)
         # A residual near the right side's own size is no solution, however large x has grown.
         if norm <= target < 1e-3 * size or (
-            enough and _energy_left(gains) <= enough and norm < 1e-3 * size
+            enough and energy_left(gains) <= enough and norm < 1e-3 * size
         ):
             return steps, norm / size, True
         if steps >= offer.step_limit or not norm < 0.5 * previous:
@@ -68,5 +69,5 @@ def conjugate_gradients(
             )
             steps += 1
             gains.append(max(gain, abs(slope)) if offer.inverse else gain)
-            if enough and _energy_left(gains) <= enough:
+            if enough and energy_left(gains) <= enough:
                 break

@@ -10,7 +10,7 @@ from ..._grid.table import Windows
 from ..._runtime.memory import describe_bytes
 from ..._runtime.team import Team
 from ..direct.factor import DirectSolver, lowest_eigenvalue, probe_vector
-from ..direct.minimum_norm import SINGULAR_BELOW
+from ..direct.minimum_norm import SINGULAR_BELOW, Operator
 from ..matrix.score_matrix import ScoreMatrix, product_seconds
 from ..record import Request, SolveRecord
 from .conjugate_gradients import conjugate_gradients
@@ -25,6 +25,9 @@ ROUTES: tuple[Any, ...] = (SeamRoute, FftRoute, KeptFactorRoute)
 TOLERANCE = 1e-11
 # A matrix that moves by more than this share is treated as unrelated to the last.
 _LARGE_CHANGE = 0.5
+# From this size a factorisation costs many steps, and a slightly older one serves almost as well.
+_FEWEST_SITES_TO_KEEP = 10_000
+_USES_OF_A_SHIFTED_FACTOR = 8
 
 
 class IterativeSolver:
@@ -37,6 +40,8 @@ class IterativeSolver:
         self._recent = [RecentSolutions(windows, team) for _ in range(count)]
         self._coupling: Array | None = None
         self._response: Array | None = None
+        self._direct: DirectSolver | None = None
+        self._shifted: list[Operator] = []  # the last `shifted_inverse`, once for each use to come
 
     @staticmethod
     def least_memory(windows: Windows, count: int, room: float) -> tuple[float, float]:
@@ -58,6 +63,8 @@ class IterativeSolver:
     def solve(
         self, matrix: ScoreMatrix, rhs: Array, request: Request, record: SolveRecord
     ) -> Array:
+        self._direct = None  # the routes need its memory
+        self._shifted = []
         related = self._is_related(matrix.coupling)
         if not related:
             self._response = None
@@ -83,7 +90,18 @@ class IterativeSolver:
                     for recent, solution in zip(self._recent, solutions, strict=True):
                         recent.add(solution, deep=offer.costly)
                     return solutions
-        return self._directly(matrix, rhs, record)
+        return self._direct_solver().solve(matrix, rhs, request, record)
+
+    def shifted_inverse(self, matrix: ScoreMatrix, record: SolveRecord) -> Operator:
+        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be.
+
+        On a large grid, a run of these calls shares one factor for several matrices in turn.
+        """
+        if not self._shifted:
+            large = matrix.windows.n_sites >= _FEWEST_SITES_TO_KEEP
+            inverse = self._direct_solver().shifted_inverse(matrix, record)
+            self._shifted = [inverse] * (_USES_OF_A_SHIFTED_FACTOR if large else 1)
+        return self._shifted.pop()
 
     def _is_related(self, coupling: Array) -> bool:
         last, self._coupling = self._coupling, coupling / np.linalg.norm(coupling)
@@ -132,7 +150,10 @@ class IterativeSolver:
         self._response = response if regular else None
         return regular
 
-    def _directly(self, matrix: ScoreMatrix, rhs: Array, record: SolveRecord) -> Array:
+    def _direct_solver(self) -> DirectSolver:
+        """Return a solver with a factor in double precision, for which the routes make room."""
+        if self._direct is not None:
+            return self._direct
         self._coupling = None
         for route in self._routes:
             route.release()
@@ -143,4 +164,5 @@ class IterativeSolver:
                 f"direct solve needs over {describe_bytes(self._factors.cost.memory)} of memory, "
                 "which is not available. Use a smaller radius, a coarser grid or a smaller region."
             )
-        return DirectSolver(factor, self._team).solve(matrix, rhs, Request(), record)
+        self._direct = DirectSolver(factor, self._team)
+        return self._direct
