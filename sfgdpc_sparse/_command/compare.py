@@ -1,6 +1,7 @@
-"""Compare SFGDPC with ordinary and spectral principal components (FPCA and SFPCA)."""
+"""The command ``sfgdpc compare``."""
 
 import argparse
+from contextlib import nullcontext
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from .input_options import add_input_options, add_worker_options, input_paths, j
 from .model_options import add_model_options
 from .report import print_table
 
+SUMMARY = "Compare SFGDPC with ordinary and spectral principal components (FPCA and SFPCA)."
 _SFPCA_OPTIONS = ("bandwidth", "filter_radius", "n_frequencies", "mass_threshold")
 
 
@@ -57,11 +59,12 @@ def run(arguments: argparse.Namespace) -> None:
     sfpca = {
         name: value for name in _SFPCA_OPTIONS if (value := getattr(arguments, name)) is not None
     }
-    with Workers(arguments.workers, arguments.scheduler) as workers:
-        comparison = compare_job(job_from(arguments), sfpca, workers)
-    if output:
-        with writing_netcdf(output, comparison.assign_attrs(source=SOURCE)):
-            pass
+    with output.reserved() if output else nullcontext():
+        with Workers(arguments.workers, arguments.scheduler) as workers:
+            comparison = compare_job(job_from(arguments), sfpca, workers)
+        if output:
+            with writing_netcdf(output, comparison.assign_attrs(source=SOURCE)):
+                pass
     _report(comparison.isel(component=-1))
 
 

@@ -1,4 +1,4 @@
-"""Fit observed sea temperatures (OSTIA, UK Met Office) from iris-sample-data."""
+"""The command ``sfgdpc demo``."""
 
 import argparse
 from pathlib import Path
@@ -12,6 +12,7 @@ from ..baselines import FPCA
 from . import fit, plot
 from .model_options import add_model_options, given_model_options
 
+SUMMARY = "Fit observed sea temperatures (OSTIA, UK Met Office) from iris-sample-data."
 # The grid circles the globe, and the ridge keeps the loadings about as large as the data.
 _SETTINGS = ["--preset", "fine", "--periodic", "--ridge", "1e-3"]
 
@@ -46,4 +47,5 @@ def run(arguments: argparse.Namespace) -> None:
     except ImportError as error:
         print(f"No picture: {error}")
         return
-    plot.save_figure(summary(arguments.out, observed), picture)
+    with picture.reserved():
+        plot.save_figure(summary(arguments.out, observed), picture)

@@ -1,4 +1,4 @@
-"""Fit a grid of curves, and write the result to a file."""
+"""The command ``sfgdpc fit``."""
 
 import argparse
 import tempfile
@@ -19,6 +19,8 @@ from .input_options import (
 )
 from .model_options import add_model_options
 from .report import say, slow_fit_advice, write_and_report
+
+SUMMARY = "Fit a grid of curves, and write the result to a file."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

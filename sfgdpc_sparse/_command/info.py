@@ -1,4 +1,4 @@
-"""Show the solvers, BLAS libraries and threads that a fit would use."""
+"""The command ``sfgdpc info``."""
 
 import argparse
 import platform
@@ -13,6 +13,8 @@ from .._runtime.native_threads import native_libraries
 from .._runtime.team import usable_cores
 from .._solvers.choice import SOLVERS
 from .._solvers.direct.cholmod import INSTALL_HINT, cholmod_blas, cholmod_installed
+
+SUMMARY = "Show the solvers, BLAS libraries and threads that a fit would use."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

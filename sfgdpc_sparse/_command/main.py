@@ -80,10 +80,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in _SUBCOMMANDS:
         name = module.__name__.rpartition(".")[2]
-        summary = (module.__doc__ or "").splitlines()[0]
         # No abbreviations: a later option could make one ambiguous.
         subparser = subparsers.add_parser(
-            name, help=summary, description=summary, allow_abbrev=False
+            name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False
         )
         module.add_arguments(subparser)
         subparser.add_argument(

@@ -1,4 +1,4 @@
-"""Draw a picture of a result."""
+"""The command ``sfgdpc plot``."""
 
 import argparse
 import inspect
@@ -9,6 +9,7 @@ from .._result.output import Output
 from .._runtime.installed import SOURCE
 from .input_options import Files, add_variable_options, input_paths, read_for_model
 
+SUMMARY = "Draw a picture of a result."
 _SOFTWARE_TAG = 305  # in Exif
 _KINDS = (
     "summary",
@@ -88,8 +89,9 @@ def run(arguments: argparse.Namespace) -> None:
     options = {name: value for name, value in given.items() if value is not None}
     for name in set(options) - set(inspect.signature(draw).parameters):
         raise ValueError(f"--kind {kind} takes no --{'input' if name == 'observed' else name}")
-    if arguments.input:
-        options["observed"] = read_for_model(arguments.input, arguments, source)[0]
-    elif kind in ("curves", "maps"):
+    if kind in ("curves", "maps") and not arguments.input:
         raise ValueError(f"--kind {kind} needs the observed data: --input FILE")
-    save_figure(draw(source, **options), output)
+    with output.reserved():
+        if arguments.input:
+            options["observed"] = read_for_model(arguments.input, arguments, source)[0]
+        save_figure(draw(source, **options), output)

@@ -1,4 +1,4 @@
-"""Write the curves that a result gives, at the input's times and in its units."""
+"""The command ``sfgdpc reconstruct``."""
 
 import argparse
 
@@ -11,6 +11,8 @@ from .._result.reading import open_result
 from .._result.reconstruction import Reconstruction
 from .._result.schema import file_attributes, planes_of
 from .input_options import Files, input_paths
+
+SUMMARY = "Write the curves that a result gives, at the input's times and in its units."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output = Output.at(arguments.out, "netcdf", input_paths(arguments))
-    with open_result(arguments.result) as result:
+    with output.reserved(), open_result(arguments.result) as result:
         described = (rebuilt := Reconstruction(result)).description
         title = f"{described.name}, reconstructed from its components"
         frame = xr.Dataset(coords=rebuilt.coords, attrs=file_attributes(title))

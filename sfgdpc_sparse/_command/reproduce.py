@@ -1,4 +1,4 @@
-"""Repeat one of the paper's simulation studies, beside its published figures."""
+"""The command ``sfgdpc reproduce``."""
 
 import argparse
 import sys
@@ -6,6 +6,8 @@ import sys
 from ..studies._reproduce import DESIGNS, STUDIES, reproduce
 from .input_options import add_worker_options
 from .report import print_table
+
+SUMMARY = "Repeat one of the paper's simulation studies, beside its published figures."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

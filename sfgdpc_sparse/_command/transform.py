@@ -1,7 +1,8 @@
-"""Find the scores of new data, with a saved model's loadings, grid, basis and mean curve."""
+"""The command ``sfgdpc transform``."""
 
 import argparse
 import sys
+from contextlib import nullcontext
 
 from .._batch.resuming import Outcome
 from .._batch.runner import Runner
@@ -12,6 +13,8 @@ from .._result.writing import check_room
 from .input_options import Files, add_dry_run, add_variable_options, output_of, read_for_model
 from .report import write_and_report
 from .summary import noting, print_summary
+
+SUMMARY = "Find the scores of new data, with a saved model's loadings, grid, basis and mean curve."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,15 +44,14 @@ def run(arguments: argparse.Namespace) -> None:
     output = output_of(arguments)
     changes = {"n_jobs": arguments.n_jobs, "progress": sys.stderr.isatty()}
     changes |= {"gaps": arguments.gaps} if arguments.gaps else {}
-    with noting() as notes:
-        data, account = read_for_model(arguments.files, arguments, arguments.model)
-        job, work = transform_job(arguments.model, data, arguments.field, changes)
-    print_summary(job, account, notes, arguments.dry_run)
-    if output is None:
-        return
-    with output.reserved():
+    with nullcontext() if output is None else output.reserved():
+        with noting() as notes:
+            data, account = read_for_model(arguments.files, arguments, arguments.model)
+            job, work = transform_job(arguments.model, data, arguments.field, changes)
+        print_summary(job, account, notes, arguments.dry_run)
+        if output is None:
+            return
         check_room(output, job.frame, copies=1)
-        records = (
-            record for _, record in Runner(job, Workers()).results(work, job.description.mean)
-        )
+        results = Runner(job, Workers()).results(work, job.description.mean)
+        records = (record for _, record in results)
         write_and_report(job, Outcome(job.frame, records), output)

@@ -124,6 +124,7 @@ class Output:
                 f"Name it {Path(output.name).with_suffix('.nc')}"
             )
         output._require_ours()
+        atomic.require_unlocked(output.path, output.name)
         atomic.require_room(output.path)
         return output
 

@@ -100,18 +100,28 @@ def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _acquire(marker: Path, path: str) -> int:
+def _marker(target: Path) -> Path:
+    return target.with_name(f".{target.name}.lock")
+
+
+def _is_held_by_another(error: OSError) -> bool:
+    return error.errno in (errno.EAGAIN, errno.EACCES)
+
+
+def _another_run(name: str) -> OSError:
+    return OSError(f"another run is already writing {name}; wait for it, or choose another name")
+
+
+def _acquire(marker: Path, name: str) -> int:
     while True:
         descriptor = os.open(marker, os.O_RDWR | os.O_CREAT, 0o666)
         try:
             _lock(descriptor)
         except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
+            if _is_held_by_another(error):
                 os.close(descriptor)
-                raise OSError(
-                    f"another run is already writing {path}; wait for it, or choose another name"
-                ) from None
-            message = f"{path} cannot be locked on this disk; let no other run write to it"
+                raise _another_run(name) from None
+            message = f"{name} cannot be locked on this disk; let no other run write to it"
             warnings.warn(message, stacklevel=1)
         # Its last holder may have removed the file since we opened it.
         with suppress(FileNotFoundError):
@@ -120,15 +130,47 @@ def _acquire(marker: Path, path: str) -> int:
         os.close(descriptor)
 
 
+def _release(marker: Path, descriptor: int) -> None:
+    """Close a lock, and remove its file, unless the user has put something in it.
+
+    The file goes while it is still locked, so that no other run can have taken it. Windows refuses
+    that, but then also refuses to remove a file that another run has opened since we closed it.
+    """
+    left_behind = False
+    try:
+        if not os.fstat(descriptor).st_size:
+            marker.unlink()
+    except OSError as error:
+        left_behind = isinstance(error, PermissionError)
+    os.close(descriptor)
+    if left_behind:
+        with suppress(OSError):
+            marker.unlink()
+
+
 @contextmanager
 def exclusively(target: Path, name: str) -> Iterator[None]:
-    """The system's lock ends with its process, so a killed run blocks nothing."""
-    marker = target.with_name(f".{target.name}.lock")
-    descriptor = _acquire(marker, name)
+    """Keep other runs from `target`, which errors call `name`.
+
+    The system's lock ends with its process, so a killed run blocks nothing.
+    """
+    descriptor = _acquire(_marker(target), name)
     try:
         yield
     finally:
-        with suppress(OSError):  # Windows removes no open file; it does no harm there
-            if not os.fstat(descriptor).st_size:  # ours are empty
-                marker.unlink()
+        _release(_marker(target), descriptor)
+
+
+def require_unlocked(target: Path, name: str) -> None:
+    """Raise if a run holds `target`, without keeping it from anyone."""
+    try:
+        descriptor = os.open(_marker(target), os.O_RDWR)
+    except OSError:
+        return
+    try:
+        _lock(descriptor)
+    except OSError as error:
+        if _is_held_by_another(error):
+            raise _another_run(name) from None
+    finally:
         os.close(descriptor)

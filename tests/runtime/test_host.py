@@ -21,10 +21,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from xarray.backends import CachingFileManager
 
 from samples import ROOT, field, record
-from sfgdpc_kernels import compilation, lapack
+from sfgdpc_kernels import caching, compilation, lapack
 from sfgdpc_sparse import SFGDPC, decompose, load, plot, reconstruct, transform
 from sfgdpc_sparse._batch.field_task import FieldTask
 from sfgdpc_sparse._batch.workers import Workers
+from sfgdpc_sparse._result.output import Output
 from sfgdpc_sparse._runtime import cgroups, memory, native_threads
 from sfgdpc_sparse._runtime.atomic import exclusively
 from sfgdpc_sparse._runtime.native_threads import blas_threads
@@ -123,6 +124,67 @@ def test_a_second_run_is_refused_and_a_killed_one_blocks_nothing(fit_files):
     assert Path(".out.nc.lock").exists()
     assert fit_files("in.npy")[0] is not None
     assert sorted(path.name for path in Path().iterdir()) == ["in.npy", "out.nc"]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "compare in.npy --radius 0 --out new.nc",
+        "transform out.nc in.npy --out new.nc",
+        "reconstruct out.nc --out new.nc",
+        "plot out.nc --kind scores --out new.png",
+    ],
+)
+def test_every_command_holds_its_output_and_respects_anothers(
+    fit_files, command, monkeypatch, words
+):
+    np.save("in.npy", field())
+    fit_files("in.npy")
+    out, draft, held = Path(words.split()[-1]), Output.draft, []
+    with exclusively(out, ""):
+        assert "another run is already writing" in command(*words.split())[2]
+    with exclusively(Path("out.nc"), ""), pytest.raises(OSError, match="another run"):
+        load("out.nc").save("out.nc")
+
+    def noting(output):
+        held.append(Path(f".{out}.lock").exists())
+        return draft(output)
+
+    monkeypatch.setattr(Output, "draft", noting)
+    assert (command(*words.split())[0], held) == (0, [True])
+
+
+def test_no_lock_stays_where_an_open_file_cannot_be_removed(fit_files, monkeypatch):
+    unlink = os.unlink
+
+    def as_on_windows(path, **options):
+        if os.path.realpath(path) in {file.path for file in psutil.Process().open_files()}:
+            raise PermissionError(13, "the file is in use", str(path))
+        unlink(path, **options)
+
+    np.save("in.npy", field())
+    monkeypatch.setattr(os, "unlink", as_on_windows)
+    fit_files("in.npy")
+    assert sorted(path.name for path in Path().iterdir()) == ["in.npy", "out.nc"]
+
+
+def test_a_failed_write_leaves_no_outdated_or_other_code_in_the_cache(tmp_path, monkeypatch):
+    caching._CodeFiles(tmp_path, "kernel").save("floats", "old code")
+    monkeypatch.setattr(caching, "_source_digest", lambda: "upgraded")
+    files = caching._CodeFiles(tmp_path, "kernel")
+    with monkeypatch.context() as full, pytest.raises(ZeroDivisionError):
+        full.setattr(Path, "write_bytes", lambda *_: 1 / 0)
+        files.save("floats", "new code")
+    files.save("integers", "other code")
+    with pytest.raises(FileNotFoundError):
+        files.load("floats")
+    assert (files.load("integers"), len(list(tmp_path.iterdir()))) == ("other code", 1)
+
+
+def test_the_command_needs_no_docstrings(tmp_path):
+    script = "from sfgdpc_sparse._command.main import main; main(['--help'])"
+    out, _ = python(script, PYTHONOPTIMIZE="2")
+    assert "Fit a grid of curves" in out
 
 
 FACTOR = """
