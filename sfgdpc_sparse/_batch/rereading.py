@@ -35,21 +35,30 @@ class _Again:
         return get({**known, self.key: self.task}, [self.key])[0]
 
 
+def _first_of(value: Any, *_: Any) -> Any:
+    return value
+
+
 def read_again(array: Any, after: Any) -> Any:
-    """`array` with tasks of its own, none of which starts before the delayed `after` is known."""
-    outputs, name = list(flatten(array.__dask_keys__())), f"reread-{uuid.uuid4().hex}"
+    """Return `array` with tasks of its own, none of which starts before the delayed `after`.
+
+    Chunks that were persisted on a cluster are used as they are, but under new names too. So what
+    is built on the result shares no key with what is built on `array`.
+    """
+    outputs = list(flatten(array.__dask_keys__()))
+    name = f"reread-{uuid.uuid4().hex}"
     graph, needs = cull(dict(array.__dask_graph__()), outputs)
-    if any(hasattr(task, "client") for task in graph.values()):  # futures are in memory anyway
-        return array
     renamed: dict[Any, Any] = {key: (f"step-{name}", number) for number, key in enumerate(graph)}
     renamed |= {key: (name, *key[1:]) for key in outputs}
     first = [] if after is None else [after.key]
-    layer = {
-        renamed[key]: (
-            _Again(key, task, needed := list(needs[key])),
-            *([renamed[need] for need in needed] or first),
-        )
-        for key, task in graph.items()
-    }
+    layer: dict[Any, Any] = {}
+    for key, task in graph.items():
+        if hasattr(task, "client"):  # a future
+            layer[key] = task
+            layer[renamed[key]] = (_first_of, key, *first)
+        else:
+            needed = list(needs[key])
+            inputs = [renamed[need] for need in needed]
+            layer[renamed[key]] = (_Again(key, task, needed), *(inputs or first))
     whole = HighLevelGraph.from_collections(name, layer, dependencies=[after] * len(first))
     return da.Array(whole, name, array.chunks, dtype=array.dtype)

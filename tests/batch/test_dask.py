@@ -17,9 +17,10 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from samples import record
+from samples import LOOPBACK, field, labelled, record
 from sfgdpc_sparse import decompose
 from sfgdpc_sparse._batch.field_task import FieldTask
+from sfgdpc_sparse._batch.rereading import read_again
 from sfgdpc_sparse._batch.workers import Workers
 
 OPTIONS = {"split": "day", "anomalies": True, "max_radius": 1, "max_iter": 5}
@@ -195,3 +196,14 @@ def test_finished_jobs_are_not_kept_in_memory():
         assert dict(workers.run(jobs())) == {number: 10 * number for number in range(40)}
         gc.collect()
         assert len(alive) < 10
+
+
+@pytest.mark.parametrize("pick", [lambda data: data, lambda data: data[1:] + 1])
+def test_a_second_reading_of_persisted_chunks_has_keys_of_its_own(pick):
+    with Client(processes=False, n_workers=1, protocol="tcp://", **LOOPBACK):
+        persisted = labelled(field()).chunk(lat=4).persist().data
+        array = pick(persisted)
+        again = read_again(array, dask.delayed(int)())
+        assert set(again.dask) & set(array.dask) == set(persisted.dask)
+        assert again.name != array.name
+        np.testing.assert_array_equal(again.compute(), array.compute())
