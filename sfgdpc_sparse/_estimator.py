@@ -21,7 +21,7 @@ from ._conventions.exceptions import ConvergenceWarning
 from ._conventions.public import public
 from ._conventions.types import Array
 from ._curves.gaps import Gaps
-from ._curves.plain_fields import with_sample_errors, without_gaps
+from ._curves.plain_fields import weight_grid, with_sample_errors, without_gaps
 from ._fitting.field_fit import fit_field
 from ._fitting.messages import convergence_message, shortfalls, unconverged
 from ._fitting.monitor import Progress
@@ -31,13 +31,13 @@ from ._grid.points import Points, fitted_order, in_space
 from ._grid.sites import (
     as_column,
     as_grid,
-    as_site_grid,
     kept_sites,
     listed_maps,
     site_matrix,
     weighted_by_field,
 )
 from ._grid.table import checked_table
+from ._grid.weightless import replaced, weightless_sites
 from ._input.plain import without_labels
 from ._model.applying import amplification_of, least_squares_scores, neighbour_table, synthesise
 from ._model.components import Candidate, Fit
@@ -133,7 +133,8 @@ class SFGDPC(Estimator):
     mse_ : (p,) array
         The mean squared error in the same way, in the input's units squared.
     rmse_ : (p,) array
-        The root mean squared error of the input's valid values, without weights.
+        The root mean squared error of the input's valid values. Every site counts alike, except
+        that those of weight 0 are left out.
     field_nmse_ : (p, fields) array
         Each field's NMSE, relative to its own variance. It has one column if there is one field.
     radii_ : (p,) array
@@ -300,7 +301,8 @@ class SFGDPC(Estimator):
         init : (n1, n2) array, or one for each of the first components, optional
             Scores to start from, in place of the first principal component.
         weights : (n1, n2) or (n1, 1) array, optional
-            How much each site counts in the fit and in NMSE. Only their ratios matter.
+            How much each site counts in the fit and in NMSE. Only their ratios matter. A site of
+            weight 0 keeps its score, and its values are not read.
         callback : callable, optional
             Called with a `Progress` after every update, perhaps from another thread. If it returns
             True, the fit stops and keeps the best that it has found.
@@ -328,8 +330,13 @@ class SFGDPC(Estimator):
             present = ~np.isnan(values).all(axis=-1)
             init = listed_maps("init", init, present, order)
             weights = listed_maps("weights", weights, present, order)
-            Gaps(settings.gaps).require_usable(values)  # while an error can give their own numbers
             values = order.apply(values, values.ndim - 3)
+        gaps = Gaps(settings.gaps, settings.standardize)
+        weights_on_grid = weight_grid(weights, values, gaps)
+        weightless = weightless_sites(values, weights_on_grid)
+        samples = replaced(values, weightless, np.nan)
+        if order is not None:  # so that an error gives a site's own number
+            gaps.require_usable(order.inverse.apply(samples, values.ndim - 3))
 
         def notify(progress: Progress) -> bool:
             nonlocal stopped
@@ -338,10 +345,10 @@ class SFGDPC(Estimator):
         with _checkpoints(
             checkpoint, settings, values, init=init, weights=weights, sites=listed
         ) as saved:
-            complete = without_gaps(values, Gaps(settings.gaps, settings.standardize))
+            complete = replaced(without_gaps(samples, gaps), weightless, 0.0)
             store = saved.state_file(0) if saved else None
-            fit = fit_field(complete, settings, weights, None, store, notify, init, listed)
-            _adopt(self, replace(with_sample_errors(fit, values, complete), orientation=order))
+            fit = fit_field(complete, settings, weights_on_grid, None, store, notify, init, listed)
+            _adopt(self, replace(with_sample_errors(fit, samples, complete), orientation=order))
             self._gives_rows = y is not None and np.ndim(X) == 2
             if saved and not stopped:
                 saved.discard()
@@ -444,15 +451,19 @@ class SFGDPC(Estimator):
             _require_listed_sites("X", values.shape[-3] if grid_shape is None else grid_shape, fit)
             weights = listed_maps("weights", weights, ~np.isnan(values).all(axis=-1), as_given)
         axis, gaps = values.ndim - 3, Gaps(settings.gaps, fit.params.get("standardize", False))
-        data, kept = site_matrix(without_gaps(fit.oriented(values, axis), gaps), stack=True)
+        weights = weight_grid(weights, values, gaps)
+        if weights is not None:
+            weights = fit.oriented(weights, axis)
+        elif values.shape[-3:-1] == fit.lattice.shape:
+            weights = fit.weights_for(values.shape[:-1])
+        values = fit.oriented(values, axis)
+        weightless = weightless_sites(values, weights)
+        complete = without_gaps(replaced(values, weightless, np.nan), gaps)
+        data, kept = site_matrix(replaced(complete, weightless, 0.0), stack=True)
         if data.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {data.shape[1]} coefficients, but the model has {self.n_features_in_}"
             )
-        if weights is not None:
-            weights = fit.oriented(as_site_grid("weights", weights, fit.stored(kept, axis)), axis)
-        elif kept.shape[-2:] == fit.lattice.shape:
-            weights = fit.weights_for(kept.shape)
         lattice = weighted_by_field(replace(fit.lattice, kept=kept), weights)
         scores = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
         maps = np.stack([_as_given(fit, lattice.to_grid(field), axis) for field in scores])
@@ -507,7 +518,8 @@ class SFGDPC(Estimator):
         grid = fit.oriented(np.moveaxis(fields, 0, -1), axis := fields.ndim - 3)
         lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
         by_component = list(grid[lattice.kept].T.astype(np.float64))
-        curves = synthesise(lattice, fit.components[: len(fields)], by_component)
+        cores = checks.core_count(self.n_jobs)
+        curves = synthesise(lattice, fit.components[: len(fields)], by_component, cores)
         return _as_given(fit, curves, axis)
 
     def to_dataset(self) -> "xarray.Dataset":
@@ -549,6 +561,7 @@ def _checkpoints(
         return
     if isinstance(arrays["sites"], Points):
         arrays["sites"] = in_space(arrays["sites"])
+        settings = replace(settings, stretch=point_spacing(settings.given["spacing"]))
     given = {name: v if v is None else checks.real_array(name, v) for name, v in arrays.items()}
     sums = list(map(checksum, values.reshape(-1, *values.shape[-3:])))
     run = run_identity(settings, sums, grid=values.shape, **given)

@@ -17,6 +17,7 @@ from ._grid.points import Points, fitted_order
 from ._grid.sheets import Sheets
 from ._grid.sites import as_site_grid, weighted
 from ._grid.table import checked_table
+from ._grid.weightless import replaced
 from ._model.blocks import Block, LocalBlocks, PerBlock
 from ._model.design import Design
 from ._model.objective import Objective
@@ -196,7 +197,7 @@ class ScoreSolver:
         (N,) array
             The scores, neither centred nor scaled. If several fit equally well, the smallest.
         """
-        data = checks.finite_array("Z", Z, (self.n_sites, None), "a row for each kept site")
+        data = self._check_curves(Z)
         m = data.shape[1]
         offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
         coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
@@ -242,13 +243,21 @@ class ScoreSolver:
             The curve that is added at every site.
         """
         sheets, field = self._sheets, self._check_scores(scores)
-        data = checks.finite_array("Z", Z, (self.n_sites, None), "a row for each kept site")
+        data = self._check_curves(Z)
         size, unit = (power_of_two(np.abs(values).max()) for values in (data, field))
         blocks = LocalBlocks(Block(sheets, data[self._order] / size))
         with self._lock, blas_threads(1):
             objective = Objective(blocks, total_squares(blocks), (self._method,), self._team)
             fit = objective.fit_loadings(Scores.of(blocks, PerBlock([field[self._order] / unit])))
         return fit.coefficients[:-1] * (size / unit), fit.coefficients[-1] * size
+
+    def _check_curves(self, Z: ArrayLike) -> Array:
+        """Return the curves in double precision, with zeros at the sites of weight 0."""
+        curves = checks.real_array("Z", Z)
+        weightless = self._sheets.weights == 0
+        if weightless.any() and curves.shape[:-1] == (self.n_sites,):
+            curves = replaced(curves, weightless[self._back], 0.0)
+        return checks.finite_array("Z", curves, (self.n_sites, None), "a row for each kept site")
 
     def _check_scores(self, scores: ArrayLike) -> Array:
         return checks.finite_array("scores", scores, (self.n_sites,), "one for each kept site")

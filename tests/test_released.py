@@ -13,8 +13,27 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from samples import ROOT, assert_close, assert_same_result, climate, contents, field, record
-from sfgdpc_sparse import SFGDPC, DataWarning, ScoreSolver, decompose, load, reconstruct, transform
+from samples import (
+    ROOT,
+    assert_close,
+    assert_same_result,
+    climate,
+    contents,
+    field,
+    record,
+    stations,
+)
+from sfgdpc_sparse import (
+    SFGDPC,
+    DataWarning,
+    Points,
+    ScoreSolver,
+    decompose,
+    load,
+    reconstruct,
+    transform,
+)
+from sfgdpc_sparse._runtime import memory
 from sfgdpc_sparse.baselines import FPCA, SFPCA
 
 DATA = ROOT / "tests" / "data"
@@ -186,3 +205,63 @@ def test_an_old_file_that_lacks_its_rule_refuses_only_transform(share, known):
 def test_an_old_stack_with_gaps_does_not_guess_its_rmse():
     assert np.isnan(load(SECOND / "stack.nc").rmse_).all()
     assert np.isfinite(load(SECOND / "stack.nc", 1).rmse_).all()
+
+
+THIRD = DATA / "release-bfc8ed2"
+THIRD_VALUES = dict(np.load(THIRD / "values.npz"))
+THIRD_POINTS = Points(THIRD_VALUES["x"], THIRD_VALUES["y"])
+THIRD_OPTIONS = {"radius": 1, "max_iter": 4, "tol": 0}
+
+
+def third_fit(options, **more):
+    model = SFGDPC(**THIRD_OPTIONS, **options)
+    if "spacing" in options:
+        return model.fit(THIRD_VALUES["Y"], sites=THIRD_POINTS, **more)
+    return model.fit(THIRD_VALUES["X"], **more)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("refit", {"n_components": 2, "refit": True, "accelerate": True}),
+        ("auto-pooling", {"pooling": "auto"}),
+        ("whole-spacing", {"spacing": 2}),
+    ],
+)
+def test_unfinished_estimators_of_bfc8ed2_resume(tmp_path, name, options):
+    folder, heard = shutil.copytree(THIRD / f"{name}.partial", tmp_path / "saved"), []
+    resumed = third_fit(options, checkpoint=folder, callback=heard.append)
+    assert heard[0].update == 3
+    assert_close(resumed.scores_, third_fit(options).scores_, 1e-6)
+
+
+def test_a_labelled_run_of_bfc8ed2_knows_its_spacing(tmp_path):
+    folder = shutil.copytree(THIRD / "stations.partial", tmp_path / "saved")
+    data = stations(THIRD_VALUES["Y"], THIRD_POINTS)
+    with pytest.raises(ValueError, match=r"cannot resume.*\(spacing\)"):
+        decompose(data, spacing=2.5, checkpoint=folder, **THIRD_OPTIONS)
+    resumed = decompose(data, spacing=1.5, checkpoint=folder, **THIRD_OPTIONS)
+    assert_close(resumed.scores, decompose(data, spacing=1.5, **THIRD_OPTIONS).scores)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("float-spacing", {"spacing": 1.5}), ("auto-pooling", {"pooling": "auto"})],
+)
+def test_a_run_of_bfc8ed2_that_lacks_a_fact_is_refused_and_kept(
+    tmp_path, monkeypatch, name, options
+):
+    monkeypatch.setattr(memory, "NEGLIGIBLE_BYTES", 1)  # as on a grid that memory may limit
+    folder = shutil.copytree(THIRD / f"{name}.partial", tmp_path / "saved")
+    with pytest.raises(ValueError, match=f"cannot resume.*did not save.*{min(options)}"):
+        third_fit(options, checkpoint=folder)
+    assert (folder / "field-000000.json").exists()
+
+
+def test_pickles_of_bfc8ed2_open():
+    old = pickle.loads((THIRD / "models.pickle").read_bytes())
+    for name in ("pooled", "points"):
+        assert_close(old[name].reconstruct(), THIRD_VALUES[name], 1e-13)
+    scores = old["points"].scores_[0]
+    fresh = ScoreSolver(THIRD_POINTS, 1)
+    np.testing.assert_array_equal(old["solver"].design_matrix(scores), fresh.design_matrix(scores))

@@ -87,8 +87,11 @@ def half_images(
 
 
 @kernel
-def factor_size(indptr: Array, columns: Array, order: Array, most: float) -> tuple[float, float]:
-    """The entries and flops of the Cholesky factor in this `order`, counted up to `most` entries.
+def factor_size(
+    indptr: Array, columns: Array, order: Array, most: float
+) -> tuple[float, float, float]:
+    """Count the entries and flops of the Cholesky factor in this `order`, up to `most` entries, and
+    the entries of its longest column.
 
     A row of the factor is all that its row of A reaches in the elimination tree (Liu, 1986).
     """
@@ -110,4 +113,4 @@ def factor_size(indptr: Array, columns: Array, order: Array, most: float) -> tup
                 column = parents[column]
         if entries > most:
             break
-    return entries + size, flops + size
+    return entries + size, flops + size, float(counts.max())

@@ -98,7 +98,7 @@ class Checkpoints:
         was saved. Another run's work is refused and kept."""
         saved, run = set(self.saved()), json.loads(json.dumps(run))
         if saved:
-            earlier, now = self._claim["run"], run
+            earlier, now = released_runs.with_point_spacing(self._claim["run"], run), run
             if self._released:
                 earlier, now = self._released, as_released()
             if changed := [key for key in now if earlier.get(key) != now[key]]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from .._conventions.types import Array
 from .._curves.sample_error import sample_squares
+from .._grid.weightless import replaced
+from .._input.missing import Validity
 from .._result.schema import Record, variables_of
 from .._runtime.native_threads import blas_threads
 from .identity import checksum
@@ -24,12 +26,12 @@ def _working(curves: Array, survey: Survey, block_info: Any) -> Array:
     return survey.working(curves, corner_of(block_info))
 
 
-def _checksum(survey: Survey, n_cols: int, curves: Array, corner: tuple[int, int]) -> int:
-    return checksum(survey.samples(curves), corner, n_cols)
+def _checksum(validity: Validity, n_cols: int, curves: Array, corner: tuple[int, int]) -> int:
+    return checksum(validity.apply(curves)[0], corner, n_cols)
 
 
-def chunk_squares(curves: Array, fitted: Array, survey: Survey) -> Array:
-    samples, functions = survey.samples(curves), survey.found.functions
+def chunk_squares(curves: Array, corner: tuple[int, ...], fitted: Array, survey: Survey) -> Array:
+    samples, functions = survey.samples(curves, corner), survey.found.functions
     each = np.split(fitted, fitted.shape[2] // survey.task.representation.m, axis=2)
     with blas_threads(1):
         return np.array(
@@ -95,6 +97,11 @@ class ChunkedField:
             name=unique_key("coefficients"),
         )
 
+    def _counted_values(self, client: Any) -> Any:
+        """Return the values that are fitted, as a Dask array with NaN at the sites of weight 0."""
+        survey = self.survey(client)
+        return replaced(self._values(self._curves, survey), survey.weightless, np.nan)
+
     def survey(self, client: Any) -> Survey:
         if self._survey is None:
             self._survey = Survey.of(
@@ -103,7 +110,8 @@ class ChunkedField:
         return self._survey
 
     def checksum(self, client: Any) -> int:
-        parts = by_chunk(partial(_checksum, self.survey(client), self._shape[1]), self._curves)
+        validity = self.survey(client).task.validity
+        parts = by_chunk(partial(_checksum, validity, self._shape[1]), self._curves)
         return sum(dask.compute(*parts, scheduler=client))
 
     @property

@@ -16,6 +16,7 @@ from .._fitting.field_fit import fit_field
 from .._fitting.monitor import Store
 from .._fitting.settings import Settings
 from .._grid.points import Points
+from .._grid.weightless import has_data, replaced, weightless_sites
 from .._input.missing import Removed, Validity
 from .._input.periods import FieldSpan
 from .._model.applying import in_original_basis, synthesise
@@ -40,13 +41,17 @@ def naming(field: FieldSpan) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Prepared:
-    """A field's valid samples, mean curve and coefficients, all on the ascending grid."""
+    """A field's valid samples, mean curve and coefficients, all on the ascending grid.
+
+    At the `weightless` sites, the samples are NaN and the coefficients are 0.
+    """
 
     field: FieldSpan
     curves: Array
     mean: Array | None
     found: Coefficients
     removed: Removed
+    weightless: Array | None
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,11 @@ class FieldTask:
         orientation = orientation_of(self.frame)
         with naming(field), blas_threads(1):
             curves = self.valid_samples(curves)[0]
+            weightless = weightless_sites(curves, self.weights)
+            curves = replaced(curves, weightless, np.nan)
             terms, weight = self.representation.mean_terms(curves, field.positions)
+        if weightless is not None:  # their curves are rebuilt about the mean of the other sites
+            terms = replaced(terms, weightless, terms[has_data(terms)].mean(axis=0, dtype=float))
         terms = orientation.inverse.apply(terms).astype(np.float64)
         present = ~np.isnan(terms[..., :1])
         terms[~present[..., 0]] = 0
@@ -93,6 +102,8 @@ class FieldTask:
 
     def prepare(self, field: FieldSpan, curves: Array, mean: Array | None) -> Prepared:
         curves, removed = self.valid_samples(curves)
+        weightless = weightless_sites(curves, self.weights)
+        curves = replaced(curves, weightless, np.nan)
         if self.points is not None:  # so that an error gives a site's own number
             with naming(field):
                 stored = orientation_of(self.frame).inverse.apply(curves)
@@ -102,7 +113,8 @@ class FieldTask:
         mean = None if mean is None else orientation_of(self.frame).apply(mean)
         with naming(field), blas_threads(1):
             found = self.representation.coefficients(curves, field.positions, mean)
-        return Prepared(field, curves, mean, found, removed)
+        found = replace(found, values=replaced(found.values, weightless, 0.0))
+        return Prepared(field, curves, mean, found, removed, weightless)
 
     @property
     def weights(self) -> Array | None:
@@ -169,12 +181,15 @@ class FieldTask:
         record = to_record(fit, self.frame)
         self.describe(record, fit.components, found)
         direct = found.functions is None and (mean is None or not found.n_predicted_sites)
-        curves = found.values if direct and mean is not None else prepared.curves
+        curves = prepared.curves
+        if direct and mean is not None:
+            curves = replaced(found.values, prepared.weightless, np.nan)
         record["rmse"][:] = sample_rmse(fit, curves, None if direct else to_curves)
         record["removed"] = np.array(prepared.removed)
         if self.representation.gram is not None and self.root is None:
             scores = [part.scores for part in fit.components]
             left = found.values - synthesise(fit.lattice, fit.components, scores)
+            left = replaced(left, prepared.weightless, 0.0)
             errors = squared_norms(left, self.representation.gram)
             record["site_mse_l2"] = np.array(orientation_of(self.frame).inverse.apply(errors))
         return record

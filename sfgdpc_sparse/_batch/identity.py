@@ -44,6 +44,14 @@ def run_identity(settings: Settings, sums: list[int], **facts: Any) -> dict[str,
     options["random_state"] = options.pop("seed")
     if settings.n_starts == 1:
         options["random_state"] = None
+    stretch = options.pop("stretch")
+    if stretch is not None:
+        options["spacing"] = stretch
+    weights = facts.get("weights")
+    widened = settings.spacing is None or settings.pooling != (1, 1)
+    if widened and weights is not None and (weights <= 0).any():
+        # Earlier releases read those sites for this, and so fitted another problem.
+        options["sites of weight 0"] = "not read"
     for name, fact in facts.items():
         options[name] = (
             [fact.shape, checksum(fact) % 2**64] if isinstance(fact, np.ndarray) else fact

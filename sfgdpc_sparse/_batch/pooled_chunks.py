@@ -14,6 +14,7 @@ from .._fitting.monitor import Store
 from .._fitting.pooled import PooledFit, fit_pooled
 from .._grid.lattice import Lattice
 from .._grid.nodes import Corner, Nodes, added
+from .._grid.weightless import LocalMeans, replaced
 from .._model.applying import synthesise
 from .._model.components import Fit
 from .._model.split import FieldSums, field_sums
@@ -64,7 +65,7 @@ def _sums(curves: Array, corner: Corner, weights: Any, survey: Survey, nodes: No
 def _squares(curves: Array, corner: Corner, fit: ChunkedFit) -> Array:
     maps = fit.maps(fit.survey.working(curves, corner), corner)
     each = [fit.fitted(maps, count, corner) for count in range(1, maps.shape[2])]
-    return chunk_squares(curves, np.concatenate(each, axis=2), fit.survey)
+    return chunk_squares(curves, corner, np.concatenate(each, axis=2), fit.survey)
 
 
 def _grids(curves: Array, fit: ChunkedFit, room: int, n_errors: int, block_info: Any) -> Array:
@@ -74,6 +75,8 @@ def _grids(curves: Array, fit: ChunkedFit, room: int, n_errors: int, block_info:
     grids[..., :count], grids[..., room] = maps[..., :count] * fit.record["signs"], maps[..., -1]
     if n_errors > 1 and (gram := task.representation.gram) is not None:
         grids[..., -1] = squared_norms(values - fit.fitted(maps, count, corner), gram)
+    errors = grids[..., room:]
+    errors[:] = replaced(errors, fit.survey.weightless_in(curves, corner), 0.0)
     return grids
 
 
@@ -87,26 +90,28 @@ class PooledField(ChunkedField):
             self._task,
             partial(dask.compute, scheduler=client),
         )
-        settings, values = task.settings, self._values(self._curves, survey)
-        pooling = settings.pooling_for(values, None, compute)
+        saved = store.load() if store else None
+        pooling = task.settings.pooling_for(self._counted_values(client), None, saved, compute)
+        settings = replace(task.settings, pooling=pooling)
         lattice = replace(settings.lattice(np.ones((1, 1), bool), (1, 1)), pooling=pooling)
         if not lattice.pooled:
-            whole, weights = compute(values, self._weights)
-            unpooled, weights = (
-                replace(settings, pooling=pooling),
-                None if weights is None else weights[..., 0],
-            )
-            return fit_field(whole, unpooled, weights, task.other_metric, store), lattice
+            whole, weights = compute(self._values(self._curves, survey), self._weights)
+            weights = None if weights is None else weights[..., 0]
+            return fit_field(whole, settings, weights, task.other_metric, store), lattice
         nodes = Nodes.over(self._shape, pooling, settings.periodic)
-        parts = compute(*by_chunk(_sums, self._curves, self._weights, later(survey), later(nodes)))
-        plain = added([part[0] for part in parts])
-        sums = (
-            plain,
-            plain
-            if not survey.limits or survey.limits.equal
-            else added([part[1] for part in parts]),
-        )
+        if survey.weightless is not None:
+            _, weighted = self._field_sums(nodes, client)
+            self._survey = replace(survey, local_means=LocalMeans.from_sums(nodes, weighted))
+        sums = self._field_sums(nodes, client)
         return fit_pooled(nodes, lattice, [sums], settings, task.other_metric, store), lattice
+
+    def _field_sums(self, nodes: Nodes, client: Any) -> FieldSums:
+        survey = self.survey(client)
+        each = by_chunk(_sums, self._curves, self._weights, later(survey), later(nodes))
+        plain, weighted = zip(*dask.compute(*each, scheduler=client), strict=True)
+        total = added(list(plain))
+        unweighted = not survey.limits or survey.limits.equal
+        return total, total if unweighted else added(list(weighted))
 
     def fit(self, client: Any, store: Store | None = None) -> tuple[ChunkedFit, None]:
         (found, lattice), task, survey = self._found(client, store), self._task, self.survey(client)
@@ -122,7 +127,8 @@ class PooledField(ChunkedField):
             np.ravel([part.scores for part in parts]),
         )
         fit = ChunkedFit(record, found, survey)
-        if self._values_are_samples and survey.predictor is None and found.sample_rmse is not None:
+        unchanged = survey.predictor is None and survey.weightless is None
+        if self._values_are_samples and unchanged and found.sample_rmse is not None:
             record["rmse"][:] = found.sample_rmse
         else:
             each = by_chunk(_squares, self._curves, later(fit))

@@ -1,4 +1,8 @@
-"""Unfinished runs of releases 31a88e7 and ce2bc58, which described themselves in `run.json`."""
+"""How earlier releases described their unfinished runs.
+
+Releases 31a88e7 and ce2bc58 did so in `run.json`. Release bfc8ed2 had today's manifest, but did not
+always note the spacing on points.
+"""
 
 import hashlib
 import json
@@ -27,6 +31,24 @@ def read_run(folder: Path) -> dict[str, Any] | None:
     except (OSError, ValueError, KeyError, TypeError):
         return None
     return _ABSENT | run if ours else None
+
+
+def with_point_spacing(earlier: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """Return the identity of an `earlier` run with the spacing of points as it is noted `now`.
+
+    Release bfc8ed2 noted it as "stretch", except in `SFGDPC.fit`, where any float counted as 1.
+    """
+    if "stretch" not in earlier or not isinstance(now["spacing"], float):
+        return earlier
+    if earlier["stretch"] is not None:
+        return earlier | {"spacing": earlier["stretch"]}
+    if earlier["spacing"] == [1, 1] and earlier.get("sites") == now["sites"]:
+        raise ValueError(
+            "cannot resume: the checkpoint is of an earlier release, which did not save the "
+            "spacing on points. Delete it, or choose another folder"
+        )
+    pair = earlier["spacing"] or [1, 1]  # it is None for "auto"
+    return earlier | {"spacing": pair[0]}
 
 
 def _digest(pieces: Iterable[bytes | Array]) -> str:

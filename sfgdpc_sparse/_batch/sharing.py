@@ -18,11 +18,13 @@ from .._fitting.deflation import fit_components
 from .._fitting.extraction import Extracted
 from .._fitting.monitor import Store
 from .._fitting.pooled import PooledFit, fit_pooled
-from .._fitting.settings import Settings
+from .._fitting.state import FitState
 from .._grid.lattice import Lattice
 from .._grid.nodes import Nodes
+from .._grid.points import PlacedSites
 from .._grid.sheets import Sheets, split
 from .._grid.sites import WeightRange, kept_sites, site_values, weighted
+from .._grid.weightless import filled_for_pooling, hidden
 from .._input.periods import FieldSpan
 from .._model.blocks import Block, Blocks, LocalBlocks
 from .._model.components import Fit
@@ -63,7 +65,13 @@ def _has_data(values: Array) -> Array:
 
 
 def _spacing(task: FieldTask, first: Array) -> tuple[int, int]:
-    return task.settings.spacing_for(probe_lines(first))
+    return task.settings.spacing_for(probe_lines(hidden(first, task.weights)))
+
+
+def _pooling(
+    task: FieldTask, first: Array, places: PlacedSites | None, saved: FitState | None
+) -> tuple[int, int]:
+    return task.settings.pooling_for(hidden(first, task.weights), places, saved)
 
 
 def _store(
@@ -75,7 +83,8 @@ def _store(
 
 
 def _sums(task: FieldTask, nodes: Nodes, limits: WeightRange | None, values: Array) -> FieldSums:
-    return field_sums(nodes, values, limits.relative_grid(task.weights) if limits else None, Team())
+    shares = limits.relative_grid(task.weights) if limits else None
+    return field_sums(nodes, filled_for_pooling(nodes, values, shares, Team()), shares, Team())
 
 
 def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = None) -> SharedFit:
@@ -114,8 +123,9 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
         [field.key for field in job.fields],
     )
     pooling = settings.pooling or result(
-        step(Settings.pooling_for, sent(settings), fields[0], sent(lattice.places))
+        step(_pooling, task, fields[0], sent(lattice.places), sent(store.load() if store else None))
     )
+    settings = replace(settings, pooling=pooling)
     lattice = replace(lattice, pooling=pooling)
     if weights is not None:
         limits = WeightRange.checked(*WeightRange.parts(weights, counts))
@@ -158,7 +168,9 @@ def shared_record(
     )
     with blas_threads(1):
         if isinstance(found, PooledFit):
-            maps = found.maps(number, task.working(values), Team())
+            shares = lattice.weight_grid()
+            filled = filled_for_pooling(found.nodes, task.working(values), shares, Team())
+            maps = found.maps(number, filled, Team())
             pairs = zip(found.components, maps[lattice.kept].T, strict=False)
             components = [replace(part, scores=scores) for part, scores in pairs]
         else:

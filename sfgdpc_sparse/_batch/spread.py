@@ -17,6 +17,7 @@ from .._fitting.monitor import Store
 from .._grid.lattice import Lattice
 from .._grid.sheets import Sheets
 from .._grid.sites import weighted
+from .._grid.weightless import hidden
 from .._model.applying import fitted_rows
 from .._model.blocks import Block, Blocks, LocalBlocks
 from .._model.components import Component
@@ -26,7 +27,7 @@ from .chunked_field import ChunkedField, chunk_squares
 from .folding import Folding, Share
 from .remote_blocks import RemoteBlocks, StoredBlock, later, unique_key
 from .rereading import read_again
-from .survey import Survey
+from .survey import Survey, by_chunk
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,9 @@ def _grids(share: Share, room: int, n_errors: int, stored: StoredBlock, fit: Spr
     (parts, residual), scale = _replayed(stored, fit), fit.extracted.scale
     rows = np.full((len(residual), room + n_errors), np.nan)
     rows[:, : len(parts)] = np.column_stack([part.scores for part in parts])
-    rows[:, room] = scale.site_mse(residual)
+    rows[:, room] = stored.lattice.counted(scale.site_mse(residual))
     if n_errors > 1 and (gram := fit.survey.task.representation.gram) is not None:
-        rows[:, -1] = squared_norms(residual * scale.columns, gram)
+        rows[:, -1] = stored.lattice.counted(squared_norms(residual * scale.columns, gram))
     return share.folded(stored.lattice.to_grid(rows))
 
 
@@ -80,7 +81,7 @@ def _folded_fitted(share: Share, stored: StoredBlock, fit: SpreadFit) -> Array:
 
 
 def _block_squares(stored: StoredBlock, fit: SpreadFit) -> Array:
-    samples = stored.sheets.unpack(stored.data)
+    samples = stored.sheets.unpack(hidden(stored.data, stored.sheets.weights))
     return np.array(
         [sample_squares(samples, fitted) for fitted in _fitted(stored, fit).swapaxes(0, 1)]
     )
@@ -95,8 +96,7 @@ class SpreadField(ChunkedField):
         """Reads the field, if the spacing is left to it."""
         settings = self._task.settings
         if settings.spacing is None and widest_spacing(self._shape, settings.radii[-1]) > 1:
-            values = self._values(self._curves, self.survey(client))
-            lines = dask.compute(*probe_lines(values), scheduler=client)
+            lines = dask.compute(*probe_lines(self._counted_values(client)), scheduler=client)
             self._spacing = settings.spacing_for(lines)
         return self._spacing != (1, 1)
 
@@ -134,11 +134,7 @@ class SpreadField(ChunkedField):
                 _folded_fitted, stored, fit, len(found.components) * self._shape[2]
             )
             fitted = fitted.rechunk((*self._curves.chunks[:2], -1), method="tasks")
-            chunks = (array.to_delayed().ravel() for array in (self._curves, fitted))
-            survey = later(survey)
-            parts = [
-                dask.delayed(chunk_squares)(*pair, survey) for pair in zip(*chunks, strict=True)
-            ]
+            parts = by_chunk(chunk_squares, self._curves, fitted, later(survey))
         squares, count = np.sum(dask.compute(*parts, scheduler=client), axis=0).T
         return np.sqrt(squares / count)
 

@@ -16,10 +16,14 @@ from .._curves import gaps
 from .._curves.prediction import Predictor, sampled_sites
 from .._curves.representation import NOTHING_LEFT, Coefficients
 from .._grid.sites import WeightRange, refuse_infinite
+from .._grid.weightless import LocalMeans, has_data, hidden, replaced
 from .._input.missing import Removed, Validity
 from .._runtime.native_threads import blas_threads
+from .._runtime.team import Team
 from .field_task import FieldTask
 from .remote_blocks import unique_key
+
+_WEIGHTLESS = -1
 
 
 def by_chunk(work: Callable[..., Any], curves: Any, *more: Any) -> list[Any]:
@@ -47,11 +51,18 @@ def _removed(validity: Validity, curves: Array, _: Any) -> Removed:
     return validity.apply(curves)[1]
 
 
-def _states(validity: Validity, functions: Array | None, curves: Array, block_info: Any) -> Array:
+def _states(
+    validity: Validity, functions: Array | None, curves: Array, weights: Any, block_info: Any
+) -> Array:
+    """Return `gaps.site_states` of a chunk, and `_WEIGHTLESS` where there is data of weight 0."""
     curves = validity.apply(curves)[0]
-    refuse_infinite(curves, corner_of(block_info))
+    counted = hidden(curves, None if weights is None else weights[..., 0])
+    refuse_infinite(counted, corner_of(block_info))
     with blas_threads(1):
-        return gaps.site_states(curves, functions)
+        states = gaps.site_states(counted, functions)
+    if counted is not curves:
+        states[(states == gaps.ABSENT) & has_data(curves)] = _WEIGHTLESS
+    return states
 
 
 def corner_of(block_info: Any) -> tuple[int, ...]:
@@ -60,7 +71,11 @@ def corner_of(block_info: Any) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Survey:
-    """The `task` has a trusted valid range. `found` has no values, only the basis and counts."""
+    """The `task` has a trusted valid range. `found` has no values, only the basis and counts.
+
+    `weightless` flags the sites that have data of weight 0, if there are any. A pooled fit fills
+    them with its `local_means`.
+    """
 
     task: FieldTask
     positions: Array
@@ -68,6 +83,8 @@ class Survey:
     removed: Array
     predictor: Predictor | None = None
     limits: WeightRange | None = None
+    weightless: Array | None = None
+    local_means: LocalMeans | None = None
 
     @classmethod
     def of(cls, task: FieldTask, positions: Array, curves: Any, weights: Any, client: Any) -> Self:
@@ -78,8 +95,10 @@ class Survey:
         if task.validity.ranges or validity.byte_fill:
             removed = by_chunk(partial(_removed, validity), curves)
         functions, choice = task.representation.functions(positions), task.representation.gaps
-        states = curves.map_blocks(
+        states = da.map_blocks(
             partial(_states, validity, functions),
+            curves,
+            weights,
             drop_axis=2,
             meta=np.empty((0, 0), np.int8),
             name=unique_key("states"),
@@ -88,31 +107,48 @@ class Survey:
         (n_sound, n_poor), removed = compute(
             [0, 0] if choice.refuses(functions) else counts, removed
         )
-        predictor, limits = None, None
+        predictor, limits, weightless = None, None, None
         if n_poor and choice.predicts(n_sound):
-            sites = np.unravel_index(sampled_sites(compute(states)[0].ravel()), states.shape)
+            sites = np.unravel_index(sampled_sites(compute(states > 0)[0].ravel()), states.shape)
             sample = validity.apply(compute(curves.vindex[sites])[0])[0]
             with blas_threads(1):
                 predictor = choice.predictor(sample, positions, functions)
         elif n_poor and not n_sound:
             raise ValueError(NOTHING_LEFT)
         if weights is not None:
-            kept = states != gaps.ABSENT if predictor else states == gaps.SOUND
-            limits = WeightRange.checked(*compute(*WeightRange.parts(weights[..., 0], kept)))
+            kept = (states != gaps.ABSENT) & ((states != gaps.POOR) | (predictor is not None))
+            parts, weightless = compute(
+                WeightRange.parts(weights[..., 0], kept), states == _WEIGHTLESS
+            )
+            limits = WeightRange.checked(*parts)
+            weightless = weightless if weightless.any() else None
         fates = (0, int(n_poor)) if predictor else (int(n_poor), 0)
         found = Coefficients(np.empty(0), functions, 0.0, *fates)
         task = replace(task, validity=validity)
-        return cls(task, positions, found, np.sum([Removed(), *removed], axis=0), predictor, limits)
+        n_removed = np.sum([Removed(), *removed], axis=0)
+        return cls(task, positions, found, n_removed, predictor, limits, weightless)
 
-    def samples(self, curves: Array) -> Array:
+    def weightless_in(self, part: Array, corner: tuple[int, ...]) -> Array | None:
+        """Flag the weightless sites in a part of the field that begins at `corner`."""
+        if self.weightless is None:
+            return None
+        top, left = corner
+        return self.weightless[top : top + part.shape[0], left : left + part.shape[1]]
+
+    def samples(self, curves: Array, corner: tuple[int, ...]) -> Array:
+        """Return the valid samples of a part of the field, with NaN at its sites of weight 0."""
         values = self.task.validity.apply(curves)[0]
-        return values.astype(np.result_type(values, np.float32), copy=False)
+        values = values.astype(np.result_type(values, np.float32), copy=False)
+        return replaced(values, self.weightless_in(curves, corner), np.nan)
 
     def working(self, curves: Array, corner: tuple[int, ...]) -> Array:
         """What is fitted of a part of the field."""
+        samples = self.samples(curves, corner)
         with blas_threads(1):
-            return self.task.working(
-                self.task.representation.of_part(
-                    self.samples(curves), self.positions, corner, self.predictor
-                )
+            values = self.task.working(
+                self.task.representation.of_part(samples, self.positions, corner, self.predictor)
             )
+        filling: Any = 0.0
+        if self.local_means is not None:
+            filling = self.local_means.interpolated(values.shape, Team(), corner)
+        return replaced(values, self.weightless_in(curves, corner), filling)

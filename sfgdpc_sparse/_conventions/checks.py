@@ -10,6 +10,9 @@ import numpy as np
 from .._runtime.team import usable_cores
 from .types import EPSILON, Array
 
+# A program may use one spacing below this for all its fields, however small some are.
+ORDINARY_SPACINGS = 100
+
 
 def whole_number(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
@@ -72,7 +75,8 @@ def spacing_pair(value: Any, or_auto: bool = False, name: str = "spacing") -> tu
             f"{name} must be a whole number of at least 1, or a pair of them (rows, columns)"
             f"{', or ' + repr('auto') if or_auto else ''}, not {value!r}"
         )
-    return int(pair[0]), int(pair[1])
+    rows, cols = (whole_number(name, n, 1, np.iinfo(np.int32).max) for n in pair)
+    return rows, cols
 
 
 def core_count(n_jobs: Any) -> int:

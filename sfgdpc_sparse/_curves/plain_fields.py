@@ -1,10 +1,13 @@
 """Gaps and errors for a plain array of one field or a stack, whose samples are its coefficients."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._conventions.types import Array
+from .._grid.sites import as_site_grid
+from .._grid.weightless import has_data
 from .._model.components import Fit
 from .._model.errors import measured
 from .._runtime.native_threads import blas_threads
@@ -21,8 +24,19 @@ def without_gaps(values: Array, gaps: Gaps) -> Array:
         return settle(values, gaps, np.linspace(0, 1, values.shape[2])).curves
 
 
+def weight_grid(weights: Any, values: Array, gaps: Gaps) -> Array | None:
+    """Return the user's weights as a grid like that of the `values`, or None if there are none.
+
+    They may be given for the kept sites alone, which depend on what becomes of `gaps`.
+    """
+    if weights is None:
+        return None
+    kept: Any = ~np.isnan(values).any(axis=-1) if gaps.choice == "mask" else has_data(values)
+    return as_site_grid("weights", weights, kept)
+
+
 def with_sample_errors(fit: Fit, values: Array, complete: Array) -> Fit:
-    """`complete` is what was fitted: the `values` without their gaps."""
+    """`complete` is what was fitted: the `values` without their gaps. Those are NaN at weight 0."""
     if values.ndim == 3:
         return replace(fit, sample_rmse=sample_rmse(fit, values, None))
     each = []

@@ -58,11 +58,16 @@ def field_facts(fit: Fit, values: Array, curves: Array) -> dict[str, Array]:
     lattice = each_field_alone(fit.lattice)
     with blas_threads(1):
         mean = lattice.weighted_sum(values[lattice.kept].astype(float)) / lattice.n_sites
-    return {"field_mean": mean, "n_samples": np.isfinite(curves).sum(axis=2)[lattice.kept].sum()}
+    n_samples = fit.lattice.counted(np.isfinite(curves).sum(axis=2)[lattice.kept]).sum()
+    return {"field_mean": mean, "n_samples": n_samples}
 
 
 def pooled_rmse(by_field: dict[str, Array]) -> Array:
     """Of a stack. It is NaN if the numbers of valid samples are not known, and so negative."""
-    counts, unit = by_field["n_samples"], np.nanmax(by_field["rmse"], initial=0) or 1
-    pooled = np.sqrt(np.average(np.square(by_field["rmse"] / unit), 1, counts)) * unit
-    return np.where(counts.min() > 0 or len(counts) == 1, pooled, np.nan)
+    rmse, counts = by_field["rmse"], by_field["n_samples"]
+    if len(counts) > 1 and counts.min() < 0:
+        return np.full(len(rmse), np.nan)
+    if counts.max() > 0:  # a field whose weights are all 0 has no part in it
+        rmse, counts = rmse[:, counts > 0], counts[counts > 0]
+    unit = np.nanmax(rmse, initial=0) or 1
+    return np.sqrt(np.average(np.square(rmse / unit), 1, np.maximum(counts, 1))) * unit

@@ -89,23 +89,29 @@ def lines_among(values: Array, places: PlacedSites) -> tuple[Array, Array]:
 
 
 def auto_pooling(
-    lines: tuple[Array, Array], n_sites: int, radii: range, standardize: bool
+    lines: tuple[Array, Array], n_sites: int, radii: range, standardize: bool, resuming: bool
 ) -> tuple[int, int]:
-    """As the spacing would be, or wider if the coarse fit would not fit in memory."""
+    """Return the pooling: as the spacing would be, or wider if the coarse fit needs less memory.
+
+    When `resuming` a fit whose choice was not saved, one that depends on the memory is refused.
+    """
     width, _ = auto_spacing(lines, radii[-1], False, standardize)
-    width = min(
-        width, max(1, math.isqrt(n_sites // _FEWEST_CELLS))
-    )  # points may not fill their map
-    needed = _BLOCK_BYTES + _RADIUS_BYTES * radii[-1] ** 2 + _VALUE_BYTES * lines[0].shape[2]
-    if (
-        n_sites * needed / width**2 > 1e8
-        and (least := math.ceil(math.sqrt(n_sites * needed / max(memory.available_bytes(), 1e8))))
-        > width
-    ):
+    width = min(width, max(1, math.isqrt(n_sites // _FEWEST_CELLS)))  # points may not fill a map
+    block_bytes = _BLOCK_BYTES + _RADIUS_BYTES * radii[-1] ** 2 + _VALUE_BYTES * lines[0].shape[2]
+    unpooled_bytes = n_sites * block_bytes
+    if unpooled_bytes / width**2 <= memory.NEGLIGIBLE_BYTES:
+        return width, width
+    if resuming:
+        raise ValueError(
+            "cannot resume: the checkpoint is of an earlier release, which did not save what "
+            "pooling='auto' chose from the free memory. Delete it, or use --restart"
+        )
+    available = max(memory.available_bytes(), memory.NEGLIGIBLE_BYTES)
+    least = math.ceil(math.sqrt(unpooled_bytes / available))
+    if least > width:
         note(
-            f"pooling='auto' chose {least}, though {width} suits the field's features: "
-            "with smaller "
-            "blocks, their fit would not fit in this process's memory",
+            f"pooling='auto' chose {least}, though {width} suits the field's features: with "
+            "smaller blocks, their fit would not fit in this process's memory",
             forwarded=True,
         )
         width = least

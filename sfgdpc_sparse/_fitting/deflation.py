@@ -68,6 +68,7 @@ def fit_components(
         closing(Team(settings.cores)) as team,
         Monitor(callback, store, settings.seed, settings.progress, whole) as monitor,
     ):
+        monitor.state.pooling = settings.pooling
         scale = Scale.normalise(blocks, settings.center, settings.standardize, other_metric)
         search = RadiusSearch(blocks, settings, scale.unit, team)
         taken = Extractor(blocks, scale, team)

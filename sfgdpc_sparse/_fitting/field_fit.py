@@ -12,6 +12,7 @@ from .._conventions.types import Array
 from .._grid.lattice import Lattice
 from .._grid.nodes import Nodes
 from .._grid.sites import as_site_grid, kept_sites, site_matrix, site_values, weighted
+from .._grid.weightless import filled_for_pooling, hidden
 from .._model.components import Fit
 from .._model.scores import Moments
 from .._model.split import field_sums
@@ -39,15 +40,14 @@ def fit_field(
         data, kept = site_matrix(values, stack=True)
     elif not (kept := ~np.isnan(values[..., 0])).any(axis=(-2, -1)).all():
         kept_sites(values)  # it says why
-    settings, first = (
-        settings.for_field(kept.shape, values.shape[-1], sites),
-        values[0] if values.ndim == 4 else values,
-    )
+    settings = settings.for_field(kept.shape, values.shape[-1], sites)
     weights = None if weights is None else as_site_grid("weights", weights, kept)
+    first = _first_field(values, weights)
     lattice = settings.lattice(kept, settings.spacing_for(probe_lines(first)), sites)
-    lattice = weighted(
-        replace(lattice, pooling=settings.pooling_for(first, lattice.places)), weights
-    )
+    pooling = settings.pooling_for(first, lattice.places, store.load() if store else None)
+    del first
+    settings = replace(settings, pooling=pooling)
+    lattice = weighted(replace(lattice, pooling=pooling), weights)
     watch, starts = (other_metric, store, callback), _starting_scores(init, kept, settings)
     if lattice.pooled:
         fit = _pooled(
@@ -56,7 +56,14 @@ def fit_field(
     else:
         data = site_matrix(values, stack=True)[0] if data is None else data
         fit = fit_sites(data, lattice, settings, *watch, starts)
-    return replace(fit, site_weights=weights)
+    return replace(fit, site_weights=weights, site_mse=lattice.counted(fit.site_mse))
+
+
+def _first_field(values: Array, weights: Array | None) -> Array:
+    """Return the field from which "auto" chooses, with NaN at its sites of weight 0."""
+    if values.ndim == 3:
+        return hidden(values, weights)
+    return hidden(values[0], None if weights is None else weights[0])
 
 
 def _pooled(
@@ -69,19 +76,18 @@ def _pooled(
     nodes = Nodes.over(lattice.shape, lattice.pooling, lattice.periodic, lattice.places)
     parts = list(lattice.fields())
     with closing(Team(settings.cores)) as team:
-        sums = [
-            field_sums(
-                nodes, values, one.to_grid(one.weights, 0) if len(one.weights) else None, team
-            )
-            for values, (one, _) in zip(fields, parts, strict=True)
-        ]
+        filled, sums = [], []
+        for values, (one, _) in zip(fields, parts, strict=True):
+            shares = one.weight_grid()
+            filled.append(filled_for_pooling(nodes, values, shares, team))
+            sums.append(field_sums(nodes, filled[-1], shares, team))
         first = [
             [nodes.sums(one.to_grid(start[at, None]), None, team) for one, at in parts]
             for start in starts
         ]
         found = fit_pooled(nodes, lattice, sums, settings, *watch, first)
         rows = np.empty((len(found.components) + 1, lattice.n_sites))
-        for number, (values, (one, at)) in enumerate(zip(fields, parts, strict=True)):
+        for number, (values, (one, at)) in enumerate(zip(filled, parts, strict=True)):
             for row, grid in zip(
                 rows, np.moveaxis(found.maps(number, values, team), 2, 0), strict=True
             ):

@@ -16,6 +16,7 @@ from .._grid.points import PlacedSites, Points, fitted_order
 from .._runtime import memory
 from .._solvers.choice import SOLVERS
 from .auto_spacing import auto_pooling, auto_spacing, lines_among, probe_lines
+from .state import FitState
 
 # The estimator's arguments. Its signature repeats them, for its readers.
 DEFAULTS: dict[str, Any] = {
@@ -191,21 +192,29 @@ class Settings:
     def pooling_for(
         self,
         values: Any,
-        places: PlacedSites | None = None,
+        places: PlacedSites | None,
+        saved: FitState | None,
         compute: Callable[..., Any] = lambda *arrays: arrays,
     ) -> tuple[int, int]:
-        """For a field. Of a Dask array, it may `compute` some lines."""
+        """Return the pooling for a field. Of a Dask array, it may `compute` some lines.
+
+        A fit that resumes from a `saved` state keeps its choice, which depended on the memory.
+        """
         if self.pooling is not None:
             return self.pooling
+        if saved is not None and saved.pooling is not None:
+            return saved.pooling
         lines = compute(*probe_lines(values)) if places is None else lines_among(values, places)
-        return auto_pooling(lines, values[..., 0].size, self.radii, self.standardize)
+        return auto_pooling(
+            lines, values[..., 0].size, self.radii, self.standardize, resuming=saved is not None
+        )
 
     def lattice(self, kept: Array, spacing: tuple[int, int], sites: Sites = None) -> Lattice:
         """Points are `kept` in their `fitted_order`."""
         if isinstance(sites, Points):
-            return Lattice(
-                kept, places=PlacedSites.spaced(sites, fitted_order(sites), kept, self.stretch or 1)
-            )
+            order = fitted_order(sites)
+            places = PlacedSites.spaced(sites, order, kept, self.stretch or 1, self.radii[-1])
+            return Lattice(kept, places=places)
         return Lattice(kept, self.boundary, self.periodic, spacing=spacing, table=sites)
 
     @classmethod

@@ -179,7 +179,8 @@ class Attempt:
 @dataclass(eq=False)
 class FitState:
     """For each component that has been begun, an attempt at each candidate radius; then
-    each refit's attempts, on the whole field and on its sample.
+    each refit's attempts, on the whole field and on its sample. `pooling` is the one in use, or
+    None in a state of release bfc8ed2 or before.
 
     An attempt is only ever replaced whole, so the state can be saved while threads work on it.
     """
@@ -187,6 +188,7 @@ class FitState:
     seed: int
     components: list[list[Attempt]] = field(default_factory=list)
     refits: list[Attempt] = field(default_factory=list)
+    pooling: tuple[int, int] | None = None
 
     @classmethod
     def new(cls, seed: int | None) -> Self:

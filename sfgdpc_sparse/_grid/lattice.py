@@ -8,12 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._conventions import checks
 from .._conventions.types import Array
 from .points import PlacedSites
 
 BOUNDARIES = ("compact", "clamp", "self")
-# A program may use one spacing below this for all its grids, however small some are.
-_ORDINARY_SPACINGS = 100
 
 
 def _check_ring(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
@@ -27,7 +26,7 @@ def _check_ring(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
 
 def check_spacing(spacing: tuple[int, int], shape: tuple[int, ...], periodic: bool) -> None:
     """For a new fit. A fitted window may still be applied to a smaller grid."""
-    if max(spacing) >= max(*shape, _ORDINARY_SPACINGS):
+    if max(spacing) >= max(*shape, checks.ORDINARY_SPACINGS):
         raise ValueError(
             f"spacing {max(spacing)} reaches beyond the grid of {shape[0]} x {shape[1]}"
         )
@@ -120,6 +119,14 @@ class Lattice:
         else:
             padded[width : width + n_rows, width : width + n_cols] = grid
         return padded
+
+    def weight_grid(self) -> Array | None:
+        """Return the weights on the grid, with 0 where there is no site; None if all are 1."""
+        return self.to_grid(self.weights, 0) if len(self.weights) else None
+
+    def counted(self, errors: Array) -> Array:
+        """Return each site's error, or 0 if its weight is 0, since its values are never read."""
+        return np.where(self.weights > 0, errors, 0) if len(self.weights) else errors
 
     def weighted_sum(self, values: Array) -> Array:
         """The sum over sites, which run along the first axis."""

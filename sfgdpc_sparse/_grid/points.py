@@ -1,5 +1,6 @@
 """Sites at any positions, and the nearest site to each place of a window laid over them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from .._conventions.types import EPSILON, Array
 # Distances that differ by less than this share of the step are equal, whatever the rounding.
 _TIE = 1e-9
 _RIVALS = 8
+_SMALLEST_EXTENT, _LARGEST_EXTENT = 1e-140, 1e140
+_SAMPLED_ROWS, _SAMPLED_WINDOWS = 8, 32
 
 
 def on_sphere(latitude: Array, longitude: Array) -> Array:
@@ -83,6 +86,13 @@ def in_space(points: Points) -> Array:
         )
 
 
+def _directions(points: Points) -> tuple[Array, Array]:
+    """Return the unit vectors that point north and east at each site, or at all in a plane."""
+    if not points.spherical:
+        return np.array([[0, 1]]), np.array([[1, 0]])
+    return on_sphere(points.y + 90, points.x), on_sphere(0 * points.y, points.x + 90)
+
+
 class PlacedSites:
     """The user's `points` in the `order` of the fit, with a window's `step`.
 
@@ -100,15 +110,36 @@ class PlacedSites:
         return PlacedSites, self.to_state()
 
     @classmethod
-    def spaced(cls, points: Points, order: Array, kept: Array, spacing: float) -> "PlacedSites":
-        """For the sites that are `kept` in any field."""
+    def spaced(
+        cls, points: Points, order: Array, kept: Array, spacing: float, radius: int
+    ) -> "PlacedSites":
+        """Find the step for the sites that are `kept` in any field.
+
+        A `spacing` at which windows of this `radius` could serve no fit is refused.
+        """
         kept = kept.reshape(-1, len(points)).max(axis=0)
         space = in_space(cls(points, order, 0).having_data(kept))
         checks.radius_fits(0, len(space))
-        distances = KDTree(space, balanced_tree=False).query(space, [min(5, len(space))])[0]
-        if not (step := float(np.median(distances))) > 16 * EPSILON * np.abs(space).max():
+        extent = math.hypot(*np.ptp(space / 2, axis=0)) * 2
+        if not _SMALLEST_EXTENT < extent < _LARGEST_EXTENT:
+            raise ValueError(
+                f"the points lie within {extent:.3g} of one another, and the squares of such "
+                "distances are out of range; give their positions in another unit"
+            )
+        tree = KDTree(space, balanced_tree=False)
+        nearest, fourth = tree.query(space, [2, min(5, len(space))])[0].T
+        if not (usual := float(np.median(fourth))) > 16 * EPSILON * np.abs(space).max():
             raise ValueError("most sites repeat the position of others, so a window has no step")
-        return cls(points, order, spacing * step)
+        step = spacing * usual
+        if spacing >= checks.ORDINARY_SPACINGS and step >= extent:
+            raise ValueError(
+                f"spacing {spacing:g} reaches beyond the points, which lie within "
+                f"{extent / usual:.3g} of their usual distances"
+            )
+        to_corner = math.sqrt(2) * max(radius, 1) * step
+        if spacing <= 1 / checks.ORDINARY_SPACINGS and to_corner < nearest.min() / 2:
+            raise ValueError(f"spacing {spacing:g} is so small that no window holds another site")
+        return cls(points, order, step)
 
     def having_data(self, kept: Array) -> Points:
         numbers = self.order[kept.ravel()]
@@ -127,6 +158,26 @@ class PlacedSites:
             )
         return Points(x, y, self.points.spherical)
 
+    def row_length(self, kept: Array, offsets: Array) -> float:
+        """Estimate how many sites share a window with a usual one, without finding all windows.
+
+        For a few sites, it counts those in the windows of some members of their own window.
+        """
+        points = self.having_data(kept)
+        tree = KDTree(in_space(points), balanced_tree=False)
+        north, east = (np.broadcast_to(way, tree.data.shape) for way in _directions(points))
+
+        def window(site: int) -> Array:
+            places = tree.data[site] + self.step * (offsets @ [north[site], east[site]])
+            return tree.query(places)[1]
+
+        rng = np.random.default_rng(0)
+        counts = []
+        for site in rng.integers(tree.n, size=_SAMPLED_ROWS):
+            members = rng.choice(window(site), _SAMPLED_WINDOWS)
+            counts.append(len(np.unique([window(member) for member in members])))
+        return float(np.mean(counts))
+
     def table(self, kept: Array, offsets: Array) -> Array:
         """ν for the kept sites, with a column for each (north, east) offset."""
         mask, columns = self._known
@@ -135,12 +186,7 @@ class PlacedSites:
         wanted = [(int(north), int(east)) for north, east in offsets]
         if missing := [offset for offset in wanted if offset not in columns]:
             tree = KDTree(in_space(points := self.having_data(kept)), balanced_tree=False)
-            north, east = np.array([[0, 1], [1, 0]])
-            if points.spherical:
-                north, east = (
-                    on_sphere(points.y + 90, points.x),
-                    on_sphere(0 * points.y, points.x + 90),
-                )
+            north, east = _directions(points)
             tie = _TIE * self.step + 16 * EPSILON * np.abs(tree.data).max()
             for a, b in missing:
                 columns[a, b] = _nearest(tree, tree.data + self.step * (a * north + b * east), tie)

@@ -15,7 +15,7 @@ from .._runtime.derived import Deriving
 from .._runtime.team import Team
 from .lattice import Lattice
 from .neighbourhood import Neighbourhood, design_offsets, shared_neighbourhood
-from .table import Table, Windows, given_windows, joint_windows
+from .table import Windows, given_windows, joint_windows, point_windows
 
 _Result = TypeVar("_Result")
 Label = tuple[int, ...]
@@ -83,7 +83,7 @@ def _windows(group: SheetGroup, radii: tuple[int, ...]) -> Windows:
     if len(radii) > 1:
         return joint_windows([group.windows((radius,)) for radius in radii])
     if radius and lattice.places is not None:
-        return Table(lattice, radius, lattice.places.table(lattice.kept, design_offsets(radius)))
+        return point_windows(lattice, design_offsets(radius))
     if radius and lattice.table is not None:
         return given_windows(lattice)
     return (Neighbourhood if group.varied or lattice.listed else shared_neighbourhood)(

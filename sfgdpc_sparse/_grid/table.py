@@ -14,6 +14,13 @@ from .._runtime.derived import Deriving
 from .lattice import Lattice
 
 _CHUNK_SITES = 16384
+# Memory for each slot of a table: while it is sorted, and afterwards.
+_SORTED_SLOT_BYTES, _SLOT_BYTES = 60, 20
+# The least that any solver needs for each entry of a table's matrix.
+_ENTRY_BYTES = 40
+_SAMPLED_ROWS = 32
+# Up to this radius, finding the windows of points takes about as long as estimating their matrix.
+_NARROW_RADIUS = 2
 
 
 class Windows(Deriving):
@@ -55,12 +62,27 @@ class Windows(Deriving):
         raise NotImplementedError
 
 
+def _require_memory(n_sites: int, n_slots: int, n_entries: float, job: str, advice: str) -> None:
+    """Refuse a table whose matrix, of `n_entries`, no solver could hold."""
+    size = n_sites * n_slots
+    needed = max(_SORTED_SLOT_BYTES * size, _SLOT_BYTES * size + _ENTRY_BYTES * n_entries)
+    memory.require(needed, job, advice)
+
+
 def _graph(windows: Windows) -> sparse.csr_array:
-    flat, q = windows.table().ravel(), windows.n_slots
-    memory.require(60 * flat.size, f"a table of {q} neighbours", "a narrower table")
+    n_sites, q = windows.n_sites, windows.n_slots
+    job, advice = f"a table of {q} neighbours", "a narrower table"
+    _require_memory(n_sites, q, 0, job, advice)
+    flat = windows.table().ravel()
     kind = np.int32 if flat.size < 2**31 else np.int64
-    arrays = np.ones(flat.size, bool), flat, q * np.arange(windows.n_sites + 1, dtype=kind)
-    incidence = sparse.csr_array(arrays, shape=(windows.n_sites, windows.n_maps * windows.n_sites))
+    arrays = np.ones(flat.size, bool), flat, q * np.arange(n_sites + 1, dtype=kind)
+    incidence = sparse.csr_array(arrays, shape=(n_sites, windows.n_maps * n_sites))
+    if _ENTRY_BYTES * n_sites * q**2 > memory.NEGLIGIBLE_BYTES:
+        # The whole product may take minutes, and a few of its rows tell how large it is.
+        stride = max(1, incidence.shape[1] // _SAMPLED_ROWS)
+        sample = incidence[:, ::stride].T @ incidence
+        n_entries = np.median(np.diff(sample.tocsr().indptr)) * incidence.shape[1]
+        _require_memory(n_sites, q, n_entries, job, advice)
     graph = sparse.csr_array(incidence.T @ incidence)
     graph.sort_indices()
     return graph
@@ -81,6 +103,22 @@ class Table(Windows):
 
     def span(self, start: int, stop: int) -> tuple[int, int]:
         return self._spans[start]
+
+
+def point_windows(lattice: Lattice, offsets: Array) -> Table:
+    """Return the windows of the lattice's points, with a slot for each (north, east) offset.
+
+    Finding a wide window's sites takes minutes, so one that cannot fit is refused beforehand.
+    """
+    assert lattice.places is not None
+    n_sites, n_slots = lattice.n_sites, len(offsets)
+    radius = lattice.radius_of(n_slots)
+    job, advice = f"radius {radius} on {lattice}", "a smaller radius"
+    _require_memory(n_sites, n_slots, 0, job, advice)
+    if radius > _NARROW_RADIUS:
+        n_entries = n_sites * lattice.places.row_length(lattice.kept, offsets)
+        _require_memory(n_sites, n_slots, n_entries, job, advice)
+    return Table(lattice, radius, lattice.places.table(lattice.kept, offsets))
 
 
 def given_windows(lattice: Lattice) -> Table:

@@ -11,8 +11,9 @@ from .._grid.lattice import Lattice
 from .._grid.nodes import Nodes
 from .._grid.pool import Pool, node_weights
 from .._grid.sheets import Sheets
+from .._grid.weightless import filled_for_pooling
 from .._runtime.native_threads import blas_threads
-from .._runtime.team import Team, usable_cores
+from .._runtime.team import Team
 from .._solvers.choice import Method
 from .blocks import Block, Blocks, LocalBlocks, PerBlock
 from .components import Component, Fit
@@ -24,12 +25,15 @@ from .updates import Workspace, add_fitted, by_group
 
 
 def fitted_rows(
-    lattice: Lattice, components: Sequence[Component], scores: Sequence[Array]
+    lattice: Lattice, components: Sequence[Component], scores: Sequence[Array], cores: int = 1
 ) -> Array:
     """The kept sites' (N, m) coefficients that the components give for their `scores`."""
     if lattice.pooled:
         return _joined(
-            [_pooled_rows(one, components, [f[at] for f in scores]) for one, at in lattice.fields()]
+            [
+                _pooled_rows(one, components, [f[at] for f in scores], cores)
+                for one, at in lattice.fields()
+            ]
         )
     sheets, fitted = Sheets(lattice), np.zeros((lattice.n_sites, len(components[0].intercept)))
     with blas_threads(1):
@@ -38,9 +42,11 @@ def fitted_rows(
     return sheets.unpack(fitted)
 
 
-def synthesise(lattice: Lattice, components: Sequence[Component], scores: Sequence[Array]) -> Array:
+def synthesise(
+    lattice: Lattice, components: Sequence[Component], scores: Sequence[Array], cores: int = 1
+) -> Array:
     """`fitted_rows` on the grid."""
-    fitted = fitted_rows(lattice, components, scores)
+    fitted = fitted_rows(lattice, components, scores, cores)
     return (
         fitted.reshape(*lattice.kept.shape, -1) if lattice.kept.all() else lattice.to_grid(fitted)
     )
@@ -81,31 +87,35 @@ def _joined(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _pooled(lattice: Lattice, grid: Array, team: Team) -> tuple[Pool, Array]:
+def _nodes(lattice: Lattice) -> Nodes:
+    return Nodes.over(lattice.shape, lattice.pooling, lattice.periodic, lattice.places)
+
+
+def _pooled(nodes: Nodes, grid: Array, team: Team) -> tuple[Pool, Array]:
     """One field's pool, and R of its (n1, n2, k) values."""
-    nodes = Nodes.over(lattice.shape, lattice.pooling, lattice.periodic, lattice.places)
     pool = Pool(nodes, sums := nodes.sums(grid, None, team))
     return pool, pool.pooled_values(sums)
 
 
-def _pooled_rows(lattice: Lattice, components: Sequence[Component], scores: list[Array]) -> Array:
+def _pooled_rows(
+    lattice: Lattice, components: Sequence[Component], scores: list[Array], cores: int
+) -> Array:
     """α + P F(Rf) B + (f − PRf) bᵀ."""
-    maps, details = (
-        lattice.to_grid(np.column_stack(scores)),
-        np.array([part.detail for part in components]),
-    )
-    with closing(Team(usable_cores())) as team, blas_threads(1):
-        pool, coarse = _pooled(lattice, maps, team)
+    maps = lattice.to_grid(np.column_stack(scores))
+    details = np.array([part.detail for part in components])
+    with closing(Team(cores)) as team, blas_threads(1):
+        pool, coarse = _pooled(_nodes(lattice), maps, team)
         smooth = fitted_rows(pool.lattice(lattice), components, list(coarse.T)) - coarse @ details
         rebuilt = pool.nodes.rebuilt(pool.on_nodes(smooth), maps, details, team)
     return rebuilt.reshape(lattice.n_sites, -1) if lattice.kept.all() else rebuilt[lattice.kept]
 
 
 def _pooled_scores(fit: Fit, data: Array, lattice: Lattice, solver: str, cores: int) -> Array:
-    grid = lattice.to_grid(data)
+    nodes = _nodes(lattice)
+    shares = lattice.weight_grid()
     with closing(Team(cores)) as team, blas_threads(1):
-        pool, curves = _pooled(lattice, grid, team)
-        shares = lattice.to_grid(lattice.weights, 0) if len(lattice.weights) else None
+        grid = filled_for_pooling(nodes, lattice.to_grid(data), shares, team)
+        pool, curves = _pooled(nodes, grid, team)
         weights = pool.moments(pool.nodes.sums(grid[..., :1], shares, team))[:, -1]
         coarse = replace(pool.lattice(lattice), weights=node_weights(weights))
         scores = np.column_stack(least_squares_scores(fit, curves, coarse, solver, cores))

@@ -36,7 +36,8 @@ def measured(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
 
     `other_metric` is for the coefficients after the fit's `gram_root`.
     """
-    sheets, components = Sheets(each_field_alone(fit.lattice)), []
+    alone = each_field_alone(fit.lattice)
+    sheets, components = Sheets(alone), []
     with blas_threads(1):
         data = sheets.pack(fit.whitened(values[fit.lattice.kept].astype(np.float64)))
         blocks = LocalBlocks(Block(sheets, data))
@@ -47,5 +48,5 @@ def measured(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
         rows = fit.whitened(fitted_rows(fit.lattice, [centred], [part.scores])) + offset
         data -= sheets.pack(rows) / scale.columns
         components.append(replace(part, **_errors(blocks, scale)))
-    site_mse = sheets.unpack(scale.site_mse(data))
+    site_mse = alone.counted(sheets.unpack(scale.site_mse(data)))
     return replace(fit, components=components, site_mse=site_mse, sample_rmse=None)

@@ -40,12 +40,21 @@ def total_squares(blocks: Blocks) -> float:
     return math.fsum(_column_sums(blocks, 2))
 
 
+def _clear_weightless(block: Block) -> None:
+    block.data[np.flatnonzero(block.sheets.weights == 0)] = 0
+
+
 def _extent(block: Block) -> tuple[Array, Array]:
-    return columns.largest_magnitudes(block.data), block.data[0].copy()
+    """Return each column's largest magnitude, and the first row that has any weight, if one has."""
+    weights = block.sheets.weights
+    first = np.flatnonzero(weights)[:1] if len(weights) else [0]
+    return columns.largest_magnitudes(block.data), block.data[first]
 
 
 def _rescale(block: Block, shift: Array, factors: Array) -> None:
+    """Bring a block to working units, with the mean curve at its sites of weight 0."""
     columns.rescale(block.data, shift, factors)
+    _clear_weightless(block)
 
 
 @dataclass(frozen=True)
@@ -74,10 +83,11 @@ class Scale:
         cls, blocks: Blocks, center: bool, standardize: bool, other_metric: Array | None = None
     ) -> Self:
         """Bring the data to working units, in place."""
+        blocks.change(_clear_weightless)
         largest, firsts = zip(*blocks.gather(_extent), strict=True)
         coarse = np.array([power_of_two(value) for value in np.max(largest, axis=0)])
         # The first row goes before the mean, so that a constant column comes out exactly zero.
-        shift = np.array([coarse, firsts[0] / coarse, np.zeros(blocks.m)])
+        shift = np.array([coarse, np.vstack(firsts)[0] / coarse, np.zeros(blocks.m)])
         shift[2] = _column_sums(blocks, 1, shift) / blocks.n_sites
         scale = cls.of(shift, _column_sums(blocks, 2, shift), blocks.n_sites, center, standardize)
         blocks.change(_rescale, shift, scale.factors)

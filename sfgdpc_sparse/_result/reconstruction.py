@@ -64,7 +64,9 @@ class Reconstruction:
             reached
         ) < len(order):
             parts = (fit := to_fit(one)).components[:count]
-            self._last = key, fit.stored(synthesise(fit.lattice, parts, [p.scores for p in parts]))
+            cores = checks.core_count(fit.params.get("n_jobs"))
+            values = synthesise(fit.lattice, parts, [part.scores for part in parts], cores)
+            self._last = key, fit.stored(values)
         rows, positions = (
             as_indexer(np.searchsorted(reached, lines)),
             curve.positions[curve.samples_of(number)],

@@ -10,6 +10,8 @@ from . import cgroups
 
 # The bytes that this process may take in all. Local workers are each given their share in it.
 SHARE_VARIABLE = "SFGDPC_MEMORY_SHARE"
+# Any machine is taken to have this much to spare.
+NEGLIGIBLE_BYTES = 1e8
 
 
 def _share_left() -> float:
@@ -47,7 +49,7 @@ def describe_bytes(count: float) -> str:
 
 def require(needed: float, job: str, advice: str) -> None:
     """Refuse a job that cannot fit. Small ones pass without asking the system."""
-    if needed > 1e8 and needed > (available := available_bytes()):
+    if needed > NEGLIGIBLE_BYTES and needed > (available := available_bytes()):
         raise MemoryError(
             f"{job} needs about {describe_bytes(needed)}, and {describe_bytes(available)} of "
             f"memory is available. Use {advice}."

@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from samples import field, labelled
-from sfgdpc_sparse import SFGDPC, ConvergenceWarning, ScoreSolver
+from samples import field, labelled, scattered
+from sfgdpc_sparse import SFGDPC, ConvergenceWarning, Points, ScoreSolver
 
 BIG = 10**9
 CASES = {
@@ -60,6 +60,25 @@ def test_the_commands_exit_2_under_a_cap_of_4_gb(tmp_path):
 def test_the_estimator_refuses_them_too(name):
     with pytest.raises(ValueError, match=name):
         SFGDPC(**{name: BIG}).fit(field())
+
+
+@pytest.mark.parametrize("spherical", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [{"spacing": value} for value in (1e300, 1e9, 10**400, 1e-9, 1e-320)] + [{"pooling": 10**400}],
+    ids=range(6),
+)
+def test_absurd_windows_on_points_are_refused(options, spherical):
+    values, points = scattered(spherical=spherical)
+    with pytest.raises(ValueError, match=min(options)):
+        SFGDPC(radius=1, **options).fit(values, sites=points)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_positions_whose_squares_are_out_of_range_are_refused(unit):
+    values, points = scattered()
+    with pytest.raises(ValueError, match="another unit"):
+        SFGDPC(radius=1).fit(values, sites=Points(unit * points.x, unit * points.y))
 
 
 def test_so_does_the_solver():

@@ -176,7 +176,7 @@ def test_shared_and_spread_fits_write_the_scores_that_they_found(cluster, refit)
 
 def test_one_warning_suggests_a_ridge_which_cures_it(fit_files):
     on_the_globe(smooth()).to_netcdf("in.nc")
-    words = "in.nc --radius 3 --boundary clamp --periodic --max-iter 30".split()
+    words = ["in.nc", "--radius", "3", "--boundary", "clamp", "--periodic", "--max-iter", "30"]
     with warnings.catch_warnings(action="always"):
         _, err = fit_files(*words)
         assert (err.count("ridge"), "magnify" in err) == (1, False)

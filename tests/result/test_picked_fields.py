@@ -89,7 +89,8 @@ def test_fresh_saved_and_loaded_stacks_agree(tmp_path, gaps, weightless):
         stack[1, :, :6], weights[:, 6:] = np.nan, 0
     options = {"n_components": 2, "gaps": "predict", **QUICK}
     model = SFGDPC(**options).fit(stack, weights=weights)
-    assert model.rmse_[-1] == pytest.approx(np.sqrt(np.nanmean((stack - model.reconstruct()) ** 2)))
+    left = (stack - model.reconstruct())[:, weights > 0]
+    assert model.rmse_[-1] == pytest.approx(np.sqrt(np.nanmean(left**2)))
     model.save(tmp_path / "model.nc")
     data = xr.DataArray(stack, dims=("member", "y", "x", "band"))
     result = decompose(data, split="member", shared=True, weights=weights, **options)

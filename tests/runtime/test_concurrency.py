@@ -2,15 +2,16 @@ import multiprocessing
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from samples import SOLVERS, a1b, field
+from samples import SOLVERS, a1b, assert_close, field
 from sfgdpc_kernels.cholesky import solve_small
-from sfgdpc_sparse import SFGDPC
+from sfgdpc_sparse import SFGDPC, reconstruct
 from sfgdpc_sparse._runtime.team import Team
 
 
@@ -45,6 +46,14 @@ def test_fits_in_worker_processes(method):
     expected = scores(values)
     with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
         np.testing.assert_array_equal(pool.submit(scores, values).result(120), expected)
+
+
+def test_one_job_starts_no_thread_in_a_pooled_fit_or_its_uses(monkeypatch):
+    stack = np.random.default_rng(0).normal(size=(2, 300, 300, 2))
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread started"))
+    model = SFGDPC(radius=1, pooling=10, max_iter=2, n_jobs=1).fit(stack)
+    assert_close(model.inverse_transform(model.transform(stack)), model.reconstruct(), 0.1)
+    assert_close(reconstruct(model.to_dataset()), model.reconstruct())
 
 
 def test_a_helpers_error_reaches_the_caller():

@@ -7,9 +7,10 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from samples import SOLVERS, field
-from sfgdpc_sparse import SFGDPC, ScoreSolver
+from sfgdpc_sparse import SFGDPC, Points, ScoreSolver
 from sfgdpc_sparse._grid.lattice import Lattice
 from sfgdpc_sparse._grid.neighbourhood import Neighbourhood
+from sfgdpc_sparse._grid.points import PlacedSites
 from sfgdpc_sparse._model.objective import Objective
 from sfgdpc_sparse._runtime import memory
 from sfgdpc_sparse._solvers.choice import direct_solvers
@@ -45,6 +46,27 @@ def test_a_job_too_large_is_refused_before_any_update(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e6)
     with pytest.raises(MemoryError, match="smaller radius"):
         SFGDPC().fit(values)
+
+
+@pytest.mark.cholmod
+def test_a_dense_factor_is_reckoned_as_two_squares():
+    table = np.random.default_rng(0).integers(1500, size=(1500, 30))
+    table[:, 0] = np.arange(1500)
+    assert (
+        ScoreSolver(table, solver="cholmod")._method.memory > 2 * 8 * 1490**2 + 30 * 0.4 * 1500**2
+    )
+
+
+def test_a_wide_window_is_refused_before_its_sites_are_found(monkeypatch):
+    rng = np.random.default_rng(0)
+    points = Points(*rng.uniform(size=(2, 20_000)))
+    table = np.column_stack([np.arange(50_000), rng.integers(50_000, size=(50_000, 100))])
+    monkeypatch.setattr(memory, "available_bytes", lambda: 6e9)
+    monkeypatch.setattr(PlacedSites, "table", None)
+    with pytest.raises(MemoryError, match="radius 30 on 20000 points needs"):
+        SFGDPC(radius=30).fit(rng.normal(size=(20_000, 2)), sites=points)
+    with pytest.raises(MemoryError, match="a table of 101 neighbours needs"):
+        ScoreSolver(table)
 
 
 def test_memory_is_linear_with_a_small_constant():

@@ -123,7 +123,10 @@ class CholmodFactor(Factor):
             self._factor = self._analysis.symbolic.copy()
             return False
         except cholmod.CholmodOutOfMemoryError as error:
-            raise MemoryError("CHOLMOD ran out of memory; use solver='auto'") from error
+            raise MemoryError(
+                f"CHOLMOD needs more memory than is available for a factor of {self.entries:,} "
+                "entries. Use a smaller window, or fewer sites"
+            ) from error
         return True
 
     def solve(self, vector: Array) -> Array:

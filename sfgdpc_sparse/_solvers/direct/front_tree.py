@@ -221,6 +221,14 @@ def elimination_order(windows: Windows) -> Array:
     ).astype(int)
 
 
+def largest_front(windows: Windows) -> int:
+    """Return the rows of the largest front, or about so many on a grid, which needs no tree."""
+    if isinstance(windows, Neighbourhood):
+        # Those of a separator 2k wide across the shorter side, and of half of another.
+        return min(windows.n_sites, 3 * windows.radius * min(windows.lattice.shape))
+    return max(front.size for front in tree_of(windows).fronts)
+
+
 def tree_size(windows: Windows) -> tuple[float, float]:
     """The entries and flops of a factor that shares no fronts. A grid's needs no tree for that."""
     if isinstance(windows, Neighbourhood):

@@ -1,6 +1,6 @@
 """The general sparse factor: CHOLMOD's, for which SciPy's SuperLU stands in on what is no grid."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -15,7 +15,7 @@ from ..._grid.table import Windows
 from ..matrix.score_matrix import ScoreMatrix
 from . import cholmod
 from .factor import Cost, Factor
-from .front_tree import has_tree, tree_size
+from .front_tree import has_tree, largest_front, tree_size
 
 _SYMMETRIC_LU: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -24,6 +24,8 @@ _SYMMETRIC_LU: dict[str, Any] = {
 }
 # Supernodes are stored as rectangles, so a factor takes more room than its entries.
 _PADDING = 1.3
+# For each entry of L: SuperLU holds U too, grows both by copying, and is asked for a copy of U.
+_SUPERLU_BYTES = 50
 
 
 class SuperLuFactor(Factor):
@@ -53,10 +55,18 @@ def require_general_factor(windows: Windows) -> None:
         raise ImportError(f"solver 'cholmod' needs scikit-sparse. {cholmod.INSTALL_HINT}")
 
 
-def _factor_size(windows: Windows) -> tuple[float, float]:
-    """Entries and flops. A table's are counted: a tree has a wide band, and yet no fill."""
+class _FactorSize(NamedTuple):
+    """`longest` is the number of entries in the factor's longest column."""
+
+    entries: float
+    flops: float
+    longest: float
+
+
+def _factor_size(windows: Windows) -> _FactorSize:
+    """A table's factor is counted: a tree has a wide band, and yet no fill."""
     if has_tree(windows):
-        return windows.derived(tree_size)
+        return _FactorSize(*windows.derived(tree_size), largest_front(windows))
     graph = windows.graph
     if cholmod.cholmod_installed():
         order = cholmod.cholmod_order(windows)
@@ -64,21 +74,33 @@ def _factor_size(windows: Windows) -> tuple[float, float]:
         dominant = sparse.csc_array(graph + graph.nnz * sparse.identity(graph.shape[0]))
         order = np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **_SYMMETRIC_LU).perm_c)
     indptr, columns, order = (a.astype(np.int64) for a in (graph.indptr, graph.indices, order))
-    return factor_size(indptr, columns, order, psutil.virtual_memory().total / 8)
+    return _FactorSize(*factor_size(indptr, columns, order, psutil.virtual_memory().total / 8))
+
+
+def _factor_bytes(size: _FactorSize) -> float:
+    """Return the memory that the factorisation takes at its peak."""
+    if not cholmod.cholmod_installed():
+        return _SUPERLU_BYTES * size.entries
+    # CHOLMOD stores the triangle of its largest supernode as a square, and updates it through
+    # another. That is little beside a sparse factor, and several times a dense one.
+    padded = max(_PADDING * size.entries, size.entries + size.longest**2 / 2)
+    return 8 * (padded + size.longest**2)
 
 
 def general_cost(windows: Windows) -> Cost:
-    (entries, flops), taps = windows.derived(_factor_size), windows.n_sites * windows.row_length
+    size = windows.derived(_factor_size)
+    taps = windows.n_sites * windows.row_length
     slow = cholmod.cholmod_installed() and cholmod.cholmod_blas() == "reference"
+    flop_seconds = 4e-10 if slow else 2e-11
     return Cost(
         analyse=2e-8 * taps,
-        factor=1e-8 * entries + (4e-10 if slow else 2e-11) * flops + 3e-7 * windows.n_sites,
-        solve=1.6e-9 * entries + 1e-7 * windows.n_sites,
-        memory=8 * _PADDING * entries + 16 * taps,
+        factor=1e-8 * size.entries + flop_seconds * size.flops + 3e-7 * windows.n_sites,
+        solve=1.6e-9 * size.entries + 1e-7 * windows.n_sites,
+        memory=_factor_bytes(size) + 16 * taps,
     )
 
 
 def general_factor(windows: Windows) -> Factor:
     if not cholmod.cholmod_installed():
         return SuperLuFactor()
-    return cholmod.CholmodFactor(windows, int(windows.derived(_factor_size)[0]))
+    return cholmod.CholmodFactor(windows, int(windows.derived(_factor_size).entries))
