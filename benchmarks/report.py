@@ -15,7 +15,7 @@ import numpy as np
 
 from sfgdpc_sparse.baselines import FPCA
 
-from . import cases, exact, points, real, roughness, spread, together, workers
+from . import cases, exact, points, real, roughness, smooth, spread, together, workers
 
 _SIDES = {
     "dense": [32, 48, 66, 90],
@@ -272,6 +272,7 @@ PARTS = {
     "workers": report_workers,
     "acceleration": report_acceleration,
     "options": report_options,
+    "smooth": smooth.report_smooth,
 }
 
 if __name__ == "__main__":
