@@ -67,9 +67,9 @@ ROUTE_CASES = {"seams": cases.global_wind, "fft": cases.ndvi, "kept-factor": cas
 
 def switch_off_route(name):
     """It stays off, so use a process of its own."""
-    from sfgdpc_sparse._solvers.iterative import solver
+    from sfgdpc_sparse._engine.solvers import iterative
 
-    solver.ROUTES = tuple(route for route in solver.ROUTES if route.name != name)
+    iterative.ROUTES = tuple(route for route in iterative.ROUTES if route.name != name)
 
 
 def _timeline(values, **params):

@@ -3,18 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._conventions.exceptions import ConvergenceWarning, DataWarning, NotFittedError
+from ._base.exceptions import ConvergenceWarning, DataWarning, InputError, NotFittedError
+from ._base.installed import __version__ as __version__
+from ._engine.fitting.monitor import Progress
+from ._engine.model.components import Candidate
+from ._engine.sites.points import Points
 from ._estimator import SFGDPC, load
-from ._fitting.monitor import Progress
-from ._grid.points import Points
-from ._model.components import Candidate
 from ._released import keep_old_paths
-from ._runtime.installed import __version__ as __version__
 from ._score_solver import ScoreSolver
 
 if TYPE_CHECKING:
+    from ._data.result.reconstruction import reconstruct
     from ._decompose import decompose, transform
-    from ._result.reconstruction import reconstruct
 
 keep_old_paths()
 
@@ -23,6 +23,7 @@ __all__ = [
     "Candidate",
     "ConvergenceWarning",
     "DataWarning",
+    "InputError",
     "NotFittedError",
     "Points",
     "Progress",
@@ -37,7 +38,7 @@ __all__ = [
 _LAZY_FUNCTIONS = {
     "decompose": "._decompose",
     "transform": "._decompose",
-    "reconstruct": "._result.reconstruction",
+    "reconstruct": "._data.result.reconstruction",
 }
 _LAZY_MODULES = ("baselines", "bases", "plot", "simulate", "studies")
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import xarray as xr
 
-from ._batch.job import job_for
-from ._batch.notices import warn_about
-from ._batch.resuming import result_of
-from ._batch.runner import Runner
-from ._batch.transforming import transform_job
-from ._batch.workers import Workers
-from ._input.arrays import as_labelled
-from ._result.reading import ResultLike
-from ._result.records import assemble_records
+from ._data.input.arrays import as_labelled
+from ._data.result.reading import ResultLike
+from ._data.result.records import assemble_records
+from ._jobs.job import job_for
+from ._jobs.notices import warn_about
+from ._jobs.resuming import result_of
+from ._jobs.runner import Runner
+from ._jobs.transforming import transform_job
+from ._jobs.workers import Workers
 
 
 def decompose(

@@ -12,23 +12,26 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._batch.checkpoints import Checkpoints, checkpoints_in
-from ._batch.identity import checksum, run_identity
-from ._batch.released_runs import array_run
-from ._conventions import checks
-from ._conventions.estimator import Estimator, fitted_components
-from ._conventions.exceptions import ConvergenceWarning
-from ._conventions.public import public
-from ._conventions.types import Array
-from ._curves.gaps import Gaps
-from ._curves.plain_fields import weight_grid, with_sample_errors, without_gaps
-from ._fitting.field_fit import fit_field
-from ._fitting.messages import convergence_message, shortfalls, unconverged
-from ._fitting.monitor import Progress
-from ._fitting.settings import Settings, Sites, point_spacing, with_preset
-from ._grid.lattice import Orientation
-from ._grid.points import Points, fitted_order, in_space
-from ._grid.sites import (
+from ._base import checks
+from ._base.estimator import Estimator, fitted_components
+from ._base.exceptions import ConvergenceWarning, InputError
+from ._base.public import public
+from ._base.types import Array
+from ._data.input.plain import without_labels
+from ._engine.fitting.array_fit import weight_grid, with_sample_errors, without_gaps
+from ._engine.fitting.field_fit import fit_field
+from ._engine.fitting.messages import convergence_message, shortfalls, unconverged
+from ._engine.fitting.monitor import Progress
+from ._engine.fitting.settings import Settings, Sites, point_spacing, with_preset
+from ._engine.gaps.handling import Gaps
+from ._engine.model.applying import (
+    amplification_of,
+    least_squares_scores,
+    neighbour_table,
+    synthesise,
+)
+from ._engine.model.components import Candidate, Fit
+from ._engine.sites.arrays import (
     as_column,
     as_grid,
     kept_sites,
@@ -36,11 +39,12 @@ from ._grid.sites import (
     site_matrix,
     weighted_by_field,
 )
-from ._grid.table import checked_table
-from ._grid.weightless import replaced, weightless_sites
-from ._input.plain import without_labels
-from ._model.applying import amplification_of, least_squares_scores, neighbour_table, synthesise
-from ._model.components import Candidate, Fit
+from ._engine.sites.lattice import Orientation
+from ._engine.sites.points import Points, fitted_order, in_space
+from ._engine.sites.weightless import replaced, weightless_sites
+from ._engine.sites.windows import checked_table
+from ._jobs.checkpoints import Checkpoints, checkpoints_in, checksum, run_identity
+from ._jobs.released_runs import array_run
 
 if TYPE_CHECKING:
     import xarray
@@ -318,12 +322,12 @@ class SFGDPC(Estimator):
         checks.ignorable_target(X, y)
         settings = Settings.check(self.get_params())
         if callback is not None and not callable(callback):
-            raise ValueError(f"callback must be a function of one argument, not {callback!r}")
+            raise InputError(f"callback must be a function of one argument, not {callback!r}")
         stopped, order, listed = False, None, None
         if sites is None:
             values = as_grid(without_labels(X), grid_shape, stack=True)
         elif grid_shape is not None:
-            raise ValueError("give grid_shape or sites, not both")
+            raise InputError("give grid_shape or sites, not both")
         else:
             values = as_column(without_labels(X))
             listed, order = _checked_sites(sites, values.shape[-3])
@@ -434,7 +438,7 @@ class SFGDPC(Estimator):
         fitted_components(self)
         fit = self._fit
         if self._result is not None and hasattr(X, "coords"):
-            from ._result.model_file import in_fitted_order
+            from ._data.result.model_file import in_fitted_order
 
             X = in_fitted_order(self._result, X)
         X = without_labels(X)
@@ -461,7 +465,7 @@ class SFGDPC(Estimator):
         complete = without_gaps(replaced(values, weightless, np.nan), gaps)
         data, kept = site_matrix(replaced(complete, weightless, 0.0), stack=True)
         if data.shape[1] != self.n_features_in_:
-            raise ValueError(
+            raise InputError(
                 f"X has {data.shape[1]} coefficients, but the model has {self.n_features_in_}"
             )
         lattice = weighted_by_field(replace(fit.lattice, kept=kept), weights)
@@ -512,7 +516,7 @@ class SFGDPC(Estimator):
             fields = fields[..., None]
         fields = fields[None] if fields.ndim == 2 else fields
         if fields.ndim not in (3, 4) or len(fields) > fitted or fields.size == 0:
-            raise ValueError(
+            raise InputError(
                 f"scores must have shape (p, n1, n2) with p at most {fitted}, not {fields.shape}"
             )
         grid = fit.oriented(np.moveaxis(fields, 0, -1), axis := fields.ndim - 3)
@@ -530,8 +534,8 @@ class SFGDPC(Estimator):
         xarray.Dataset
             The variables that the manual's page on the file format describes.
         """
-        from ._result.model_file import to_dataset  # xarray is slow to import
-        from ._result.schema import outward
+        from ._data.result.model_file import to_dataset  # xarray is slow to import
+        from ._data.result.schema import outward
 
         fitted_components(self)
         return (
@@ -547,7 +551,7 @@ class SFGDPC(Estimator):
             A netCDF file, or a Zarr store if the name ends in .zarr. If it exists, it must be empty
             or an earlier result.
         """
-        from ._result.model_file import save_dataset
+        from ._data.result.model_file import save_dataset
 
         save_dataset(path, self.to_dataset())
 
@@ -574,13 +578,13 @@ def _checked_sites(sites: Any, count: int) -> tuple[Sites, Orientation]:
     if not isinstance(sites, Points):
         return checked_table(sites, count), Orientation.unchanged((count, 1))
     if len(sites) != count:
-        raise ValueError(f"sites has {len(sites)} points, but X has {count} sites")
+        raise InputError(f"sites has {len(sites)} points, but X has {count} sites")
     return deepcopy(sites), Orientation.of_list(fitted_order(sites))
 
 
 def _require_listed_sites(name: str, shape: Any, fit: Fit) -> None:
     if np.ravel(shape).tolist() != [fit.lattice.shape[0]]:
-        raise ValueError(
+        raise InputError(
             f"{name} must have the {fit.lattice.shape[0]} sites of the model, not {shape}"
         )
 
@@ -646,7 +650,7 @@ def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFG
     SFGDPC
         The fitted estimator.
     """
-    from ._result.model_file import read_model
+    from ._data.result.model_file import read_model
 
     fit, result = read_model(path, field)
     model = SFGDPC(**fit.params)

@@ -4,9 +4,9 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-from ._conventions.exceptions import ConvergenceWarning, DataWarning, NotFittedError
-from ._grid.lattice import Lattice, Orientation
-from ._model.components import Candidate, Component, Fit
+from ._base.exceptions import ConvergenceWarning, DataWarning, NotFittedError
+from ._engine.model.components import Candidate, Component, Fit
+from ._engine.sites.lattice import Lattice, Orientation
 from ._score_solver import ScoreSolver
 
 _OLD_HOMES: dict[str, tuple[type, ...]] = {

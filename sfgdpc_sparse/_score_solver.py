@@ -8,26 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._conventions import checks
-from ._conventions.public import public, require_known_version
-from ._conventions.types import Array
-from ._fitting.settings import Settings, Sites
-from ._grid.lattice import Lattice
-from ._grid.points import Points, fitted_order
-from ._grid.sheets import Sheets
-from ._grid.sites import as_site_grid, weighted
-from ._grid.table import checked_table
-from ._grid.weightless import replaced
-from ._model.blocks import Block, LocalBlocks, PerBlock
-from ._model.design import Design
-from ._model.objective import Objective
-from ._model.scale import power_of_two, total_squares
-from ._model.scores import Scores
-from ._model.updates import Workspace, solve_scores
-from ._runtime import memory
-from ._runtime.native_threads import blas_threads
-from ._runtime.team import Team
-from ._solvers.choice import Method
+from ._base import checks, memory
+from ._base.checks import require_known_version
+from ._base.exceptions import InputError
+from ._base.floats import power_of_two
+from ._base.public import public
+from ._base.threads import ThreadPool, blas_threads
+from ._base.types import Array
+from ._engine.fitting.settings import Settings, Sites
+from ._engine.model.blocks import Block, LocalBlocks, PerBlock
+from ._engine.model.design import Design
+from ._engine.model.objective import Objective
+from ._engine.model.scale import total_squares
+from ._engine.model.scores import Scores
+from ._engine.model.updates import Workspace, solve_scores
+from ._engine.sites.arrays import as_site_grid, weighted
+from ._engine.sites.lattice import Lattice
+from ._engine.sites.points import Points, fitted_order
+from ._engine.sites.subgrids import Subgrids
+from ._engine.sites.weightless import replaced
+from ._engine.sites.windows import checked_table
+from ._engine.solvers.choice import SolverPlan
 
 _STATE_VERSION = 1
 
@@ -114,17 +115,17 @@ class ScoreSolver:
     def _build(
         self, lattice: Lattice, radius: int, solver: str, cores: int, ridge: float = 0.0
     ) -> None:
-        self._lattice, self._sheets, self._cores = lattice, Sheets(lattice), cores
-        self._method = Method.choose(self._sheets, radius, ridge, solver)
-        self._team = Team(cores)
-        self._space = Workspace((self._method,), self._team)
+        self._lattice, self._subgrids, self._cores = lattice, Subgrids(lattice), cores
+        self._plan = SolverPlan.choose(self._subgrids, radius, ridge, solver)
+        self._threads = ThreadPool(cores)
+        self._space = Workspace((self._plan,), self._threads)
         self._lock = threading.Lock()
         # Where each of the packed sites stands among the user's, unless that is the same place.
         self._order: Any = slice(None)
         if lattice.places is not None:
             self._order = np.argsort(np.argsort(lattice.places.order[lattice.kept.ravel()]))
         elif lattice.spacing != (1, 1):
-            self._order = self._sheets.pack(np.arange(lattice.n_sites))
+            self._order = self._subgrids.pack(np.arange(lattice.n_sites))
         self._back = self._order if isinstance(self._order, slice) else np.argsort(self._order)
 
     # Factors do not pickle, so a copy is built again from the arguments.
@@ -133,7 +134,7 @@ class ScoreSolver:
             "radius": self.radius,
             "solver": self.solver,
             "cores": self._cores,
-            "ridge": self._method.ridge,
+            "ridge": self._plan.ridge,
         }
         return {
             "version": _STATE_VERSION,
@@ -156,7 +157,7 @@ class ScoreSolver:
     @property
     def radius(self) -> int:
         """The window's radius."""
-        return self._method.radius
+        return self._plan.radius
 
     @property
     def n_sites(self) -> int:
@@ -166,7 +167,7 @@ class ScoreSolver:
     @property
     def solver(self) -> str:
         """The solver in use, which is never "auto"."""
-        return self._method.name
+        return self._plan.name
 
     def __repr__(self) -> str:
         n_rows, n_cols = self.grid_shape
@@ -174,10 +175,10 @@ class ScoreSolver:
         if self._lattice.places is not None:
             sites = f"{self._lattice}, radius {self.radius}"
         if self._lattice.table is not None:
-            sites = f"table of {self.n_sites} sites, {self._method.n_slots} in a window"
+            sites = f"table of {self.n_sites} sites, {self._plan.n_slots} in a window"
         return (
             f"<ScoreSolver: {sites}, {self.solver}, "
-            f"about {memory.describe_bytes(self._method.memory)}>"
+            f"about {memory.describe_bytes(self._plan.memory)}>"
         )
 
     def solve(self, Z: ArrayLike, loadings: ArrayLike, intercept: ArrayLike) -> Array:
@@ -200,9 +201,12 @@ class ScoreSolver:
         data = self._check_curves(Z)
         m = data.shape[1]
         offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
-        coefficients, sheets = np.vstack([self._check_loadings(loadings, m), offset]), self._sheets
-        with self._lock, blas_threads(self._method.blas_threads(self._cores)):
-            raw, _ = solve_scores(Block(sheets, data[self._order]), self._space, coefficients)
+        coefficients, subgrids = (
+            np.vstack([self._check_loadings(loadings, m), offset]),
+            self._subgrids,
+        )
+        with self._lock, blas_threads(self._plan.blas_threads(self._cores)):
+            raw, _ = solve_scores(Block(subgrids, data[self._order]), self._space, coefficients)
         return raw[self._back]
 
     def design_matrix(self, scores: ArrayLike) -> Array:
@@ -223,7 +227,7 @@ class ScoreSolver:
         """
         packed = self._check_scores(scores)[self._order]
         with self._lock:
-            return np.vstack(self._space.each(self._sheets, Design.matrix, (packed,)))[self._back]
+            return np.vstack(self._space.each(self._subgrids, Design.matrix, (packed,)))[self._back]
 
     def fit_loadings(self, Z: ArrayLike, scores: ArrayLike) -> tuple[Array, Array]:
         """The other half of an update: the loadings that best reconstruct `Z` from the scores.
@@ -242,19 +246,19 @@ class ScoreSolver:
         intercept : (m,) array
             The curve that is added at every site.
         """
-        sheets, field = self._sheets, self._check_scores(scores)
+        subgrids, field = self._subgrids, self._check_scores(scores)
         data = self._check_curves(Z)
         size, unit = (power_of_two(np.abs(values).max()) for values in (data, field))
-        blocks = LocalBlocks(Block(sheets, data[self._order] / size))
+        blocks = LocalBlocks(Block(subgrids, data[self._order] / size))
         with self._lock, blas_threads(1):
-            objective = Objective(blocks, total_squares(blocks), (self._method,), self._team)
+            objective = Objective(blocks, total_squares(blocks), (self._plan,), self._threads)
             fit = objective.fit_loadings(Scores.of(blocks, PerBlock([field[self._order] / unit])))
         return fit.coefficients[:-1] * (size / unit), fit.coefficients[-1] * size
 
     def _check_curves(self, Z: ArrayLike) -> Array:
         """Return the curves in double precision, with zeros at the sites of weight 0."""
         curves = checks.real_array("Z", Z)
-        weightless = self._sheets.weights == 0
+        weightless = self._subgrids.weights == 0
         if weightless.any() and curves.shape[:-1] == (self.n_sites,):
             curves = replaced(curves, weightless[self._back], 0.0)
         return checks.finite_array("Z", curves, (self.n_sites, None), "a row for each kept site")
@@ -276,11 +280,11 @@ class ScoreSolver:
             The symmetric matrix, with both triangles and any ridge.
         """
         terms = self._space.matrix_terms(self._check_loadings(loadings, None))
-        sheets = self._sheets
-        matrices = self._space.each(sheets, lambda design: design.score_matrix(*terms), ())
+        subgrids = self._subgrids
+        matrices = self._space.each(subgrids, lambda design: design.score_matrix(*terms), ())
         blocks = [
             block
-            for group, matrix in zip(sheets.groups, matrices, strict=True)
+            for group, matrix in zip(subgrids.groups, matrices, strict=True)
             for block in [matrix.to_csr()] * group.count
         ]
         if isinstance(self._back, slice):
@@ -290,7 +294,7 @@ class ScoreSolver:
         return whole
 
     def _check_loadings(self, loadings: ArrayLike, m: int | None) -> Array:
-        shape = (self._method.n_slots, m)
+        shape = (self._plan.n_slots, m)
         return checks.finite_array("loadings", loadings, shape, "a row for each slot")
 
 
@@ -299,7 +303,7 @@ def _kept_sites(shape: tuple[int, int], mask: ArrayLike | None) -> Array:
         return np.ones(shape, bool)
     left_out = np.asarray(mask)
     if left_out.shape not in (shape, (shape[0] * shape[1],)):
-        raise ValueError(f"mask must have the grid's shape {shape}, not {left_out.shape}")
+        raise InputError(f"mask must have the grid's shape {shape}, not {left_out.shape}")
     if not np.isin(left_out, (0, 1)).all():
-        raise ValueError("mask must hold only True (left out) and False (kept)")
+        raise InputError("mask must hold only True (left out) and False (kept)")
     return np.ascontiguousarray(left_out.reshape(shape) == 0)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from ._conventions import checks
-from ._conventions.types import Array
+from ._base import checks
+from ._base.types import Array
 
 __all__ = ["BSplineBasis", "FourierBasis"]
 

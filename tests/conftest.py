@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from samples import LOOPBACK
 from sfgdpc_sparse import DataWarning
-from sfgdpc_sparse._solvers.direct.cholmod import INSTALL_HINT, cholmod_installed
+from sfgdpc_sparse._engine.solvers.cholmod import INSTALL_HINT, cholmod_installed
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfgdpc_sparse._runtime.native_threads import blas_threads
+from sfgdpc_sparse._base.threads import blas_threads
 
 # Threaded SVDs crawl when test processes share the cores.
 _ONE_THREAD = blas_threads(1)
@@ -20,7 +20,7 @@ def slot_table(kept, radius, boundary="compact", periodic=False, spacing=(1, 1))
                     continue
                 r, c = row + down * spacing[0], col + across * spacing[1]
                 c = c % n2 if periodic else c
-                if boundary == "clamp":  # to the nearest site of its own sheet
+                if boundary == "clamp":  # to the nearest site of its own subgrid
                     r = min(range(row % spacing[0], n1, spacing[0]), key=lambda n, r=r: abs(n - r))
                     c = min(range(col % spacing[1], n2, spacing[1]), key=lambda n, c=c: abs(n - c))
                 if (r, c) in number:

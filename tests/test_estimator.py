@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from samples import assert_close, field
 from sfgdpc_sparse import SFGDPC, NotFittedError
-from sfgdpc_sparse._fitting.settings import DEFAULTS
+from sfgdpc_sparse._engine.fitting.settings import DEFAULTS
 
 
 def quick(**params):

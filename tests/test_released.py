@@ -1,6 +1,6 @@
 """What earlier releases wrote still opens, and what was written against them still runs.
 
-Never regenerate tests/data/release-*. The first `loaded.pickle` is a model from `load` without its
+Never regenerate tests/released. The first `loaded.pickle` is a model from `load` without its
 Dataset, whose pickle depends on the versions of xarray and pandas.
 """
 
@@ -33,10 +33,10 @@ from sfgdpc_sparse import (
     reconstruct,
     transform,
 )
-from sfgdpc_sparse._runtime import memory
+from sfgdpc_sparse._base import memory
 from sfgdpc_sparse.baselines import FPCA, SFPCA
 
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "released"
 RELEASE = DATA / "release-0.1.0"
 SECOND = DATA / "release-ce2bc58"
 SECOND_VALUES = dict(np.load(SECOND / "values.npz"))

@@ -9,8 +9,8 @@ from scipy import sparse
 import naive
 from samples import SOLVERS, SPARSE_SOLVERS, assert_close, grids
 from sfgdpc_sparse import ScoreSolver
-from sfgdpc_sparse._runtime.native_threads import blas_threads
-from sfgdpc_sparse._solvers.direct import minimum_norm
+from sfgdpc_sparse._base.threads import blas_threads
+from sfgdpc_sparse._engine.solvers import minimum_norm
 
 
 def problem(kept, radius, rng, m):

@@ -37,6 +37,12 @@ def announce_compiling() -> None:
     )
 
 
+def _log(action: str, path: Path) -> None:
+    """Report as Numba's own cache does under NUMBA_DEBUG_CACHE."""
+    if numba.config.DEBUG_CACHE:
+        print(f"[cache] data {action} {str(path)!r}")
+
+
 class _CodeFiles:
     """One kernel's compiled code, in a file for each key. It stands in for Numba's index.
 
@@ -56,6 +62,7 @@ class _CodeFiles:
     def load(self, key: Any) -> Any:
         """Return the code for `key`. Raises if its file is absent or damaged."""
         saved_key, code = pickle.loads(self._path(key).read_bytes())
+        _log("loaded from", self._path(key))
         return code if saved_key == key else None
 
     def save(self, key: Any, code: Any) -> None:
@@ -67,6 +74,7 @@ class _CodeFiles:
         try:
             draft.write_bytes(dumps((key, code)))
             draft.replace(self._path(key))
+            _log("saved to", self._path(key))
         finally:
             draft.unlink(missing_ok=True)
 

@@ -205,21 +205,26 @@ def right_hand_side(
 
 @kernel
 def multiply_by_slots(
-    slots: Slots, weights: Array, coupling: Array, shift: float, vectors: Array, out: Array
+    slots: Slots,
+    weights: Array,
+    loading_gram: Array,
+    diagonal_shift: float,
+    vectors: Array,
+    out: Array,
 ) -> None:
     """The score system's matrix times each row of `vectors`, without assembling the matrix."""
-    q, n_sites = len(coupling), len(slots[1])
+    q, n_sites = len(loading_gram), len(slots[1])
     block, shares = aligned_zeros(q + 1, BLOCK), aligned_zeros(q, BLOCK)
     for row in range(len(vectors)):
         for site in range(vectors.shape[1]):
-            out[row, site] = shift * vectors[row, site]
+            out[row, site] = diagonal_shift * vectors[row, site]
         for first in range(0, n_sites, BLOCK):
             n = min(BLOCK, n_sites - first)
             gather_columns(slots, vectors[row], first, first + n, block)
             for slot in range(q if len(weights) else 0):
                 for site in range(n):
                     block[slot, site] *= weights[np.uint64(first + site)]
-            gemm((PLAIN, PLAIN, n, q, q, 1.0, block, BLOCK, coupling, q, 0.0, shares, BLOCK))
+            gemm((PLAIN, PLAIN, n, q, q, 1.0, block, BLOCK, loading_gram, q, 0.0, shares, BLOCK))
             _scatter_columns(slots, shares, first, first + n, 0, out[row])
 
 

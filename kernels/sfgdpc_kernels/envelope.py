@@ -44,13 +44,13 @@ def assemble(
     rank: Array,
     origins: Array,
     weights: Array,
-    coupling: Array,
-    shift: float,
+    loading_gram: Array,
+    diagonal_shift: float,
     values: Array,
 ) -> float:
     """Sum the score system's matrix into `values`, which are zero. Returns its largest entry."""
     index, positions, classes, offsets = slots
-    q, products = len(coupling), coupling.ravel()
+    q, products = len(loading_gram), loading_gram.ravel()
     rows, order = np.empty(q, np.int64), np.arange(q)
     for site in range(len(positions)):
         weight, here, steps = weights[site] if len(weights) else 1.0, positions[site], classes[site]
@@ -78,7 +78,7 @@ def assemble(
     largest = 0.0
     for row in range(len(rank)):
         entry = origins[row // LANES] + LANES * row + row % LANES
-        values[entry] += shift
+        values[entry] += diagonal_shift
         largest = max(largest, values[entry])
     return largest
 

@@ -6,7 +6,7 @@ from .compilation import Array, kernel
 
 
 @kernel
-def dense_normal_matrix(table: Array, weights: Array, coupling: Array) -> Array:
+def dense_normal_matrix(table: Array, weights: Array, loading_gram: Array) -> Array:
     """A[ν_r(i), ν_s(i)] += w_i·G[r, s] over all sites i and slots r, s."""
     (n_sites, n_slots), size = table.shape, table.max() + 1
     matrix = np.zeros((size, size))
@@ -14,5 +14,5 @@ def dense_normal_matrix(table: Array, weights: Array, coupling: Array) -> Array:
         for r in range(n_slots):
             row = matrix[table[site, r]]
             for s in range(n_slots):
-                row[np.uint64(table[site, s])] += weights[site] * coupling[r, s]
+                row[np.uint64(table[site, s])] += weights[site] * loading_gram[r, s]
     return matrix

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .assembly import Rows
 from .compilation import Array, brief_kernel, kernel, summing_kernel
 from .lanes import LANES, add_across, aligned_zeros, load, multiply_add, spread, store
+from .stencils import Rows
 from .thin import add_strip
 
 _BLOCK = 64

@@ -12,13 +12,13 @@ def assemble_rows(
     uses: tuple[Array, Array, Array],
     pattern: tuple[Array, Array],
     weights: Array,
-    coupling: Array,
-    shift: float,
+    loading_gram: Array,
+    diagonal_shift: float,
     start: int,
     stop: int,
     values: Array,
 ) -> None:
-    """A[ν_r(i), ν_s(i)] += w_i·G[r, s], plus `shift`·I, for a range of rows.
+    """A[ν_r(i), ν_s(i)] += w_i·G[r, s], plus `diagonal_shift`·I, for a range of rows.
 
     `uses` lists the sites i and the slots r at which each score stands.
     """
@@ -35,8 +35,8 @@ def assemble_rows(
             site, slot = np.uint64(sites[use]), np.uint64(slots[use])
             weight = weights[site] if len(weights) else 1.0
             for other in range(table.shape[1]):
-                sums[np.uint64(table[site, other] - lowest)] += weight * coupling[slot, other]
-        sums[row - lowest] += shift
+                sums[np.uint64(table[site, other] - lowest)] += weight * loading_gram[slot, other]
+        sums[row - lowest] += diagonal_shift
         for entry in range(indptr[row], indptr[row + 1]):
             column = np.uint64(columns[np.uint64(entry)] - lowest)
             values[np.uint64(entry)], sums[column] = sums[column], 0.0

@@ -6,10 +6,10 @@ from contextlib import nullcontext
 import numpy as np
 import xarray as xr
 
-from .._batch.workers import Workers
-from .._result.netcdf_file import writing_netcdf
-from .._result.output import Output
-from .._runtime.installed import SOURCE
+from .._base.installed import SOURCE
+from .._data.result.output import Output
+from .._data.result.writing import writing_netcdf
+from .._jobs.workers import Workers
 from ..studies._application import compare_job
 from .input_options import add_input_options, add_worker_options, input_paths, job_from
 from .model_options import add_model_options

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._result.output import Output
-from .._result.reading import open_result
-from .._runtime.installed import import_extra
+from .._base.installed import import_extra
+from .._data.result.output import Output
+from .._data.result.reading import open_result
 from ..baselines import FPCA
 from . import fit, plot
 from .model_options import add_model_options, given_model_options

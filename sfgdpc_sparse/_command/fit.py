@@ -5,11 +5,11 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from .._batch.checkpoints import Checkpoints, checkpoints_in
-from .._batch.resuming import Outcome, Run
-from .._batch.workers import Workers
-from .._result.output import Output
-from .._result.writing import check_room, write_result
+from .._data.result.output import Output
+from .._data.result.writing import check_room, write_result
+from .._jobs.checkpoints import Checkpoints, checkpoints_in
+from .._jobs.resuming import Outcome, Run
+from .._jobs.workers import Workers
 from .input_options import (
     add_input_options,
     add_weight_options,

@@ -7,12 +7,11 @@ from pathlib import Path
 
 from sfgdpc_kernels.cholesky import factor_dense
 
-from .._runtime.installed import __version__
-from .._runtime.memory import available_bytes, describe_bytes
-from .._runtime.native_threads import native_libraries
-from .._runtime.team import usable_cores
-from .._solvers.choice import SOLVERS
-from .._solvers.direct.cholmod import INSTALL_HINT, cholmod_blas, cholmod_installed
+from .._base.installed import __version__
+from .._base.memory import available_bytes, describe_bytes
+from .._base.threads import native_libraries, usable_cores
+from .._engine.solvers.choice import SOLVERS
+from .._engine.solvers.cholmod import INSTALL_HINT, cholmod_blas, cholmod_installed
 
 SUMMARY = "Show the solvers, BLAS libraries and threads that a fit would use."
 

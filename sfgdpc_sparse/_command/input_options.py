@@ -7,17 +7,18 @@ from typing import Any
 
 import xarray as xr
 
-from .._batch.job import Job, make_job
-from .._conventions.types import Array
-from .._curves.representation import BASES, FIXED_BASES
-from .._input.formats import format_of
-from .._input.matrices import read_matrix
-from .._input.missing import Validity
-from .._input.reading import read_variable
-from .._input.request import Account, Preparation, Request
-from .._result.output import Output
-from .._result.reading import open_result
-from .._runtime.paths import input_file, input_files
+from .._base.exceptions import InputError
+from .._base.paths import input_file, input_files
+from .._base.types import Array
+from .._data.curves.representation import BASES, FIXED_BASES
+from .._data.input.formats import format_of
+from .._data.input.matrices import read_matrix
+from .._data.input.missing import Validity
+from .._data.input.reading import read_variable
+from .._data.input.request import Account, Preparation, ReadOptions
+from .._data.result.output import Output
+from .._data.result.reading import open_result
+from .._jobs.job import Job, make_job
 from .model_options import model_settings
 from .summary import noting, print_summary
 
@@ -164,16 +165,16 @@ def _picks(choices: list[str]) -> dict[str, int]:
     for choice in choices:
         dim, _, index = choice.rpartition("=")
         if not dim or not index.removeprefix("-").isdigit():
-            raise ValueError(f"--isel {choice}: expected DIM=INDEX")
+            raise InputError(f"--isel {choice}: expected DIM=INDEX")
         if picks.setdefault(dim, int(index)) != int(index):
-            raise ValueError(f"--isel picks {dim} twice")
+            raise InputError(f"--isel picks {dim} twice")
     return picks
 
 
 def read_input(
     paths: list[Path], arguments: argparse.Namespace, split: str | None, curve_dim: str | None
 ) -> tuple[xr.DataArray, Account]:
-    request = Request(
+    request = ReadOptions(
         arguments.var,
         _picks(arguments.isel),
         arguments.grid_shape,
@@ -199,7 +200,7 @@ def read_for_model(
 def _read_weights(arguments: argparse.Namespace) -> Array | xr.DataArray:
     if format_of(arguments.weights) in (None, "npy"):
         return read_matrix(arguments.weights)
-    request = Request(arguments.weights_var, option="--weights-var")
+    request = ReadOptions(arguments.weights_var, option="--weights-var")
     weights, _ = read_variable([arguments.weights], request, arguments.open_files)
     return weights.copy(data=Validity.of(weights).apply(weights.values)[0])
 
@@ -209,7 +210,7 @@ def output_of(arguments: argparse.Namespace) -> Output | None:
     if arguments.dry_run:
         return None
     if arguments.out is None:
-        raise ValueError("the following arguments are required: --out (or --dry-run)")
+        raise InputError("the following arguments are required: --out (or --dry-run)")
     return Output.for_result(arguments.out, input_paths(arguments))
 
 
@@ -223,13 +224,13 @@ def job_from(arguments: argparse.Namespace) -> Job:
     """It also says what was read."""
     given = {entry.name: getattr(arguments, entry.name, None) for entry in fields(Preparation)}
     if arguments.n_basis is not None and arguments.basis in (None, "none"):
-        raise ValueError("--n-basis needs a --basis")
+        raise InputError("--n-basis needs a --basis")
     if isinstance(arguments.gram, Path):
         given["gram"] = read_matrix(arguments.gram)
     if given["weights"] is not None:
         given["weights"] = _read_weights(arguments)
     elif getattr(arguments, "weights_var", None):
-        raise ValueError("--weights-var needs --weights FILE")
+        raise InputError("--weights-var needs --weights FILE")
     preparation = Preparation(**{name: value for name, value in given.items() if value is not None})
     settings = model_settings(arguments)
     with noting() as notes:
@@ -237,7 +238,7 @@ def job_from(arguments: argparse.Namespace) -> Job:
         job = make_job(data, preparation, settings)
     if (
         not arguments.dry_run
-        and job.route(bool(arguments.workers or arguments.scheduler)) != "spread"
+        and job.execution_mode(bool(arguments.workers or arguments.scheduler)) != "spread"
     ):
         job.require_memory(job.fields[0])
     print_summary(job, account, notes, arguments.dry_run)

@@ -12,8 +12,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
-from .._conventions.exceptions import is_deliberate
-from .._runtime.installed import __version__
+from .._base.exceptions import is_deliberate
+from .._base.installed import __version__
 from . import compare, demo, fit, info, plot, reconstruct, reproduce, transform
 from .model_options import join_spacing_pair
 

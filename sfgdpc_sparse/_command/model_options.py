@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from .._fitting.settings import CRITERIA, DEFAULTS, GAPS, PRESETS, Settings, with_preset
-from .._grid.lattice import BOUNDARIES
-from .._solvers.choice import SOLVERS
+from .._engine.fitting.settings import CRITERIA, DEFAULTS, GAPS, PRESETS, Settings, with_preset
+from .._engine.sites.lattice import BOUNDARIES
+from .._engine.solvers.choice import SOLVERS
 
 
 def count_or_share(text: str) -> float | str:

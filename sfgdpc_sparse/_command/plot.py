@@ -5,8 +5,9 @@ import inspect
 from importlib import import_module
 from typing import Any
 
-from .._result.output import Output
-from .._runtime.installed import SOURCE
+from .._base.exceptions import InputError
+from .._base.installed import SOURCE
+from .._data.result.output import Output
 from .input_options import Files, add_variable_options, input_paths, read_for_model
 
 SUMMARY = "Draw a picture of a result."
@@ -66,7 +67,7 @@ def save_figure(figure: Any, output: Output) -> None:
 
     kind, known = output.named.suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
     if kind not in known:
-        raise ValueError(f"cannot draw a .{kind} picture; the formats are {', '.join(known)}")
+        raise InputError(f"cannot draw a .{kind} picture; the formats are {', '.join(known)}")
     with output.draft() as draft:
         figure.savefig(draft, format=kind, dpi=110, **_mark(kind))
     pyplot.close(figure)
@@ -88,9 +89,9 @@ def run(arguments: argparse.Namespace) -> None:
     }
     options = {name: value for name, value in given.items() if value is not None}
     for name in set(options) - set(inspect.signature(draw).parameters):
-        raise ValueError(f"--kind {kind} takes no --{'input' if name == 'observed' else name}")
+        raise InputError(f"--kind {kind} takes no --{'input' if name == 'observed' else name}")
     if kind in ("curves", "maps") and not arguments.input:
-        raise ValueError(f"--kind {kind} needs the observed data: --input FILE")
+        raise InputError(f"--kind {kind} needs the observed data: --input FILE")
     with output.reserved():
         if arguments.input:
             options["observed"] = read_for_model(arguments.input, arguments, source)[0]

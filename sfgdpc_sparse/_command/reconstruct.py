@@ -4,12 +4,12 @@ import argparse
 
 import xarray as xr
 
-from .._result.described import with_mesh, with_positions
-from .._result.netcdf_file import writing_netcdf
-from .._result.output import Output
-from .._result.reading import open_result
-from .._result.reconstruction import Reconstruction
-from .._result.schema import file_attributes, planes_of
+from .._data.result.described import with_mesh, with_positions
+from .._data.result.output import Output
+from .._data.result.reading import open_result
+from .._data.result.reconstruction import Reconstruction
+from .._data.result.schema import file_attributes, planes_of
+from .._data.result.writing import writing_netcdf
 from .input_options import Files, input_paths
 
 SUMMARY = "Write the curves that a result gives, at the input's times and in its units."

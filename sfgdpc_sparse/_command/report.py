@@ -4,14 +4,14 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 
-from .._batch.job import Job
-from .._batch.notices import Notices
-from .._batch.resuming import Outcome
-from .._fitting.messages import HARMFUL_AMPLIFICATION
-from .._fitting.settings import Settings
-from .._result.output import Output
-from .._result.schema import Record
-from .._result.writing import write_result
+from .._data.result.output import Output
+from .._data.result.schema import Record
+from .._data.result.writing import write_result
+from .._engine.fitting.messages import HARMFUL_AMPLIFICATION
+from .._engine.fitting.settings import Settings
+from .._jobs.job import Job
+from .._jobs.notices import Notices
+from .._jobs.resuming import Outcome
 
 # Sites, times the sum of the squared radii, times the updates allowed (of which real fields use
 # about 200), beyond which a real field takes minutes on a few cores.

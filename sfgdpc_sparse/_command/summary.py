@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._batch.job import Job
-from .._conventions.exceptions import DataWarning
-from .._input.coordinates import projection_name, projection_of
-from .._input.request import Account
+from .._base.exceptions import DataWarning
+from .._data.input.coordinates import projection_name, projection_of
+from .._data.input.request import Account
+from .._jobs.job import Job
 
 _BLOCK_VALUES = 1 << 24
 # Unless it is asked for, a count that would read more than this is not worth the wait.

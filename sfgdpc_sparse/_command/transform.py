@@ -4,12 +4,12 @@ import argparse
 import sys
 from contextlib import nullcontext
 
-from .._batch.resuming import Outcome
-from .._batch.runner import Runner
-from .._batch.transforming import transform_job
-from .._batch.workers import Workers
-from .._fitting.settings import GAPS
-from .._result.writing import check_room
+from .._data.result.writing import check_room
+from .._engine.fitting.settings import GAPS
+from .._jobs.resuming import Outcome
+from .._jobs.runner import Runner
+from .._jobs.transforming import transform_job
+from .._jobs.workers import Workers
 from .input_options import Files, add_dry_run, add_variable_options, output_of, read_for_model
 from .report import write_and_report
 from .summary import noting, print_summary

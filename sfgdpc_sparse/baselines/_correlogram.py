@@ -3,20 +3,22 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._conventions import checks
-from .._conventions.types import Array
-from .._grid.lattice import Lattice
-from .._grid.sheets import Sheets
-from .._grid.sites import site_matrix
-from .._input.plain import without_labels
-from .._model.blocks import Block, LocalBlocks
-from .._model.scale import Scale
+from .._base import checks
+from .._base.types import Array
+from .._data.input.plain import without_labels
+from .._engine.model.blocks import Block, LocalBlocks
+from .._engine.model.scale import Scale
+from .._engine.sites.arrays import site_matrix
+from .._engine.sites.lattice import Lattice
+from .._engine.sites.subgrids import Subgrids
 
 
 def _one_field(field: Array, max_lag: int) -> Array:
     data, kept = site_matrix(field)
     checks.radius_fits(0, len(data))
-    Scale.normalise(LocalBlocks(Block(Sheets(Lattice(kept)), data)), center=True, standardize=False)
+    Scale.normalise(
+        LocalBlocks(Block(Subgrids(Lattice(kept)), data)), center=True, standardize=False
+    )
     lengths = np.linalg.norm(data, axis=1, keepdims=True)
     directions = Lattice(kept).to_grid(data / np.where(lengths, lengths, np.nan))
     values = np.full(max_lag + 1, np.nan)

@@ -6,18 +6,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._conventions import checks
-from .._conventions.estimator import Estimator, fitted_components
-from .._conventions.public import public
-from .._conventions.types import Array
-from .._grid.lattice import Lattice
-from .._grid.sheets import Sheets
-from .._grid.sites import site_matrix
-from .._input.plain import without_labels
-from .._model.blocks import Block, LocalBlocks
-from .._model.principal import leading_directions, leading_sign
-from .._model.scale import Scale
-from .._runtime.native_threads import blas_threads
+from .._base import checks
+from .._base.estimator import Estimator, fitted_components
+from .._base.exceptions import InputError
+from .._base.public import public
+from .._base.threads import blas_threads
+from .._base.types import Array
+from .._data.input.plain import without_labels
+from .._engine.model.blocks import Block, LocalBlocks
+from .._engine.model.principal import leading_directions, leading_sign
+from .._engine.model.scale import Scale
+from .._engine.sites.arrays import site_matrix
+from .._engine.sites.lattice import Lattice
+from .._engine.sites.subgrids import Subgrids
 
 
 class Baseline(Estimator, ABC):
@@ -57,12 +58,12 @@ class Baseline(Estimator, ABC):
         data, kept = site_matrix(without_labels(X), grid_shape)
         checks.radius_fits(0, len(data))
         if count > min(data.shape):
-            raise ValueError(
+            raise InputError(
                 f"n_components is {count}, but this field has at most {min(data.shape)}"
             )
         lattice, errors = Lattice(kept), []
         with blas_threads(1):
-            blocks = LocalBlocks(Block(Sheets(lattice), data))
+            blocks = LocalBlocks(Block(Subgrids(lattice), data))
             scale = Scale.normalise(blocks, checks.switch("center", self.center), False)
             scores = self._find_scores(data, lattice, count)
             self.mask_ = ~kept

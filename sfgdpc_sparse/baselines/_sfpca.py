@@ -6,12 +6,12 @@ from contextlib import closing
 import numpy as np
 from scipy import fft
 
-from .._conventions import checks
-from .._conventions.public import public
-from .._conventions.types import Array
-from .._grid.lattice import Lattice
-from .._runtime import memory
-from .._runtime.team import Team
+from .._base import checks, memory
+from .._base.exceptions import InputError
+from .._base.public import public
+from .._base.threads import ThreadPool
+from .._base.types import Array
+from .._engine.sites.lattice import Lattice
 from ._fpca import Baseline
 
 
@@ -67,8 +67,8 @@ def leading_filters(
         turned = vectors * np.exp(-1j * np.angle(vectors.sum(axis=1, keepdims=True)))
         return fft.ifft(turned, axis=0)[lags]
 
-    with closing(Team(cores)) as team:
-        columns = np.array(team.map(column_of_frequencies, half_transformed))
+    with closing(ThreadPool(cores)) as threads:
+        columns = np.array(threads.map(column_of_frequencies, half_transformed))
     filters = fft.irfft(columns, n_frequencies, axis=0)[lags] if n_frequencies > 1 else columns.real
     return np.ascontiguousarray(filters.transpose(3, 1, 0, 2))
 
@@ -160,7 +160,7 @@ class SFPCA(Baseline):
             return math.ceil(shape[0] ** 0.4 - 1e-9), math.ceil(shape[1] ** 0.4 - 1e-9)
         given = np.ravel(self.bandwidth).tolist()
         if len(given) not in (1, 2):
-            raise ValueError(f"bandwidth must be one number or two, not {self.bandwidth!r}")
+            raise InputError(f"bandwidth must be one number or two, not {self.bandwidth!r}")
         return checks.non_negative("bandwidth", given[0]), checks.non_negative(
             "bandwidth", given[-1]
         )
@@ -171,7 +171,7 @@ class SFPCA(Baseline):
             "n_frequencies", self.n_frequencies, 2 * radius + 1, _MOST_FREQUENCIES
         )
         if not 0 < checks.non_negative("mass_threshold", self.mass_threshold) <= 1:
-            raise ValueError(f"mass_threshold must be in (0, 1], not {self.mass_threshold!r}")
+            raise InputError(f"mass_threshold must be in (0, 1], not {self.mass_threshold!r}")
         field, cores = lattice.to_grid(data, 0), checks.core_count(self.n_jobs)
         self.bandwidth_ = self._bandwidths(lattice.shape)
         filters = leading_filters(

@@ -1,13 +1,10 @@
 """Pictures of a result. They need matplotlib, which the extra 'plot' installs."""
 
-from .._runtime.installed import import_extra
+from .._base.installed import import_extra
 
 import_extra("matplotlib", "plot", "plotting")
 
-from ._diagnostics import (  # noqa: E402
-    correlogram,
-    filters,
-)
+from ._diagnostics import correlogram, filters  # noqa: E402
 from ._figures import (  # noqa: E402
     convergence,
     criterion,

@@ -7,10 +7,11 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from .._conventions import checks
-from .._conventions.estimator import fitted_components
-from .._conventions.types import Array
-from .._grid.neighbourhood import design_offsets
+from .._base import checks
+from .._base.estimator import fitted_components
+from .._base.exceptions import InputError
+from .._base.types import Array
+from .._engine.sites.windows import design_offsets
 from ..baselines import SFPCA
 from ..bases import FourierBasis
 from ._figures import new_figure
@@ -37,7 +38,7 @@ def correlogram(values: ArrayLike, radius: int | None = None) -> Figure:
     """
     similarity = checks.real_array("values", values)
     if similarity.ndim != 1:
-        raise ValueError("values must be the 1-D result of baselines.correlogram")
+        raise InputError("values must be the 1-D result of baselines.correlogram")
     figure = new_figure(6, 4)
     axes = figure.add_subplot(xlabel="Chebyshev lag", ylabel="mean similarity of the curves")
     axes.plot(similarity, "o-")
@@ -52,7 +53,7 @@ def correlogram(values: ArrayLike, radius: int | None = None) -> Figure:
 def _as_window(loadings: Array) -> Array:
     radius = round(len(loadings) ** 0.5) // 2
     if len(loadings) != (2 * radius + 1) ** 2:
-        raise ValueError(f"loadings must have (2k+1)² rows, not {len(loadings)}")
+        raise InputError(f"loadings must have (2k+1)² rows, not {len(loadings)}")
     window = np.empty((2 * radius + 1, 2 * radius + 1, loadings.shape[1]))
     window[tuple(design_offsets(radius).T + radius)] = loadings
     return window
@@ -87,7 +88,7 @@ def filters(true_loadings: ArrayLike, *models: "SFGDPC | SFPCA") -> Figure:
             else _as_window(model.loadings_[0])
         )
         if window.shape[2] != true.shape[2]:
-            raise ValueError(f"a model has {window.shape[2]} coefficients, not {true.shape[2]}")
+            raise InputError(f"a model has {window.shape[2]} coefficients, not {true.shape[2]}")
         families.append((f"{type(model).__name__}, radius {len(window) // 2}", window))
     basis, curves = FourierBasis(true.shape[2]).evaluate(np.linspace(0, 1, 101)), {}
     for name, window in families:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
+from .._base.exceptions import InputError
 from . import _panels
 from ._view import FieldView, Source, as_result, locate_sample, plain_tick
 
@@ -138,7 +139,7 @@ def gains(result: Source, *, field: Any = None) -> Figure:
         The picture.
     """
     if "gains" not in (view := FieldView(result, field, on_a_map=False)).data:
-        raise ValueError(
+        raise InputError(
             "the result has no gains; fit it with n_components='auto' (--n-components auto)"
         )
     figure = new_figure(6, 4)
@@ -245,7 +246,7 @@ def fields(result: Source) -> Figure:
     """
     with as_result(result) as whole:
         if "field" not in whole.dims:
-            raise ValueError("the result has one field; this picture needs a split")
+            raise InputError("the result has one field; this picture needs a split")
         dataset = whole[["nmse", "radius", "candidate"]].compute()
     labels, figure = [plain_tick(str(label)) for label in dataset["field"].values], new_figure(8, 5)
     top, bottom = figure.subplots(2, 1, sharex=True)

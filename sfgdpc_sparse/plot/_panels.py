@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from .._conventions.types import Array
-from .._fitting.counting import growth_ratios
-from .._input.missing import Validity
-from .._result.records import spacing_of
+from .._base.types import Array
+from .._data.input.missing import Validity
+from .._data.result.records import spacing_of
+from .._engine.fitting.counting import growth_ratios
 from ._points import draw_points
 from ._view import FieldView
 

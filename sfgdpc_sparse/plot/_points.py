@@ -8,9 +8,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from scipy.spatial import KDTree
 
-from .._conventions.types import Array
-from .._description.sites import Sites
-from .._grid.points import Points
+from .._base.longitudes import widest_gap
+from .._base.types import Array
+from .._data.description.sites import Sites
+from .._engine.sites.points import Points
 
 # Drawing takes time for every shape, so of those smaller than this share of the map, one stands
 # for all that lie so close.
@@ -21,10 +22,10 @@ _MOST_CELLS = 50_000
 def _eastward(longitudes: Array) -> Array:
     """In one piece: as they are, unless a wide gap shows the date line to run through them."""
     ring = np.unique(np.round(longitudes[np.isfinite(longitudes)] % 360, 1))
-    gaps = np.diff(ring, append=ring[0] + 360)
-    if np.nanmax(longitudes) - np.nanmin(longitudes) <= 390 - gaps.max():
+    gap = widest_gap(ring)
+    if np.nanmax(longitudes) - np.nanmin(longitudes) <= 390 - gap.width:
         return longitudes
-    seam = (ring[gaps.argmax()] + gaps.max() / 2 + 180) % 360 - 180
+    seam = (ring[gap.before] + gap.width / 2 + 180) % 360 - 180
     return (longitudes - seam) % 360 + seam
 
 

@@ -7,16 +7,17 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from .._conventions import checks
-from .._conventions.types import Array
-from .._input.arrays import as_labelled
-from .._input.axes import axis_coordinate, planes
-from .._input.coordinates import is_angle
-from .._input.mesh_sources import unwrapped
-from .._input.missing import Validity
-from .._result.picking import only_field
-from .._result.reading import ResultLike, field_index, open_result
-from .._result.reconstruction import Reconstruction
+from .._base import checks
+from .._base.exceptions import InputError
+from .._base.types import Array
+from .._data.input.arrays import as_labelled
+from .._data.input.axes import axis_coordinate, planes
+from .._data.input.coordinates import is_angle
+from .._data.input.mesh_sources import unwrapped
+from .._data.input.missing import Validity
+from .._data.result.picking import only_field
+from .._data.result.reading import ResultLike, field_index, open_result
+from .._data.result.reconstruction import Reconstruction
 from ._points import map_positions
 
 
@@ -46,7 +47,7 @@ class FieldView:
             number = 0 if field is None else field_index(opened, field)
             result = only_field(opened, number).compute()
         if "slot" in result.dims and on_a_map:
-            raise ValueError(
+            raise InputError(
                 "a table of sites has no positions to draw; "
                 "only criterion, gains, convergence and fields can be"
             )
@@ -71,7 +72,7 @@ class FieldView:
 
     def component(self, number: int) -> xr.Dataset:
         if number not in range(1, self.n_components + 1):
-            raise ValueError(f"component must be from 1 to {self.n_components}, not {number!r}")
+            raise InputError(f"component must be from 1 to {self.n_components}, not {number!r}")
         return self.data.isel(component=number - 1)
 
     def map_coordinates(self) -> list[tuple[Array, str]]:
@@ -123,7 +124,7 @@ class FieldView:
                 else tuple(d for d in dims if d != self.description.split_dim)
             )
             if values.ndim != len(dims):
-                raise ValueError(
+                raise InputError(
                     f"observed must have the dimensions {dims}, not the shape {values.shape}"
                 )
             observed = xr.DataArray(values, dims=dims)
@@ -178,4 +179,4 @@ def locate_sample(result: xr.Dataset, field: Any, time: Any) -> tuple[FieldView,
             first = int(np.argmax(result["sample_field"].values == number))
             return FieldView(result.isel(field=[number]), None), place - first
     known = f", or a time from {labels[0]} to {labels[-1]}" if labels else ""
-    raise ValueError(f"time must be an index below {count}{known}, not {time!r}")
+    raise InputError(f"time must be an index below {count}{known}, not {time!r}")

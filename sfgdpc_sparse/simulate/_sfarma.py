@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._conventions import checks
-from .._conventions.types import Array
-from .._runtime.native_threads import blas_threads
+from .._base import checks
+from .._base.threads import blas_threads
+from .._base.types import Array
 
 
 def random_operators(m: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg
 
-from .._conventions import checks
-from .._conventions.types import Array
-from .._grid.lattice import Lattice
-from .._grid.neighbourhood import design_offsets
-from .._grid.sheets import Sheets
-from .._model.updates import add_fitted
-from .._runtime import memory
-from .._runtime.native_threads import blas_threads
-from .._runtime.team import Team
+from .._base import checks, memory
+from .._base.threads import ThreadPool, blas_threads
+from .._base.types import Array
+from .._engine.model.updates import add_fitted
+from .._engine.sites.lattice import Lattice
+from .._engine.sites.subgrids import Subgrids
+from .._engine.sites.windows import design_offsets
 
 _RANGE_LOW, _RANGE_HIGH, _RANGE_STATIONARY = 1.0, 4.0, 2.5
 # Up to here both kinds transform the same normal draws, which pairs them as in the paper.
@@ -137,14 +135,16 @@ def local_transfer(
     rng = checks.generator(random_state)
     field = np.zeros((shape[0] * shape[1], m))
     with blas_threads(1):
-        sheets = Sheets(Lattice(np.ones(shape, bool), "clamp"))
+        subgrids = Subgrids(Lattice(np.ones(shape, bool), "clamp"))
         for number in range(checks.whole_number("n_components", n_components, 1)):
             latent = latent_field(shape, checks.switch("stationary", stationary), rng)
             if number:
                 taper = np.exp(-0.2 * np.square(design_offsets(radius)).sum(axis=1, keepdims=True))
                 loadings = taper * rng.standard_normal(loadings.shape)
                 loadings *= np.sqrt(m) / np.linalg.norm(loadings)
-            add_fitted(sheets, latent.ravel(), np.vstack([loadings, np.zeros(m)]), field, Team())
+            add_fitted(
+                subgrids, latent.ravel(), np.vstack([loadings, np.zeros(m)]), field, ThreadPool()
+            )
     squares = np.einsum("ij,ij->j", field, field) - field.sum(axis=0) ** 2 / len(field)
     spread = noise * np.sqrt(np.maximum(squares, 0) / (len(field) - 1))
     grid = field.reshape(*shape, m)

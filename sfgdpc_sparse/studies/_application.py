@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._batch.field_task import FieldTask, naming
-from .._batch.job import Job, job_for
-from .._batch.notices import NOTICED, warn_about
-from .._batch.runner import Runner
-from .._batch.workers import Workers
-from .._conventions.types import Array
-from .._curves.projection import gram_root
-from .._input.periods import FieldSpan
-from .._runtime.native_threads import blas_threads
+from .._base.exceptions import InputError
+from .._base.threads import blas_threads
+from .._base.types import Array
+from .._data.curves.projection import gram_root
+from .._data.input.periods import FieldSpan
+from .._jobs.field_task import FieldTask, naming
+from .._jobs.job import Job, job_for
+from .._jobs.notices import NOTICED, warn_about
+from .._jobs.runner import Runner
+from .._jobs.workers import Workers
 from ..baselines import FPCA, SFPCA
 
 METHODS = ("FPCA", "SFPCA", "SFGDPC")
@@ -49,13 +50,13 @@ def _compare_field(
 
 def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
     if job.task.settings.share or job.task.settings.counted or "weights" in job.frame.coords:
-        raise ValueError(
+        raise InputError(
             "the baselines take neither weights nor a share of variance, nor n_components='auto'"
         )
     if (listed := job.task.points is not None) and sfpca:
-        raise ValueError(f"SFPCA needs a grid, so on points there is no {min(sfpca)} to set")
+        raise InputError(f"SFPCA needs a grid, so on points there is no {min(sfpca)} to set")
     if job.shared:
-        raise ValueError("compare fits each field by itself, so it takes no shared")
+        raise InputError("compare fits each field by itself, so it takes no shared")
     side = min(job.description.sites.shape)
     sfpca = {"filter_radius": (side - 1) // 4, "mass_threshold": 0.95, **sfpca}
     sfpca.setdefault("n_frequencies", max(100, 4 * sfpca["filter_radius"]))

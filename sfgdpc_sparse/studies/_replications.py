@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._conventions.types import Array
-from .._fitting.field_fit import fit_field
-from .._fitting.settings import Settings
+from .._base.types import Array
+from .._engine.fitting.field_fit import fit_field
+from .._engine.fitting.settings import Settings
 from ..baselines import FPCA, SFPCA
 from ..simulate import local_transfer, sfarma
 

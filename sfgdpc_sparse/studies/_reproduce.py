@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .._batch.workers import Workers
-from .._conventions import checks
-from .._conventions.exceptions import ConvergenceWarning
-from .._conventions.public import public
+from .._base import checks
+from .._base.exceptions import ConvergenceWarning
+from .._base.public import public
+from .._jobs.workers import Workers
 from . import _published, _replications
 from ._replications import Measures, Replication
 

@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from samples import a1b, assert_close, field, labelled, ostia
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning
-from sfgdpc_sparse._batch.field_task import FieldTask
+from sfgdpc_sparse._base.threads import native_libraries
 from sfgdpc_sparse._command import info, report
-from sfgdpc_sparse._runtime.native_threads import native_libraries
-from sfgdpc_sparse._solvers.direct import cholmod
+from sfgdpc_sparse._engine.solvers import cholmod
+from sfgdpc_sparse._jobs.field_task import FieldTask
 from sfgdpc_sparse.baselines import FPCA
 
 QUICK = ("--max-radius", 1, "--max-iter", 8)
@@ -59,7 +59,7 @@ def test_a_failed_write_keeps_the_old_result(command, tmp_path, monkeypatch):
     np.save(tmp_path / "in.npy", field())
     SFGDPC(radius=0).fit(field()).save(tmp_path / "out.nc")
     old = (tmp_path / "out.nc").read_bytes()
-    monkeypatch.setattr("sfgdpc_sparse._result.netcdf_file.NetcdfDraft.add", full_disk)
+    monkeypatch.setattr("sfgdpc_sparse._data.result.writing.NetcdfDraft.add", full_disk)
     code, _, err = command("fit", tmp_path / "in.npy", "--out", tmp_path / "out.nc", *QUICK)
     assert code == 2
     assert "cannot write" in err

@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from samples import ROOT, assert_same_result, contents, field, labelled, record
 from sfgdpc_sparse import SFGDPC, load
 from sfgdpc_sparse._command.main import main
-from sfgdpc_sparse._result.reading import open_result
+from sfgdpc_sparse._data.result.reading import open_result
 
 QUICK = "--radius 0"
 
@@ -126,7 +126,7 @@ def test_what_is_not_all_ours_is_not_replaced(run, name, change):
     ],
 )
 def test_our_own_outputs_are_replaced(run, words):
-    shutil.copy(ROOT / "tests" / "data" / "format-1.nc", "old.nc")
+    shutil.copy(ROOT / "tests" / "released" / "format-1.nc", "old.nc")
     Path("empty").touch()
     assert [run(words)[0], run(words)[0]] == [0, 0]
 

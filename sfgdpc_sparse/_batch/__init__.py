@@ -1,1 +1,0 @@
-"""Jobs of one or many fields: in this process, in a Dask graph or on workers."""

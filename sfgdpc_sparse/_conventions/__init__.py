@@ -1,1 +1,0 @@
-"""What every layer shares: array types, argument checks, warnings, the estimator protocol."""

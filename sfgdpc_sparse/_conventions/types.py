@@ -1,9 +1,0 @@
-"""Array type names, and the precision of the arithmetic."""
-
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[Any]
-EPSILON = float(np.finfo(np.float64).eps)

@@ -1,1 +1,0 @@
-"""From sampled curves to coefficients."""

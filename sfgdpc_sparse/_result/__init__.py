@@ -1,1 +1,0 @@
-"""The result format: its schema, reading, writing and reconstruction."""

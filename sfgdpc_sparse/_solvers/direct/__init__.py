@@ -1,1 +1,0 @@
-"""Cholesky factors, and the solution of least norm."""

@@ -1,1 +1,0 @@
-"""Conjugate gradients, and the routes that precondition them."""

@@ -1,1 +1,0 @@
-"""The score system's matrix, and products with it."""
