@@ -9,16 +9,14 @@ SMALL := ^scaling.*time_.*\(40, 2, .(auto|dense)|^options.*time_.*\(.a1b., .site
 SIDE_BY_SIDE := --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 export PYTHON
 
-.PHONY: demo docs test test-slow test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
+.PHONY: demo docs test test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
 
 demo: $(VENV)/.user
 	$(BIN)/sfgdpc demo
 
 test: $(VENV)/.developer
-	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
-
-test-slow: $(VENV)/.developer
-	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow $(TESTS)
+	$(BIN)/python -m compileall -q sfgdpc_sparse kernels  # once, and not in each child process
+	$(BIN)/pytest $(SIDE_BY_SIDE) --durations=15 $(TESTS)
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows.
 test-oldest:

@@ -1,15 +1,19 @@
+import functools
 import gc
+import logging
 import os
 import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from samples import LOOPBACK
+from samples import LOOPBACK, ON_PROCESSES
 from sfgdpc_sparse import DataWarning
 from sfgdpc_sparse._engine.solvers.cholmod import INSTALL_HINT, cholmod_installed
 
 os.environ["MPLBACKEND"] = "agg"
+# Dask's profiler would sample every thread a hundred times a second.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -74,10 +78,37 @@ def fit_files(command, tmp_path, monkeypatch):
     return run
 
 
-@pytest.fixture(scope="session")
-def cluster():
-    """Its tests are in the xdist group "cluster", so that it starts once."""
+def _is_on_processes(item):
+    return item is not None and item.get_closest_marker(ON_PROCESSES.name) == ON_PROCESSES.mark
+
+
+@functools.cache
+def _process_cluster():
     from distributed import LocalCluster
 
-    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as running:
-        yield running
+    return LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK)
+
+
+def pytest_collection_modifyitems(items):
+    """The tests on processes run in a row, since those are slow to start and costly when idle."""
+    items.sort(key=lambda item: not _is_on_processes(item))
+
+
+def pytest_runtest_teardown(nextitem):
+    if _process_cluster.cache_info().currsize and not _is_on_processes(nextitem):
+        _process_cluster().close()
+        _process_cluster.cache_clear()
+
+
+@pytest.fixture
+def cluster(request):
+    """Two Dask workers. As threads, they still send everything through sockets on loopback."""
+    from distributed import LocalCluster
+
+    if _is_on_processes(request.node):
+        yield _process_cluster()
+        return
+    workers = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
+    quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.ERROR}
+    with LocalCluster(protocol="tcp://", **workers, **quiet, **LOOPBACK) as threaded:
+        yield threaded

@@ -11,7 +11,8 @@ from hypothesis import assume
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from sfgdpc_sparse import Points
+from sfgdpc_sparse import SFGDPC, Points
+from sfgdpc_sparse._engine.solvers.cholmod import cholmod_installed
 from sfgdpc_sparse.bases import FourierBasis
 from sfgdpc_sparse.simulate import local_transfer
 
@@ -20,18 +21,10 @@ GRID = ("latitude", "longitude", "time")
 CHOLMOD = pytest.param("cholmod", marks=pytest.mark.cholmod)
 SPARSE_SOLVERS = ["banded", CHOLMOD, "iterative", "auto"]
 SOLVERS = ["dense", *SPARSE_SOLVERS]
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-def seeded(cases):
-    """Each case with a seed. One in five is a quick test, and the others are slow ones."""
-    return [
-        slow(seed, case) if seed % 10 not in (0, 7) else (seed, case)
-        for seed, case in enumerate(cases)
-    ]
+# For a loop inside a test, so that its reference is worked out once.
+INSTALLED_SOLVERS = ["banded", *(["cholmod"] if cholmod_installed() else []), "iterative", "auto"]
+# The fixture `cluster` gives such a test workers in processes of their own, and others threads.
+ON_PROCESSES = pytest.mark.xdist_group("processes")
 
 
 def iris_file(name):
@@ -150,6 +143,14 @@ def assert_same_result(ours, theirs, tolerance=1e-7):
             np.testing.assert_allclose(one, other, rtol=0, atol=tolerance * scale, err_msg=name)
         else:
             assert one.values.tolist() == other.values.tolist(), name
+
+
+def assert_same_start(solver, model, values, n_updates=5):
+    """Another solver makes the same first updates as the fitted `model` did, at every radius."""
+    options = model.get_params() | {"solver": solver, "max_iter": n_updates, "n_jobs": 1}
+    started = SFGDPC(**options | {"n_components": 1}).fit(values)
+    for ours, theirs in zip(started.candidates_[0], model.candidates_[0], strict=True):
+        assert ours.history == pytest.approx(theirs.history[: n_updates + 1], rel=1e-9)
 
 
 def contents(folder):

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import numpy as np
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import naive
-from samples import SOLVERS, SPARSE_SOLVERS, assert_close, grids
+from samples import INSTALLED_SOLVERS, SOLVERS, SPARSE_SOLVERS, assert_close, grids
 from sfgdpc_sparse import ScoreSolver
 from sfgdpc_sparse._base.threads import blas_threads
 from sfgdpc_sparse._engine.solvers import minimum_norm
@@ -25,15 +26,16 @@ def clear_rank(table, loadings):
     return not ((values > 1e-12 * values[0]) & (values < 1e-3 * values[0])).any()
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
 @given(grids(), st.integers(1, 4), st.sampled_from([1, 1e-12, 1e12]))
-def test_matches_the_kronecker_pseudoinverse(solver, grid, m, scale):
+def test_matches_the_kronecker_pseudoinverse(grid, m, scale):
     kept, radius, rng = grid
     data, loadings, intercept = (scale * part for part in problem(kept, radius, rng, m))
     table = naive.slot_table(kept, radius)
     assume(clear_rank(table, loadings))
-    raw = ScoreSolver(kept.shape, radius, ~kept, solver).solve(data, loadings, intercept)
-    assert_close(raw, naive.raw_scores(table, data, loadings, intercept))
+    expected = naive.raw_scores(table, data, loadings, intercept)
+    for solver in ("dense", *INSTALLED_SOLVERS):
+        raw = ScoreSolver(kept.shape, radius, ~kept, solver).solve(data, loadings, intercept)
+        assert_close(raw, expected)
 
 
 @pytest.mark.parametrize("solver", ["dense", "banded"])
@@ -56,24 +58,25 @@ def singular_loadings(kind, loadings):
     return single
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("dense_limit", [0, minimum_norm.PSEUDOINVERSE_SITES])
 @settings(max_examples=30)
 @given(grids(), st.sampled_from(["differences", "one slot"]))
-def test_singular_systems_get_the_minimum_norm_solution(solver, dense_limit, grid, kind):
+def test_singular_systems_get_the_minimum_norm_solution(grid, kind):
     kept, radius, rng = grid
     assume(radius > 0)
     data, regular, intercept = problem(kept, radius, rng, 3)
     loadings, table = singular_loadings(kind, regular), naive.slot_table(kept, radius)
     assume(clear_rank(table, loadings))
-    backend = ScoreSolver(kept.shape, radius, ~kept, solver)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(minimum_norm, "PSEUDOINVERSE_SITES", dense_limit)
-        before = backend.solve(data, regular, intercept)
-        raw = backend.solve(data, loadings, intercept)
-        after = backend.solve(data, regular, intercept)
-    assert_close(raw, naive.raw_scores(table, data, loadings, intercept))
-    assert_close(after, before)
+    expected = naive.raw_scores(table, data, loadings, intercept)
+    dense_limits = 0, minimum_norm.PSEUDOINVERSE_SITES
+    for solver, dense_limit in itertools.product(("dense", *INSTALLED_SOLVERS), dense_limits):
+        backend = ScoreSolver(kept.shape, radius, ~kept, solver)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(minimum_norm, "PSEUDOINVERSE_SITES", dense_limit)
+            before = backend.solve(data, regular, intercept)
+            raw = backend.solve(data, loadings, intercept)
+            after = backend.solve(data, regular, intercept)
+        assert_close(raw, expected)
+        assert_close(after, before)
 
 
 @pytest.mark.parametrize("solver", SPARSE_SOLVERS)

@@ -40,7 +40,6 @@ def test_fits_from_several_threads_at_once(solver):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("method", ["fork", "spawn"])
-@pytest.mark.slow
 def test_fits_in_worker_processes(method):
     values = field((260, 260), 3)
     expected = scores(values)
@@ -62,7 +61,6 @@ def test_a_helpers_error_reaches_the_caller():
 
 
 @pytest.mark.parametrize("side", [60, 300])
-@pytest.mark.slow
 def test_ctrl_c_ends_an_endless_fit(tmp_path, side):
     np.save(tmp_path / "in.npy", np.random.default_rng(0).normal(size=(side, side, 9)))
     options = ["--tol", "0", "--max-iter", "1000000", "--progress", "--out", tmp_path / "out.nc"]

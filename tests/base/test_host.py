@@ -90,7 +90,6 @@ def test_a_blas_that_counts_by_thread_is_limited_on_every_helper(monkeypatch):
     assert (seen, list(counts.values())) == ([1, 1], [0, 0])
 
 
-@pytest.mark.slow
 def test_saving_and_loading_from_threads(tmp_path):
     script = """
 import sys, numpy as np
@@ -196,7 +195,6 @@ print(matrix.tolist())
 """
 
 
-@pytest.mark.slow
 def test_the_cache_follows_called_kernels_and_survives_damage(tmp_path):
     kernels = tmp_path / "sfgdpc_kernels"
     shutil.copytree(
@@ -290,7 +288,6 @@ def test_nested_control_groups(monkeypatch, own, mounts, files):
     assert (memory.available_bytes(), cgroups.core_quota()) == (800, 3)
 
 
-@pytest.mark.slow
 def test_local_workers_share_the_memory():
     whole = memory.available_bytes()
     with Workers(2) as workers:
@@ -320,7 +317,6 @@ def test_a_full_disk_is_found_before_the_fit(fit_files, monkeypatch):
 
 
 @pytest.mark.parametrize("page", ["cp1250", "cp932"])
-@pytest.mark.slow
 def test_help_on_a_legacy_code_page(page):
     script = "from sfgdpc_sparse._command.main import main; print('²' and main(['fit', '--help']))"
     assert "--max-radius" in python(script, PYTHONIOENCODING=page)[0]

@@ -39,7 +39,6 @@ for words in sys.argv[1:]:
 """
 
 
-@pytest.mark.slow
 def test_the_commands_exit_2_under_a_cap_of_4_gb(tmp_path):
     labelled(field()).assign_coords(lon=30.0 * np.arange(12)).to_netcdf(tmp_path / "small.nc")
     labelled(np.random.default_rng(0).normal(size=(600, 600, 3))).to_netcdf(tmp_path / "large.nc")

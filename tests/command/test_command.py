@@ -108,7 +108,6 @@ def test_demo_takes_model_options(command, tmp_path):
 
 
 @pytest.mark.filterwarnings("always::sfgdpc_sparse.ConvergenceWarning")
-@pytest.mark.slow
 def test_demo_converges_and_beats_pca(command, tmp_path):
     code, out, err = command("demo", "--out", tmp_path / "demo.nc")
     result, pca = xr.load_dataset(tmp_path / "demo.nc"), FPCA().fit(ostia()).nmse_[0]

@@ -150,7 +150,6 @@ def test_a_format_that_we_do_not_write_is_refused(run, words):
 HOURS = np.arange(4) * np.timedelta64(6, "h")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [

@@ -109,7 +109,6 @@ MISTAKES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_every_piece_of_advice_works(fit_files, mistake):
     words = MISTAKES[mistake]()

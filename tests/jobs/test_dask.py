@@ -15,9 +15,9 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
 
-from samples import LOOPBACK, field, labelled, record
+from samples import ON_PROCESSES, field, labelled, record
 from sfgdpc_sparse import decompose
 from sfgdpc_sparse._jobs.field_task import FieldTask
 from sfgdpc_sparse._jobs.rereading import read_again
@@ -109,13 +109,11 @@ def wait_for_a_field(out):
         time.sleep(0.01)
 
 
-@pytest.mark.slow
-def test_a_cluster_survives_a_killed_worker(command, tmp_path, month):
-    out, local = tmp_path / "out.nc", {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster) as client,
-    ):
+@ON_PROCESSES
+def test_a_cluster_survives_a_killed_worker(cluster, command, tmp_path, month):
+    out = tmp_path / "out.nc"
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
         victim, killed = next(iter(client.run(os.getpid).values())), []
 
         def kill():
@@ -134,7 +132,6 @@ def test_a_cluster_survives_a_killed_worker(command, tmp_path, month):
     xr.testing.assert_identical(lazy, decompose(record(), **OPTIONS))
 
 
-@pytest.mark.slow
 def test_a_killed_command_resumes_but_only_the_same_run(command, tmp_path, month):
     out = tmp_path / "out.nc"
     with subprocess.Popen(
@@ -199,8 +196,8 @@ def test_finished_jobs_are_not_kept_in_memory():
 
 
 @pytest.mark.parametrize("pick", [lambda data: data, lambda data: data[1:] + 1])
-def test_a_second_reading_of_persisted_chunks_has_keys_of_its_own(pick):
-    with Client(processes=False, n_workers=1, protocol="tcp://", **LOOPBACK):
+def test_a_second_reading_of_persisted_chunks_has_keys_of_its_own(cluster, pick):
+    with Client(cluster):
         persisted = labelled(field()).chunk(lat=4).persist().data
         array = pick(persisted)
         again = read_again(array, dask.delayed(int)())

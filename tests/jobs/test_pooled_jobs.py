@@ -8,20 +8,19 @@ from distributed import Client
 from matplotlib import pyplot
 
 from samples import (
+    ON_PROCESSES,
     assert_close,
     assert_same_result,
     labelled,
     scattered,
-    seeded,
     smooth_field,
     stations,
 )
 from sfgdpc_sparse import decompose, plot, reconstruct, transform
 from sfgdpc_sparse._engine.fitting.monitor import Monitor
 
-pytestmark = pytest.mark.xdist_group("cluster")
 QUICK = {"preset": "pooled", "pooling": 4, "radius": 1, "max_iter": 30, "n_jobs": 1}
-ROUTES = [{}, {"split": "day", "anomalies": True}, {"split": "day", "shared": True}]
+MODES = [{}, {"split": "day", "anomalies": True}, {"split": "day", "shared": True}]
 EXTRAS = [
     {"periodic": True, "area_weights": True, "n_components": 2, "refit": True},
     {"basis": "bspline", "n_basis": 4, "n_components": 0.9},
@@ -41,7 +40,11 @@ def world(options):
 
 
 @pytest.mark.parametrize(
-    ("seed", "options"), seeded([QUICK | a | b for a in ROUTES for b in EXTRAS])
+    ("seed", "options"),
+    [
+        *enumerate(QUICK | a | b for a in MODES for b in EXTRAS),
+        pytest.param(16, QUICK, marks=ON_PROCESSES),
+    ],
 )
 def test_every_way_of_pooling_agrees(seed, options, cluster, tmp_path, monkeypatch):
     data = world(options)

@@ -1,10 +1,11 @@
-"""A run may stop anywhere, and go on by any route. It belongs to its values and its options."""
+"""A run may stop anywhere, and go on in any mode. It belongs to its values and its options."""
 
 import itertools
 import json
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +14,14 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from samples import assert_same_result, contents, field, labelled, record, seeded
+from samples import ON_PROCESSES, assert_same_result, contents, field, labelled, record
 from sfgdpc_sparse import SFGDPC, decompose, load
 from sfgdpc_sparse._data.result.reading import open_result
 from sfgdpc_sparse._data.result.writing import NetcdfDraft, ZarrDraft
 from sfgdpc_sparse._engine.fitting.monitor import Monitor
 from sfgdpc_sparse._jobs.checkpoints import Checkpoints, checksum
 
-pytestmark = pytest.mark.xdist_group("cluster")
-ROUTES = {
+MODES = {
     "one": "",
     "many": "--split day --anomalies",
     "shared": "--split day --shared",
@@ -45,7 +45,8 @@ def stops(monkeypatch):
 
         def call(*arguments):
             result = method(*arguments)
-            if name != "put" or arguments[1] == "scores":
+            on_a_worker = threading.current_thread() is not threading.main_thread()
+            if not on_a_worker and (name != "put" or arguments[1] == "scores"):
                 counted.count += 1
                 if counted.count in counted.at:
                     raise KeyboardInterrupt
@@ -64,22 +65,28 @@ def read(path):
         return result.compute()
 
 
-@pytest.mark.parametrize(("seed", "case"), seeded(itertools.product(ROUTES, EXTRAS)))
+@pytest.mark.parametrize(
+    ("seed", "case"),
+    [
+        *enumerate(itertools.product(MODES, EXTRAS)),
+        pytest.param(16, ("spread", EXTRAS[0]), marks=ON_PROCESSES),
+    ],
+)
 def test_a_run_stopped_anywhere_equals_an_unbroken_one(
     command, cluster, stops, tmp_path, monkeypatch, seed, case
 ):
     monkeypatch.chdir(tmp_path)
-    rng, (route, extras) = np.random.default_rng(seed), case
+    rng, (mode, extras) = np.random.default_rng(seed), case
     out = "out.zarr" if (seed + seed // 4) % 2 else "out.nc"
     record(3, (9, 10), seed=seed)[::-1].to_netcdf("in.nc")
-    words = f"fit in.nc --max-radius 1 --max-iter 4 --n-jobs 1 {ROUTES[route]} {extras}".split()
+    words = f"fit in.nc --max-radius 1 --max-iter 4 --n-jobs 1 {MODES[mode]} {extras}".split()
     assert command(*words, "--out", "whole.nc")[0] == 0
     Path(f"{out}.partial").mkdir()
     for name in USERS_FILES:
         Path(f"{out}.partial", name).write_text('{"data": "mine"}')
     before, codes = contents("."), []
     stops.at, stops.count = rng.integers(1, stops.count + 1, 2).tolist(), 0
-    for on_workers in rng.permutation([True, False, route == "spread"]):
+    for on_workers in rng.permutation([True, False, mode == "spread"]):
         workers = ("--scheduler", cluster.scheduler_address) if on_workers else ()
         codes.append(command(*words, "--out", out, *workers)[0])
     assert set(codes) == {0, 130}
@@ -188,13 +195,12 @@ def test_a_relative_folder_stays_put(tmp_path, monkeypatch):
     assert (tmp_path / "saved" / "field-000000.json").exists()
 
 
-@pytest.mark.slow
 def test_what_a_killed_write_left_is_cleared(fit_files):
     np.save("in.npy", field())
     script = """
 import os, sys
 from sfgdpc_sparse._command.main import main
-from sfgdpc_sparse._result.netcdf_file import NetcdfDraft
+from sfgdpc_sparse._data.result.writing import NetcdfDraft
 NetcdfDraft.put = lambda *_: os._exit(9)
 main("fit in.npy --radius 1 --max-iter 5 --out out.nc".split())
 """

@@ -8,13 +8,13 @@ from distributed import Client
 import naive
 from samples import (
     GRID,
-    SPARSE_SOLVERS,
+    INSTALLED_SOLVERS,
     assert_close,
+    assert_same_start,
     climate,
     field,
     iris_file,
     record,
-    slow,
 )
 from sfgdpc_sparse import SFGDPC, decompose, load, reconstruct, transform
 from sfgdpc_sparse._engine.model.objective import Objective
@@ -23,13 +23,15 @@ QUICK = {"radius": 1, "max_iter": 5}
 STACK = np.stack([field((7, 8), seed=seed, land=seed == 1) + seed for seed in range(3)])
 
 
-@pytest.mark.parametrize("solver", [slow("dense"), *SPARSE_SOLVERS])
-def test_an_independent_implementation(solver):
+def test_an_independent_implementation():
     air = xr.load_dataset(iris_file("A1B_north_america.nc")).air_temperature.astype(float)
     years = (air - air.mean("time")).transpose(*GRID).values
-    model = SFGDPC(radius=1, solver=solver).fit(np.stack(np.split(years[..., :45], 3, axis=2)))
-    assert (model.nmse_[0], model.n_iter_[0]) == (pytest.approx(0.410700231, rel=1e-6), 117)
-    assert model.candidates_[0][0].factorisations <= 117  # one for all three fields
+    stack = np.stack(np.split(years[..., :45], 3, axis=2))
+    for solver in INSTALLED_SOLVERS:
+        model = SFGDPC(radius=1, solver=solver).fit(stack)
+        assert (model.nmse_[0], model.n_iter_[0]) == (pytest.approx(0.410700231, rel=1e-6), 117)
+        assert model.candidates_[0][0].factorisations <= 117  # one for all three fields
+    assert_same_start("dense", model, stack)
 
 
 def test_a_stack_of_one_is_the_plain_fit():
@@ -83,14 +85,13 @@ FLAGS = "--split day --anomalies --shared --basis bspline --n-basis 6 --spacing 
 FLAGS += " --area-weights --n-components 2 --refit"
 
 
-@pytest.mark.slow
-def test_lazily_and_on_workers(fit_files):
+def test_lazily_and_on_workers(cluster, fit_files):
     eager, lazy = decompose(record(), **OPTIONS), decompose(record().chunk(time=24), **OPTIONS)
     results = [lazy.compute()]
-    with Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None):
+    with Client(cluster):
         results.append(decompose(record().chunk(time=24), **OPTIONS).compute())
     record().to_netcdf("in.nc")
-    result, err = fit_files("in.nc", *FLAGS.split(), "--workers", 2)
+    result, err = fit_files("in.nc", *FLAGS.split(), "--workers", 1)
     assert result is not None, err
     for ours in (*results, result):
         for name in ("scores", "nmse", "overall_nmse", "loadings", "rmse"):

@@ -18,15 +18,21 @@ from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from samples import LOOPBACK, assert_same_result, field, labelled, record, smooth_field
+from samples import (
+    LOOPBACK,
+    ON_PROCESSES,
+    assert_same_result,
+    field,
+    labelled,
+    record,
+    smooth_field,
+)
 from sfgdpc_sparse import DataWarning, decompose, load, reconstruct
 from sfgdpc_sparse._base.threads import usable_cores
 from sfgdpc_sparse._engine.fitting.monitor import Monitor
 from sfgdpc_sparse._jobs import folding, remote_blocks
 from sfgdpc_sparse._jobs.job import job_for
 from sfgdpc_sparse._jobs.workers import Workers
-
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @settings(max_examples=25)
@@ -86,7 +92,6 @@ def warned(call):
         return call(), {str(own.message) for own in caught if own.category is DataWarning}
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sfgdpc_sparse.DataWarning")
 @pytest.mark.parametrize(("make", "options"), CASES)
 def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, options):
@@ -94,7 +99,6 @@ def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, o
     with Client(cluster) as client:
         with dask.config.set(scheduler=lambda *_, **__: 1 / 0):
             lazy = decompose(make().chunk(lat=4, time=3), **options)
-        client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.task_prefixes.clear())
         ours = lazy.compute()
         ran = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
     assert "sfgdpc-summary" in ran
@@ -105,19 +109,19 @@ def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, o
         assert_same_result(result.sel(component=eager.component), eager)
 
 
-@pytest.mark.slow
 def test_a_lazy_shared_fit_needs_no_cluster_and_can_use_one(cluster):
     options = {"split": "day", "shared": True, "radius": 1, "max_iter": 3}
     before = decompose(record().chunk(time=24), **options)
     with Client(cluster):
         during = decompose(record().chunk(time=24), **options)
         results = [before.compute(), during.compute(scheduler="threads")]
-    for result in (*results, during.compute(scheduler="processes")):
-        assert_same_result(result, decompose(record(), **options))
+    eager = decompose(record(), **options)
+    for result in (*results, during.compute(scheduler="processes", num_workers=1)):
+        assert_same_result(result, eager)
 
 
+@ON_PROCESSES
 @pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
-@pytest.mark.slow
 def test_the_command_survives_a_killed_worker(cluster, command, tmp_path, monkeypatch, name):
     data, out = labelled(smooth_field((200, 260), land=True).astype("f4")), tmp_path / name
     data.to_netcdf(tmp_path / "in.nc")
@@ -179,8 +183,8 @@ def test_many_fields_go_to_zarr_but_never_over_another_folder(command, tmp_path)
 SPREAD = "--spacing", 2, "--radius", 1, "--max-iter", 3
 
 
+@ON_PROCESSES
 @pytest.mark.parametrize("name", ["in.nc", "in.tif", "in.npy"])
-@pytest.mark.slow
 def test_workers_in_another_folder_read_the_users_file(cluster, fit_files, name):
     data = labelled(field()).rename(lat="y", lon="x").transpose("time", ...)
     data.to_netcdf("in.nc")
@@ -210,7 +214,6 @@ def worker_with_its_own(folder, setup="true"):
                 worker.terminate()
 
 
-@pytest.mark.slow
 def test_workers_with_a_disk_of_their_own(command, tmp_path):
     (local := tmp_path / "local").mkdir()
     for path in (

@@ -7,7 +7,6 @@ import sys
 import zipfile
 
 import numpy as np
-import pytest
 
 from samples import ROOT, field
 
@@ -24,20 +23,21 @@ def python(*arguments, cwd=None, **environment):
     return done.stdout
 
 
-@pytest.mark.slow
 def test_a_wheel_fits_outside_the_checkout_and_compiles_only_once(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
         ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build")
     )
-    python("-m", "build", "--outdir", tmp_path, source)  # the wheel is built from the sdist
+    python(
+        "-m", "build", "--no-isolation", "--outdir", tmp_path, source
+    )  # the wheel is built from the sdist
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     for package in (ROOT / "sfgdpc_sparse", ROOT / "kernels" / "sfgdpc_kernels"):
         for module in package.rglob("*.py"):
             assert (site / module.relative_to(package.parent)).exists()
     np.save(tmp_path / "in.npy", field())
-    fit = "-m", "sfgdpc_sparse", "fit", "in.npy", "--out", "out.nc", "--max-radius", 1
+    fit = "-m", "sfgdpc_sparse", "fit", "in.npy", "--out", "out.nc", "--radius", 0
     first, second = (
         python(*fit, cwd=tmp_path, PYTHONPATH=str(site), NUMBA_DEBUG_CACHE="1") for _ in range(2)
     )

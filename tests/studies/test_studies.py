@@ -1,5 +1,7 @@
 """Small seeded runs of the paper's studies. docs/validation.md has the full ones."""
 
+import functools
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,23 +11,31 @@ from sfgdpc_sparse import decompose
 from sfgdpc_sparse.baselines import FPCA, SFPCA
 from sfgdpc_sparse.studies import _replications, _reproduce, compare, reproduce
 
+reproduced = functools.cache(reproduce)
 
+
+@pytest.mark.xdist_group("studies")
 @pytest.mark.parametrize(("study", "count"), [("sfarma", 3), ("transfer", 3), ("filter-radius", 1)])
-@pytest.mark.slow
 def test_means_are_near_the_papers(study, count):
-    rows = reproduce(study, count)
+    rows = reproduced(study, count)
     assert {row.quantity.split()[0] for row in rows} >= {"SFPCA", "SFGDPC"}
     for row in rows:
         assert abs(row.mean - row.paper_mean) <= 3 * row.paper_sd / np.sqrt(count), row
 
 
-@pytest.mark.slow
-def test_the_papers_radii_whatever_the_workers(command):
+def test_the_papers_radii(command):
     code, alone, _ = command("reproduce", "radius", "--replications", 1)
     assert code == 0
     cells = [line.split("|")[4].split()[0] for line in alone.splitlines() if "| radius " in line]
     assert cells == ["2.000", "1.000", "2.000", "2.000", "0.000", "2.000"]
-    assert reproduce("sfarma", 1, workers=2) == reproduce("sfarma", 1)
+
+
+@pytest.mark.xdist_group("studies")
+def test_a_replication_is_the_same_on_workers(cluster):
+    on_workers = reproduce("sfarma", 1, scheduler=cluster.scheduler_address)
+    for ours, alone in zip(on_workers, reproduced("sfarma", 3), strict=True):
+        assert (ours.condition, ours.quantity) == (alone.condition, alone.quantity)
+        assert ours.values == alone.values[:1]
 
 
 def test_compare_gives_each_methods_own_nmse(command, tmp_path):

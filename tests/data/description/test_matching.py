@@ -10,7 +10,7 @@ import rioxarray  # noqa: F401  (it adds `rio`)
 import xarray as xr
 from scipy import ndimage
 
-from samples import assert_close, climate, field, labelled, seeded
+from samples import assert_close, climate, field, labelled
 from sfgdpc_sparse import SFGDPC, DataWarning, decompose, load, reconstruct, transform
 from sfgdpc_sparse._data.input.lookup import nearest
 from sfgdpc_sparse._data.result.model_file import save_dataset
@@ -59,7 +59,7 @@ CURVES = {
 
 
 @pytest.mark.parametrize(
-    ("seed", "case"), seeded(itertools.product(CURVES, [None, "fourier", "bspline"]))
+    ("seed", "case"), list(enumerate(itertools.product(CURVES, [None, "fourier", "bspline"])))
 )
 def test_the_training_data_gets_its_scores_however_it_comes(tmp_path, seed, case):
     rng, ((along, chosen, split), basis) = np.random.default_rng(seed), (CURVES[case[0]], case[1])

@@ -10,7 +10,14 @@ from matplotlib import pyplot
 from matplotlib.collections import PathCollection, PolyCollection
 from scipy.spatial import Delaunay
 
-from samples import assert_close, assert_same_result, optional_file, scattered, seeded, stations
+from samples import (
+    ON_PROCESSES,
+    assert_close,
+    assert_same_result,
+    optional_file,
+    scattered,
+    stations,
+)
 from sfgdpc_sparse import SFGDPC, Points, decompose, load, plot, reconstruct, transform
 from sfgdpc_sparse._engine.fitting.monitor import Monitor
 from sfgdpc_sparse.plot import _points
@@ -173,7 +180,7 @@ def test_reduced_gaussian_grib(fit_files):
     assert_close(fit_files("in.grib")[0].scores, expected.scores_)
 
 
-ROUTES = [{}, {"split": "day", "anomalies": True}, {"split": "day", "shared": True}]
+MODES = [{}, {"split": "day", "anomalies": True}, {"split": "day", "shared": True}]
 EXTRAS = [
     {"basis": "bspline", "n_basis": 5, "orthonormalize": False, "spacing": 1.5},
     {"n_components": 2, "refit": True, "weights": np.linspace(1, 2, 90)},
@@ -182,8 +189,13 @@ EXTRAS = [
 ]
 
 
-@pytest.mark.xdist_group("cluster")
-@pytest.mark.parametrize(("seed", "options"), seeded([a | b for a in ROUTES for b in EXTRAS]))
+@pytest.mark.parametrize(
+    ("seed", "options"),
+    [
+        *enumerate(a | b for a in MODES for b in EXTRAS),
+        pytest.param(12, MODES[2], marks=ON_PROCESSES),
+    ],
+)
 def test_every_way_of_fitting_points_agrees(seed, options, cluster, tmp_path, monkeypatch):
     from distributed import Client
 

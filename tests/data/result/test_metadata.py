@@ -34,7 +34,6 @@ def cf_errors(path):
         [iris_file("A1B_north_america.nc"), "--coarsen", 4],
     ],
 )
-@pytest.mark.slow
 def test_results_and_reconstructions_follow_cf(fit_files, command, arguments):
     fit_files(*arguments)
     command("reconstruct", "out.nc", "--out", "back.nc")

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from matplotlib import pyplot
 
-from samples import assert_close, climate, field, slow
+from samples import assert_close, climate, field
 from sfgdpc_sparse import SFGDPC, DataWarning, decompose, load, plot, reconstruct, transform
 
 QUICK = {"radius": 1, "max_iter": 4}
@@ -22,18 +22,26 @@ PICKS = {
 }
 
 
-@pytest.mark.parametrize("pick", PICKS)
-@pytest.mark.parametrize(
-    ("data", "options"),
-    [
+@pytest.fixture(
+    scope="module",
+    params=[
         (DATA, {"split": "year", "basis": "bspline", "n_basis": 6, "anomalies": True}),
-        slow(climate(), {"split": "year", "shared": True, "area_weights": True, "n_components": 2}),
-        slow(MEMBERS, {"split": "member", "shared": True, "coarsen": 2}),
+        (climate(), {"split": "year", "shared": True, "area_weights": True, "n_components": 2}),
+        (MEMBERS, {"split": "member", "shared": True, "coarsen": 2}),
     ],
 )
-def test_a_picked_field_is_a_result(tmp_path, data, options, pick):
-    result, (choose, numbers) = decompose(data, **options, **QUICK), PICKS[pick]
-    whole, first = reconstruct(result), numbers[0]
+def fitted(request):
+    """The data, the options, the result and its curves."""
+    data, options = request.param
+    result = decompose(data, **options, **QUICK)
+    return data, options, result, reconstruct(result)
+
+
+@pytest.mark.parametrize("pick", PICKS)
+def test_a_picked_field_is_a_result(tmp_path, fitted, pick):
+    data, options, result, whole = fitted
+    choose, numbers = PICKS[pick]
+    first = numbers[0]
     if options["split"] == "year":
         expected = xr.concat(
             [whole.sel(time=str(2003 - 2 * (data is not DATA) + n)) for n in numbers], "time"

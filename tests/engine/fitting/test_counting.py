@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from samples import assert_close, labelled, slow
+from samples import assert_close, labelled
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning, load, plot
 from sfgdpc_sparse.simulate import local_transfer
 
@@ -17,7 +17,7 @@ def driven(count, noise=0.15):
     )
 
 
-@pytest.mark.parametrize("count", [slow(1), 2, slow(3)])
+@pytest.mark.parametrize("count", [1, 2, 3])
 def test_it_finds_the_count_by_the_gains_of_refits(count):
     values = driven(count)
     model = SFGDPC("auto", max_components=3, **OPTIONS).fit(values)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import naive
-from samples import SOLVERS, SPARSE_SOLVERS, assert_close, field, grids
+from samples import INSTALLED_SOLVERS, SOLVERS, assert_close, field, grids
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning
 
 
@@ -25,18 +25,18 @@ def test_dense_follows_the_paper(grid, m):
     assert model.n_iter_[0] == n_iter
 
 
-@pytest.mark.parametrize("solver", SPARSE_SOLVERS)
 @given(grids(largest=14), st.sampled_from([1, 3, 6]), st.sampled_from([1, 1e-12, 1e12]))
-def test_solvers_agree_with_dense(solver, grid, m, scale):
+def test_solvers_agree_with_dense(grid, m, scale):
     kept, radius, rng = grid
     values = noise_on(kept, rng, m)
-    reference = SFGDPC(max_radius=radius, max_iter=6, solver="dense").fit(values)
-    model = SFGDPC(max_radius=radius, max_iter=6, solver=solver).fit(scale * values)
-    assert model.radii_ == reference.radii_
-    assert_close(model.reconstruct() / scale, reference.reconstruct(), 1e-7)
-    for ours, theirs in zip(model.candidates_[0], reference.candidates_[0], strict=True):
-        assert ours.n_iter == theirs.n_iter
-        assert ours.mse / scale**2 == pytest.approx(theirs.mse, rel=1e-7)
+    reference = SFGDPC(max_radius=radius, max_iter=6, solver="dense", n_jobs=1).fit(values)
+    for solver in INSTALLED_SOLVERS:
+        model = SFGDPC(max_radius=radius, max_iter=6, solver=solver).fit(scale * values)
+        assert model.radii_ == reference.radii_
+        assert_close(model.reconstruct() / scale, reference.reconstruct(), 1e-7)
+        for ours, theirs in zip(model.candidates_[0], reference.candidates_[0], strict=True):
+            assert ours.n_iter == theirs.n_iter
+            assert ours.mse / scale**2 == pytest.approx(theirs.mse, rel=1e-7)
 
 
 def test_stopping_rule_and_deflation_follow_the_paper():

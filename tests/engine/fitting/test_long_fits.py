@@ -135,7 +135,6 @@ def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path):
 
 
 @pytest.mark.parametrize("kill", [signal.SIGTERM, signal.SIGKILL])
-@pytest.mark.slow
 def test_the_command_resumes_one_field_after_a_signal(command, tmp_path, solves, kill):
     labelled(field()).to_netcdf(tmp_path / "in.nc")
     flags = ["--radius", "1", "--tol", "0", "--max-iter", "40"]
@@ -143,8 +142,8 @@ def test_the_command_resumes_one_field_after_a_signal(command, tmp_path, solves,
     script = f"""
 import pathlib, sys, time
 from sfgdpc_sparse._command.main import main
-from sfgdpc_sparse._fitting import monitor
-from sfgdpc_sparse._fitting.monitor import Monitor
+from sfgdpc_sparse._engine.fitting import monitor
+from sfgdpc_sparse._engine.fitting.monitor import Monitor
 monitor._SECONDS_BETWEEN_SAVES = {0 if kill == signal.SIGKILL else 1000}
 monitor._LARGEST_SHARE = 1e9
 updated = Monitor.updated

@@ -1,5 +1,6 @@
 """Pooled fits of arrays."""
 
+import itertools
 import pickle
 import tracemalloc
 
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import naive
-from samples import ROOT, assert_close, scattered, seeded, smooth_field
+from samples import ROOT, assert_close, scattered, smooth_field
 from sfgdpc_sparse import SFGDPC, DataWarning, Points, load
 from sfgdpc_sparse._base import memory
 from sfgdpc_sparse._base.threads import ThreadPool
@@ -74,9 +75,7 @@ EXTRAS = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("seed", "case"), seeded((kind, extra) for kind in KINDS for extra in EXTRAS)
-)
+@pytest.mark.parametrize(("seed", "case"), list(enumerate(itertools.product(KINDS, EXTRAS))))
 def test_one_map_rebuilds_the_field_whose_errors_are_reported(seed, case, tmp_path):
     (kind, options), rng = (case[0], QUICK | case[1]), np.random.default_rng(seed)
     values, given = 280 + smooth_field((36, 44), land=True), {}

@@ -2,7 +2,16 @@
 
 import pytest
 
-from samples import SPARSE_SOLVERS, a1b, era5, ostia, slow, wyoming
+from samples import (
+    INSTALLED_SOLVERS,
+    SOLVERS,
+    SPARSE_SOLVERS,
+    a1b,
+    assert_same_start,
+    era5,
+    ostia,
+    wyoming,
+)
 from sfgdpc_sparse import SFGDPC
 
 # For each component: radius, cumulative NMSE, the updates at each radius, and the chosen BIC.
@@ -14,15 +23,23 @@ EXPECTED = {
 }
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_solver_on_a_small_field(solver):
+    check(wyoming, solver)
+
+
 @pytest.mark.parametrize("solver", SPARSE_SOLVERS)
-@pytest.mark.parametrize("case", [slow(ostia), slow(a1b), slow(era5), wyoming])
-def test_sparse_solvers(case, solver):
-    check(case, solver)
+def test_the_sparse_solvers_on_a_field_of_the_papers_size(solver):
+    model = check(a1b, solver)
+    if solver == "auto":
+        assert_same_start("dense", model, a1b())
 
 
-@pytest.mark.parametrize("case", [slow(a1b), wyoming])  # the others would take it minutes
-def test_dense_reference(case):
-    check(case, "dense")
+@pytest.mark.parametrize("case", [ostia, era5])
+def test_the_default_solver_on_long_fits_and_the_others_at_their_start(case):
+    model = check(case, "auto")
+    for solver in INSTALLED_SOLVERS:
+        assert_same_start(solver, model, case())
 
 
 def check(case, solver):
@@ -33,3 +50,4 @@ def check(case, solver):
         assert model.nmse_[number] == pytest.approx(nmse, rel=1e-6)
         assert [record.n_iter for record in model.candidates_[number]] == updates
         assert model.candidates_[number][radius].criterion == pytest.approx(bic, abs=2e-3)
+    return model

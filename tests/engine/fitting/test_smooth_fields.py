@@ -157,7 +157,6 @@ def test_it_resumes_with_the_scores_that_it_had(tmp_path, stop_at):
     assert_close(resumed.reconstruct(), unbroken.reconstruct(), 1e-6)
 
 
-@pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("refit", [False, True])
 def test_shared_and_spread_fits_write_the_scores_that_they_found(cluster, refit):
     from distributed import Client

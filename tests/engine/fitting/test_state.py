@@ -16,7 +16,6 @@ def holding(state):
     return SimpleNamespace(load=lambda: state, save=lambda _: None, lasting=False)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -41,7 +41,6 @@ def test_a_long_gap_is_masked_by_default(basis):
     assert_close(result.scores, decompose(FULL.where(~NORTH), **options).scores)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["fourier", "bspline", "fpca", None])
 @pytest.mark.filterwarnings("ignore::sfgdpc_sparse.DataWarning")
 def test_a_long_gap_can_be_predicted(basis):

@@ -7,7 +7,7 @@ from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 import naive
-from samples import SOLVERS, SPARSE_SOLVERS, assert_close, field, grids, labelled
+from samples import INSTALLED_SOLVERS, SOLVERS, SPARSE_SOLVERS, assert_close, field, grids, labelled
 from sfgdpc_sparse import SFGDPC, ScoreSolver, decompose, load, reconstruct
 from sfgdpc_sparse._engine.sites.lattice import BOUNDARIES, Lattice
 from sfgdpc_sparse._engine.sites.windows import Neighbourhood
@@ -32,32 +32,33 @@ def weights_on(kept, kind, rng):
     return weights
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
 @given(grids(), EDGES, WEIGHTS)
-def test_score_update_matches_the_kronecker_pseudoinverse(solver, grid, edges, kind):
+def test_score_update_matches_the_kronecker_pseudoinverse(grid, edges, kind):
     kept, radius, rng = grid
     weights, table = weights_on(kept, kind, rng), naive.slot_table(kept, radius, **edges)
     data, loadings = rng.normal(size=(len(table), 6)), rng.normal(size=(table.shape[1], 6))
-    backend = ScoreSolver(kept.shape, radius, ~kept, solver, weights=weights, **edges)
     expected = naive.raw_scores(
         table, data, loadings, 1, None if weights is None else weights[kept]
     )
-    assert_close(backend.solve(data, loadings, np.ones(6)), expected)
+    for solver in ("dense", *INSTALLED_SOLVERS):
+        backend = ScoreSolver(kept.shape, radius, ~kept, solver, weights=weights, **edges)
+        assert_close(backend.solve(data, loadings, np.ones(6)), expected)
 
 
-@pytest.mark.parametrize("solver", ["dense", "auto"])
 @given(grids(largest=7), EDGES, st.sampled_from(["rows", "sites"]))
 @example((np.ones((2, 5), bool), 1, np.random.default_rng(0)), {"boundary": "clamp"}, "rows")
-def test_whole_fit_follows_the_equations(solver, grid, edges, kind):
+def test_whole_fit_follows_the_equations(grid, edges, kind):
     kept, radius, rng = grid
     values = np.where(kept[..., None], rng.normal(size=(*kept.shape, 4)), np.nan)
     weights = weights_on(kept, kind, rng)
-    model = SFGDPC(radius=radius, max_iter=3, solver=solver, **edges).fit(values, weights=weights)
     table, data, shares = naive.slot_table(kept, radius, **edges), values[kept], weights[kept]
     _, fitted, mse, _ = naive.fit(table, data, max_iter=3, weights=shares)
     spread = np.average((data - np.average(data, 0, shares)) ** 2, 0, shares).mean()
-    assert_close(model.reconstruct()[kept], fitted, 1e-7)
-    assert [model.mse_[0], model.nmse_[0]] == pytest.approx([mse, mse / spread], rel=1e-7)
+    for solver in ("dense", "auto"):
+        model = SFGDPC(radius=radius, max_iter=3, solver=solver, **edges)
+        model.fit(values, weights=weights)
+        assert_close(model.reconstruct()[kept], fitted, 1e-7)
+        assert [model.mse_[0], model.nmse_[0]] == pytest.approx([mse, mse / spread], rel=1e-7)
 
 
 @pytest.mark.parametrize("solver", ["iterative", SPARSE_SOLVERS[1]])

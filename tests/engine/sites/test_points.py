@@ -89,7 +89,6 @@ def test_every_solver_follows_the_equations(solver, monkeypatch):
     assert model.mse_[0] == pytest.approx(mse, rel=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("spherical", "radius"), [(False, 2), (True, 1)])
 def test_many_points_are_solved_by_fronts_on_any_number_of_threads(spherical, radius):
     values, points = scattered(17_000, spherical)

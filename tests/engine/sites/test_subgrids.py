@@ -7,7 +7,17 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import naive
-from samples import SOLVERS, SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled, ostia, slow
+from samples import (
+    INSTALLED_SOLVERS,
+    SOLVERS,
+    a1b,
+    assert_close,
+    assert_same_start,
+    field,
+    grids,
+    labelled,
+    ostia,
+)
 from sfgdpc_sparse import SFGDPC, ScoreSolver, decompose, load, reconstruct
 from sfgdpc_sparse._data.result import reconstruction
 from sfgdpc_sparse._engine.sites.lattice import BOUNDARIES
@@ -30,20 +40,21 @@ def spaced_grids(draw, largest=12):
     return kept, radius, rng, edges, shape and rng.uniform(0.1, 2, shape) * np.ones(kept.shape)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
 @given(spaced_grids(), RIDGES)
-def test_score_update_is_the_penalised_kronecker_solution(solver, grid, ridge):
+def test_score_update_is_the_penalised_kronecker_solution(grid, ridge):
     kept, radius, rng, edges, weights = grid
     table = naive.slot_table(kept, radius, **edges)
     shares = None if weights is None else weights[kept] / weights[kept].mean()
     data, loadings = rng.normal(size=(len(table), 6)), rng.normal(size=(table.shape[1], 6))
-    backend = ScoreSolver(kept.shape, radius, ~kept, solver, weights=weights, ridge=ridge, **edges)
     expected = naive.raw_scores(table, data, loadings, 1, shares, ridge)
-    assert_close(backend.solve(data, loadings, np.ones(6)), expected)
     operator = naive.kronecker(table, loadings)
     weighted = operator if shares is None else np.tile(shares, 6)[:, None] * operator
     normal = operator.T @ weighted + ridge * np.sum(loadings**2) * np.eye(len(table))
-    assert_close(backend.normal_matrix(loadings).toarray(), normal, 1e-13)
+    options = {"weights": weights, "ridge": ridge, **edges}
+    for solver in ("dense", *INSTALLED_SOLVERS):
+        backend = ScoreSolver(kept.shape, radius, ~kept, solver, **options)
+        assert_close(backend.solve(data, loadings, np.ones(6)), expected)
+        assert_close(backend.normal_matrix(loadings).toarray(), normal, 1e-13)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -76,23 +87,19 @@ def test_dense_follows_the_equations(grid, ridge):
     assert model.amplification_[0] == pytest.approx(np.linalg.norm(model.loadings_[0]) / spread)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", SPARSE_SOLVERS)
 @given(spaced_grids(largest=16), RIDGES, st.sampled_from(["bic", "loo"]))
-def test_solvers_agree_with_dense(solver, grid, ridge, criterion):
+def test_solvers_agree_with_dense(grid, ridge, criterion):
     kept, radius, rng, edges, weights = grid
     values = np.where(kept[..., None], rng.normal(size=(*kept.shape, 5)), np.nan)
     options = {"max_iter": 4, "ridge": ridge, "criterion": criterion, **edges}
-    ours, dense = (
-        SFGDPC(1, radius, solver=name, **options).fit(values, weights=weights)
-        for name in (solver, "dense")
-    )
-    assert_close(ours.reconstruct(), dense.reconstruct(), 1e-6)
-    for one, other in zip(ours.candidates_[0], dense.candidates_[0], strict=True):
-        assert (one.n_iter, one.mse) == (other.n_iter, pytest.approx(other.mse, rel=1e-7))
+    dense = SFGDPC(1, radius, solver="dense", n_jobs=1, **options).fit(values, weights=weights)
+    for solver in INSTALLED_SOLVERS:
+        ours = SFGDPC(1, radius, solver=solver, **options).fit(values, weights=weights)
+        assert_close(ours.reconstruct(), dense.reconstruct(), 1e-6)
+        for one, other in zip(ours.candidates_[0], dense.candidates_[0], strict=True):
+            assert (one.n_iter, one.mse) == (other.n_iter, pytest.approx(other.mse, rel=1e-7))
 
 
-@pytest.mark.parametrize("solver", [slow("dense"), *SPARSE_SOLVERS])
 @pytest.mark.parametrize(
     ("make", "options", "nmse", "updates"),
     [
@@ -101,9 +108,12 @@ def test_solvers_agree_with_dense(solver, grid, ridge, criterion):
         (lambda: ostia()[:, 150:330], {"spacing": 2, "ridge": 1e-5}, 0.0321579176, 129),
     ],
 )
-def test_an_independent_implementation(solver, make, options, nmse, updates):
-    model = SFGDPC(radius=1, solver=solver, **options).fit(make())
-    assert (model.nmse_[0], model.n_iter_[0]) == (pytest.approx(nmse, rel=1e-6), updates)
+def test_an_independent_implementation(make, options, nmse, updates):
+    values = make()
+    for solver in INSTALLED_SOLVERS:
+        model = SFGDPC(radius=1, solver=solver, **options).fit(values)
+        assert (model.nmse_[0], model.n_iter_[0]) == (pytest.approx(nmse, rel=1e-6), updates)
+    assert_same_start("dense", model, values)
 
 
 @pytest.mark.parametrize("solver", ["banded", "iterative"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from samples import LOOPBACK, assert_close, assert_same_result, labelled, scattered, smooth_field
+from samples import assert_close, assert_same_result, labelled, scattered, smooth_field
 from sfgdpc_sparse import SFGDPC, ScoreSolver, decompose, reconstruct, transform
 
 QUICK = {"radius": 1, "max_iter": 4}
@@ -108,7 +108,7 @@ def test_the_errors_are_those_of_the_other_sites(pooling):
         {"spacing": 2, "basis": "bspline", "n_basis": 4, "orthonormalize": False},
     ],
 )
-def test_a_labelled_result_is_the_same_eager_lazy_or_spread(options):
+def test_a_labelled_result_is_the_same_eager_lazy_or_spread(cluster, options):
     from distributed import Client
 
     def as_data(values):
@@ -123,7 +123,7 @@ def test_a_labelled_result_is_the_same_eager_lazy_or_spread(options):
         data = as_data(spoiled(values, weights))
     xr.testing.assert_identical(decompose(data, weights=weights, **QUICK, **options), clean)
     assert np.isfinite(reconstruct(clean)).all()
-    with Client(processes=False, n_workers=1, protocol="tcp://", **LOOPBACK):
+    with Client(cluster):
         lazy = decompose(data.chunk(lat=5), weights=weights, **QUICK, **options).compute()
     assert_same_result(lazy, clean, 1e-6)
     if options.get("basis") != "fpca":
