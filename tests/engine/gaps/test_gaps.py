@@ -6,7 +6,7 @@ import xarray as xr
 
 from samples import assert_close, climate, field, labelled
 from sfgdpc_sparse import SFGDPC, DataWarning, decompose, load, reconstruct
-from sfgdpc_sparse._engine.gaps.handling import POOR, SOUND, Gaps, settle, site_states
+from sfgdpc_sparse._engine.gaps.handling import POOR, SOUND, Gaps, handle_gaps, site_states
 
 FULL = climate(xr.date_range("2001", "2003-12-31"), 365)
 NORTH, WINTER = FULL.lat > 32, FULL.time.dt.dayofyear <= 110
@@ -22,7 +22,7 @@ def test_a_prediction_is_the_conditional_mean():
     covariance = np.exp(-3 * abs(times - times[:, None]))
     curves = rng.multivariate_normal(5 + times, covariance, (70, 70))
     curves[rng.random(curves.shape) < 0.3] = np.nan
-    settled = settle(curves, Gaps("predict"), times).curves.reshape(-1, 8)
+    settled = handle_gaps(curves, Gaps("predict"), times).curves.reshape(-1, 8)
     errors = []
     for curve, ours in zip(curves.reshape(-1, 8)[:300], settled, strict=False):
         seen = ~np.isnan(curve)
@@ -130,4 +130,4 @@ def test_a_stretch_that_no_site_has_follows_the_usual_curves():
     usual = np.broadcast_to(10 * np.sin(6 * positions), (6, 7, 12))
     truth = usual + np.random.default_rng(0).normal(size=(6, 7, 1))
     curves = np.where((positions > 0.1) & (positions < 0.5), np.nan, truth)
-    assert_close(settle(curves, Gaps("predict"), positions, usual=usual).curves, truth, 0.02)
+    assert_close(handle_gaps(curves, Gaps("predict"), positions, usual=usual).curves, truth, 0.02)
