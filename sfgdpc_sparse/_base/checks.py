@@ -1,4 +1,8 @@
-"""Argument checks whose messages name the argument and what it got."""
+"""Check a user's arguments, with messages that name the argument and what it got.
+
+A check raises `InputError`. Most take the argument's `name` and `value`, and return the value as
+the plain type that the code works with. True and False do not count as numbers.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +16,18 @@ from .floats import EPSILON
 from .threads import usable_cores
 from .types import Array
 
-# A program may use one spacing below this for all its fields, however small some are.
+# A spacing below this is never refused as too wide: a program may use one for all its fields,
+# however small some are.
 ORDINARY_SPACINGS = 100
 
 
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
 def whole_number(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+    """Return `value` as an int from `minimum` to `maximum`."""
+    if not _is_integer(value) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     if int(value) > maximum:
         raise InputError(f"{name} must be at most {maximum:,}, not {value!r}")
@@ -25,7 +35,7 @@ def whole_number(name: str, value: Any, minimum: int, maximum: float = math.inf)
 
 
 def component_count(n_components: Any, fitted: int) -> int:
-    """How many components to use: all, unless fewer are asked for."""
+    """Return how many of the `fitted` components to use: all, unless fewer are asked for."""
     if n_components is None:
         return fitted
     if whole_number("n_components", n_components, 1) > fitted:
@@ -34,13 +44,17 @@ def component_count(n_components: Any, fitted: int) -> int:
 
 
 def non_negative(name: str, value: Any) -> float:
+    """Return `value` as a finite float of at least 0."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of at least 0, not {value!r}")
     return float(value)
 
 
 def ridge(value: Any) -> float:
-    """Beyond 1/ε the data's own part of the scores' matrix would be rounded away."""
+    """Return the ridge as a float from 0 to 1/ε.
+
+    Beyond that, the data's own part of the score matrix would be rounded away.
+    """
     if non_negative("ridge", value) > 1 / EPSILON:
         raise InputError(
             f"ridge must be at most {1 / EPSILON:.0e}, and is usually below 1, not {value!r}"
@@ -49,60 +63,74 @@ def ridge(value: Any) -> float:
 
 
 def switch(name: str, value: Any) -> bool:
+    """Return `value` as a bool. Nothing but True and False passes."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return `value` in lower case, which must be one of the `choices`."""
     if not isinstance(value, str) or value.lower() not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise InputError(f"{name} must be one of {listed}, not {value!r}")
     return value.lower()
 
 
 def grid_size(value: Any, name: str = "grid_shape") -> tuple[int, int]:
+    """Return a grid's (rows, columns), each at least 1."""
     if np.ndim(value) != 1 or len(value) != 2:
         raise InputError(f"{name} must be (rows, columns), not {value!r}")
     return whole_number(f"{name}[0]", value[0], 1), whole_number(f"{name}[1]", value[1], 1)
 
 
 def spacing_pair(value: Any, or_auto: bool = False, name: str = "spacing") -> tuple[int, int]:
-    pair = [value] * 2 if isinstance(value, Integral) else value
-    if not (
-        isinstance(pair, list | tuple | np.ndarray)
-        and np.shape(np.array(pair, object)) == (2,)
-        and all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1 for n in pair)
-    ):
+    """Return a spacing or a pooling as (rows, columns), from one whole number or a pair.
+
+    `or_auto` only changes the message, for a caller that has already dealt with "auto".
+    """
+    pair = [value, value] if isinstance(value, Integral) else value
+    is_pair = isinstance(pair, list | tuple | np.ndarray) and np.array(pair, object).shape == (2,)
+    if not is_pair or not all(_is_integer(step) and int(step) >= 1 for step in pair):
+        alternative = ", or 'auto'" if or_auto else ""
         raise InputError(
             f"{name} must be a whole number of at least 1, or a pair of them (rows, columns)"
-            f"{', or ' + repr('auto') if or_auto else ''}, not {value!r}"
+            f"{alternative}, not {value!r}"
         )
-    rows, cols = (whole_number(name, n, 1, np.iinfo(np.int32).max) for n in pair)
-    return rows, cols
+    largest = np.iinfo(np.int32).max
+    return whole_number(name, pair[0], 1, largest), whole_number(name, pair[1], 1, largest)
 
 
 def core_count(n_jobs: Any) -> int:
-    """As in scikit-learn, −1 is every core, −2 all but one, and so on."""
+    """Return how many cores `n_jobs` asks for, but no more than are usable.
+
+    None is every core. As in scikit-learn, so is −1, while −2 is all but one, and so on.
+    """
     if n_jobs is None:
         return usable_cores()
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+    if not _is_integer(n_jobs) or n_jobs == 0:
         raise InputError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}")
-    cores, asked = usable_cores(), int(n_jobs)
+    cores = usable_cores()
+    asked = int(n_jobs)
     return min(asked, cores) if asked > 0 else max(1, cores + 1 + asked)
 
 
 def radius_fits(radius: int, n_sites: int, name: str = "radius") -> None:
-    if (2 * radius + 1) ** 2 + 1 <= n_sites:
+    """Raise unless there is a site for each of the (2k+1)² loadings and for the intercept."""
+    needed = (2 * radius + 1) ** 2 + 1
+    if needed <= n_sites:
         return
     if n_sites < 2:
         raise InputError(f"at least 2 sites with data are needed, and there are {n_sites}")
+    largest = (math.isqrt(n_sites - 1) - 1) // 2
     raise InputError(
-        f"{name} {radius} needs at least {(2 * radius + 1) ** 2 + 1} sites, and there are "
-        f"{n_sites}; the largest radius that fits is {(math.isqrt(n_sites - 1) - 1) // 2}"
+        f"{name} {radius} needs at least {needed} sites, and there are "
+        f"{n_sites}; the largest radius that fits is {largest}"
     )
 
 
 def table_fits(width: int, n_sites: int) -> None:
+    """Raise unless there is a site for each of a table's `width` loadings and for the intercept."""
     if width >= n_sites:
         raise InputError(
             f"a table of {width} columns needs at least {width + 1} sites with data, "
@@ -111,7 +139,7 @@ def table_fits(width: int, n_sites: int) -> None:
 
 
 def real_array(name: str, value: Any) -> Array:
-    """`value` as a plain array of its own real dtype, with NaN where it is masked."""
+    """Return `value` as a plain array of its own real dtype, with NaN where it is masked."""
     try:
         if isinstance(value, list | tuple):
             value = np.ma.asarray(value)  # keeps the masks of masked arrays inside a list
@@ -128,21 +156,28 @@ def real_array(name: str, value: Any) -> Array:
 
 
 def finite_array(name: str, value: Any, shape: tuple[int | None, ...], meaning: str) -> Array:
-    """`value` as C-ordered float64 of the given shape, where None stands for any length."""
+    """Return `value` as a finite, writable, C-ordered float64 array of the given `shape`.
+
+    None in `shape` stands for any length but 0. `meaning` explains the shape in the message.
+    """
     array = real_array(name, value)
-    if array.ndim != len(shape) or any(
-        actual == 0 or wanted not in (None, actual)
-        for wanted, actual in zip(shape, array.shape, strict=True)
-    ):
+    if not _has_shape(array, shape):
         wanted = str(shape).replace("None", "m")
         raise InputError(f"{name} must have shape {wanted} ({meaning}), not {array.shape}")
-    array = np.require(array, np.float64, ["C", "W", "A"])
+    array = np.require(array, np.float64, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"])
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds {(~np.isfinite(array)).sum()} missing or infinite values")
     return array
 
 
+def _has_shape(array: Array, shape: tuple[int | None, ...]) -> bool:
+    if array.ndim != len(shape) or array.size == 0:
+        return False
+    return all(wanted in (None, actual) for wanted, actual in zip(shape, array.shape, strict=True))
+
+
 def generator(random_state: Any) -> np.random.Generator:
+    """Return a NumPy generator for a seed, a generator, a legacy `RandomState` or None."""
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31, size=4)
     try:
@@ -155,12 +190,16 @@ def generator(random_state: Any) -> np.random.Generator:
 
 
 def ignorable_target(X: Any, y: Any) -> None:
-    """Pipelines hand every step their target. Anything else in its place is probably the grid."""
+    """Raise unless `y` is None or looks like a target, which a pipeline hands to every step.
+
+    Anything else in its place is probably the grid's shape.
+    """
     if y is not None and (np.ndim(y) == 0 or len(y) != len(X) or len(y) <= 2):
         raise InputError("fit takes no target y; pass the grid as grid_shape=(n1, n2)")
 
 
 def require_known_version(what: str, version: int, newest: int) -> None:
+    """Raise if a file or pickle has a later format than the `newest` that this release reads."""
     if version > newest:
         raise InputError(
             f"{what} has format version {version}, which is newer than this release reads "

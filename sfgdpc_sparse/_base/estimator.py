@@ -4,17 +4,22 @@ import inspect
 from typing import Any, Self
 
 from . import checks
-from .checks import require_known_version
 from .exceptions import InputError, not_fitted
 
+# The format of an estimator's pickle.
 _STATE_VERSION = 1
 
 
 class Estimator:
-    """Arguments are stored untouched under their own names, and checked by `fit`."""
+    """The base of the public estimators: their parameters, their repr and their pickles.
+
+    A subclass stores its arguments untouched under their own names, and checks them in `fit`. It
+    counts as fitted once it has `nmse_`.
+    """
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
+        """Return the constructor's parameters by name, with their default values."""
         return {name: entry.default for name, entry in inspect.signature(cls).parameters.items()}
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -45,7 +50,8 @@ class Estimator:
         object
             This estimator.
         """
-        if unknown := sorted(set(params) - set(self._defaults())):
+        unknown = sorted(set(params) - set(self._defaults()))
+        if unknown:
             raise InputError(
                 f"{type(self).__name__} has no parameter {unknown[0]!r}; "
                 f"it has {', '.join(self._defaults())}"
@@ -67,8 +73,10 @@ class Estimator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "version" not in state:  # release 0.1.0 pickled the attributes as they were
-            state = {"attributes": {name: state[name] for name in state if name != "_lattice"}}
-        require_known_version("this pickle", state.get("version", 0), _STATE_VERSION)
+            attributes = {name: value for name, value in state.items() if name != "_lattice"}
+            state = {"attributes": attributes}
+        checks.require_known_version("this pickle", state.get("version", 0), _STATE_VERSION)
+        # Parameters that an older release lacked get their defaults.
         vars(self).update(self._defaults() | state["attributes"])
 
     def __sklearn_tags__(self) -> Any:
@@ -77,14 +85,19 @@ class Estimator:
 
         inputs = InputTags(three_d_array=True, allow_nan=True)
         transformer = TransformerTags() if hasattr(self, "transform") else None
-        return Tags(None, TargetTags(required=False), transformer, input_tags=inputs)
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False),
+            transformer_tags=transformer,
+            input_tags=inputs,
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return "nmse_" in vars(self)
 
 
 def fitted_components(model: Estimator, n_components: int | None = None) -> int:
-    """How many components to use. Raises if there is no fit."""
+    """Return how many of the model's components to use: all by default. Raise if it has no fit."""
     if "nmse_" not in vars(model):
         raise not_fitted(f"this {type(model).__name__} is not fitted yet; call fit first")
     return checks.component_count(n_components, len(vars(model)["nmse_"]))

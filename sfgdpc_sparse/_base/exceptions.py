@@ -29,32 +29,45 @@ class DataWarning(UserWarning):
 
 
 @cache
-def _also(theirs: type[Exception]) -> type[NotFittedError]:
-    plain = {"__module__": "sfgdpc_sparse", "__reduce__": lambda self: (NotFittedError, self.args)}
-    return type("NotFittedError", (NotFittedError, theirs), plain)
+def _joint_not_fitted_error(sklearn_error: type[Exception]) -> type[NotFittedError]:
+    """Return a subclass of both our `NotFittedError` and scikit-learn's. It pickles as ours."""
+    namespace = {
+        "__module__": "sfgdpc_sparse",
+        "__reduce__": lambda self: (NotFittedError, self.args),
+    }
+    return type("NotFittedError", (NotFittedError, sklearn_error), namespace)
 
 
 def not_fitted(message: str) -> NotFittedError:
-    """It is scikit-learn's error too for a program that could catch that, having imported it."""
-    theirs = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", None)
-    return (NotFittedError if theirs is None else _also(theirs))(message)
+    """Return a `NotFittedError` to raise.
+
+    If the program has imported scikit-learn, and so could catch its error, it is that one too.
+    """
+    sklearn_error = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", None)
+    if sklearn_error is None:
+        return NotFittedError(message)
+    return _joint_not_fitted_error(sklearn_error)(message)
 
 
 def note(message: str, forwarded: bool = False) -> None:
-    """A `DataWarning` that points at the user's own call, however deep it arises.
+    """Issue a `DataWarning` that points at the user's own call, however deep it arises.
 
     One that is `forwarded` reaches the clients of a Dask worker too.
     """
-    with suppress(KeyError, ValueError):  # not on a worker
-        if forwarded and (distributed := sys.modules["distributed"]).get_worker():
-            distributed.warn(message, DataWarning)
-            return
-    frame, level = sys._getframe(), 1  # noqa: SLF001
+    if forwarded:
+        with suppress(KeyError, ValueError):  # not on a worker
+            distributed = sys.modules["distributed"]
+            if distributed.get_worker():
+                distributed.warn(message, DataWarning)
+                return
+    frame = sys._getframe()  # noqa: SLF001
+    level = 1
     while frame.f_back and str(frame.f_globals.get("__package__")).startswith("sfgdpc_sparse"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def is_deliberate(error: BaseException) -> bool:
-    """Whether an error is about the user's input or machine, and so no bug of ours."""
+    """Return whether an error is about the user's input or machine, and so no bug of ours."""
     return isinstance(error, InputError | OSError | MemoryError | ImportError)

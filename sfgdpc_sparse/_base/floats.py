@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 EPSILON = float(np.finfo(np.float64).eps)
+# The exponent of the smallest normal number. Just below it, inverses start to overflow.
+_LEAST_EXPONENT = -1022
 
 
 def power_of_two(size: float) -> float:
@@ -15,4 +17,4 @@ def power_of_two(size: float) -> float:
     if not size > 0:
         return 1.0
     _, exponent = math.frexp(size)
-    return math.ldexp(1.0, max(exponent - 1, -1022))  # below that, its inverse would overflow
+    return math.ldexp(1.0, max(exponent - 1, _LEAST_EXPONENT))

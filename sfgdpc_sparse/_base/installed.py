@@ -9,12 +9,13 @@ try:
 except PackageNotFoundError:
     __version__ = "unknown"
 
-# Stands in every file that we make.
+# Every file that we make names its source, and the mark in that tells it from other files.
 MARK = "sfgdpc-sparse"
 SOURCE = f"{MARK} {__version__}"
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional module, or raise an error that names the `extra` which `purpose` needs."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

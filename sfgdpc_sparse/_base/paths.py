@@ -1,4 +1,7 @@
-"""Resolve a path once, where it enters, so that it means one file to every thread and worker."""
+"""Resolve, compare and fingerprint the paths that a user gives.
+
+A path is resolved once, where it enters, so that it means one file to every thread and worker.
+"""
 
 import glob
 import hashlib
@@ -12,7 +15,10 @@ PathLike = str | os.PathLike[str]
 
 
 def absolute(path: PathLike) -> Path:
-    """The last part stays as it is even if it is a link: a name can hold a date or a format."""
+    """Return the absolute path, with ``~`` expanded and the links among its folders resolved.
+
+    The last part stays as it is even if it is a link, since a name can hold a date or a format.
+    """
     expanded = Path(os.path.expanduser(path))
     if expanded.name in ("", ".."):
         return Path(os.path.realpath(expanded))
@@ -20,15 +26,20 @@ def absolute(path: PathLike) -> Path:
 
 
 def input_files(patterns: Iterable[PathLike]) -> list[Path]:
-    """Expand what no shell has. A file whose name only looks like a pattern stands for itself."""
-    found: list[Path] = []
-    for pattern in map(os.path.expanduser, patterns):
-        matches = [] if os.path.exists(pattern) else sorted(glob.glob(pattern))
-        found += map(absolute, matches or [pattern])
-    return found
+    """Return the absolute paths that match the patterns, for when no shell has expanded them.
+
+    A file whose name only looks like a pattern stands for itself, as does a pattern with no match.
+    """
+    files: list[Path] = []
+    for pattern in patterns:
+        expanded = os.path.expanduser(pattern)
+        matches = [] if os.path.exists(expanded) else sorted(glob.glob(expanded))
+        files += [absolute(match) for match in matches or [expanded]]
+    return files
 
 
 def input_file(pattern: PathLike) -> Path:
+    """Return the one path that `input_files` gives for a pattern. Raise if there are several."""
     first, *others = input_files([pattern])
     if others:
         raise InputError(f"{pattern} must name one file, and matches {1 + len(others)}")
@@ -36,32 +47,43 @@ def input_file(pattern: PathLike) -> Path:
 
 
 def _is_within(inner: Path, outer: Path) -> bool:
-    """By the files themselves, since names can differ by case, mounts and hard links."""
-    ways = {inner, Path(os.path.realpath(inner))}
-    chain = (part for way in ways for part in (way, *way.parents))
-    return outer.exists() and any(part.exists() and part.samefile(outer) for part in chain)
+    """Return whether `inner`, or what it links to, is `outer` or lies inside it.
+
+    It compares the files themselves, since names can differ by case, mounts and hard links.
+    """
+    resolved = Path(os.path.realpath(inner))
+    enclosing = {inner, *inner.parents, resolved, *resolved.parents}
+    return outer.exists() and any(path.exists() and path.samefile(outer) for path in enclosing)
 
 
 def overlap(one: Path, other: Path) -> bool:
-    """Whether either is the other, or lies inside it."""
+    """Return whether either path is the other, or lies inside it."""
     return _is_within(one, other) or _is_within(other, one)
 
 
 def _files_in(path: Path) -> list[Path]:
-    return (
-        sorted(entry for entry in path.rglob("*") if entry.is_file()) if path.is_dir() else [path]
-    )
+    """Return all files beneath a folder, in order; or the path itself, if it is no folder."""
+    if not path.is_dir():
+        return [path]
+    return sorted(entry for entry in path.rglob("*") if entry.is_file())
 
 
 def stamp(path: Path, by_content: bool = False) -> str | None:
-    """Equal on two machines if they see the same file or folder there; None if it is unreadable."""
+    """Return a fingerprint of a file or folder, or None if it cannot be read.
+
+    Two machines get the same one if they see the same thing at `path`. It covers each file's name,
+    size and time of change; or with `by_content`, its bytes in place of the time.
+    """
     digest = hashlib.sha256()
     try:
         for member in _files_in(path):
             with member.open("rb") as file:
-                state = os.fstat(file.fileno())
-                known = hashlib.file_digest(file, "sha256").hexdigest() if by_content else ""
-            digest.update(os.fsencode(f"{member} {state.st_size} {known or state.st_mtime_ns}"))
+                status = os.fstat(file.fileno())
+                if by_content:
+                    version = hashlib.file_digest(file, "sha256").hexdigest()
+                else:
+                    version = str(status.st_mtime_ns)
+            digest.update(os.fsencode(f"{member} {status.st_size} {version}"))
     except OSError:
         return None
     return digest.hexdigest()

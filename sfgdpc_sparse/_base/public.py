@@ -7,7 +7,10 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def public(module: str = "sfgdpc_sparse") -> Callable[[_Class], _Class]:
-    """Pickles name a class by its module, so they must not see a private one, which may move."""
+    """Return a decorator that makes a class say that it belongs to the public `module`.
+
+    Pickles name a class by its module, so they must not see a private one, which may move.
+    """
 
     def rename(cls: _Class) -> _Class:
         cls.__module__ = module
