@@ -1,8 +1,13 @@
-"""The sites of a fit: which are kept, which way they run, their edges and their weights."""
+"""The sites of a fit: which have data, their weights, their edges, and which way they run.
 
+`Lattice` holds all that decides a field's windows, apart from the radius. `Orientation` maps the
+order in which a user stores the rows and columns to the order in which they are fitted.
+"""
+
+import dataclasses
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,36 +21,31 @@ from .points import PlacedSites
 BOUNDARIES = ("compact", "clamp", "self")
 
 
-def _check_ring(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
-    if periodic and n_cols % spacing[1]:
-        below = max(step for step in range(1, min(spacing[1], n_cols + 1)) if n_cols % step == 0)
-        raise InputError(
-            f"with periodic, the spacing of the columns must divide their number: {spacing[1]} "
-            f"does not divide {n_cols}, but {below} does"
-        )
-
-
-def check_spacing(spacing: tuple[int, int], shape: tuple[int, ...], periodic: bool) -> None:
-    """For a new fit. A fitted window may still be applied to a smaller grid."""
-    if max(spacing) >= max(*shape, checks.ORDINARY_SPACINGS):
-        raise InputError(
-            f"spacing {max(spacing)} reaches beyond the grid of {shape[0]} x {shape[1]}"
-        )
-    _check_ring(periodic, spacing, shape[1])
-
-
-def table_radius(n_slots: int) -> int:
-    """A given table counts as radius 1, unless it names no neighbour."""
-    return int(n_slots > 1)
-
-
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Kept sites are numbered in row-major order. Empty `weights` mean that all are 1.
+    """The N sites of a field, or of a stack of fields, and how windows are laid over them.
 
-    `spacing` multiplies the window's row and column offsets. With a leading axis in `kept`, it is
-    a stack of fields, which no window joins. Sites with a `table` of windows, or with `places`,
-    are *listed*: they form one column. With `pooling`, the windows are of blocks that wide.
+    The kept sites are numbered in row-major order. Sites with a `table` or with `places` are
+    *listed*: they form a grid of one column. The names of the attributes are file format.
+
+    Attributes
+    ----------
+    kept : (n1, n2) or (fields, n1, n2) array of bool
+        Which sites have data. No window joins two fields of a stack.
+    boundary : str
+        What stands in for a neighbour that is lacking; see "Edges" in docs/method.md.
+    periodic : bool
+        Whether the columns wrap.
+    weights : (N,) array
+        The kept sites' weights. It is empty if all are 1.
+    spacing : (int, int)
+        The factors of a window's row and column offsets.
+    table : (n1, q) array or None
+        The user's own windows: for each site, the sites in its q slots.
+    places : PlacedSites or None
+        The positions of sites that are points.
+    pooling : (int, int)
+        The height and width of the blocks that fill a window's slots.
     """
 
     kept: Array
@@ -58,14 +58,23 @@ class Lattice:
     pooling: tuple[int, int] = (1, 1)
 
     def __post_init__(self) -> None:
-        _check_ring(self.periodic, self.spacing, self.shape[1])
+        _check_periodic_spacing(self.periodic, self.spacing, self.shape[1])
+
+    def __str__(self) -> str:
+        if self.places is not None:
+            return f"{self.n_sites} points"
+        if self.table is not None:
+            return f"a table of {self.n_sites} sites"
+        return f"a {self.shape[0]}×{self.shape[1]} grid"
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The rows and columns of one field."""
         return self.kept.shape[-2], self.kept.shape[-1]
 
     @cached_property
     def n_sites(self) -> int:
+        """The number N of kept sites, in all fields together."""
         return int(np.count_nonzero(self.kept))
 
     @property
@@ -77,66 +86,104 @@ class Lattice:
         return self.pooling != (1, 1)
 
     def fields(self) -> Iterator[tuple[Self, slice]]:
-        """Each field of a stack, or the only one, and where its sites stand among all."""
+        """Yield the lattice of each field, and the range of its sites among those of the stack."""
         start = 0
         for kept in self.kept.reshape(-1, *self.shape):
-            sites = slice(start, start := start + int(np.count_nonzero(kept)))
+            stop = start + int(np.count_nonzero(kept))
+            sites = slice(start, stop)
             yield replace(self, kept=kept, weights=self.weights[sites]), sites
-
-    def to_state(self) -> dict[str, Any]:
-        """Arrays and public classes, for a pickle. Its format includes the keys."""
-        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return state | {"places": self.places and self.places.to_state()}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        places: Any = {"places": state.get("places") and PlacedSites(*state["places"])}
-        return cls(**state | places)
-
-    def __str__(self) -> str:
-        if self.listed:
-            return (
-                f"a table of {self.n_sites} sites"
-                if self.places is None
-                else f"{self.n_sites} points"
-            )
-        return f"a {self.shape[0]}×{self.shape[1]} grid"
+            start = stop
 
     def radius_of(self, n_slots: int) -> int:
-        return math.isqrt(n_slots) // 2 if self.table is None else table_radius(n_slots)
+        """Return the radius k of a window that has `n_slots` = (2k+1)² slots, or of a table."""
+        if self.table is not None:
+            return table_radius(n_slots)
+        return math.isqrt(n_slots) // 2
 
     def to_grid(self, values: Array, fill: float = np.nan) -> Array:
-        """Lay one value, or one row of values, for each site out on the grid."""
+        """Lay (N, ...) `values` out on the grid, with `fill` where there is no site."""
         grid = np.full(self.kept.shape + values.shape[1:], fill, values.dtype)
         grid[self.kept] = values
         return grid
 
     def pad(self, grid: Array, width: int, outside: int) -> Array:
-        """Surround `grid` with what lies beyond it: its other side, where the columns wrap."""
+        """Surround an (n1, n2) `grid` with a margin that holds the value `outside`.
+
+        If the columns wrap, the margins to the left and right hold the grid's other side instead.
+        """
         n_rows, n_cols = self.shape
         padded = np.full((n_rows + 2 * width, n_cols + 2 * width), outside, grid.dtype)
         if self.periodic:
-            padded[width : width + n_rows] = grid[:, np.arange(-width, n_cols + width) % n_cols]
+            wrapped_cols = np.arange(-width, n_cols + width) % n_cols
+            padded[width : width + n_rows] = grid[:, wrapped_cols]
         else:
             padded[width : width + n_rows, width : width + n_cols] = grid
         return padded
 
     def weight_grid(self) -> Array | None:
         """Return the weights on the grid, with 0 where there is no site; None if all are 1."""
-        return self.to_grid(self.weights, 0) if len(self.weights) else None
+        return self.to_grid(self.weights, fill=0) if len(self.weights) else None
 
     def counted(self, errors: Array) -> Array:
         """Return each site's error, or 0 if its weight is 0, since its values are never read."""
         return np.where(self.weights > 0, errors, 0) if len(self.weights) else errors
 
     def weighted_sum(self, values: Array) -> Array:
-        """The sum over sites, which run along the first axis."""
+        """Return the weighted sum of `values` over the sites, which run along the first axis."""
         return self.weights @ values if len(self.weights) else values.sum(axis=0)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the attributes for a pickle, as plain values, arrays and public classes only."""
+        state = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
+        if self.places is not None:
+            state["places"] = self.places.to_state()
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Rebuild a lattice from `to_state`. An attribute that the state lacks gets its default."""
+        arguments = dict(state)
+        if state.get("places"):
+            arguments["places"] = PlacedSites(*state["places"])
+        return cls(**arguments)
+
+
+def table_radius(n_slots: int) -> int:
+    """Return the radius that a user's table counts as: 1, or 0 if it names no neighbour."""
+    return int(n_slots > 1)
+
+
+def check_spacing(spacing: tuple[int, int], shape: tuple[int, ...], periodic: bool) -> None:
+    """Raise if a new fit on a grid of this `shape` cannot use the `spacing`.
+
+    A model that is already fitted may still be applied to a smaller grid.
+    """
+    if max(spacing) >= max(*shape, checks.ORDINARY_SPACINGS):
+        raise InputError(
+            f"spacing {max(spacing)} reaches beyond the grid of {shape[0]} x {shape[1]}"
+        )
+    _check_periodic_spacing(periodic, spacing, shape[1])
+
+
+def _check_periodic_spacing(periodic: bool, spacing: tuple[int, int], n_cols: int) -> None:
+    """Raise if the columns wrap and their spacing does not divide their number."""
+    col_spacing = spacing[1]
+    if periodic and n_cols % col_spacing:
+        smaller = range(1, min(col_spacing, n_cols + 1))
+        divisor = max(step for step in smaller if n_cols % step == 0)
+        raise InputError(
+            f"with periodic, the spacing of the columns must divide their number: {col_spacing} "
+            f"does not divide {n_cols}, but {divisor} does"
+        )
 
 
 @dataclass(frozen=True)
 class Orientation:
-    """Row i of the fitted grid is stored row ``rows[i]``; likewise the columns."""
+    """A reordering of a grid's rows and columns, from how they are stored to how they are fitted.
+
+    Row i of the fitted grid is the stored row ``rows[i]``, and likewise for `cols`. These two names
+    are file format.
+    """
 
     rows: Array
     cols: Array
@@ -147,6 +194,7 @@ class Orientation:
 
     @classmethod
     def of_list(cls, order: Array) -> "Orientation":
+        """Return the orientation that puts listed sites, which form one column, in this `order`."""
         return cls(order, np.zeros(1, int))
 
     @property
@@ -154,7 +202,10 @@ class Orientation:
         return Orientation(np.argsort(self.rows), np.argsort(self.cols))
 
     def apply(self, grid: Array, first_axis: int = 0) -> Array:
-        """Reorder two axes. On a grid of another size, only a reversal carries over."""
+        """Reorder the rows and columns of `grid`, which are `first_axis` and the axis after it.
+
+        Along an axis of another length than the orientation's, only a reversal carries over.
+        """
         for axis, order in enumerate((self.rows, self.cols), first_axis):
             steps = np.diff(order)
             if len(steps) and (steps == -1).all():

@@ -1,9 +1,17 @@
-"""The coarse grid of a pooled fit: where the sites stand among its nodes, and sums over them.
+"""The coarse grid of a pooled fit, the pooling R to its nodes, and the interpolation P back.
 
-Pooling R, from a field's sites to the nodes of a coarse grid, and the interpolation P back.
+A coarse grid of cells is laid over a field of N sites. The corners of the cells are its K nodes.
 
-P is bilinear, and R = (PᵀP)⁻¹Pᵀ is least squares. So RP = I, and the detail X − PRX is orthogonal
-to all that P can make. Both depend on the mask alone.
+- P, of shape (N, K), interpolates bilinearly from the nodes to the sites.
+- R = (PᵀP)⁻¹Pᵀ, of shape (K, N), finds the nodes' values by least squares.
+
+So RP = I, and the *detail* X − PRX of the (N, m) curves X is orthogonal to all that P can make.
+P and R depend on the mask alone. See "Pooling" in docs/method.md.
+
+Neither matrix is ever formed. `Nodes` says where each site stands on the coarse grid, and makes one
+pass over the curves to add up their `Sums`, such as PᵀP and PᵀX. The sums of strips or chunks of a
+field can be `added`. From those of a whole field, `Pool` chooses the nodes that the sites
+determine, and solves for RX.
 """
 
 import math
@@ -27,43 +35,54 @@ from .arrays import whole_curves
 from .lattice import Lattice
 from .points import PlacedSites
 
-_STRIP_SITES, _PROBED_SITES = 1 << 16, 1 << 12
+# The (row, column) at which a part of a grid begins in the whole.
 Corner = tuple[int, ...]
 
+# A thread takes about this many sites at a time.
+_STRIP_SITES = 1 << 16
+# About this many sites are looked at to find the size of the curves.
+_PROBED_SITES = 1 << 12
+# The memory for each cell of a coarse grid over points, where cells can far outnumber the sites.
+_CELL_BYTES = 500
+# The largest position along an axis, as a share of its length. It lies within the last cell.
+_JUST_BELOW_ONE = 1 - 1e-15
+# Points go round the globe if no gap in longitude is as wide as so many steps, or so many degrees.
+_RING_GAP_STEPS = 4
+_RING_GAP_DEGREES = 90
+# A floor for the cosine of the latitude, which keeps a step in longitude finite at a pole.
+_LEAST_COSINE = 1e-3
+# A cell determines its corners if the least eigenvalue of its mass matrix, over its number of
+# sites, is at least this. A full cell has 1/36.
+_LEAST_EIGENVALUE = 1e-3
+# Weights of nodes that differ from the median by less than this share of it are made equal.
+_EQUAL_WEIGHT_TOLERANCE = 5e-4
+# The steps from a cell's top left corner to each of its four, in the order of the kernels.
+_CORNER_ROWS = np.array([0, 0, 1, 1])
+_CORNER_COLS = np.array([0, 1, 0, 1])
 
-def _along(places: Array, length: float, width: float) -> tuple[Array, int]:
-    """Cells of about that width share the length evenly, so that none is a sliver."""
-    count = max(1, round(length / width))
-    return np.clip(np.nan_to_num(places) * (count / (length or 1)), 0, count * (1 - 1e-15)), count
 
-
-def laid_flat(places: PlacedSites) -> tuple[Array, Array, Array, bool]:
-    """North and east from the points' corner, in steps; the map's size; and whether it wraps."""
-    points, step, wraps = places.points, np.full(2, places.step), False
-    north, east = (
-        np.where(np.isfinite(points.x + points.y), axis, np.nan)[places.order]
-        for axis in (points.y, points.x)
-    )
-    if points.spherical:
-        step = np.rad2deg(step) / [1, max(np.nanmean(np.cos(np.deg2rad(north))), 1e-3)]
-        ring = np.unique(east[np.isfinite(east)] % 360)
-        gap = widest_gap(ring)
-        wraps = bool(gap.width < min(4 * step[1], 90))
-        east = (east % 360 - (0 if wraps else ring[gap.after])) % 360
-    north, east = (
-        (north - np.nanmin(north)) / step[0],
-        (east - (0 if wraps else np.nanmin(east))) / step[1],
-    )
-    return (
-        north,
-        east,
-        np.array([np.nanmax(north), 360 / step[1] if wraps else np.nanmax(east)]),
-        wraps,
-    )
+# Sums over the sites
 
 
 class Sums(NamedTuple):
-    """What `kernels.gather` adds up, for the nodes from `first` on and x = curve / unit − shift."""
+    """All that a pooled fit needs to know of the curves in a rectangle of cells.
+
+    The curves enter as x = curve / unit − shift, so that their squares neither overflow nor cancel.
+    Below, X has the rows x, W holds the sites' weights, and [X 1] is X with a column of ones.
+
+    Attributes
+    ----------
+    first : (row, column)
+        The rectangle's first cell in the coarse grid.
+    mass : (rows, columns, 4, 4) array
+        Each cell's mass matrix: its term of PᵀWP, between its four corners.
+    moments : (rows + 1, columns + 1, m + 1) array
+        PᵀW[X 1], at the corners of the cells.
+    products : (m + 1, m + 1) array
+        [X 1]ᵀW[X 1].
+    unit, shift : (m,) array
+        The scale and the origin of x.
+    """
 
     first: Corner
     mass: Array
@@ -72,44 +91,188 @@ class Sums(NamedTuple):
     unit: Array
     shift: Array
 
+    @property
+    def total_weight(self) -> float:
+        """The sum of the weights of the sites with data; without weights, their number."""
+        return self.products[-1, -1]
+
     def about(self, unit: Array, shift: Array) -> "Sums":
-        change = np.diag(np.append(ratio := self.unit / unit, 1))
+        """Return the same sums for x = curve / `unit` − `shift`."""
+        ratio = self.unit / unit
+        # The affine map from the old [x 1] to the new.
+        change = np.diag(np.append(ratio, 1))
         change[-1, :-1] = self.shift * ratio - shift
-        return Sums(
-            self.first,
-            self.mass,
-            self.moments @ change,
-            change.T @ self.products @ change,
-            unit,
-            shift,
+        return self._replace(
+            moments=self.moments @ change,
+            products=change.T @ self.products @ change,
+            unit=unit,
+            shift=shift,
         )
 
 
 def common_origin(parts: Iterable[Sums]) -> tuple[Array, Array]:
-    """A unit and shift that suit them all."""
+    """Return a unit and a shift that suit all the sums: the largest unit, and the first's origin.
+
+    Sums over no data have no say, unless there are no others.
+    """
     parts = list(parts)
-    filled = [part for part in parts if part.products[-1, -1]] or parts
-    unit = np.max([part.unit for part in filled], axis=0)
-    return unit, filled[0].shift * (filled[0].unit / unit)
+    with_data = [part for part in parts if part.total_weight] or parts
+    unit = np.max([part.unit for part in with_data], axis=0)
+    shift = with_data[0].shift * (with_data[0].unit / unit)
+    return unit, shift
 
 
-def _origin(values: Array) -> tuple[Array, Array]:
-    """Powers of two, and one of the curves, so that squares neither overflow nor cancel."""
-    step = max(1, math.isqrt(values[..., 0].size // _PROBED_SITES))
-    for sample in (values[::step, ::step], values):
-        if len(curves := sample[np.isfinite(sample[..., 0])].astype(float)) and curves.any():
-            sizes = np.abs(curves := np.nan_to_num(curves, posinf=0, neginf=0)).max(axis=0)
+def added(parts: list[Sums]) -> Sums:
+    """Add up the sums of parts of a field, on the smallest rectangle of cells that holds all."""
+    unit, shift = common_origin(parts)
+    first = np.min([part.first for part in parts], axis=0)
+    end = np.max([np.add(part.first, part.mass.shape[:2]) for part in parts], axis=0)
+    n_rows, n_cols = end - first
+    total = _zero_sums(tuple(first.tolist()), n_rows, n_cols, unit, shift)
+    for part in parts:
+        if not part.total_weight:
+            continue
+        term = part.about(unit, shift)
+        top, left = term.first - first
+        _add_at(total.mass, term.mass, top, left)
+        _add_at(total.moments, term.moments, top, left)
+        total.products[:] += term.products
+    return total
+
+
+def _zero_sums(first: Corner, n_rows: int, n_cols: int, unit: Array, shift: Array) -> Sums:
+    """Return the sums over no sites, for a rectangle of so many cells."""
+    m = len(unit)
+    return Sums(
+        first=first,
+        mass=np.zeros((n_rows, n_cols, 4, 4)),
+        moments=np.zeros((n_rows + 1, n_cols + 1, m + 1)),
+        products=np.zeros((m + 1, m + 1)),
+        unit=unit,
+        shift=shift,
+    )
+
+
+def _add_at(total: Array, term: Array, top: int, left: int) -> None:
+    total[top : top + term.shape[0], left : left + term.shape[1]] += term
+
+
+def _unit_and_shift(values: Array) -> tuple[Array, Array]:
+    """Choose the unit and shift for the `Sums` of (rows, columns, m) curves.
+
+    The units are powers of two near the size of each column, and the origin is one of the curves.
+    Both come from a sample of the sites, unless that holds nothing but zeros and missing curves.
+    """
+    stride = max(1, math.isqrt(values[..., 0].size // _PROBED_SITES))
+    for sample in (values[::stride, ::stride], values):
+        curves = sample[np.isfinite(sample[..., 0])].astype(float)
+        if curves.any():
+            curves = np.nan_to_num(curves, posinf=0, neginf=0)
+            sizes = np.abs(curves).max(axis=0)
             unit = np.array([power_of_two(size or sizes.max()) for size in sizes])
             return unit, curves[0] / unit
-    return np.ones(values.shape[2]), np.zeros(values.shape[2])
+    m = values.shape[2]
+    return np.ones(m), np.zeros(m)
+
+
+# Where the sites stand on the coarse grid
+
+
+class FlatMap(NamedTuple):
+    """Points on a flat, rectangular map, whose unit of length is a window's step.
+
+    Attributes
+    ----------
+    north, east : (N,) array
+        Each site's distance from the map's south-west corner; NaN if it has no position.
+    size : (2,) array
+        The map's height and width.
+    wraps : bool
+        Whether the map goes round the globe, so that its east edge is its west edge.
+    """
+
+    north: Array
+    east: Array
+    size: Array
+    wraps: bool
+
+
+def laid_flat(places: PlacedSites) -> FlatMap:
+    """Lay points on a flat map, in the order of the fit.
+
+    On the globe, the map's axes are latitude and longitude. A step is converted to degrees of
+    longitude with the mean cosine of the sites' latitudes.
+    """
+    points = places.points
+    has_position = np.isfinite(points.x + points.y)
+    north = np.where(has_position, points.y, np.nan)[places.order]
+    east = np.where(has_position, points.x, np.nan)[places.order]
+    north_step = east_step = places.step
+    wraps = False
+    if points.spherical:
+        north_step = np.rad2deg(places.step)
+        mean_cosine = np.nanmean(np.cos(np.deg2rad(north)))
+        east_step = north_step / max(mean_cosine, _LEAST_COSINE)
+        east, wraps = _unrolled(east, east_step)
+    west_edge = 0 if wraps else np.nanmin(east)
+    north = (north - np.nanmin(north)) / north_step
+    east = (east - west_edge) / east_step
+    width = 360 / east_step if wraps else np.nanmax(east)
+    return FlatMap(north, east, np.array([np.nanmax(north), width]), wraps)
+
+
+def _unrolled(longitudes: Array, step: float) -> tuple[Array, bool]:
+    """Cut the circle of longitudes open. Return them from the cut, and whether they go all round.
+
+    The cut is at their widest gap, or at 0° if they go all round. All angles are in degrees.
+    """
+    distinct = np.unique(longitudes[np.isfinite(longitudes)] % 360)
+    gap = widest_gap(distinct)
+    wraps = bool(gap.width < min(_RING_GAP_STEPS * step, _RING_GAP_DEGREES))
+    cut = 0 if wraps else distinct[gap.after]
+    return (longitudes % 360 - cut) % 360, wraps
+
+
+def _divide_axis(positions: Array, length: float, width: float) -> tuple[Array, int]:
+    """Divide an axis into cells of about `width`. Return the positions in cells, and their number.
+
+    The cells share the `length` evenly, so that none is a sliver. Missing positions become 0.
+    """
+    n_cells = max(1, round(length / width))
+    in_cells = np.nan_to_num(positions) * (n_cells / (length or 1))
+    return np.clip(in_cells, 0, n_cells * _JUST_BELOW_ONE), n_cells
+
+
+def _divide_grid_axis(n_sites: int, width: int) -> tuple[Array, int, bool]:
+    """Divide an axis of a grid as `_divide_axis` does, and also say whether that pools it.
+
+    Site i stands at i + ½ on a pooled axis. On any other, it stands on node i.
+    """
+    if min(width, n_sites) <= 1:
+        return np.arange(float(n_sites)), n_sites, False
+    positions, n_cells = _divide_axis(np.arange(n_sites) + 0.5, n_sites, width)
+    return positions, n_cells, True
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """They are the corners of `cells`, and the sites stand at `rows` and `cols` among them.
+    """A coarse grid, and where the sites of an (n1, n2) grid stand among its nodes.
 
-    Along an axis that is not `pooled`, each site is on a node. Where the columns wrap, the last
-    node is the first again.
+    Positions are counted in cells: a site at 2.25 is a quarter of the way from node 2 to node 3.
+    Points count as a grid of one column.
+
+    Attributes
+    ----------
+    rows : (n1,) array
+        The position of each row of sites, down the coarse grid.
+    cols : (1, n2) array for a grid, or (n1, 1) array for points
+        The position of each site across the coarse grid.
+    cells : (int, int)
+        The number of rows and columns of cells.
+    pooled : (bool, bool)
+        Whether the rows and the columns are pooled. If not, each site is on a node of that axis.
+    periodic : bool
+        Whether the columns wrap, so that the last node of a row is its first again.
     """
 
     rows: Array
@@ -126,59 +289,110 @@ class Nodes:
         periodic: bool,
         places: PlacedSites | None = None,
     ) -> Self:
+        """Lay cells of about `pooling` rows and columns over a grid, or over `places` if given.
+
+        On points, `pooling` counts a window's steps, and the positions decide whether it wraps.
+        """
         if places is not None:
-            north, east, size, periodic = laid_flat(places)
-            (rows, n_rows), (cols, n_cols) = map(_along, (north, east), size, pooling)
-            memory.require(
-                500 * n_rows * n_cols,
-                f"a grid of {n_rows} x {n_cols} blocks over the points",
-                "a larger pooling",
-            )
-            return cls(rows, cols[:, None], (n_rows, n_cols), (True, True), periodic)
-        pooled = min(pooling[0], shape[0]) > 1, min(pooling[1], shape[1]) > 1
-        (rows, n_rows), (cols, n_cols) = (
-            _along(np.arange(n) + 0.5, n, width) if joined else (np.arange(float(n)), n)
-            for n, width, joined in zip(shape, pooling, pooled, strict=False)
+            return cls._over_points(places, pooling)
+        rows, n_rows, rows_pooled = _divide_grid_axis(shape[0], pooling[0])
+        cols, n_cols, cols_pooled = _divide_grid_axis(shape[1], pooling[1])
+        return cls(
+            rows=rows,
+            cols=cols[None],
+            cells=(n_rows, n_cols),
+            pooled=(rows_pooled, cols_pooled),
+            periodic=periodic,
         )
-        return cls(rows, cols[None], (n_rows, n_cols), pooled, periodic)
+
+    @classmethod
+    def _over_points(cls, places: PlacedSites, pooling: tuple[int, int]) -> Self:
+        flat = laid_flat(places)
+        rows, n_rows = _divide_axis(flat.north, flat.size[0], pooling[0])
+        cols, n_cols = _divide_axis(flat.east, flat.size[1], pooling[1])
+        memory.require(
+            _CELL_BYTES * n_rows * n_cols,
+            f"a grid of {n_rows} x {n_cols} blocks over the points",
+            "a larger pooling",
+        )
+        return cls(
+            rows=rows,
+            cols=cols[:, None],
+            cells=(n_rows, n_cols),
+            pooled=(True, True),
+            periodic=flat.wraps,
+        )
 
     def by_strips(
         self, shape: tuple[int, ...], corner: Corner, threads: ThreadPool, work: Callable[..., Any]
     ) -> list[Any]:
-        """``work(strip, rows, cols, window)`` for strips of a part of the grid that begins at
-        `corner`. The window is of the nodes that the strip touches."""
-        rows = self.rows[corner[0] : corner[0] + shape[0]]
-        cols = self.cols[:, corner[1] : corner[1] + shape[1]]
-        cols = np.broadcast_to(cols if len(cols) == 1 else cols[corner[0] :][: shape[0]], shape[:2])
+        """Call ``work(strip, rows, cols, touched)`` for each strip of rows, and return the results.
 
-        def on(strip: slice) -> Any:
-            down, across = rows[strip], cols[strip][: 1 if len(self.cols) == 1 else None]
-            top, left = int(down.min()), int(across.min())
-            window = slice(top, int(down.max()) + 2), slice(left, int(across.max()) + 2)
-            return work(
-                strip, down - top, np.broadcast_to(across - left, (len(down), shape[1])), window
-            )
+        The strips cover the part of the grid that has this `shape` and begins at `corner`.
 
-        step = max(1, _STRIP_SITES // shape[1])
-        return threads.map(on, [slice(top, top + step) for top in range(0, shape[0], step)])
+        - `strip` is a slice of the part's rows.
+        - `touched` is a pair of slices: the rectangle of nodes around the strip's sites.
+        - `rows` and `cols` are the sites' positions, counted from the first of those nodes. There
+          is one in `rows` for each row, and one in `cols` for each site.
+        """
+        n_rows, n_cols = shape[:2]
+        part_rows = slice(corner[0], corner[0] + n_rows)
+        part_cols = slice(corner[1], corner[1] + n_cols)
+        rows_share_cols = len(self.cols) == 1
+
+        def work_on(strip: slice) -> Any:
+            rows = self.rows[part_rows][strip]
+            if rows_share_cols:
+                cols = self.cols[:, part_cols]
+            else:
+                cols = self.cols[part_rows, part_cols][strip]
+            top = int(rows.min())
+            left = int(cols.min())
+            # A site in cell i touches the nodes i and i + 1.
+            touched = slice(top, int(rows.max()) + 2), slice(left, int(cols.max()) + 2)
+            site_cols = np.broadcast_to(cols - left, (len(rows), n_cols))
+            return work(strip, rows - top, site_cols, touched)
+
+        height = max(1, _STRIP_SITES // n_cols)
+        strips = [slice(top, top + height) for top in range(0, n_rows, height)]
+        return threads.map(work_on, strips)
 
     def sums(
         self, values: Array, weights: Array | None, threads: ThreadPool, corner: Corner = (0, 0)
     ) -> Sums:
-        """Of (rows, columns, m) curves, which must each be whole or absent."""
-        (unit, shift), depth = _origin(values), values.shape[2] + 1
+        """Return the `Sums` of (rows, columns, m) curves that begin at `corner` of the grid.
 
-        def gather(strip: slice, rows: Array, cols: Array, window: tuple[slice, slice]) -> Sums:
-            n_rows, n_cols = (side.stop - side.start for side in window)
-            sums = (
-                np.zeros((n_rows - 1, n_cols - 1, 4, 4)),
-                np.zeros((n_rows, n_cols, depth)),
-                np.zeros((depth, depth)),
+        `weights` is a (rows, columns) grid. Raises unless each curve is complete or absent.
+        """
+        unit, shift = _unit_and_shift(values)
+
+        def gather(strip: slice, rows: Array, cols: Array, touched: tuple[slice, slice]) -> Sums:
+            node_rows, node_cols = touched
+            sums = _zero_sums(
+                first=(node_rows.start, node_cols.start),
+                n_rows=node_rows.stop - node_rows.start - 1,
+                n_cols=node_cols.stop - node_cols.start - 1,
+                unit=unit,
+                shift=shift,
             )
-            shares = np.empty((0, 0)) if weights is None else np.ascontiguousarray(weights[strip])
-            if kernels.gather(as_floats(values[strip]), rows, cols, shares, shift, 1 / unit, *sums):
-                whole_curves(values, corner)
-            return Sums((window[0].start, window[1].start), *sums, unit, shift)
+            if weights is None:
+                strip_weights = np.empty((0, 0))
+            else:
+                strip_weights = np.ascontiguousarray(weights[strip])
+            n_flawed = kernels.gather(
+                as_floats(values[strip]),
+                rows,
+                cols,
+                strip_weights,
+                shift,
+                1 / unit,
+                sums.mass,
+                sums.moments,
+                sums.products,
+            )
+            if n_flawed:
+                whole_curves(values, corner)  # raises, and names the first such site
+            return sums
 
         return added(self.by_strips(values.shape, corner, threads, gather))
 
@@ -190,133 +404,229 @@ class Nodes:
         threads: ThreadPool,
         corner: Corner = (0, 0),
     ) -> Array:
-        """The values on the nodes interpolated, plus (rows, columns, p) `maps` times `details`."""
-        out, details = np.empty((*maps.shape[:2], smooth.shape[2])), np.ascontiguousarray(details)
+        """Return the (rows, columns, m) curves P·smooth + maps·details of a part of the grid.
 
-        def rebuild(strip: slice, rows: Array, cols: Array, window: tuple[slice, slice]) -> None:
-            part, nodes = np.ascontiguousarray(maps[strip], float), smooth[window].copy()
-            kernels.rebuild(part, rows, cols, nodes, details, out[strip])
+        `smooth` has m values at every corner of a cell, as `Pool.on_nodes` gives them. `maps` is
+        (rows, columns, p) and begins at `corner`, and `details` is (p, m).
+        """
+        curves = np.empty((*maps.shape[:2], smooth.shape[2]))
+        details = np.ascontiguousarray(details)
+
+        def rebuild(strip: slice, rows: Array, cols: Array, touched: tuple[slice, slice]) -> None:
+            strip_maps = np.ascontiguousarray(maps[strip], float)
+            node_values = smooth[touched].copy()
+            kernels.rebuild(strip_maps, rows, cols, node_values, details, curves[strip])
 
         self.by_strips(maps.shape, corner, threads, rebuild)
-        return out
+        return curves
 
 
 def as_floats(strip: Array) -> Array:
+    """Return the values in a precision that the kernels read, with a copy only if they need one."""
     return strip if strip.dtype in (np.float32, np.float64) else strip.astype(float)
 
 
-def added(parts: list[Sums]) -> Sums:
-    origin, first = common_origin(parts), np.min([part.first for part in parts], axis=0)
-    cells = np.max([np.add(part.first, part.mass.shape[:2]) for part in parts], axis=0) - first
-    depth = len(parts[0].products)
-    arrays = np.zeros((*cells, 4, 4)), np.zeros((*cells + 1, depth)), np.zeros((depth, depth))
-    for part in (part.about(*origin) for part in parts if part.products[-1, -1]):
-        top, left = part.first - first
-        for total, term in zip(arrays[:2], (part.mass, part.moments), strict=True):
-            total[top : top + len(term), left : left + term.shape[1]] += term
-        arrays[2][:] += part.products
-    return Sums(tuple(first.tolist()), *arrays, *origin)
-
-
-# A cell determines its corners if the least eigenvalue of its mass is this share of its sites. A
-# full cell has 1/36.
-_DETERMINED = 1e-3
-
-
-def rounded(values: Array) -> Array:
-    """To 2⁻²⁶, for values of about unit size. How sums were shared out then leaves no trace."""
-    return np.round(values * 2.0**26) / 2.0**26
-
-
-def node_weights(shares: Array) -> Array:
-    """With a mean of 1. Nodes of open sea differ by next to nothing, and are made equal, since the
-    solvers work once for all rows that are alike."""
-    usual = np.median(shares)
-    shares = np.where(np.abs(shares - usual) < 5e-4 * usual, usual, shares)
-    return rounded(shares / shares.mean())
-
-
-def _ties(
-    corners: Array, mass: Array, active: list[int], n_nodes: int
-) -> tuple[Array, sparse.csr_array]:
-    """The nodes that are kept, and every node's value as a mean of theirs.
-
-    A node that few sites touch would swing widely, so it follows its neighbours, as in the extended
-    splines of Höllig, Reif and Wipper (2001). An island that has none shares one node.
-    """
-    counts, own = np.round(mass.sum(axis=(1, 2))), mass[:, active][:, :, active]
-    sound = rounded(np.linalg.eigvalsh(own)[:, 0] / counts) >= _DETERMINED
-    leader = np.full(n_nodes, -1)
-    leader[corners[sound]] = corners[sound]
-    alone = np.flatnonzero((leader[corners] < 0).all(axis=1))
-    for cell in alone[np.argsort(-counts[alone], kind="stable")]:
-        if (leader[nodes := corners[cell]] < 0).all():
-            leader[nodes] = nodes[rounded(mass[cell].sum(axis=1) / counts[cell]).argmax()]
-    kept, led = leader == np.arange(n_nodes), np.flatnonzero(leader >= 0)
-    followers, guides = (
-        np.repeat(corners[~sound], 4, axis=1).ravel(),
-        np.tile(corners[~sound], 4).ravel(),
-    )
-    shares = np.repeat(counts[~sound], 16) * ((leader[followers] < 0) & (leader[guides] >= 0))
-    shares /= np.maximum(np.bincount(followers, shares, n_nodes), 1)[followers]
-    places = (
-        np.append(led, followers),
-        (np.cumsum(kept) - 1)[leader[np.append(led, guides)]].clip(0),
-    )
-    return kept, sparse.csr_array(
-        (np.append(np.ones(len(led)), shares), places), (n_nodes, kept.sum())
-    )
+# The least-squares problem for the nodes' values
 
 
 class Pool:
-    """For one field, from the unweighted `sums` of all of it. `kept` is the grid of its nodes."""
+    """The pooling R of one field, made from the unweighted `sums` of all of it.
+
+    Only the nodes that the sites determine are *kept*, and the others are tied to those. So
+    P = P₀T, where P₀ interpolates from all corners of the cells, and the sparse matrix T gives each
+    corner's value as a mean of the K kept nodes' values.
+
+    The methods take any `Sums` over the same sites, with or without weights.
+
+    Attributes
+    ----------
+    nodes : Nodes
+        The coarse grid.
+    kept : 2-D array of bool
+        Which nodes are kept. Arrays over them are in row-major order.
+    """
 
     def __init__(self, nodes: Nodes, sums: Sums) -> None:
-        (n_rows, n_cols), (down, across) = nodes.cells, nodes.pooled
-        self.nodes, self._shape = nodes, (n_rows + 1, n_cols + 1)
-        shape = n_rows + down, n_cols + (across and not nodes.periodic)
-        rows, cols = np.indices(self._shape)
-        numbers = np.minimum(rows, shape[0] - 1) * shape[1] + cols % shape[1]
-        self._occupied = np.nonzero(self._whole(sums.mass, sums, 0).any(axis=(2, 3)))
-        row, col = (axis[:, None] for axis in self._occupied)
-        steps = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
-        self._corners = (row + steps[0]) * self._shape[1] + col + steps[1]
-        corners = numbers[row + down * steps[0], col + across * steps[1]]
-        active = [n for n in range(4) if (down or n < 2) and (across or n % 2 == 0)]
-        kept, ties = _ties(corners, self._masses(sums), active, shape[0] * shape[1])
-        self.kept, self._ties = kept.reshape(shape), ties[numbers.ravel()]
+        self.nodes = nodes
+        self._corner_shape = nodes.cells[0] + 1, nodes.cells[1] + 1
+        # The rows and columns of the cells that hold sites, and the numbers of their corners.
+        self._occupied = np.nonzero(_padded(sums.mass, sums.first, nodes.cells).any(axis=(2, 3)))
+        cell_rows = self._occupied[0][:, None]
+        cell_cols = self._occupied[1][:, None]
+        self._corners = (
+            (cell_rows + _CORNER_ROWS) * self._corner_shape[1] + cell_cols + _CORNER_COLS
+        )
+
+        # Along an axis that is not pooled, a cell has only the nodes on its near side.
+        row_steps = _CORNER_ROWS if nodes.pooled[0] else np.zeros(4, int)
+        col_steps = _CORNER_COLS if nodes.pooled[1] else np.zeros(4, int)
+        used_corners = np.flatnonzero((row_steps == _CORNER_ROWS) & (col_steps == _CORNER_COLS))
+        node_shape, node_at_corner = _number_nodes(nodes)
+        kept, ties = _ties(
+            cell_nodes=node_at_corner[cell_rows + row_steps, cell_cols + col_steps],
+            masses=self._cell_masses(sums),
+            used_corners=used_corners,
+            n_nodes=math.prod(node_shape),
+        )
+        self.kept = kept.reshape(node_shape)
+        self._ties = ties[node_at_corner.ravel()]
         self._factor = splu(sparse.csc_array(self.mass(sums)), **SYMMETRIC_LU)
 
-    def _whole(self, part: Array, sums: Sums, more: int) -> Array:
-        after = np.add(self.nodes.cells, more) - sums.first - part.shape[:2]
-        return np.pad(part, [*zip(sums.first, after, strict=True), *[(0, 0)] * (part.ndim - 2)])
-
-    def _masses(self, sums: Sums) -> Array:
-        return self._whole(sums.mass, sums, 0)[self._occupied]
+    def _cell_masses(self, sums: Sums) -> Array:
+        """Return the (cells, 4, 4) mass matrices of the cells that hold sites."""
+        return _padded(sums.mass, sums.first, self.nodes.cells)[self._occupied]
 
     def mass(self, sums: Sums) -> sparse.csr_array:
-        """PᵀWP."""
-        places = np.repeat(self._corners, 4, axis=1).ravel(), np.tile(self._corners, 4).ravel()
-        whole = sparse.csr_array((self._masses(sums).ravel(), places), (self._ties.shape[0],) * 2)
-        return self._ties.T @ whole @ self._ties
+        """Assemble the (K, K) mass matrix PᵀWP."""
+        n_corners = self._ties.shape[0]
+        entries = self._cell_masses(sums).ravel()
+        on_corners = sparse.csr_array((entries, _pairs(self._corners)), (n_corners, n_corners))
+        return self._ties.T @ on_corners @ self._ties
 
     def moments(self, sums: Sums) -> Array:
-        """PᵀW(x, 1)."""
-        return self._ties.T @ self._whole(sums.moments, sums, 1).reshape(self._ties.shape[0], -1)
+        """Return PᵀW[X 1], of shape (K, m + 1). Its last column holds the nodes' weights."""
+        on_corners = _padded(sums.moments, sums.first, self._corner_shape)
+        return self._ties.T @ on_corners.reshape(self._ties.shape[0], -1)
 
     def pooled(self, sums: Sums) -> Array:
-        """Rx."""
+        """Return the (K, m) pooled curves RX, in the unit and shift of the unweighted `sums`."""
         return np.ascontiguousarray(self._factor.solve(self.moments(sums)[:, :-1]))
 
     def pooled_values(self, sums: Sums) -> Array:
-        """R of the values themselves."""
+        """Return the (K, m) pooled curves RX, in the curves' own units."""
         return (self.pooled(sums) + sums.shift) * sums.unit
 
     def on_nodes(self, values: Array) -> Array:
-        """The kept nodes' rows at every corner of a cell, where the kernels interpolate them."""
-        return (self._ties @ values).reshape(*self._shape, -1)
+        """Extend the kept nodes' `values` to every corner of a cell, for the kernels to read."""
+        return (self._ties @ values).reshape(*self._corner_shape, -1)
 
     def lattice(self, fine: Lattice) -> Lattice:
-        """The coarse grid, without weights."""
-        boundary = "clamp" if fine.places else fine.boundary
-        return Lattice(self.kept, boundary, self.nodes.periodic)
+        """Return the lattice of the kept nodes, without weights. `fine` gives the boundary rule."""
+        boundary = fine.boundary if fine.places is None else "clamp"
+        return Lattice(self.kept, boundary, periodic=self.nodes.periodic)
+
+
+def _padded(rectangle: Array, first: Corner, shape: tuple[int, int]) -> Array:
+    """Extend the first two axes with zeros to `shape`, so that the `rectangle` is at `first`."""
+    widths = [(0, 0)] * rectangle.ndim
+    for axis in (0, 1):
+        widths[axis] = first[axis], shape[axis] - first[axis] - rectangle.shape[axis]
+    return np.pad(rectangle, widths)
+
+
+def _pairs(corners: Array) -> tuple[Array, Array]:
+    """Return the row and column of each entry of the 4×4 matrices on the (cells, 4) `corners`."""
+    return np.repeat(corners, 4, axis=1).ravel(), np.tile(corners, 4).ravel()
+
+
+def _number_nodes(nodes: Nodes) -> tuple[tuple[int, int], Array]:
+    """Return the shape of the grid of distinct nodes, and the node at each corner of a cell.
+
+    The last column of corners is the first again if the columns wrap. Along an axis that is not
+    pooled, no site has a share in the last corners, so they too repeat other nodes.
+    """
+    n_rows, n_cols = nodes.cells
+    rows, cols = np.indices((n_rows + 1, n_cols + 1))
+    if nodes.pooled[0]:
+        n_rows += 1
+    if nodes.pooled[1] and not nodes.periodic:
+        n_cols += 1
+    return (n_rows, n_cols), np.minimum(rows, n_rows - 1) * n_cols + cols % n_cols
+
+
+def _ties(
+    cell_nodes: Array, masses: Array, used_corners: Array, n_nodes: int
+) -> tuple[Array, sparse.csr_array]:
+    """Choose the K nodes to keep, and express every node's value as a mean of theirs.
+
+    A node that few sites touch would swing widely, so it follows its neighbours, as in the extended
+    splines of Höllig, Reif and Wipper (2001).
+
+    Parameters
+    ----------
+    cell_nodes : (cells, 4) array
+        The nodes at the corners of each cell that holds sites.
+    masses : (cells, 4, 4) array
+        Those cells' unweighted mass matrices.
+    used_corners : array
+        Which of the four corners the sites have shares in.
+
+    Returns
+    -------
+    kept : (n_nodes,) array of bool
+    ties : (n_nodes, K) sparse array
+        Each row adds up to 1, or to 0 for a node that no site touches.
+    """
+    # A site's four shares add up to 1, and so do their products.
+    site_counts = np.round(masses.sum(axis=(1, 2)))
+    used_masses = masses[:, used_corners][:, :, used_corners]
+    least_eigenvalues = np.linalg.eigvalsh(used_masses)[:, 0]
+    determined = rounded(least_eigenvalues / site_counts) >= _LEAST_EIGENVALUE
+
+    leader = _leaders(cell_nodes, masses, site_counts, determined, n_nodes)
+    kept = leader == np.arange(n_nodes)
+    with_leader = np.flatnonzero(leader >= 0)
+    followers, guides, shares = _neighbour_shares(
+        cell_nodes[~determined], site_counts[~determined], leader
+    )
+
+    column_of_node = np.cumsum(kept) - 1
+    rows = np.append(with_leader, followers)
+    cols = column_of_node[leader[np.append(with_leader, guides)]].clip(0)
+    entries = np.append(np.ones(len(with_leader)), shares)
+    return kept, sparse.csr_array((entries, (rows, cols)), (n_nodes, kept.sum()))
+
+
+def _leaders(
+    cell_nodes: Array, masses: Array, site_counts: Array, determined: Array, n_nodes: int
+) -> Array:
+    """Return for each node the kept node whose value it takes, or −1 if there is no single one.
+
+    The corners of a `determined` cell are kept, and so lead themselves. A cell with no such corner
+    lies on an island. Its corners all take the value of the one in which its sites have the largest
+    share. The fullest of these cells go first, and a cell that touches an earlier one is skipped.
+    """
+    leader = np.full(n_nodes, -1)
+    leader[cell_nodes[determined]] = cell_nodes[determined]
+    islands = np.flatnonzero((leader[cell_nodes] < 0).all(axis=1))
+    for cell in islands[np.argsort(-site_counts[islands], kind="stable")]:
+        corners = cell_nodes[cell]
+        if (leader[corners] < 0).all():
+            mean_shares = rounded(masses[cell].sum(axis=1) / site_counts[cell])
+            leader[corners] = corners[mean_shares.argmax()]
+    return leader
+
+
+def _neighbour_shares(
+    cell_nodes: Array, site_counts: Array, leader: Array
+) -> tuple[Array, Array, Array]:
+    """Make each node without a leader a weighted mean of the nodes in its cells that have one.
+
+    Each cell counts by its number of sites. Returns (follower, guide, share) for all 16 pairs of
+    corners of each cell. The share is 0 unless the follower lacks a leader and the guide has one.
+    """
+    followers, guides = _pairs(cell_nodes)
+    follows = (leader[followers] < 0) & (leader[guides] >= 0)
+    shares = np.where(follows, np.repeat(site_counts, 16), 0.0)
+    totals = np.bincount(followers, shares, minlength=len(leader))
+    shares /= np.maximum(totals, 1)[followers]
+    return followers, guides, shares
+
+
+def node_weights(shares: Array) -> Array:
+    """Return the weights of the coarse fit: the nodes' `shares` PᵀW1, scaled to a mean of 1.
+
+    Nodes far from any mask or edge differ by next to nothing. They are made equal, since the
+    solvers work once for all rows that are alike.
+    """
+    median = np.median(shares)
+    shares = np.where(np.abs(shares - median) < _EQUAL_WEIGHT_TOLERANCE * median, median, shares)
+    return rounded(shares / shares.mean())
+
+
+def rounded(values: Array) -> Array:
+    """Round values of about unit size to multiples of 2⁻²⁶, which is half of their digits.
+
+    How their sums were shared out among chunks then leaves no trace.
+    """
+    return np.round(values * 2.0**26) / 2.0**26

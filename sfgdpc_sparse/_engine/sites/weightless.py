@@ -1,8 +1,8 @@
-"""Sites of weight 0. They keep their scores, but what they hold must have no effect on anything.
+"""Keep the curves at sites of weight 0 from having any effect, while those sites keep their scores.
 
-Their curves are *hidden*, as NaN, from every step that learns from the data. The fit needs finite
-numbers at its sites, so there they hold zeros, which it multiplies by their weight. Pooling takes
-no weights, so for that they are filled from the sites around them.
+- Every step that learns from the data sees NaN there (`hidden`).
+- The fit needs finite numbers at its sites, so it sees zeros, which it multiplies by their weight.
+- Pooling takes no weights, so it sees the mean of the curves around them (`filled_for_pooling`).
 """
 
 from dataclasses import dataclass
@@ -46,16 +46,27 @@ def hidden(curves: Any, weights: Array | None) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class LocalMeans:
-    """The weighted mean `curves` around each of the `nodes` of a pooled fit."""
+    """The weighted mean curve around each node of a pooled fit: PᵀWX / PᵀW1.
+
+    Attributes
+    ----------
+    nodes : Nodes
+        The coarse grid.
+    curves : (rows + 1, columns + 1, m) array
+        The means at the corners of its cells, in the field's own units.
+    """
 
     nodes: Nodes
     curves: Array
 
     @classmethod
     def from_sums(cls, nodes: Nodes, weighted: Sums) -> Self:
-        """A node with no weight around it gets the mean of the whole field."""
-        totals = weighted.products[-1]
-        means = np.tile(totals[:-1] / totals[-1], (*np.add(nodes.cells, 1), 1))
+        """Find the means from a field's `weighted` sums.
+
+        A node with no weight around it gets the mean of the whole field.
+        """
+        field_mean = weighted.products[-1, :-1] / weighted.total_weight
+        means = np.tile(field_mean, (nodes.cells[0] + 1, nodes.cells[1] + 1, 1))
         top, left = weighted.first
         n_rows, n_cols, _ = weighted.moments.shape
         covered = means[top : top + n_rows, left : left + n_cols]
@@ -79,11 +90,11 @@ def filled_for_pooling(
     if weights is None:
         return values
     present = has_data(values[..., :1])
-    sites = present & (weights <= 0)
-    if not sites.any():
+    weightless = present & (weights <= 0)
+    if not weightless.any():
         return values
-    if not (present & ~sites).any():
-        return replaced(values, sites, 0.0)
-    sums = nodes.sums(replaced(values, sites, np.nan), weights, threads)
+    if not (present & ~weightless).any():  # there are no curves to take a mean of
+        return replaced(values, weightless, 0.0)
+    sums = nodes.sums(replaced(values, weightless, np.nan), weights, threads)
     means = LocalMeans.from_sums(nodes, sums)
-    return replaced(values, sites, means.interpolated(values.shape, threads))
+    return replaced(values, weightless, means.interpolated(values.shape, threads))
