@@ -11,6 +11,9 @@ from ._base.types import Array
 
 __all__ = ["BSplineBasis", "FourierBasis"]
 
+# The B-splines are cubic.
+_DEGREE = 3
+
 
 @dataclass(frozen=True)
 class FourierBasis:
@@ -46,9 +49,11 @@ class FourierBasis:
             A row for each position, and a column for each function.
         """
         number = np.arange(self.n_basis)
-        angles = 2 * np.pi * np.outer(np.asarray(positions, float), (number + 1) // 2)
-        waves = np.where(number % 2, np.sin(angles), np.cos(angles))
-        return waves * np.where(number, np.sqrt(2), 1)
+        frequencies = (number + 1) // 2
+        angles = 2 * np.pi * np.outer(np.asarray(positions, float), frequencies)
+        waves = np.where(number % 2 == 1, np.sin(angles), np.cos(angles))
+        amplitudes = np.where(frequencies > 0, np.sqrt(2), 1)
+        return waves * amplitudes
 
     def gram(self) -> Array:
         """Integrate the product of each pair of functions over [0, 1].
@@ -79,11 +84,12 @@ class BSplineBasis:
     n_basis: int = 15
 
     def __post_init__(self) -> None:
-        checks.whole_number("n_basis", self.n_basis, 4)
+        checks.whole_number("n_basis", self.n_basis, _DEGREE + 1)
 
     @property
     def _breaks(self) -> Array:
-        return np.linspace(0, 1, self.n_basis - 2)
+        """The distinct knots, with both ends."""
+        return np.linspace(0, 1, self.n_basis - _DEGREE + 1)
 
     def evaluate(self, positions: ArrayLike) -> Array:
         """Evaluate the functions.
@@ -98,8 +104,9 @@ class BSplineBasis:
         (n, n_basis) array
             A row for each position, and a column for each function.
         """
-        knots = np.pad(self._breaks, 3, mode="edge")
-        return BSpline.design_matrix(np.atleast_1d(positions).astype(float), knots, 3).toarray()
+        knots = np.pad(self._breaks, _DEGREE, mode="edge")
+        places = np.atleast_1d(positions).astype(float)
+        return BSpline.design_matrix(places, knots, _DEGREE).toarray()
 
     def gram(self) -> Array:
         """Integrate the product of each pair of functions over [0, 1].
@@ -109,8 +116,11 @@ class BSplineBasis:
         (n_basis, n_basis) array
             The Gram matrix, exact but for rounding.
         """
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        starts, half = self._breaks[:-1], self._breaks[1] / 2
-        values = self.evaluate((starts[:, None] + half * (nodes + 1)).ravel())
-        rooted = values * np.sqrt(np.tile(half * weights, len(starts)))[:, None]
-        return rooted.T @ rooted
+        # Between two knots a product has degree 6, and four Gauss points are exact up to 7.
+        gauss_points, gauss_weights = np.polynomial.legendre.leggauss(_DEGREE + 1)
+        starts = self._breaks[:-1]
+        half_width = self._breaks[1] / 2
+        positions = (starts[:, None] + half_width * (gauss_points + 1)).ravel()
+        weights = np.tile(half_width * gauss_weights, len(starts))
+        weighted_values = self.evaluate(positions) * np.sqrt(weights)[:, None]
+        return weighted_values.T @ weighted_values

@@ -1,4 +1,14 @@
-"""How a field's curves become coefficients, and what is subtracted from them."""
+"""Turn a field's sampled curves into the coefficients that are fitted, and those back into curves.
+
+A field is an (n1, n2, T) array, sampled at T `positions` in [0, 1]. Its basis is one of:
+
+- "none": the samples are the coefficients.
+- "fourier" or "bspline": m fixed functions, the same for all fields.
+- "fpca": the field's own m principal functions.
+
+To fit anomalies, each site's mean curve over all fields is subtracted first. That `mean` is held
+as *terms*: coefficients in a fixed basis, and otherwise samples.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -19,6 +29,7 @@ FIXED_BASES: dict[str, type[FourierBasis] | type[BSplineBasis]] = {
     "bspline": BSplineBasis,
 }
 BASES = ("none", *FIXED_BASES, "fpca")
+_DEFAULT_BASIS_SIZE = 15
 # A field with a stretch that no site has counts in the mean curve only if no other field does.
 _BLIND_WEIGHT = 2.0**-60
 NOTHING_LEFT = (
@@ -28,16 +39,30 @@ NOTHING_LEFT = (
 
 
 def basis_name(basis: Any) -> str:
+    """Check the user's `basis`, and return one of `BASES`."""
     return "none" if basis is None else checks.one_of("basis", basis, BASES)
 
 
 def basis_size(n_basis: Any) -> int:
-    return checks.whole_number("n_basis", 15 if n_basis is None else n_basis, 1)
+    """Check the user's `n_basis`, and return it or its default."""
+    return checks.whole_number("n_basis", _DEFAULT_BASIS_SIZE if n_basis is None else n_basis, 1)
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """curves ≈ values @ functions.T + offset. Without a basis, `functions` is None."""
+    """A field in a basis: its curves, less any mean, are about ``values @ functions.T + offset``.
+
+    Attributes
+    ----------
+    values : (n1, n2, m) array
+        The coefficients, with NaN at the sites that are left out.
+    functions : (T, m) array or None
+        The basis at the field's positions; None if there is no basis.
+    offset : (T,) array or 0
+        With "fpca", the field's mean over its sites, about which its functions were found.
+    n_sparse_sites, n_predicted_sites : int
+        How many curves were masked for their gaps, and how many had them predicted.
+    """
 
     values: Array
     functions: Array | None = None
@@ -48,8 +73,24 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Representation:
-    """`gram` is None for an orthonormal basis. Each field has its own principal functions, so
-    for those the mean curve is kept at `nodes`, the sample positions of the longest field."""
+    """How the curves of every field of a fit become coefficients.
+
+    Attributes
+    ----------
+    basis : str
+        One of `BASES`.
+    m : int
+        The number of coefficients of a curve.
+    gram : (m, m) array or None
+        The Gram matrix of the basis; None stands for the identity.
+    orthonormalize : bool
+        Whether the coefficients are taken to an orthonormal basis for the fit.
+    nodes : array
+        The sample positions of the longest field. With "fpca", the mean curve is held at these,
+        since each field has its own functions.
+    gaps : Gaps
+        What is done with curves that their valid samples do not determine.
+    """
 
     basis: str
     m: int
@@ -68,104 +109,143 @@ class Representation:
         nodes: Array,
         gaps: Gaps,
     ) -> Self:
+        """Check the user's options, and return their representation.
+
+        `gram` is for data that are coefficients already: a matrix, or the name of a fixed basis.
+        """
         m = len(nodes) if basis == "none" else basis_size(n_basis)
         if gram is not None and basis != "none":
             raise InputError("gram is for coefficients made elsewhere; a basis brings its own")
-        if basis == "bspline":
+        if basis == "bspline":  # the only basis that is not orthonormal
             gram = basis
         if isinstance(gram, str):
-            gram = FIXED_BASES[checks.one_of("gram", gram, tuple(FIXED_BASES))](m).gram()
-        gram = None if gram is None else checked_gram(gram, m)
-        return cls(basis, m, gram, checks.switch("orthonormalize", orthonormalize), nodes, gaps)
+            name = checks.one_of("gram", gram, tuple(FIXED_BASES))
+            gram = FIXED_BASES[name](m).gram()
+        if gram is not None:
+            gram = checked_gram(gram, m)
+        orthonormalize = checks.switch("orthonormalize", orthonormalize)
+        return cls(basis, m, gram, orthonormalize=orthonormalize, nodes=nodes, gaps=gaps)
 
     @property
     def n_mean_terms(self) -> int:
+        """How many numbers hold a site's mean curve."""
         return len(self.nodes) if self.basis == "fpca" else self.m
 
     def functions(self, positions: Array) -> Array | None:
-        """Until a field has principal functions of its own, cosines stand in for them."""
+        """Return the (T, m) basis at these positions, or None if there is no basis.
+
+        With "fpca", cosines stand in until a field has principal functions of its own.
+        """
+        if self.basis == "none":
+            return None
         if self.basis == "fpca":
-            spread = (positions - positions[0]) / (np.ptp(positions) or 1)
-            return np.cos(np.pi * np.outer(spread, np.arange(self.m)))
-        return None if self.basis == "none" else FIXED_BASES[self.basis](self.m).evaluate(positions)
+            from_0_to_1 = (positions - positions[0]) / (np.ptp(positions) or 1)
+            return np.cos(np.pi * np.outer(from_0_to_1, np.arange(self.m)))
+        return FIXED_BASES[self.basis](self.m).evaluate(positions)
 
     def determined_by(self, positions: Array) -> bool:
-        """Whether samples there determine a curve well, over its whole length."""
-        if self.basis not in FIXED_BASES or len(positions) < self.m:
-            return len(positions) >= self.m
+        """Return whether samples at these positions determine a curve well over its whole length.
+
+        It takes m samples. In a fixed basis, every curve of unit L² norm must also have a norm
+        above `FAINTEST` when that is estimated from the samples.
+        """
+        if len(positions) < self.m:
+            return False
+        if self.basis not in FIXED_BASES:
+            return True
         design = FIXED_BASES[self.basis](self.m).evaluate(positions)
         if self.gram is not None:
             design = design @ np.linalg.inv(gram_root(self.gram))
         # Capped, so that a crowd of samples in one place does not hide those elsewhere.
         shares = np.minimum(projection.quadrature_weights(positions), 1 / self.m)
-        design = design * np.sqrt(shares)[:, None]
-        return bool(np.linalg.svd(design, compute_uv=False)[-1] > FAINTEST)
-
-    def of_part(
-        self, curves: Array, positions: Array, corner: tuple[int, ...], predictor: Predictor | None
-    ) -> Array:
-        """The values for a part of a field that begins at `corner`, in any basis but the field's
-        own. Poor curves are masked, unless the whole field has a `predictor`."""
-        functions = self.functions(positions)
-        fate = "predict" if predictor else "mask"
-        gaps = self.gaps if self.gaps.refuses(functions) else self.gaps._replace(choice=fate)
-        curves = handle_gaps(curves, gaps, positions, functions, None, corner, predictor).curves
-        return curves if functions is None else projection.project(curves, functions)
-
-    def mean_terms(self, curves: Array, positions: Array) -> tuple[Array, float]:
-        """What one field adds to the mean curve, NaN at the sites that it lacks; and its weight."""
-        functions = self.functions(positions)
-        handled = handle_gaps(curves, self.gaps, positions, functions)
-        terms, weight = handled.curves, _BLIND_WEIGHT if handled.blind else 1.0
-        if self.basis == "fpca":
-            filled = bridged(terms.reshape(-1, len(positions)).astype(float), positions)
-            return projection.interpolate(
-                filled.reshape(terms.shape), positions, self.nodes
-            ), weight
-        return (terms if functions is None else projection.project(terms, functions)), weight
-
-    def mean_at(self, positions: Array, mean: Array) -> Array:
-        """The mean curve at those samples."""
-        if self.basis == "fpca":
-            return projection.interpolate(mean, self.nodes, positions)
-        functions = self.functions(positions)
-        return mean if functions is None else mean @ functions.T
-
-    def curves(self, found: Coefficients, positions: Array, mean: Array | None) -> Array:
-        """The inverse of `coefficients`."""
-        values = found.values if found.functions is None else found.values @ found.functions.T
-        return values + found.offset + (0 if mean is None else self.mean_at(positions, mean))
+        singular_values = np.linalg.svd(design * np.sqrt(shares)[:, None], compute_uv=False)
+        return bool(singular_values[-1] > FAINTEST)
 
     def coefficients(self, curves: Array, positions: Array, mean: Array | None) -> Coefficients:
-        """(n1, n2, T) curves as coefficients, less the mean curve if there is one."""
+        """Return the coefficients of a field's curves, less the `mean` curves if there are any."""
         if self.basis == "fpca":
-            handled, found = self._in_own_functions(curves, positions, mean)
+            handled, coefficients = self._in_principal_functions(curves, positions, mean)
         else:
-            functions = self.functions(positions)
-            usual = None if mean is None else self.mean_at(positions, mean)
-            handled = handle_gaps(curves, self.gaps, positions, functions, usual)
-            values = (
-                handled.curves
-                if functions is None
-                else projection.project(handled.curves, functions)
-            )
-            found = Coefficients(values if mean is None else values - mean, functions)
-        if np.isnan(found.values[..., 0]).all() and handled.n_masked:
+            handled, coefficients = self._in_shared_basis(curves, positions, mean)
+        if handled.n_masked and np.isnan(coefficients.values[..., 0]).all():
             raise InputError(NOTHING_LEFT)
         return replace(
-            found, n_sparse_sites=handled.n_masked, n_predicted_sites=handled.n_predicted
+            coefficients, n_sparse_sites=handled.n_masked, n_predicted_sites=handled.n_predicted
         )
 
-    def _in_own_functions(
+    def _in_shared_basis(
         self, curves: Array, positions: Array, mean: Array | None
     ) -> tuple[HandledGaps, Coefficients]:
+        """Handle the gaps, project on the fixed basis if there is one, and subtract the mean."""
+        functions = self.functions(positions)
+        usual = None if mean is None else self.mean_at(positions, mean)
+        handled = handle_gaps(curves, self.gaps, positions, functions, usual=usual)
+        values = _projected(handled.curves, functions)
+        if mean is not None:
+            values = values - mean
+        return handled, Coefficients(values, functions)
+
+    def _in_principal_functions(
+        self, curves: Array, positions: Array, mean: Array | None
+    ) -> tuple[HandledGaps, Coefficients]:
+        """Subtract the mean, find the field's principal functions, and project on them."""
         if mean is not None:
             curves = curves - self.mean_at(positions, mean)
         sample = curves
         if self.gaps.choice == "predict":
             sample = handle_gaps(curves, self.gaps, positions, self.functions(positions)).curves
         offset, functions = projection.principal_functions(sample, positions, self.m)
-        root = np.sqrt(projection.quadrature_weights(positions))
-        handled = handle_gaps(curves, self.gaps, positions, root[:, None] * functions)
-        values = projection.project(handled.curves - offset, functions, root)
+        root_weights = np.sqrt(projection.quadrature_weights(positions))
+        handled = handle_gaps(curves, self.gaps, positions, root_weights[:, None] * functions)
+        values = projection.project(handled.curves - offset, functions, root_weights)
         return handled, Coefficients(values, functions, offset)
+
+    def of_part(
+        self, curves: Array, positions: Array, corner: tuple[int, ...], predictor: Predictor | None
+    ) -> Array:
+        """Return the coefficients of the part of a field that begins at `corner`.
+
+        The basis must not be "fpca". What becomes of poor curves was decided for the whole field:
+        unless gaps are refused, they are predicted if there is a `predictor`, and else masked.
+        """
+        functions = self.functions(positions)
+        gaps = self.gaps
+        if not gaps.refuses(functions):
+            gaps = gaps._replace(choice="mask" if predictor is None else "predict")
+        handled = handle_gaps(
+            curves, gaps, positions, functions, corner=corner, predictor=predictor
+        )
+        return _projected(handled.curves, functions)
+
+    def curves(self, coefficients: Coefficients, positions: Array, mean: Array | None) -> Array:
+        """Return the (n1, n2, T) curves that have these coefficients, plus any `mean`."""
+        values = coefficients.values
+        if coefficients.functions is not None:
+            values = values @ coefficients.functions.T
+        return values + coefficients.offset + (0 if mean is None else self.mean_at(positions, mean))
+
+    def mean_terms(self, curves: Array, positions: Array) -> tuple[Array, float]:
+        """Return what one field adds to the mean curves, and its weight in that mean.
+
+        The terms are (n1, n2, `n_mean_terms`), with NaN at the sites that the field lacks.
+        """
+        functions = self.functions(positions)
+        handled = handle_gaps(curves, self.gaps, positions, functions)
+        weight = _BLIND_WEIGHT if handled.blind else 1.0
+        if self.basis != "fpca":
+            return _projected(handled.curves, functions), weight
+        filled = bridged(handled.curves.reshape(-1, len(positions)).astype(float), positions)
+        terms = projection.interpolate(filled.reshape(curves.shape), positions, self.nodes)
+        return terms, weight
+
+    def mean_at(self, positions: Array, mean: Array) -> Array:
+        """Evaluate the mean curves, which `mean` holds as terms, at these positions."""
+        if self.basis == "fpca":
+            return projection.interpolate(mean, self.nodes, positions)
+        functions = self.functions(positions)
+        return mean if functions is None else mean @ functions.T
+
+
+def _projected(curves: Array, functions: Array | None) -> Array:
+    """Return the curves' coefficients in these functions, or the curves if there is no basis."""
+    return curves if functions is None else projection.project(curves, functions)
