@@ -1,1 +1,24 @@
-"""The `sfgdpc` command: one subcommand to a file."""
+"""The `sfgdpc` command. Start with `main`, and then read `fit`.
+
+`main` parses the command line, runs a subcommand, and turns a failure into an exit status.
+
+Each subcommand is a module of its name, with a one-line `SUMMARY`, `add_arguments(parser)` and
+`run(arguments)`. No help text may come from a docstring, since `python -OO` drops those.
+
+- `fit`: fit the data, and write the result.
+- `transform`: find the scores of new data under a saved model.
+- `reconstruct`: write the curves that a result gives.
+- `plot`: draw a result.
+- `compare`: fit SFGDPC and the baselines to the same data.
+- `reproduce`: repeat one of the paper's simulation studies.
+- `demo`: fit and draw a sample data set.
+- `info`: show the solvers, libraries and threads that a fit would use.
+
+The subcommands share these modules:
+
+- `input_options`: the options that choose the data, the weights and the workers.
+- `model_options`: the estimator's arguments as options.
+- `inputs`: reads the files that the options name, and makes a job of them.
+- `summary`: says what was read, before the fit.
+- `report`: writes the result and says what it holds, after the fit.
+"""

@@ -1,4 +1,4 @@
-"""The command ``sfgdpc compare``."""
+"""``sfgdpc compare``: fit SFGDPC and the baselines to the same data, and print their errors."""
 
 import argparse
 from contextlib import nullcontext
@@ -11,7 +11,8 @@ from .._data.result.output import Output
 from .._data.result.writing import writing_netcdf
 from .._jobs.workers import Workers
 from ..studies._application import compare_job
-from .input_options import add_input_options, add_worker_options, input_paths, job_from
+from .input_options import add_input_options, add_worker_options
+from .inputs import input_paths, job_from
 from .model_options import add_model_options
 from .report import print_table
 
@@ -53,46 +54,60 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.dry_run:
-        job_from(arguments)
+        job_from(arguments)  # which prints the summary
         return
-    output = arguments.out and Output.at(arguments.out, "netcdf", input_paths(arguments))
-    sfpca = {
-        name: value for name in _SFPCA_OPTIONS if (value := getattr(arguments, name)) is not None
-    }
+    output = Output.at(arguments.out, "netcdf", input_paths(arguments)) if arguments.out else None
+    values = {name: getattr(arguments, name) for name in _SFPCA_OPTIONS}
+    sfpca_options = {name: value for name, value in values.items() if value is not None}
     with output.reserved() if output else nullcontext():
         with Workers(arguments.workers, arguments.scheduler) as workers:
-            comparison = compare_job(job_from(arguments), sfpca, workers)
+            comparison = compare_job(job_from(arguments), sfpca_options, workers)
         if output:
             with writing_netcdf(output, comparison.assign_attrs(source=SOURCE)):
-                pass
-    _report(comparison.isel(component=-1))
-
-
-def _report(last: xr.Dataset) -> None:
-    nmse, radii, count = last["nmse"].values, last["radius"].values, last.sizes["field"]
-    methods, columns, settings = last["method"].values.tolist(), {"radius": radii}, "needs a grid"
-    if "SFPCA" in methods:
-        settings = ", ".join(f"{name} {last.attrs[f'sfpca_{name}']}" for name in _SFPCA_OPTIONS)
-        columns["filter radius"] = last["filter_radius"].values
-    print(f"NMSE with {last['component'].item()} component(s). SFPCA: {settings}.\n")
-    by_field = zip(last["field"].values, nmse, *columns.values(), strict=True)
-    print_table(
-        ["field", *methods, *columns],
-        [
-            [label, *(f"{value:.4f}" for value in errors), *rest]
-            for label, errors, *rest in by_field
-        ],
-    )
+                pass  # the dataset is complete, so there is nothing to add
+    with_all_components = comparison.isel(component=-1)
+    _print_by_field(with_all_components)
     print()
-    by_method = zip(methods, nmse.T, last["fields_won"].values, strict=True)
-    print_table(
-        ["method", "mean NMSE", "median NMSE", "fields won"],
-        [
-            [name, f"{np.mean(e):.4f}", f"{np.median(e):.4f}", f"{won}/{count}"]
-            for name, e, won in by_method
-        ],
-    )
-    chosen = (
-        f"{radius} in {n}" for radius, n in zip(*np.unique(radii, return_counts=True), strict=True)
-    )
-    print(f"\nSFGDPC chose radius {', '.join(chosen)} of {count} field(s).")
+    _print_by_method(with_all_components)
+    print()
+    _print_radius_counts(with_all_components)
+
+
+def _print_by_field(comparison: xr.Dataset) -> None:
+    """Print a title, and a table of each field's errors and radii."""
+    methods = comparison["method"].values.tolist()
+    radius_columns = {"radius": comparison["radius"].values}
+    if "SFPCA" in methods:
+        attrs = comparison.attrs
+        sfpca_settings = ", ".join(f"{name} {attrs[f'sfpca_{name}']}" for name in _SFPCA_OPTIONS)
+        radius_columns["filter radius"] = comparison["filter_radius"].values
+    else:
+        sfpca_settings = "needs a grid"
+    print(f"NMSE with {comparison['component'].item()} component(s). SFPCA: {sfpca_settings}.\n")
+
+    nmse = comparison["nmse"].values  # (fields, methods)
+    rows = []
+    for index, label in enumerate(comparison["field"].values):
+        errors = [f"{error:.4f}" for error in nmse[index]]
+        radii = [column[index] for column in radius_columns.values()]
+        rows.append([label, *errors, *radii])
+    print_table(["field", *methods, *radius_columns], rows)
+
+
+def _print_by_method(comparison: xr.Dataset) -> None:
+    """Print a table of each method's errors over all fields."""
+    n_fields = comparison.sizes["field"]
+    rows = []
+    for index, method in enumerate(comparison["method"].values.tolist()):
+        errors = comparison["nmse"].values[:, index]
+        n_won = comparison["fields_won"].values[index]
+        rows.append(
+            [method, f"{np.mean(errors):.4f}", f"{np.median(errors):.4f}", f"{n_won}/{n_fields}"]
+        )
+    print_table(["method", "mean NMSE", "median NMSE", "fields won"], rows)
+
+
+def _print_radius_counts(comparison: xr.Dataset) -> None:
+    radii, counts = np.unique(comparison["radius"].values, return_counts=True)
+    chosen = [f"{radius} in {count}" for radius, count in zip(radii, counts, strict=True)]
+    print(f"SFGDPC chose radius {', '.join(chosen)} of {comparison.sizes['field']} field(s).")

@@ -1,4 +1,4 @@
-"""The command ``sfgdpc demo``."""
+"""``sfgdpc demo``: fit a sample data set, compare the fit with PCA, and draw it."""
 
 import argparse
 from pathlib import Path
@@ -24,28 +24,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    source = Path(import_extra("iris_sample_data", "examples", "the demo").path, "ostia_monthly.nc")
+    sample_data = import_extra("iris_sample_data", "examples", "the demo")
+    source = Path(sample_data.path, "ostia_monthly.nc")
     picture = Output.at(Path(arguments.out).with_suffix(".png"), "picture")
-    chosen = arguments.preset or set(given_model_options(arguments)) - {"progress", "n_jobs"}
-    settings = [] if chosen else _SETTINGS
     print("Fitting 54 months of equatorial sea surface temperature (OSTIA, UK Met Office).")
-    if settings:
-        print(f"Settings: {' '.join(settings)}")
+    _fit(source, arguments)
+    observed = xr.load_dataset(source, decode_timedelta=False)["surface_temperature"]
+    _compare_with_pca(observed, arguments)
+    _draw(arguments.out, observed, picture)
+
+
+def _fit(source: Path, arguments: argparse.Namespace) -> None:
+    """Run ``sfgdpc fit``, with the demo's settings unless the user chose a model."""
+    words = [str(source), f"--out={arguments.out}"]
+    model_options = set(given_model_options(arguments)) - {"progress", "n_jobs"}
+    if not arguments.preset and not model_options:
+        print(f"Settings: {' '.join(_SETTINGS)}")
+        words += _SETTINGS
     parser = argparse.ArgumentParser()
     fit.add_arguments(parser)
-    fit.run(parser.parse_args([str(source), f"--out={arguments.out}", *settings], arguments))
-    observed = xr.load_dataset(source, decode_timedelta=False)["surface_temperature"]
+    # Parsing into `arguments` keeps the user's options, and adds the defaults of the others.
+    fit.run(parser.parse_args(words, namespace=arguments))
+
+
+def _compare_with_pca(observed: xr.DataArray, arguments: argparse.Namespace) -> None:
+    """Print the result's NMSE beside that of as many principal components."""
     with open_result(arguments.out) as result:
         nmse = result["nmse"].values
-    pca = FPCA(len(nmse), center=arguments.center is not False).fit(observed.transpose(..., "time"))
+    center = arguments.center is not False  # None stands for the default, which is to centre
+    pca = FPCA(len(nmse), center=center).fit(observed.transpose(..., "time"))
     print(
         f"Share of the variance left by {len(nmse)} component(s): {nmse[-1]:.3f} with SFGDPC, "
         f"{pca.nmse_[-1]:.3f} with PCA (EOFs)."
     )
+
+
+def _draw(result_path: str, observed: xr.DataArray, picture: Output) -> None:
+    """Draw the result's summary, if matplotlib is installed."""
     try:
         from ..plot import summary
     except ImportError as error:
         print(f"No picture: {error}")
         return
     with picture.reserved():
-        plot.save_figure(summary(arguments.out, observed), picture)
+        plot.save_figure(summary(result_path, observed), picture)

@@ -1,4 +1,4 @@
-"""The command ``sfgdpc info``."""
+"""``sfgdpc info``: show the solvers, libraries, cores and memory that a fit would use."""
 
 import argparse
 import platform
@@ -17,7 +17,7 @@ SUMMARY = "Show the solvers, BLAS libraries and threads that a fit would use."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It takes none."""
+    """Add nothing: this subcommand has no options."""
 
 
 def _cholmod_status() -> str:
@@ -33,13 +33,16 @@ def run(arguments: argparse.Namespace) -> None:
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
     print(f"sfgdpc-sparse {__version__} on Python {platform.python_version()}, {packages}")
     print("Solvers:")
-    for name in SOLVERS[1:]:
-        print(f"  {name:10} {_cholmod_status() if name == 'cholmod' else 'available'}")
+    for name in SOLVERS:
+        if name != "auto":
+            status = _cholmod_status() if name == "cholmod" else "available"
+            print(f"  {name:10} {status}")
     print("BLAS and OpenMP:")
     for library in native_libraries():
         label = f"{library.internal_api} {library.version or ''}"
         print(f"  {label:24} {library.num_threads} threads  {Path(library.filepath).name}")
     print(f"Threads: {usable_cores()} usable cores")
     print(f"Memory: {describe_bytes(available_bytes())} available")
+    # Any compiled kernel can tell where Numba keeps them.
     cache = factor_dense.stats.cache_path  # type: ignore[attr-defined]
     print(f"Kernel cache: {cache or 'none is writable; set NUMBA_CACHE_DIR to stop recompiling'}")

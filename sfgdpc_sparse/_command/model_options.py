@@ -1,4 +1,4 @@
-"""The estimator's arguments as options."""
+"""Declare the estimator's arguments as options, and turn them into `Settings`."""
 
 import argparse
 import sys
@@ -9,47 +9,56 @@ from .._engine.fitting.settings import CRITERIA, DEFAULTS, GAPS, PRESETS, Settin
 from .._engine.sites.lattice import BOUNDARIES
 from .._engine.solvers.choice import SOLVERS
 
+# argparse puts the names of the next two functions into its errors: "invalid spacing value".
+
 
 def count_or_share(text: str) -> float | str:
-    return int(text) if text.isdigit() else text if text.lower() == "auto" else float(text)
+    """Parse a whole number, a fraction or "auto"."""
+    if text.isdigit():
+        return int(text)
+    if text.lower() == "auto":
+        return text
+    return float(text)
 
 
 def spacing(text: str) -> Any:
-    numbers = (text,) if text.lower() == "auto" else tuple(map(count_or_share, text.split(",")))
+    """Parse "auto", one number, or numbers with commas between them, which give a tuple."""
+    numbers = tuple(count_or_share(word) for word in text.split(","))
     return numbers[0] if len(numbers) == 1 else numbers
 
 
 def join_spacing_pair(argv: Sequence[str]) -> list[str]:
-    """argparse cannot take one number or two without also taking the file that follows them."""
+    """Rewrite ``--spacing 2 3`` as ``--spacing 2,3``, and likewise for ``--pooling``.
+
+    argparse cannot take one number or two without also taking the file that follows them.
+    """
     words = list(argv)
-    for place in reversed(range(len(words) - 2)):
-        if words[place] in ("--spacing", "--pooling") and all(
-            map(str.isdigit, words[place + 1 : place + 3])
-        ):
-            words[place + 1 : place + 3] = [",".join(words[place + 1 : place + 3])]
+    for index in reversed(range(len(words) - 2)):
+        following = slice(index + 1, index + 3)
+        two_numbers = all(word.isdigit() for word in words[following])
+        if words[index] in ("--spacing", "--pooling") and two_numbers:
+            words[following] = [",".join(words[following])]
     return words
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
-    """An option that is not given stays None, so that a preset can fill it."""
+    """Add an option for each setting. One that is not given stays None, for a preset to fill."""
     group = parser.add_argument_group("model")
 
-    def add(flag: str, meaning: str, **options: Any) -> None:
-        default = DEFAULTS.get(flag[2:].replace("-", "_"))
+    def add(flag: str, meaning: str, *, append_default: bool = True, **options: Any) -> None:
+        """Add one option. A setting whose default is True or False also gets a --no- form."""
+        default = DEFAULTS.get(flag.removeprefix("--").replace("-", "_"))
         if isinstance(default, bool):
-            options["action"], default = argparse.BooleanOptionalAction, "yes" if default else "no"
-        text = (
-            meaning
-            if default is None or "default" in meaning
-            else f"{meaning} (default: {default})"
-        )
-        group.add_argument(flag, help=text, **options)
+            options["action"] = argparse.BooleanOptionalAction
+            default = "yes" if default else "no"
+        if append_default and default is not None:
+            meaning += f" (default: {default})"
+        group.add_argument(flag, help=meaning, **options)
 
     add(
         "--preset",
         "for high-resolution grids: --ridge 1e-6 --boundary clamp --accelerate, with "
-        "--pooling auto "
-        "or, for 'fine', with --spacing auto; options that you give win",
+        "--pooling auto or, for 'fine', with --spacing auto; options that you give win",
         type=str.lower,
         choices=tuple(PRESETS),
     )
@@ -57,6 +66,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         "--n-components",
         "how many components to fit (default: 1); the share of variance to explain, such as 0.9; "
         "or 'auto', to find how many latent fields there are",
+        append_default=False,
         type=count_or_share,
         metavar="P",
     )
@@ -81,6 +91,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         "--gaps",
         "what to do with partly missing curves (default: refuse them; with a --basis, mask "
         "those whose gaps are too long for it)",
+        append_default=False,
         type=str.lower,
         choices=GAPS,
     )
@@ -102,18 +113,29 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--refit", "at the end, fit all components together, which lowers the error")
     add("--n-starts", "keep the best of N starting points", type=int, metavar="N")
     add("--random-state", "the seed for starting points after the first", type=int, metavar="SEED")
-    add("--n-jobs", "cores to use for one field (default: all)", type=int, metavar="N")
+    add(
+        "--n-jobs",
+        "cores to use for one field (default: all)",
+        append_default=False,
+        type=int,
+        metavar="N",
+    )
     add(
         "--progress",
         "show progress (default: on a terminal, or once a fit has run for 15 seconds)",
+        append_default=False,
         action=argparse.BooleanOptionalAction,
     )
 
 
 def given_model_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in DEFAULTS if (value := getattr(arguments, name)) is not None}
+    """Return the settings that stand on the command line, by name."""
+    values = {name: getattr(arguments, name) for name in DEFAULTS}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def model_settings(arguments: argparse.Namespace) -> Settings:
-    given = {"progress": sys.stderr.isatty() or "auto"} | given_model_options(arguments)
+    """Return the checked settings: the options given, then the preset's, then the defaults."""
+    given = given_model_options(arguments)
+    given.setdefault("progress", True if sys.stderr.isatty() else "auto")
     return Settings.check(with_preset(arguments.preset, given))

@@ -1,17 +1,21 @@
-"""The command ``sfgdpc plot``."""
+"""``sfgdpc plot``: draw a result with a function of `sfgdpc_sparse.plot`, and save it."""
 
 import argparse
 import inspect
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
 from .._base.exceptions import InputError
 from .._base.installed import SOURCE
 from .._data.result.output import Output
-from .input_options import Files, add_variable_options, input_paths, read_for_model
+from .input_options import Files, add_variable_options
+from .inputs import input_paths, read_for_model
 
 SUMMARY = "Draw a picture of a result."
-_SOFTWARE_TAG = 305  # in Exif
+_DOTS_PER_INCH = 110
+_EXIF_SOFTWARE_TAG = 305
+# Each is the name of a function in `sfgdpc_sparse.plot`, but for "error", which is `error_map`.
 _KINDS = (
     "summary",
     "scores",
@@ -51,48 +55,68 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_variable_options(parser)
 
 
-def _mark(kind: str) -> dict[str, Any]:
-    """The arguments of `savefig` that put our name into a picture, as far as its format can."""
-    if kind in ("png", "pdf", "svg", "svgz", "ps", "eps"):
-        return {"metadata": {"Software" if kind == "png" else "Creator": SOURCE}}
-    if kind in ("pgf", "raw", "rgba"):
-        return {}
-    exif = import_module("PIL.Image").Exif()
-    exif[_SOFTWARE_TAG] = SOURCE
-    return {"pil_kwargs": {"exif": exif.tobytes(), "comment": SOURCE}}
+def run(arguments: argparse.Namespace) -> None:
+    from .. import plot  # matplotlib is optional
+
+    kind = arguments.kind
+    result_path = arguments.result
+    name = arguments.out or result_path.with_name(f"{result_path.stem}-{kind}.png")
+    output = Output.at(name, "picture", input_paths(arguments))
+    draw = getattr(plot, "error_map" if kind == "error" else kind)
+    options = _options_for(draw, arguments)
+    with output.reserved():
+        if arguments.input:
+            options["observed"], _ = read_for_model(arguments.input, arguments, result_path)
+        save_figure(draw(result_path, **options), output)
+
+
+def _options_for(draw: Callable[..., Any], arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments of `draw`, but for the observed data, which is read later.
+
+    Raise if an option is given that `draw` does not take, or if the data that it needs is not.
+    """
+    kind = arguments.kind
+    accepted = inspect.signature(draw).parameters
+    options = {}
+    for name in ("field", "component", "time"):
+        value = getattr(arguments, name)
+        if value is None:
+            continue
+        if name not in accepted:
+            raise InputError(f"--kind {kind} takes no --{name}")
+        options[name] = value
+    if arguments.input and "observed" not in accepted:
+        raise InputError(f"--kind {kind} takes no --input")
+    if kind in ("curves", "maps") and not arguments.input:
+        raise InputError(f"--kind {kind} needs the observed data: --input FILE")
+    return options
 
 
 def save_figure(figure: Any, output: Output) -> None:
+    """Write a matplotlib figure in the format that the output's suffix names, and close it."""
     from matplotlib import pyplot
 
-    kind, known = output.named.suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
-    if kind not in known:
-        raise InputError(f"cannot draw a .{kind} picture; the formats are {', '.join(known)}")
+    file_type = output.named.suffix[1:].lower() or "png"
+    known = figure.canvas.get_supported_filetypes()
+    if file_type not in known:
+        raise InputError(f"cannot draw a .{file_type} picture; the formats are {', '.join(known)}")
     with output.draft() as draft:
-        figure.savefig(draft, format=kind, dpi=110, **_mark(kind))
+        figure.savefig(draft, format=file_type, dpi=_DOTS_PER_INCH, **_signature(file_type))
     pyplot.close(figure)
     print(f"wrote {output}")
 
 
-def run(arguments: argparse.Namespace) -> None:
-    from .. import plot  # matplotlib is optional
+def _signature(file_type: str) -> dict[str, Any]:
+    """Return the arguments of `savefig` that put our name into a picture, if its format can.
 
-    kind, source = arguments.kind, arguments.result
-    out = arguments.out or source.with_name(f"{source.stem}-{kind}.png")
-    output = Output.at(out, "picture", input_paths(arguments))
-    draw = getattr(plot, "error_map" if kind == "error" else kind)
-    given = {
-        "field": arguments.field,
-        "component": arguments.component,
-        "time": arguments.time,
-        "observed": arguments.input,
-    }
-    options = {name: value for name, value in given.items() if value is not None}
-    for name in set(options) - set(inspect.signature(draw).parameters):
-        raise InputError(f"--kind {kind} takes no --{'input' if name == 'observed' else name}")
-    if kind in ("curves", "maps") and not arguments.input:
-        raise InputError(f"--kind {kind} needs the observed data: --input FILE")
-    with output.reserved():
-        if arguments.input:
-            options["observed"] = read_for_model(arguments.input, arguments, source)[0]
-        save_figure(draw(source, **options), output)
+    By that name a later run knows that it may replace the picture.
+    """
+    if file_type == "png":
+        return {"metadata": {"Software": SOURCE}}
+    if file_type in ("pdf", "svg", "svgz", "ps", "eps"):
+        return {"metadata": {"Creator": SOURCE}}
+    if file_type in ("pgf", "raw", "rgba"):
+        return {}
+    exif = import_module("PIL.Image").Exif()
+    exif[_EXIF_SOFTWARE_TAG] = SOURCE
+    return {"pil_kwargs": {"exif": exif.tobytes(), "comment": SOURCE}}

@@ -1,4 +1,4 @@
-"""The command ``sfgdpc reconstruct``."""
+"""``sfgdpc reconstruct``: rebuild the curves from a result, and write them piece by piece."""
 
 import argparse
 
@@ -10,7 +10,8 @@ from .._data.result.reading import open_result
 from .._data.result.reconstruction import Reconstruction
 from .._data.result.schema import file_attributes, planes_of
 from .._data.result.writing import writing_netcdf
-from .input_options import Files, input_paths
+from .input_options import Files
+from .inputs import input_paths
 
 SUMMARY = "Write the curves that a result gives, at the input's times and in its units."
 
@@ -29,20 +30,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     output = Output.at(arguments.out, "netcdf", input_paths(arguments))
     with output.reserved(), open_result(arguments.result) as result:
-        described = (rebuilt := Reconstruction(result)).description
-        title = f"{described.name}, reconstructed from its components"
-        frame = xr.Dataset(coords=rebuilt.coords, attrs=file_attributes(title))
-        frame = with_mesh(frame, described.sites.mesh)
-        frame = with_positions(frame, found) if (found := described.sites.positions) else frame
+        reconstruction = Reconstruction(result)
+        description = reconstruction.description
+        frame = _frame_for(reconstruction)
         with writing_netcdf(output, frame) as file:
-            attrs = rebuilt.attrs | planes_of(frame, described.dims)
-            file.add(
-                described.name,
-                rebuilt.sizes,
-                "f8",
-                attrs,
-                (described.curve.dim, described.split_dim or ""),
-            )
-            for place, curves in rebuilt.pieces(arguments.n_components):
-                file.put(described.name, place, curves)
+            attrs = reconstruction.attrs | planes_of(frame, description.dims)
+            sliced_along = (description.curve.dim, description.split_dim or "")
+            file.add(description.name, reconstruction.sizes, "f8", attrs, sliced_along)
+            for place, curves in reconstruction.pieces(arguments.n_components):
+                file.put(description.name, place, curves)
     print(f"wrote {arguments.out}")
+
+
+def _frame_for(reconstruction: Reconstruction) -> xr.Dataset:
+    """Return all of the file but the curves: its attributes, coordinates, mesh and positions."""
+    description = reconstruction.description
+    title = f"{description.name}, reconstructed from its components"
+    frame = xr.Dataset(coords=reconstruction.coords, attrs=file_attributes(title))
+    frame = with_mesh(frame, description.sites.mesh)
+    if description.sites.positions:
+        frame = with_positions(frame, description.sites.positions)
+    return frame

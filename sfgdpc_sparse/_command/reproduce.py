@@ -1,9 +1,9 @@
-"""The command ``sfgdpc reproduce``."""
+"""``sfgdpc reproduce``: run one of the simulation studies, and print its table."""
 
 import argparse
 import sys
 
-from ..studies._reproduce import DESIGNS, STUDIES, reproduce
+from ..studies._reproduce import DESIGNS, STUDIES, Row, reproduce
 from .input_options import add_worker_options
 from .report import print_table
 
@@ -42,44 +42,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    names = "study", "replications", "seed", "bandwidth", "workers", "scheduler", "progress"
-    rows = reproduce(**{name: getattr(arguments, name) for name in names})
+    rows = reproduce(
+        study=arguments.study,
+        replications=arguments.replications,
+        seed=arguments.seed,
+        bandwidth=arguments.bandwidth,
+        workers=arguments.workers,
+        scheduler=arguments.scheduler,
+        progress=arguments.progress,
+    )
     title = f"{arguments.study}: {arguments.replications} replications, seed {arguments.seed}"
     if arguments.study == "count":
-        print(
-            title, "The mean number of components, and how often it was the true one.\n", sep="\n"
-        )
-        right = [row.values.count(row.paper_mean) / len(row.values) for row in rows]
-        cells = [
-            [row.condition, row.quantity, f"{row.mean:.2f}", f"{share:.0%}"]
-            for row, share in zip(rows, right, strict=True)
-        ]
-        print_table(["condition", "method", "mean count", "right"], cells)
+        print(title)
+        _print_counts(rows)
         return
-    if (usual := DESIGNS[arguments.study].bandwidth) is not None:
-        title += (
-            f", SFPCA bandwidth {usual if arguments.bandwidth is None else arguments.bandwidth:g}"
-        )
-    print(
-        title, "Mean (standard deviation) of cumulative NMSE, or of the radius chosen.\n", sep="\n"
-    )
+    default_bandwidth = DESIGNS[arguments.study].bandwidth
+    if default_bandwidth is not None:  # the study includes SFPCA
+        bandwidth = default_bandwidth if arguments.bandwidth is None else arguments.bandwidth
+        title += f", SFPCA bandwidth {bandwidth:g}"
+    print(title)
+    _print_beside_paper(rows)
 
-    def cell(quantity: str, mean: float, sd: float) -> str:
-        digits = 3 if quantity == "radius" else 4
-        return f"{mean:.{digits}f} ({sd:.{digits}f})"
 
-    print_table(
-        ["condition", "quantity", "component", "ours", "paper", "z"],
-        [
-            [
-                row.condition,
-                row.quantity,
-                row.component,
-                cell(row.quantity, row.mean, row.sd),
-                cell(row.quantity, row.paper_mean, row.paper_sd),
-                f"{row.z:+.1f}",
-            ]
-            for row in rows
-        ],
-    )
+def _print_counts(rows: list[Row]) -> None:
+    """Print how often each method found the true number of components."""
+    print("The mean number of components, and how often it was the true one.\n")
+    table = []
+    for row in rows:
+        true_count = row.paper_mean  # the paper has no such study, so the truth stands in
+        share_right = row.values.count(true_count) / len(row.values)
+        table.append([row.condition, row.quantity, f"{row.mean:.2f}", f"{share_right:.0%}"])
+    print_table(["condition", "method", "mean count", "right"], table)
+
+
+def _print_beside_paper(rows: list[Row]) -> None:
+    """Print our means and standard deviations beside the published ones."""
+    print("Mean (standard deviation) of cumulative NMSE, or of the radius chosen.\n")
+    table = []
+    for row in rows:
+        digits = 3 if row.quantity == "radius" else 4
+        ours = f"{row.mean:.{digits}f} ({row.sd:.{digits}f})"
+        paper = f"{row.paper_mean:.{digits}f} ({row.paper_sd:.{digits}f})"
+        table.append([row.condition, row.quantity, row.component, ours, paper, f"{row.z:+.1f}"])
+    print_table(["condition", "quantity", "component", "ours", "paper", "z"], table)
     print("\nz is the difference of the means, in its standard errors.")

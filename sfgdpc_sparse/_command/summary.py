@@ -4,151 +4,195 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import product
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._base.exceptions import DataWarning
 from .._data.input.coordinates import projection_name, projection_of
 from .._data.input.request import Account
 from .._jobs.job import Job
 
+# About the most values that are in memory at once while the sites with data are counted.
 _BLOCK_VALUES = 1 << 24
 # Unless it is asked for, a count that would read more than this is not worth the wait.
 _MOST_COUNTED_VALUES = 1 << 28
 
 
-def _one_destination() -> bool:
-    with suppress(OSError, ValueError):
-        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
-    return False
-
-
 @contextmanager
-def noting() -> Iterator[list[str]]:
-    """Collects warnings on the data. They show too, unless the summary goes to the same place."""
-    notes, show, twice = list[str](), warnings.showwarning, not _one_destination()
+def collecting_notes() -> Iterator[list[str]]:
+    """Yield a list that collects the text of each `DataWarning`, for `print_summary`.
 
-    def collect(message: Any, category: type[Warning], *place: Any) -> None:
+    The warnings show on standard error too, unless the summary goes to the same place, where
+    they would stand twice. If the block fails there is no summary, so they show in any case.
+    """
+    notes: list[str] = []
+    show = warnings.showwarning
+    held_back = _stdout_is_stderr()
+
+    def collect(message: Any, category: type[Warning], *location: Any) -> None:
         if issubclass(category, DataWarning):
             notes.append(str(message))
-        if twice or not issubclass(category, DataWarning):
-            show(message, category, *place)
+            if held_back:
+                return
+        show(message, category, *location)
 
     warnings.showwarning = collect  # type: ignore[assignment]
     try:
         yield notes
     except Exception:
-        for message in () if twice else notes:
-            show(message, DataWarning, "", 0)
+        if held_back:
+            for message in notes:
+                show(message, DataWarning, "", 0)
         raise
     finally:
         warnings.showwarning = show
 
 
-def _sites_with_data(job: Job) -> int:
-    """Of the first field, read in blocks as the file stores it, and only until all are known."""
-    curves, (row, col, dim) = job.select(job.fields[0]), job.description.field_dims
-    depth = min(curves.sizes[dim], job.data.encoding.get("preferred_chunks", {}).get(dim, 1))
-    sides = job.reading_chunks(_BLOCK_VALUES * curves.sizes[dim] // depth)
-    step = max(depth, _BLOCK_VALUES // 4 // min(curves.size // curves.sizes[dim], _BLOCK_VALUES))
-    count = 0
-    for top, left in product(
-        *(range(0, curves.sizes.get(dim, 1), sides[dim]) for dim in (row, col))
-    ):
-        block = curves.isel(
-            {row: slice(top, top + sides[row]), col: slice(left, left + sides[col])},
-            missing_dims="ignore",
-        )
-        seen: Any = np.False_
-        for start in range(0, curves.sizes[dim], step):
-            values = job.task.validity.apply(block.isel({dim: slice(start, start + step)}).values)[
-                0
-            ]
-            if (seen := seen | ~np.isnan(values).all(axis=block.get_axis_num(dim))).all():
-                break
-        count += int(seen.sum())
-    return count
+def _stdout_is_stderr() -> bool:
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, np.datetime64 | np.timedelta64):
-        value = value.astype(f"{value.dtype.kind}8[s]").item()
-    return (
-        f"{value:.7g}" if isinstance(value, np.floating) else str(value).removesuffix(" 00:00:00")
-    )
+def print_summary(job: Job, account: Account, notes: list[str], *, always_count: bool) -> None:
+    """Print a line each on the variable, the sites, the curve and the fields, and any remarks.
+
+    The sites with data are counted if that is quick, or with `always_count` however long it takes.
+    """
+    sites_heading = "sites" if job.description.sites.positions else "grid"
+    lines = [
+        ("variable", _describe_variable(job, account)),
+        (sites_heading, _describe_sites(job, always_count=always_count)),
+        ("curve", _describe_curve(job)),
+        ("fields", _describe_fields(job)),
+    ]
+    lines += [("assumed", text) for text in account.guesses]
+    lines += [("left out", text) for text in account.left_out]
+    lines += [("left out", text) for text in _describe_dropped_sites(job)]
+    lines += [("note", text) for text in notes]
+    distinct = dict.fromkeys(lines)  # many files can give the same remark
+    print("\n".join(f"{heading + ':':9} {text}" for heading, text in distinct), flush=True)
 
 
-def _span(values: Any) -> str:
-    return f"from {_text(values[0])} to {_text(values[-1])}"
+def _describe_variable(job: Job, account: Account) -> str:
+    attrs = job.description.attrs
+    paths = account.paths
+    units = f"in {attrs['units']}" if "units" in attrs else "without units"
+    source = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
+    return f"{job.data.name or 'unnamed'}, {units}, from {source}"
 
 
-def _grid(job: Job, counted: bool) -> str:
+def _describe_sites(job: Job, *, always_count: bool) -> str:
     sites = job.description.sites
-    sides = " x ".join(f"{dim} ({size})" for dim, size in zip(sites.dims, sites.shape, strict=True))
-    line = f"{sides}, {sites.shape[0] * sites.shape[1]} sites, "
-    if sites.positions is not None:
+    if sites.positions is None:
+        sides = [f"{dim} ({size})" for dim, size in zip(sites.dims, sites.shape, strict=True)]
+        line = f"{' x '.join(sides)}, {sites.shape[0] * sites.shape[1]} sites, "
+    else:
         x, y, spherical = sites.positions
         where = "on the globe" if spherical else "in a plane"
-        line = f"{sites.dims[0]} ({sites.shape[0]}), points {where} "
-        line += f"at {x.name} and {y.name}, " + (
-            f"the {sites.mesh.location}s of a mesh, " if sites.mesh else ""
-        )
-    if counted or job.select(job.fields[0]).size <= _MOST_COUNTED_VALUES:
-        line += f"{_sites_with_data(job)} with data" + " in the first field" * (len(job.fields) > 1)
+        line = f"{sites.dims[0]} ({sites.shape[0]}), points {where} at {x.name} and {y.name}, "
+        if sites.mesh:
+            line += f"the {sites.mesh.location}s of a mesh, "
+    if always_count or job.select(job.fields[0]).size <= _MOST_COUNTED_VALUES:
+        line += f"{_count_sites_with_data(job)} with data"
+        if len(job.fields) > 1:
+            line += " in the first field"
     else:
         line += "of which --dry-run counts those with data"
     projection = projection_of(sites.grid.coords)
-    return f"{line}; in {projection_name(projection)}" if projection else line
+    if projection:
+        line += f"; in {projection_name(projection)}"
+    return line
 
 
-def _curve(job: Job) -> str:
-    curve, smoothing = job.description.curve, job.description.representation
+def _describe_curve(job: Job) -> str:
+    curve = job.description.curve
+    representation = job.description.representation
     line = f"{curve.dim}, {len(curve.positions)} samples"
     if curve.stamps is None:
         line += " without a coordinate"
     else:
+        line += f" {_format_range(curve.stamps.values)}"
         units = curve.stamps.attrs.get("units", "1")
-        line += f" {_span(curve.stamps.values)}" + f" {units}" * (units != "1")
-    return (
-        line
-        if smoothing.basis == "none"
-        else f"{line}; smoothed with {smoothing.m} {smoothing.basis} functions"
-    )
+        if units != "1":
+            line += f" {units}"
+    if representation.basis != "none":
+        line += f"; smoothed with {representation.m} {representation.basis} functions"
+    return line
 
 
-def _fields(job: Job) -> str:
-    if (labels := job.description.labels) is None:
+def _describe_fields(job: Job) -> str:
+    labels = job.description.labels
+    if labels is None:
         return "1"
-    lengths = sorted({len(field.samples) for field in job.fields})
-    samples = " to ".join(map(str, dict.fromkeys((lengths[0], lengths[-1]))))
-    return (
-        f"{len(labels)}, by {job.description.split}, {_span(labels.values)}, of {samples} samples"
-    )
+    shortest = min(len(field.samples) for field in job.fields)
+    longest = max(len(field.samples) for field in job.fields)
+    samples = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
+    extent = _format_range(labels.values)
+    return f"{len(labels)}, by {job.description.split}, {extent}, of {samples} samples"
 
 
-def _subsets(job: Job) -> Iterator[str]:
+def _describe_dropped_sites(job: Job) -> Iterator[str]:
     sites = job.description.sites
     if sites.region is not None:
-        yield f"the sites outside the region {' '.join(f'{edge:g}' for edge in sites.region)}"
+        edges = " ".join(f"{edge:g}" for edge in sites.region)
+        yield f"the sites outside the region {edges}"
     if sites.coarsen > 1:
         yield f"all but one row and column in {sites.coarsen}, by --coarsen"
 
 
-def print_summary(job: Job, account: Account, notes: list[str], counted: bool) -> None:
-    """The sites with data are `counted` however long that takes."""
-    described, paths = job.description, account.paths
-    source = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
-    units = f"in {described.attrs['units']}" if "units" in described.attrs else "without units"
-    lines = [
-        ("variable", f"{job.data.name or 'unnamed'}, {units}, from {source}"),
-        ("sites" if described.sites.positions else "grid", _grid(job, counted)),
-        ("curve", _curve(job)),
-        ("fields", _fields(job)),
-        *(("assumed", text) for text in account.guesses),
-        *(("left out", text) for text in (*account.left_out, *_subsets(job))),
-        *(("note", text) for text in notes),
-    ]
-    print(*(f"{name + ':':9} {text}" for name, text in dict.fromkeys(lines)), sep="\n", flush=True)
+def _format_range(values: Any) -> str:
+    return f"from {_format_value(values[0])} to {_format_value(values[-1])}"
+
+
+def _format_value(value: Any) -> str:
+    """Return a coordinate's value as text: times to the second, and midnight as the bare date."""
+    if isinstance(value, np.floating):
+        return f"{value:.7g}"
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = value.astype(f"{value.dtype.kind}8[s]").item()
+    return str(value).removesuffix(" 00:00:00")
+
+
+def _count_sites_with_data(job: Job) -> int:
+    """Return how many sites of the first field have a valid sample.
+
+    The field is read in blocks of sites, a few samples at a time, along the file's own chunks.
+    """
+    curves = job.select(job.fields[0])
+    row_dim, col_dim, curve_dim = job.description.field_dims
+    n_samples = curves.sizes[curve_dim]
+    n_sites = curves.size // n_samples
+    stored_chunks = job.data.encoding.get("preferred_chunks", {})
+    chunk_depth = min(n_samples, stored_chunks.get(curve_dim, 1))
+    # A block has so many sites that one chunk's depth of samples makes `_BLOCK_VALUES`.
+    block_sides = job.reading_chunks(_BLOCK_VALUES * n_samples // chunk_depth)
+    height = block_sides[row_dim]
+    width = block_sides[col_dim]
+    samples_per_read = max(chunk_depth, _BLOCK_VALUES // 4 // min(n_sites, _BLOCK_VALUES))
+
+    count = 0
+    # Points lie along one dimension, so the data may lack the other.
+    for top in range(0, curves.sizes.get(row_dim, 1), height):
+        for left in range(0, curves.sizes.get(col_dim, 1), width):
+            indexers = {row_dim: slice(top, top + height), col_dim: slice(left, left + width)}
+            block = curves.isel(indexers, missing_dims="ignore")
+            count += _count_in_block(job, block, curve_dim, samples_per_read)
+    return count
+
+
+def _count_in_block(job: Job, block: xr.Variable, curve_dim: str, samples_per_read: int) -> int:
+    """Return how many sites of a block have a valid sample. Reading stops once all of them do."""
+    axis = block.get_axis_num(curve_dim)
+    has_data: Any = np.False_
+    for start in range(0, block.sizes[curve_dim], samples_per_read):
+        samples = block.isel({curve_dim: slice(start, start + samples_per_read)})
+        values, _ = job.task.validity.apply(samples.values)
+        has_data = has_data | ~np.isnan(values).all(axis=axis)
+        if has_data.all():
+            break
+    return int(has_data.sum())

@@ -1,4 +1,4 @@
-"""The command ``sfgdpc transform``."""
+"""``sfgdpc transform``: find the scores of new data under a saved model, and write them."""
 
 import argparse
 import sys
@@ -10,9 +10,10 @@ from .._jobs.resuming import Outcome
 from .._jobs.runner import Runner
 from .._jobs.transforming import transform_job
 from .._jobs.workers import Workers
-from .input_options import Files, add_dry_run, add_variable_options, output_of, read_for_model
+from .input_options import Files, add_dry_run, add_variable_options
+from .inputs import output_of, read_for_model
 from .report import write_and_report
-from .summary import noting, print_summary
+from .summary import collecting_notes, print_summary
 
 SUMMARY = "Find the scores of new data, with a saved model's loadings, grid, basis and mean curve."
 
@@ -42,16 +43,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output = output_of(arguments)
-    changes = {"n_jobs": arguments.n_jobs, "progress": sys.stderr.isatty()}
-    changes |= {"gaps": arguments.gaps} if arguments.gaps else {}
+    # These replace the settings that the model was fitted with.
+    overrides = {"n_jobs": arguments.n_jobs, "progress": sys.stderr.isatty()}
+    if arguments.gaps:
+        overrides["gaps"] = arguments.gaps
     with nullcontext() if output is None else output.reserved():
-        with noting() as notes:
+        with collecting_notes() as notes:
             data, account = read_for_model(arguments.files, arguments, arguments.model)
-            job, work = transform_job(arguments.model, data, arguments.field, changes)
-        print_summary(job, account, notes, arguments.dry_run)
-        if output is None:
+            job, transform_field = transform_job(arguments.model, data, arguments.field, overrides)
+        print_summary(job, account, notes, always_count=arguments.dry_run)
+        if output is None:  # a dry run
             return
         check_room(output, job.frame, copies=1)
-        results = Runner(job, Workers()).results(work, job.description.mean)
+        results = Runner(job, Workers()).results(transform_field, job.description.mean)
         records = (record for _, record in results)
         write_and_report(job, Outcome(job.frame, records), output)
