@@ -1,9 +1,11 @@
 """Tell a file's format from its first bytes, and what to do about one that cannot be read."""
 
+import codecs
 from pathlib import Path
 
 from ..._base.exceptions import InputError
 
+# The bytes with which a file begins, and the format that they stand for.
 _READABLE = {
     b"CDF\x01": "classic",
     b"CDF\x02": "classic",
@@ -17,8 +19,10 @@ _READABLE = {
     b"GRIB": "grib",
 }
 _IN_PYTHON = "and pass the array to SFGDPC.fit, or save it as .npy"
-_OTHERS = {
-    b"MATLAB": f"it is a MATLAB file. Convert it to netCDF, or read it with scipy.io {_IN_PYTHON}",
+_MATLAB = b"MATLAB"
+# The same for formats that cannot be read, with what to do about each.
+_UNREADABLE = {
+    _MATLAB: f"it is a MATLAB file. Convert it to netCDF, or read it with scipy.io {_IN_PYTHON}",
     b"\x0e\x03\x13\x01": "it is HDF4. Convert it to netCDF, with gdal_translate for example",
     b"\x1f\x8b": "it is compressed. Unpack it with gunzip; if it is R data, convert it to netCDF",
     b"BZh": "it is compressed. Unpack it with bunzip2",
@@ -29,38 +33,53 @@ _OTHERS = {
     b"\xff\xd8\xff": "it is a JPEG picture. Convert the data behind it to GeoTIFF or netCDF",
     b"\0\0\0\x0cjP": "it is JPEG 2000. Convert it to GeoTIFF with gdal_translate",
 }
-
-
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(1024)
+# Enough for any signature, and for the heading of a WMO bulletin.
+_START_BYTES = 1024
 
 
 def format_of(path: Path) -> str | None:
-    """One of "classic", "netcdf4", "zarr", "npy", "geotiff" and "grib"; or None."""
+    """Return "classic" (netCDF3), "netcdf4", "zarr", "npy", "geotiff" or "grib"; or else None.
+
+    Raise if nothing is there, or a folder that is no Zarr store.
+    """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if path.is_dir():
         if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
             raise InputError(f"{path} is a folder, not a netCDF file or a Zarr store")
         return "zarr"
-    start = _start(path)
-    found = next((name for mark, name in _READABLE.items() if start.startswith(mark)), None)
-    bulletin = b"\r\r\nGRIB" in start  # a WMO heading before the message
-    return "grib" if found is None and bulletin else found
+    start = _first_bytes(path)
+    for signature, name in _READABLE.items():
+        if start.startswith(signature):
+            return name
+    if b"\r\r\nGRIB" in start:  # a WMO bulletin, with a heading before the message
+        return "grib"
+    return None
+
+
+def is_matlab(path: Path) -> bool:
+    return _first_bytes(path).startswith(_MATLAB)
 
 
 def why_unreadable(path: Path) -> str:
-    if not (start := _start(path)):
+    """Return what a file of no readable format seems to be, with advice on converting it."""
+    start = _first_bytes(path)
+    if not start:
         return "it is empty"
-    for mark, advice in _OTHERS.items():
-        if start.startswith(mark):
+    for signature, advice in _UNREADABLE.items():
+        if start.startswith(signature):
             return advice
     if start.lstrip().lower().startswith((b"<!doctype", b"<html", b"version https://git-lfs")):
         return "it is a web page or a link, so its download failed. Fetch it again"
-    if b"\0" not in start or start.startswith((b"\xff\xfe", b"\xfe\xff")):
+    # Text holds no zero bytes, unless it is UTF-16.
+    if b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return (
             "it is text, such as a CSV table. Convert it to a grid in Python (with pandas' "
             "to_xarray, for example), and call decompose or save it as netCDF"
         )
     return "its format is unknown. Convert it to netCDF, or open it with xarray and call decompose"
+
+
+def _first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_START_BYTES)

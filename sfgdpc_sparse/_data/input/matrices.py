@@ -1,4 +1,7 @@
-"""Read a small matrix: a Gram matrix, or a grid of weights."""
+"""Read a small matrix, such as a Gram matrix or a grid of weights, from a .npy or text file.
+
+Text may be what a spreadsheet exports: with titles, quotes, decimal commas, or in UTF-16.
+"""
 
 import codecs
 import csv
@@ -16,66 +19,81 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", r
 _MISSING = re.compile(r"#|(na|n/a|null|none)\b|$", re.IGNORECASE)
 
 
-def _text(raw: bytes) -> str:
+def read_matrix(path: Path) -> Array:
+    """Return a .npy array, or a table of numbers between spaces, tabs, commas or semicolons."""
+    try:
+        if format_of(path) == "npy":
+            return np.load(path, allow_pickle=False)
+        return _as_numbers(_split_into_rows(_decode(path.read_bytes())))
+    except (ValueError, EOFError, csv.Error) as error:
+        raise InputError(
+            f"{path} is neither a .npy array nor a table of numbers: {error}"
+        ) from error
+
+
+def _decode(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
     # Only a title can hold other characters than ASCII, so its code page does not matter.
     return raw.decode("utf-8-sig", errors="replace").replace("\N{MINUS SIGN}", "-")
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """None for spaces. With decimal commas, the cells are parted by something else."""
-    last = re.sub(r'"[^"]*"', "0", lines[-1])
-    if found := next((mark for mark in ";\t|" if mark in last), None):
-        return found
-    spaced = re.search(r"\d\s+[-+]?\d", last) or "," not in last
-    return None if spaced else ","
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
-def _is_title(cells: list[str], width: int) -> bool:
-    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    if numbers[0] or _MISSING.match(cells[0]):
-        return False
-    return not any(numbers) or len(cells) != width
-
-
-def _parse_table(raw: bytes) -> Array:
-    lines, delimiter = _text(raw).splitlines(), None
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)):
-        lines, delimiter = lines[1:], declared[1]
+def _split_into_rows(text: str) -> list[list[str]]:
+    """Return the cells of each row, without blank lines, comments and the titles at the top."""
+    lines = text.splitlines()
+    # Excel's way to state the delimiter is a first line such as sep=;
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE) if lines else None
+    if declared:
+        lines = lines[1:]
     lines = [line.rstrip(" \t,;").lstrip(" ") for line in lines]
     # Only "# " starts a comment: a spreadsheet's #N/A must not drop its row unseen.
     lines = [line for line in lines if line and not line.startswith("# ")]
     if not lines:
         raise InputError("it is empty")
-    delimiter = delimiter or _delimiter(lines)
+    delimiter = declared[1] if declared else _guess_delimiter(lines[-1])
     rows = [_cells(line, delimiter) for line in lines]
-    while len(rows) > 1 and _is_title(rows[0], len(rows[-1])):
+    while len(rows) > 1 and _is_title(rows[0], width=len(rows[-1])):
         rows.pop(0)
+    return rows
+
+
+def _guess_delimiter(line: str) -> str:
+    """Return what parts the cells of a line of numbers.
+
+    Commas do only if nothing else does, since they may be decimal commas.
+    """
+    line = re.sub(r'"[^"]*"', "0", line)  # whatever stands in quotes is one cell
+    for delimiter in ";\t|":
+        if delimiter in line:
+            return delimiter
+    has_spaced_numbers = re.search(r"\d\s+[-+]?\d", line)
+    return " " if has_spaced_numbers or "," not in line else ","
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """Return whether a row begins with a word, and has no number or not the table's width."""
+    is_number = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+    if is_number[0] or _MISSING.match(cells[0]):
+        return False
+    return not any(is_number) or len(cells) != width
+
+
+def _as_numbers(rows: list[list[str]]) -> Array:
+    """Return the cells as a matrix. Raise unless they are a full rectangle of numbers."""
+    width = len(rows[0])
     for number, row in enumerate(rows, 1):
-        if len(row) != len(rows[0]):
-            raise InputError(
-                f"row {number} has {len(row)} values, and the first has {len(rows[0])}"
-            )
-        if wrong := [cell for cell in row if not _NUMBER.fullmatch(cell)]:
-            raise InputError(f"row {number} holds {wrong[0]!r}, which is not a number")
-    if all(any(mark in cell for row in rows for cell in row) for mark in ".,"):
+        if len(row) != width:
+            raise InputError(f"row {number} has {len(row)} values, and the first has {width}")
+        for cell in row:
+            if not _NUMBER.fullmatch(cell):
+                raise InputError(f"row {number} holds {cell!r}, which is not a number")
+    has_points = any("." in cell for row in rows for cell in row)
+    has_commas = any("," in cell for row in rows for cell in row)
+    if has_points and has_commas:
         raise InputError("it has both points and commas in its numbers; drop the thousands' marks")
     return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
-
-
-def read_matrix(path: Path) -> Array:
-    """A .npy array, or a table of numbers between spaces, tabs, commas or semicolons."""
-    try:
-        if format_of(path) == "npy":
-            return np.load(path, allow_pickle=False)
-        return _parse_table(path.read_bytes())
-    except (ValueError, EOFError, csv.Error) as error:
-        raise InputError(
-            f"{path} is neither a .npy array nor a table of numbers: {error}"
-        ) from error

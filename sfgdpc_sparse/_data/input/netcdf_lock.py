@@ -1,4 +1,8 @@
-"""netCDF-C and HDF5 are not thread-safe, and netCDF4 lets go of the GIL while it is in them."""
+"""Locks that keep two threads from using the netCDF library at once.
+
+netCDF-C and HDF5 are not thread-safe, and netCDF4 lets go of the GIL while it is in them. Hold
+`opening_lock` while xarray opens or describes a file, and `netcdf_lock()` to call netCDF4 itself.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -10,7 +14,10 @@ opening_lock = threading.RLock()
 
 @contextmanager
 def netcdf_lock() -> Iterator[None]:
-    """For direct calls of netCDF4. It is xarray's own lock, so nothing inside may call xarray."""
+    """Hold the locks for direct calls of netCDF4.
+
+    One is xarray's own, so nothing inside may call xarray.
+    """
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
     with opening_lock, NETCDF4_PYTHON_LOCK:
