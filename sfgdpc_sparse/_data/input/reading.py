@@ -1,99 +1,142 @@
-"""One lazy variable from the user's files, whatever their formats."""
+"""Make one lazy variable of the user's files, whatever their formats.
 
-from collections.abc import Sequence
+`read_variable` opens each file with the reader of its format, joins the arrays, applies ``--isel``,
+and attaches the sites' positions. Each step writes what it guessed or left out into an `Account`.
+"""
+
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 import xarray as xr
 
-from ..._base.exceptions import InputError, is_deliberate
+from ..._base.exceptions import InputError
+from .errors import TimeAxisError
 from .formats import format_of
 from .geotiff import open_geotiffs
-from .grib import open_gribs
-from .joining import joined
+from .grib import PICKED_KEY, open_gribs
+from .joining import join_files
 from .mesh_sources import with_grid, with_sites_of
 from .opening import open_groups, open_npy
-from .request import Account, ReadOptions, listed
+from .request import Account, ReadOptions, abridged_list
 from .times import with_dates
 from .variables import choose_variable, other_variables
-
-
-def _check_options(request: ReadOptions, formats: set[str | None], count: int) -> None:
-    if "npy" in formats and (count > 1 or request.variable is not None):
-        raise InputError("a .npy file is one unnamed array: give it alone, and without --var")
-    for flag, given, kind, what in (
-        ("--grid-shape", request.grid_shape, "npy", "a .npy array"),
-        ("--date-format", request.date_format, "geotiff", "GeoTIFF files"),
-        ("--where", request.where, "grib", "GRIB files"),
-        ("--duplicates", request.duplicates, "grib", "GRIB files"),
-    ):
-        if given and kind not in formats:
-            raise InputError(f"{flag} is for {what}, and the input has none")
-
-
-def _open_netcdfs(
-    paths: Sequence[Path], request: ReadOptions, account: Account, files: ExitStack
-) -> tuple[list[xr.DataArray], xr.Dataset]:
-    """Also the group that holds the variable in the first file."""
-    arrays, name, others = [], request.variable, dict[str, None]()
-    first = xr.Dataset()
-    for path in paths:
-        for dataset in (groups := open_groups(path)).values():
-            files.callback(dataset.close)
-        arrays.append(choose_variable(groups, name, path, request.option))
-        name = arrays[0].encoding["path"].strip("/")
-        first = groups[f"/{name.rpartition('/')[0]}"] if len(arrays) == 1 else first
-        others |= dict.fromkeys(other_variables(groups, name))
-        if arrays[-1].size == 0:
-            raise InputError(f"{name} in {path} is empty: its shape is {arrays[-1].shape}")
-    if others:
-        why = f"by {request.option}" if request.variable else "which have fewer dimensions"
-        account.left_out.append(f"other variables, {why}: {listed(list(others))}")
-    return arrays, first
-
-
-def _picked(
-    data: xr.DataArray, request: ReadOptions, done: set[str], account: Account
-) -> xr.DataArray:
-    for dim in [dim for dim in request.isel if dim not in done]:
-        if dim not in data.dims:
-            raise InputError(f"--isel {dim}=...: expected DIM=INDEX, with DIM among {data.dims}")
-        size, data = data.sizes[dim], data.isel({dim: request.index_along(dim, data.sizes[dim])})
-        kept = data[dim].values if dim in data.coords else f"index {request.isel[dim]}"
-        account.left_out.append(f"the other {size - 1} of {dim}, by --isel, which keeps {kept}")
-    return with_dates(data) if request.isel else data
 
 
 def read_variable(
     paths: Sequence[Path], request: ReadOptions, files: ExitStack
 ) -> tuple[xr.DataArray, Account]:
-    """What is opened stays open until `files` is closed."""
-    formats, account = [format_of(path) for path in paths], Account(list(paths))
-    _check_options(request, set(formats), len(paths))
-    if formats == ["npy"]:
-        data = _picked(
-            open_npy(paths[0], request.grid_shape, bool(request.grid)), request, set(), account
-        )
-        return with_grid(data, request.grid) if request.grid else data, account
+    """Return the variable, with its values not yet read, and the account of how it was chosen.
 
-    def having(*kinds: str | None) -> list[Path]:
+    What is opened stays open until `files` is closed.
+    """
+    formats = [format_of(path) for path in paths]
+    account = Account(list(paths))
+    _check_options(request, formats)
+    if formats == ["npy"]:
+        data = open_npy(paths[0], request.grid_shape, has_positions=bool(request.grid))
+        data = _apply_isel(data, request, account)
+        if request.grid:
+            data = with_grid(data, request.grid)
+        return data, account
+
+    def paths_in(*kinds: str | None) -> list[Path]:
         return [path for path, kind in zip(paths, formats, strict=True) if kind in kinds]
 
-    netcdfs = having("classic", "netcdf4", "zarr", None)
-    tiffs = having("geotiff")
-    gribs = having("grib")
-    arrays, group = _open_netcdfs(netcdfs, request, account, files)
-    arrays += open_geotiffs(tiffs, request, account) if tiffs else []
-    arrays += [open_gribs(gribs, request, account)] if gribs else []
-    done = arrays[-1].encoding.get("picked", set()) if len(arrays) == 1 else set()
-    data = arrays[0]
-    if data.ndim and data.dtype.kind in "biuf":
-        try:
-            data = joined(arrays, list(map(str, [*netcdfs, *tiffs, *gribs[:1]])))
-        except ValueError as error:
-            if not (tiffs and "time" in str(error) and is_deliberate(error)):
-                raise
-            guess = "; ".join(account.guesses) or "no date was found in the names"
-            raise InputError(f"{error} (Here {guess}; --date-format sets the pattern.)") from error
-    data = _picked(data, request, done, account)
-    return with_grid(data, request.grid) if request.grid else with_sites_of(data, group), account
+    # The netCDF library may know a format that we do not, so it is tried on those too.
+    netcdfs = paths_in("classic", "netcdf4", "zarr", None)
+    tiffs = paths_in("geotiff")
+    gribs = paths_in("grib")
+    arrays, first_group = _open_netcdfs(netcdfs, request, account, files)
+    if tiffs:
+        arrays += open_geotiffs(tiffs, request, account)
+    if gribs:
+        arrays.append(open_gribs(gribs, request, account))
+    # All GRIB files make one array, which goes by the first one's name.
+    names = [str(path) for path in netcdfs + tiffs + gribs[:1]]
+
+    already_picked = arrays[0].encoding.get(PICKED_KEY, ()) if len(arrays) == 1 else ()
+    data = _join(arrays, names, account, dates_are_guessed=bool(tiffs))
+    data = _apply_isel(data, request, account, skipped=already_picked)
+    if request.grid:
+        return with_grid(data, request.grid), account
+    return with_sites_of(data, first_group), account
+
+
+def _check_options(request: ReadOptions, formats: list[str | None]) -> None:
+    """Raise if an option does not suit the files' formats."""
+    if "npy" in formats and (len(formats) > 1 or request.variable is not None):
+        raise InputError("a .npy file is one unnamed array: give it alone, and without --var")
+    if request.grid_shape and "npy" not in formats:
+        raise InputError("--grid-shape is for a .npy array, and the input has none")
+    if request.date_format and "geotiff" not in formats:
+        raise InputError("--date-format is for GeoTIFF files, and the input has none")
+    if request.where and "grib" not in formats:
+        raise InputError("--where is for GRIB files, and the input has none")
+    if request.duplicates and "grib" not in formats:
+        raise InputError("--duplicates is for GRIB files, and the input has none")
+
+
+def _open_netcdfs(
+    paths: Sequence[Path], request: ReadOptions, account: Account, files: ExitStack
+) -> tuple[list[xr.DataArray], xr.Dataset]:
+    """Return the variable of each file, and the group that holds it in the first file.
+
+    The first file settles which variable is meant. Without any files, the group is empty.
+    """
+    arrays: list[xr.DataArray] = []
+    first_group = xr.Dataset()
+    name = request.variable
+    others = []
+    for path in paths:
+        groups = open_groups(path)
+        for dataset in groups.values():
+            files.callback(dataset.close)
+        array = choose_variable(groups, name, path, request.option)
+        if not arrays:
+            name = array.encoding["path"].strip("/")
+            first_group = groups[f"/{name.rpartition('/')[0]}"]
+        if array.size == 0:
+            raise InputError(f"{name} in {path} is empty: its shape is {array.shape}")
+        arrays.append(array)
+        others += other_variables(groups, str(name))
+    if others:
+        why = f"by {request.option}" if request.variable else "which have fewer dimensions"
+        distinct = list(dict.fromkeys(others))
+        account.left_out.append(f"other variables, {why}: {abridged_list(distinct)}")
+    return arrays, first_group
+
+
+def _join(
+    arrays: list[xr.DataArray], names: list[str], account: Account, *, dates_are_guessed: bool
+) -> xr.DataArray:
+    """Join the files' arrays. If guessed dates keep them from joining, say what was guessed."""
+    first = arrays[0]
+    if first.ndim == 0 or first.dtype.kind not in "biuf":
+        return first  # it cannot be fitted, and a later check says why
+    try:
+        return join_files(arrays, names)
+    except TimeAxisError as error:
+        if not dates_are_guessed:
+            raise
+        guess = "; ".join(account.guesses) or "no date was found in the names"
+        raise InputError(f"{error} (Here {guess}; --date-format sets the pattern.)") from error
+
+
+def _apply_isel(
+    data: xr.DataArray, request: ReadOptions, account: Account, skipped: Collection[str] = ()
+) -> xr.DataArray:
+    """Take the index that ``--isel`` gives for each dimension, except for the `skipped` ones."""
+    if not request.isel:
+        return data
+    for dim in request.isel:
+        if dim in skipped:
+            continue
+        if dim not in data.dims:
+            raise InputError(f"--isel {dim}=...: expected DIM=INDEX, with DIM among {data.dims}")
+        size = data.sizes[dim]
+        data = data.isel({dim: request.index_along(dim, size)})
+        kept = data[dim].values if dim in data.coords else f"index {request.isel[dim]}"
+        account.left_out.append(f"the other {size - 1} of {dim}, by --isel, which keeps {kept}")
+    # Dates that lay along two dimensions may lie along one after the pick.
+    return with_dates(data)

@@ -6,13 +6,35 @@ from typing import Any, Self
 
 from ..._base.exceptions import InputError
 
+# A message names at most so many things, and counts the rest.
 _MOST_NAMED = 6
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """`isel` gives an index for some dimensions, and `where` holds conditions on GRIB keys.
-    `split` and `curve_dim` are the fit's, and `option` is the flag that names the `variable`."""
+    """The options that say how to make one variable of some files.
+
+    Attributes
+    ----------
+    variable : str or None
+        The variable's name. With None, the files must hold only one that can be fitted.
+    isel : dict of str to int
+        The one index to keep along each of some dimensions.
+    grid_shape : pair of int, or None
+        The grid's rows and columns, for a .npy array with a row for each site.
+    date_format : str or None
+        The strptime pattern of the dates in the names of GeoTIFF files or bands.
+    where : tuple of str
+        Conditions on the keys of GRIB messages, each KEY=VALUE or KEY!=VALUE.
+    duplicates : {"first", "last"} or None
+        Which to keep of GRIB messages for one place. With None, they must be copies.
+    split, curve_dim : str or None
+        The fit's own options, which decide how the times of GRIB messages are laid out.
+    grid : Path or None
+        A file with the sites' positions.
+    option : str
+        The flag that gives `variable`, for messages.
+    """
 
     variable: str | None = None
     isel: dict[str, int] = field(default_factory=dict)
@@ -26,28 +48,43 @@ class ReadOptions:
     option: str = "--var"
 
     def index_along(self, dim: str, size: int) -> int:
-        if not -size <= (index := self.isel[dim]) < size:
+        """Return the index that `isel` gives for a dimension. Raise if it is out of range."""
+        index = self.isel[dim]
+        if not -size <= index < size:
             raise InputError(f"--isel {dim}={index}: {dim} has only {size} entries")
         return index
 
 
 @dataclass
 class Account:
-    """What was read, what was guessed about it, and what was left out and why."""
+    """What to tell the user about the reading. Each step of it adds its own remarks.
+
+    Attributes
+    ----------
+    paths : list of Path
+        All the files that were read.
+    guesses : list of str
+        What was assumed about them.
+    left_out : list of str
+        What they hold that is not used, and why.
+    """
 
     paths: list[Path] = field(default_factory=list)
     guesses: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
 
 
-def listed(names: list[Any]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(str, names[:_MOST_NAMED])) + more
+def abridged_list(names: list[Any]) -> str:
+    """Return the first few names with commas between them, and how many more there are."""
+    text = ", ".join(str(name) for name in names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        text += f" and {len(names) - _MOST_NAMED} more"
+    return text
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """The arguments of `decompose` that say what is fitted."""
+    """The arguments of `decompose` that say what is fitted. Its docstring describes each."""
 
     curve_dim: str | None = None
     basis: str | None = None
@@ -64,7 +101,8 @@ class Preparation:
 
     @classmethod
     def taken_from(cls, arguments: dict[str, Any]) -> tuple[Self, dict[str, Any]]:
-        """These arguments, and the others."""
+        """Return the `Preparation` that some of the arguments make, and the other arguments."""
         names = {entry.name for entry in fields(cls)}
-        taken = cls(**{name: value for name, value in arguments.items() if name in names})
-        return taken, {name: value for name, value in arguments.items() if name not in names}
+        taken = {name: value for name, value in arguments.items() if name in names}
+        others = {name: value for name, value in arguments.items() if name not in names}
+        return cls(**taken), others

@@ -1,0 +1,7 @@
+"""Errors that one step of reading raises and a later one catches, to add advice."""
+
+from ..._base.exceptions import InputError
+
+
+class TimeAxisError(InputError):
+    """Files cannot be joined because their times are absent, repeated or not comparable."""
