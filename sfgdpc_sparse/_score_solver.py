@@ -1,4 +1,9 @@
-"""The score update as a public object."""
+"""`ScoreSolver`: the score update and the loading update, for a user's own fitting loop.
+
+It checks the user's arrays, and hands them to the same code that a fit runs. That code takes the
+sites *packed*, subgrid by subgrid and with points in their fitted order. So each method reorders
+the rows on the way in, and back on the way out.
+"""
 
 import threading
 from copy import deepcopy
@@ -17,11 +22,12 @@ from ._base.threads import ThreadPool, blas_threads
 from ._base.types import Array
 from ._engine.fitting.settings import Settings, Sites
 from ._engine.model.blocks import Block, LocalBlocks, PerBlock
-from ._engine.model.design import Design
+from ._engine.model.design import BaseDesign
 from ._engine.model.objective import Objective
 from ._engine.model.scale import total_squares
 from ._engine.model.scores import Scores
-from ._engine.model.updates import Workspace, solve_scores
+from ._engine.model.updates import solve_scores
+from ._engine.model.workspace import Workspace
 from ._engine.sites.arrays import as_site_grid, weighted
 from ._engine.sites.lattice import Lattice
 from ._engine.sites.points import Points, fitted_order
@@ -30,6 +36,7 @@ from ._engine.sites.weightless import replaced
 from ._engine.sites.windows import checked_table
 from ._engine.solvers.choice import SolverPlan
 
+# The format of a pickle's state. One of a later version is refused.
 _STATE_VERSION = 1
 
 
@@ -85,51 +92,56 @@ class ScoreSolver:
         spacing: float | tuple[int, int] = 1,
         ridge: float = 0.0,
     ) -> None:
-        sites: Sites = None
-        if isinstance(grid_shape, Points):
-            sites = deepcopy(grid_shape)
-        elif np.iterable(grid_shape) and any(map(np.ndim, grid_shape)):
-            sites = checked_table(grid_shape)
-        if not isinstance(sites, np.ndarray):
+        sites = _listed_sites(grid_shape)
+        if not isinstance(sites, np.ndarray):  # a table needs no radius
             checks.whole_number("radius", radius, 0)
-        kept = _kept_sites(checks.grid_size(grid_shape) if sites is None else (len(sites), 1), mask)
-        given = {"radius": radius, "solver": solver, "n_jobs": n_jobs, "ridge": ridge}
+        shape = checks.grid_size(grid_shape) if sites is None else (len(sites), 1)
+        kept = _kept_sites(shape, mask)
         settings = Settings.check(
-            given | {"boundary": boundary, "periodic": periodic, "spacing": spacing}
+            {
+                "radius": radius,
+                "solver": solver,
+                "n_jobs": n_jobs,
+                "ridge": ridge,
+                "boundary": boundary,
+                "periodic": periodic,
+                "spacing": spacing,
+            }
         )
         settings = settings.for_field(kept.shape, 1, sites)
         settings.require_sites(int(kept.sum()))
         if isinstance(sites, Points):
             order = fitted_order(sites)
-            weights = None if weights is None else as_site_grid("weights", weights, kept)[order]
+            if weights is not None:
+                weights = as_site_grid("weights", weights, kept)[order]
             kept = kept[order]
-        lattice = settings.lattice(kept, settings.spacing or checks.spacing_pair(spacing), sites)
+        # The settings have no spacing if it is "auto". That needs data, so the check refuses it.
+        spacing_pair = settings.spacing or checks.spacing_pair(spacing)
+        lattice = weighted(settings.lattice(kept, spacing_pair, sites), weights)
         self._build(
-            weighted(lattice, weights),
-            settings.radii[0],
-            settings.solver,
-            settings.cores,
-            settings.ridge,
+            lattice,
+            radius=settings.radii[0],
+            solver=settings.solver,
+            cores=settings.cores,
+            ridge=settings.ridge,
         )
 
     def _build(
         self, lattice: Lattice, radius: int, solver: str, cores: int, ridge: float = 0.0
     ) -> None:
-        self._lattice, self._subgrids, self._cores = lattice, Subgrids(lattice), cores
+        """Set the solver up from checked arguments. Pickles rely on their names and their order."""
+        self._lattice = lattice
+        self._subgrids = Subgrids(lattice)
+        self._cores = cores
         self._plan = SolverPlan.choose(self._subgrids, radius, ridge, solver)
         self._threads = ThreadPool(cores)
-        self._space = Workspace((self._plan,), self._threads)
+        self._workspace = Workspace((self._plan,), self._threads)
+        # The workspace keeps factors between calls, so one call at a time may use it.
         self._lock = threading.Lock()
-        # Where each of the packed sites stands among the user's, unless that is the same place.
-        self._order: Any = slice(None)
-        if lattice.places is not None:
-            self._order = np.argsort(np.argsort(lattice.places.order[lattice.kept.ravel()]))
-        elif lattice.spacing != (1, 1):
-            self._order = self._subgrids.pack(np.arange(lattice.n_sites))
-        self._back = self._order if isinstance(self._order, slice) else np.argsort(self._order)
+        self._to_packed, self._to_given = _reorderings(lattice, self._subgrids)
 
-    # Factors do not pickle, so a copy is built again from the arguments.
     def __getstate__(self) -> dict[str, Any]:
+        """Return the arguments of `_build`. Factors do not pickle, so a copy is built again."""
         arguments = {
             "radius": self.radius,
             "solver": self.solver,
@@ -170,16 +182,15 @@ class ScoreSolver:
         return self._plan.name
 
     def __repr__(self) -> str:
-        n_rows, n_cols = self.grid_shape
-        sites = f"{n_rows}×{n_cols} grid, {self.n_sites} sites, radius {self.radius}"
-        if self._lattice.places is not None:
-            sites = f"{self._lattice}, radius {self.radius}"
         if self._lattice.table is not None:
             sites = f"table of {self.n_sites} sites, {self._plan.n_slots} in a window"
-        return (
-            f"<ScoreSolver: {sites}, {self.solver}, "
-            f"about {memory.describe_bytes(self._plan.memory)}>"
-        )
+        elif self._lattice.places is not None:
+            sites = f"{self._lattice}, radius {self.radius}"
+        else:
+            n_rows, n_cols = self.grid_shape
+            sites = f"{n_rows}×{n_cols} grid, {self.n_sites} sites, radius {self.radius}"
+        size = memory.describe_bytes(self._plan.memory)
+        return f"<ScoreSolver: {sites}, {self.solver}, about {size}>"
 
     def solve(self, Z: ArrayLike, loadings: ArrayLike, intercept: ArrayLike) -> Array:
         """Find the scores that best rebuild the curves with the given loadings.
@@ -200,17 +211,15 @@ class ScoreSolver:
         """
         data = self._check_curves(Z)
         m = data.shape[1]
-        offset = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
-        coefficients, subgrids = (
-            np.vstack([self._check_loadings(loadings, m), offset]),
-            self._subgrids,
-        )
+        intercept = checks.finite_array("intercept", intercept, (m,), "one for each column of Z")
+        coefficients = np.vstack([self._check_loadings(loadings, m), intercept])
         with self._lock, blas_threads(self._plan.blas_threads(self._cores)):
-            raw, _ = solve_scores(Block(subgrids, data[self._order]), self._space, coefficients)
-        return raw[self._back]
+            block = Block(self._subgrids, data[self._to_packed])
+            scores, _ = solve_scores(block, self._workspace, coefficients)
+        return scores[self._to_given]
 
     def design_matrix(self, scores: ArrayLike) -> Array:
-        """The matrix F whose row i holds the scores in the window of site i, and then a 1.
+        """Build the matrix F whose row i holds the scores in the window of site i, and then a 1.
 
         The fitted curves are ``F[:, :-1] @ loadings + intercept``.
 
@@ -225,17 +234,22 @@ class ScoreSolver:
             Its columns are in the order of the loadings' rows. It follows this solver's rule for
             edges, its mask and its spacing, and is not weighted.
         """
-        packed = self._check_scores(scores)[self._order]
+        packed = self._check_scores(scores)[self._to_packed]
+
+        def group_rows(design: BaseDesign) -> Array:
+            return design.matrix(design.select_scores(packed))
+
         with self._lock:
-            return np.vstack(self._space.each(self._subgrids, Design.matrix, (packed,)))[self._back]
+            matrix = np.vstack(self._workspace.each(self._subgrids, group_rows))
+        return matrix[self._to_given]
 
     def fit_loadings(self, Z: ArrayLike, scores: ArrayLike) -> tuple[Array, Array]:
-        """The other half of an update: the loadings that best reconstruct `Z` from the scores.
+        """Find the loadings that best rebuild the curves from the given scores.
 
         Parameters
         ----------
         Z : (N, m) array
-            The kept sites' coefficients, in row-major order.
+            The kept sites' curves, in row-major order.
         scores : (N,) array
             Their scores.
 
@@ -246,25 +260,19 @@ class ScoreSolver:
         intercept : (m,) array
             The curve that is added at every site.
         """
-        subgrids, field = self._subgrids, self._check_scores(scores)
+        scores = self._check_scores(scores)
         data = self._check_curves(Z)
-        size, unit = (power_of_two(np.abs(values).max()) for values in (data, field))
-        blocks = LocalBlocks(Block(subgrids, data[self._order] / size))
+        # The update squares both, so they are brought to about unit size.
+        data_unit = power_of_two(np.abs(data).max())
+        score_unit = power_of_two(np.abs(scores).max())
+        blocks = LocalBlocks(Block(self._subgrids, data[self._to_packed] / data_unit))
+        packed = PerBlock([scores[self._to_packed] / score_unit])
         with self._lock, blas_threads(1):
             objective = Objective(blocks, total_squares(blocks), (self._plan,), self._threads)
-            fit = objective.fit_loadings(Scores.of(blocks, PerBlock([field[self._order] / unit])))
-        return fit.coefficients[:-1] * (size / unit), fit.coefficients[-1] * size
-
-    def _check_curves(self, Z: ArrayLike) -> Array:
-        """Return the curves in double precision, with zeros at the sites of weight 0."""
-        curves = checks.real_array("Z", Z)
-        weightless = self._subgrids.weights == 0
-        if weightless.any() and curves.shape[:-1] == (self.n_sites,):
-            curves = replaced(curves, weightless[self._back], 0.0)
-        return checks.finite_array("Z", curves, (self.n_sites, None), "a row for each kept site")
-
-    def _check_scores(self, scores: ArrayLike) -> Array:
-        return checks.finite_array("scores", scores, (self.n_sites,), "one for each kept site")
+            coefficients = objective.fit_loadings(Scores.of(blocks, packed)).coefficients
+        loadings = coefficients[:-1] * (data_unit / score_unit)
+        intercept = coefficients[-1] * data_unit
+        return loadings, intercept
 
     def normal_matrix(self, loadings: ArrayLike) -> sparse.csr_array:
         """Assemble the matrix A of the system A f = b that `solve` solves.
@@ -279,26 +287,67 @@ class ScoreSolver:
         (N, N) scipy.sparse.csr_array
             The symmetric matrix, with both triangles and any ridge.
         """
-        terms = self._space.matrix_terms(self._check_loadings(loadings, None))
-        subgrids = self._subgrids
-        matrices = self._space.each(subgrids, lambda design: design.score_matrix(*terms), ())
-        blocks = [
-            block
-            for group, matrix in zip(subgrids.groups, matrices, strict=True)
-            for block in [matrix.to_csr()] * group.count
-        ]
-        if isinstance(self._back, slice):
-            return blocks[0]
-        whole = sparse.csr_array(sparse.block_diag(blocks, "csr"))[self._back][:, self._back]
-        whole.sort_indices()
-        return whole
+        loadings = self._check_loadings(loadings, m=None)
+        loading_gram, ridge = self._workspace.matrix_terms(loadings)
+        matrices = self._workspace.each(
+            self._subgrids, lambda design: design.score_matrix(loading_gram, ridge)
+        )
+        # A is block diagonal in the packed order, and the subgrids of a group have the same block.
+        by_subgrid = []
+        for group, matrix in zip(self._subgrids.groups, matrices, strict=True):
+            by_subgrid += [matrix.to_csr()] * group.count
+        if isinstance(self._to_given, slice):  # there is one subgrid, in the user's order
+            return by_subgrid[0]
+        assembled = sparse.csr_array(sparse.block_diag(by_subgrid, format="csr"))
+        assembled = assembled[self._to_given]
+        assembled = assembled[:, self._to_given]
+        assembled.sort_indices()
+        return assembled
+
+    def _check_curves(self, Z: ArrayLike) -> Array:
+        """Return the curves in double precision, with zeros at the sites of weight 0."""
+        curves = checks.real_array("Z", Z)
+        weightless = self._subgrids.weights == 0
+        if weightless.any() and curves.shape[:-1] == (self.n_sites,):
+            curves = replaced(curves, weightless[self._to_given], 0.0)
+        return checks.finite_array("Z", curves, (self.n_sites, None), "a row for each kept site")
+
+    def _check_scores(self, scores: ArrayLike) -> Array:
+        return checks.finite_array("scores", scores, (self.n_sites,), "one for each kept site")
 
     def _check_loadings(self, loadings: ArrayLike, m: int | None) -> Array:
+        """Return (q, m) loadings in double precision. If `m` is None, any will do."""
         shape = (self._plan.n_slots, m)
         return checks.finite_array("loadings", loadings, shape, "a row for each slot")
 
 
+def _listed_sites(grid_shape: Any) -> Sites:
+    """Return a private copy of points or of a table of neighbours, or None for a grid's shape."""
+    if isinstance(grid_shape, Points):
+        return deepcopy(grid_shape)
+    if np.iterable(grid_shape) and any(np.ndim(entry) for entry in grid_shape):
+        return checked_table(grid_shape)
+    return None
+
+
+def _reorderings(lattice: Lattice, subgrids: Subgrids) -> tuple[Array | slice, Array | slice]:
+    """Return the indices that take rows from the user's order to the packed one, and back.
+
+    If the two orders are the same, these are slices, which copy nothing.
+    """
+    if lattice.places is not None:
+        point_numbers = lattice.places.order[lattice.kept.ravel()]
+        # The user gives no rows for masked points, so a point's row is its rank among the kept.
+        to_packed = np.argsort(np.argsort(point_numbers))
+    elif lattice.spacing != (1, 1):
+        to_packed = subgrids.pack(np.arange(lattice.n_sites))
+    else:
+        return slice(None), slice(None)
+    return to_packed, np.argsort(to_packed)
+
+
 def _kept_sites(shape: tuple[int, int], mask: ArrayLike | None) -> Array:
+    """Return a grid that is True at the sites that the user's `mask` does not leave out."""
     if mask is None:
         return np.ones(shape, bool)
     left_out = np.asarray(mask)

@@ -1,4 +1,8 @@
-"""Where the working matrix lives: in blocks of whole subgrids, here or on other machines."""
+"""Where the working matrix is held: in *blocks* of whole subgrids, here or on other machines.
+
+The model reaches its data only through `Blocks`, by sending a function to every block. So the same
+code fits a field in this process, with `LocalBlocks`, and one that is spread over a cluster.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,44 +15,53 @@ _Result = TypeVar("_Result")
 
 
 class Block:
+    """Some `subgrids` of a field, with their rows of the working matrix."""
+
     def __init__(self, subgrids: Subgrids, data: Array) -> None:
-        self.subgrids, self._data = subgrids, data
+        self.subgrids = subgrids
+        self._data = data
 
     @property
     def data(self) -> Array:
-        """A row for each site of `subgrids`, packed."""
+        """The (n, m) curves of the block's sites, packed.
+
+        A subclass may make them on first use, so read this before sharing work among threads.
+        """
         return self._data
 
 
 @dataclass(frozen=True, eq=False)
 class PerBlock:
-    """A value for each block, kept where that block is."""
+    """A value for each block, kept where that block is. `parts` are the values or their handles."""
 
     parts: list[Any]
 
 
 class Blocks(Protocol):
-    """Each method calls ``work(block, *arguments)`` on every block. A `PerBlock` among the
-    arguments stands for that block's part of it."""
+    """The blocks of an (`n_sites`, `m`) working matrix.
+
+    `collect`, `map` and `update` call ``work(block, *arguments)`` on every block. A `PerBlock`
+    among the arguments stands for that block's part of it.
+    """
 
     n_sites: int
     m: int
 
     def collect(self, work: Callable[..., _Result], *arguments: Any) -> list[_Result]:
-        """Bring back results that are small."""
+        """Run `work` on every block, and bring back the results, which should be small."""
 
     def map(self, work: Callable[..., Any], *arguments: Any) -> PerBlock:
-        """Leave the results beside their blocks."""
+        """Run `work` on every block, and leave the results beside their blocks."""
 
     def update(self, work: Callable[..., None], *arguments: Any) -> None:
-        """Let `work` overwrite the data."""
+        """Run `work` on every block, and let it overwrite the block's data."""
 
     def merge(self, work: Callable[[list[Any]], Block], pieces: PerBlock, n_sites: int) -> "Blocks":
-        """The one block that ``work(pieces.parts)`` makes, which has `n_sites`."""
+        """Return new blocks that hold only ``work(pieces.parts)``, a block of `n_sites`."""
 
 
 class LocalBlocks:
-    """One block, in this process."""
+    """`Blocks` with a single block, which is in this process."""
 
     def __init__(self, block: Block) -> None:
         self.block = block

@@ -1,4 +1,7 @@
-"""What a fit finds."""
+"""What a fit finds: a `Fit` holds `Component`s, each of which holds a `Candidate` for every radius.
+
+The names of their fields are file format, since pickles and checkpoints store them.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -70,10 +73,28 @@ class Candidate(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class Component:
-    """One fitted component in the input's units; `mse` and `nmse` include those before it.
+    """One fitted component, in the input's units.
 
-    `other_nmse` is in a second metric, if the fit was given one. A pooled fit has one more loading,
-    that of the `detail`.
+    Attributes
+    ----------
+    scores : (N,) array
+        The scores of the lattice's kept sites.
+    loadings : (q, m) array
+        A curve for each slot of the window.
+    intercept : (m,) array
+        The curve that is added at every site.
+    chosen : Candidate
+        The candidate whose radius won.
+    candidates : list of Candidate
+        All that were tried.
+    mse, nmse : float
+        The errors that are left by this component and those before it.
+    amplification : float or None
+        By how much it magnifies an error in its scores. Old files and pickles lack it.
+    other_nmse : float or None
+        The NMSE in a second metric, if the fit was given one.
+    detail : (m,) array or None
+        In a pooled fit, the loading of what is finer than the blocks.
     """
 
     scores: Array
@@ -89,23 +110,40 @@ class Component:
 
     @property
     def coefficients(self) -> Array:
-        """The paper's C."""
+        """The paper's C: the loadings, and then the intercept."""
         return np.vstack([self.loadings, self.intercept])
-
-
-def _plain(instance: Any) -> dict[str, Any]:
-    return {entry.name: getattr(instance, entry.name) for entry in fields(instance)}
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Everything that a fit finds.
+    """The components of a field or a stack, with all that it takes to apply them to other data.
 
-    The loss is the squared norm of ``residual @ gram_root * column_weights``, and `site_mse` is
-    each site's part in the last MSE. `orientation` leads from the user's grid to the lattice,
-    and `site_weights` is the grid of weights as it was given. `sample_rmse` is the cumulative
-    error against the input's valid samples. For a stack, `by_field` has each field's errors
-    under the result's names, along the last axis. `gains` chose the number of components.
+    The loss is the squared norm of ``residual @ gram_root * column_weights``.
+
+    Attributes
+    ----------
+    lattice : Lattice
+        The sites, in the order in which they were fitted.
+    components : list of Component
+        In their order.
+    column_weights : (m,) array
+        Each column's factor in the loss.
+    site_mse : (N,) array
+        Each site's mean squared error after the last component.
+    params : dict
+        The estimator's arguments.
+    gram_root : (m, m) array or None
+        A root of the Gram matrix of the curves' basis, if the fit made that basis orthonormal.
+    orientation : Orientation or None
+        What leads from the user's grid to the lattice.
+    site_weights : array or None
+        The weights on the lattice's grid, before they were scaled.
+    sample_rmse : (p,) array or None
+        The error against the input's valid samples, after each component.
+    by_field : dict of arrays or None
+        For a stack, each field's errors under the result's names. Fields run along the last axis.
+    gains : array or None
+        The gains that chose the number of components, if it was "auto".
     """
 
     lattice: Lattice
@@ -121,51 +159,72 @@ class Fit:
     gains: Array | None = None
 
     def whitened(self, rows: Array) -> Array:
+        """Return curves in the orthonormal basis of the fit: `rows` times any `gram_root`."""
         return rows if self.gram_root is None else rows @ self.gram_root
 
     def oriented(self, grid: Array, first_axis: int = 0) -> Array:
-        return grid if self.orientation is None else self.orientation.apply(grid, first_axis)
+        """Return a user's grid, whose rows run along `first_axis`, in the lattice's order."""
+        if self.orientation is None:
+            return grid
+        return self.orientation.apply(grid, first_axis)
 
     def stored(self, grid: Array, first_axis: int = 0) -> Array:
-        return (
-            grid if self.orientation is None else self.orientation.inverse.apply(grid, first_axis)
-        )
+        """Return a grid of the lattice, whose rows run along `first_axis`, in the user's order."""
+        if self.orientation is None:
+            return grid
+        return self.orientation.inverse.apply(grid, first_axis)
+
+    def as_given(self, grid: Array, first_axis: int) -> Array:
+        """Return the grid as `stored` does, but without the single column of listed sites."""
+        grid = self.stored(grid, first_axis)
+        return grid.squeeze(first_axis + 1) if self.lattice.listed else grid
 
     def weights_for(self, shape: tuple[int, ...]) -> Array | None:
-        """The fit's weights for data of the same grid; none if each of its fields had its own."""
+        """Return the fit's weights for a field or a stack of that shape, on the same grid.
+
+        If the fitted fields each had their own, those suit only a stack of the same shape.
+        """
         weights = self.site_weights
         if weights is None or weights.ndim == 2 or weights.shape == shape:
             return weights
-        return (
-            weights[0]
-            if all(np.array_equal(field, weights[0], True) for field in weights)
-            else None
-        )
+        first = weights[0]
+        all_alike = all(np.array_equal(other, first, equal_nan=True) for other in weights)
+        return first if all_alike else None
 
     def of_field(self, number: int) -> Self:
-        """One field of a stack, with the errors of the whole."""
+        """Return the fit of one field of a stack. Its components keep the whole stack's errors."""
         lattice, sites = next(islice(self.lattice.fields(), number, None))
+        components = [
+            replace(component, scores=component.scores[sites]) for component in self.components
+        ]
         return replace(
             self,
             lattice=lattice,
-            components=[replace(part, scores=part.scores[sites]) for part in self.components],
+            components=components,
             site_mse=self.site_mse[sites],
             sample_rmse=None,
         )
 
     def to_state(self) -> dict[str, Any]:
-        """Dictionaries, arrays and public classes, for a pickle. Its format includes the keys."""
-        return _plain(self) | {
-            "lattice": self.lattice.to_state(),
-            "components": [_plain(part) for part in self.components],
-            "orientation": self.orientation and _plain(self.orientation),
-        }
+        """Return the fit for a pickle: as dictionaries, arrays and public classes alone."""
+        state = _fields_by_name(self)
+        state["lattice"] = self.lattice.to_state()
+        state["components"] = [_fields_by_name(component) for component in self.components]
+        if self.orientation is not None:
+            state["orientation"] = _fields_by_name(self.orientation)
+        return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        rebuilt: dict[str, Any] = {
-            "lattice": Lattice.from_state(state["lattice"]),
-            "components": [Component(**part) for part in state["components"]],
-            "orientation": state["orientation"] and Orientation(**state["orientation"]),
-        }
-        return cls(**state | rebuilt)
+        """Return the fit that `to_state` described."""
+        arguments = dict(state)
+        arguments["lattice"] = Lattice.from_state(state["lattice"])
+        arguments["components"] = [Component(**component) for component in state["components"]]
+        if state["orientation"] is not None:
+            arguments["orientation"] = Orientation(**state["orientation"])
+        return cls(**arguments)
+
+
+def _fields_by_name(instance: Any) -> dict[str, Any]:
+    """Return a dataclass's fields. Unlike `dataclasses.asdict`, it neither copies nor recurses."""
+    return {entry.name: getattr(instance, entry.name) for entry in fields(instance)}

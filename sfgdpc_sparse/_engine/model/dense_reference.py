@@ -1,4 +1,8 @@
-"""The dense reference: section 2 of the paper, with an N×q design and an N×N system."""
+"""The dense reference: section 2 of the paper, with F and the N×N score matrix held as arrays.
+
+``solver="dense"`` runs this code, and the other solvers are tested against it. So it builds its own
+table of slots and its own matrix, and shares no assembly with them.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +15,7 @@ from sfgdpc_kernels.reference import dense_normal_matrix
 
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
+from ..sites.lattice import Lattice
 from ..sites.subgrids import SubgridGroup
 from ..sites.windows import design_offsets
 from ..solvers.factor import (
@@ -27,42 +32,81 @@ from ..solvers.minimum_norm import (
     require_consistent,
 )
 from ..solvers.record import SolveOptions, SolveRecord
-from .design import Design
+from .design import BaseDesign
 from .loading_update import LoadingSums
+
+# This marks a slot whose neighbour is masked or beyond the edge.
+_NO_SITE = -1
 
 
 def slot_table(group: SubgridGroup, radius: int) -> Array:
-    """ν of section 2.1: the site in each slot of each site of a subgrid."""
+    """Return ν of section 2.1: an (n, q) table of the site in each slot of a subgrid's windows."""
     lattice = group.lattice
     if radius and lattice.places is not None:
         return lattice.places.table(lattice.kept, design_offsets(radius)).astype(int)
     if radius and lattice.table is not None:
-        kept = lattice.kept.ravel()
-        table = np.where(kept[lattice.table], lattice.table, lattice.table[:, :1])
-        return (np.cumsum(kept) - 1)[table[kept]]
-    n_rows, n_cols = lattice.shape
+        return _table_of_kept_sites(lattice.table, lattice.kept.ravel())
+    return _grid_table(lattice, radius)
+
+
+def _table_of_kept_sites(table: Array, kept: Array) -> Array:
+    """Return a user's table for the kept sites, each of which stands in for masked neighbours."""
+    table = np.where(kept[table], table, table[:, :1])
+    number_among_kept = np.cumsum(kept) - 1
+    return number_among_kept[table[kept]]
+
+
+def _grid_table(lattice: Lattice, radius: int) -> Array:
+    """Return the table of a grid: the centre first, then the other offsets row by row."""
     span = range(-radius, radius + 1)
-    down, across = np.array([(0, 0)] + [(a, b) for a in span for b in span if a or b]).T
-    row, col = np.nonzero(lattice.kept)
-    row, col = row[:, None] + down, col[:, None] + across
+    others = [(down, across) for down in span for across in span if down or across]
+    offsets = np.array([(0, 0), *others])
+
+    n_rows, n_cols = lattice.shape
+    site_rows, site_cols = np.nonzero(lattice.kept)
+    rows = site_rows[:, None] + offsets[:, 0]
+    cols = site_cols[:, None] + offsets[:, 1]
     if lattice.periodic:
-        col %= n_cols
-    nearest_row, nearest_col = row.clip(0, n_rows - 1), col.clip(0, n_cols - 1)
-    table = lattice.to_grid(np.arange(lattice.n_sites), -1)[nearest_row, nearest_col]
+        cols %= n_cols
+    nearest_rows = rows.clip(0, n_rows - 1)
+    nearest_cols = cols.clip(0, n_cols - 1)
+    site_numbers = lattice.to_grid(np.arange(lattice.n_sites), _NO_SITE)
+    table = site_numbers[nearest_rows, nearest_cols]
+
     if lattice.boundary != "clamp":
-        table[(row != nearest_row) | (col != nearest_col)] = -1
+        table[(rows != nearest_rows) | (cols != nearest_cols)] = _NO_SITE
     if lattice.boundary == "compact":
-        table = np.take_along_axis(table, np.argsort(table < 0, axis=1, kind="stable"), axis=1)
-    return np.where(table < 0, table[:, :1], table)
+        empty_slots_last = np.argsort(table == _NO_SITE, axis=1, kind="stable")
+        table = np.take_along_axis(table, empty_slots_last, axis=1)
+    return np.where(table == _NO_SITE, table[:, :1], table)
 
 
-def _scatter(table: Array, weights: Array, shares: Array) -> Array:
-    """Σ_r Π_rᵀ W shares[:, r]."""
-    return np.bincount(table.ravel(), (weights[:, None] * shares).ravel())
+def _scatter(table: Array, weights: Array, by_slot: Array) -> Array:
+    """Return Σ_r Π_rᵀ W by_slot[:, r], which adds each slot's value to the site in that slot."""
+    return np.bincount(table.ravel(), (weights[:, None] * by_slot).ravel())
+
+
+def _stack_subgrids(curves: Array) -> Array:
+    """Return (subgrids, n, m) curves as one matrix."""
+    return np.vstack(list(curves))
 
 
 @dataclass(frozen=True)
 class DenseMatrix:
+    """The score matrix A = Σ_rs G_rs Π_rᵀ W Π_s + δI.
+
+    Attributes
+    ----------
+    table : (n, q) array of int
+        The score in each slot of each site, which defines the Π_r.
+    weights : (n,) array
+        The diagonal of W.
+    loading_gram : (q, q) array
+        G, the products β_r · β_s of the loadings.
+    diagonal_shift : float
+        δ.
+    """
+
     table: Array
     weights: Array
     loading_gram: Array
@@ -77,49 +121,80 @@ class DenseMatrix:
         return sparse.csr_array(self.to_array())
 
     def times(self, vector: Array) -> Array:
-        shares = vector[self.table] @ self.loading_gram
-        return _scatter(self.table, self.weights, shares) + self.diagonal_shift * vector
+        """Return A·vector, without assembling A."""
+        by_slot = vector[self.table] @ self.loading_gram
+        return _scatter(self.table, self.weights, by_slot) + self.diagonal_shift * vector
 
     @property
     def norm(self) -> float:
-        """At least the ∞-norm."""
+        """An upper bound on the ∞-norm of A."""
         row_sums = np.abs(self.loading_gram).sum(axis=1)
         return float(_scatter(self.table, self.weights, row_sums).max() + self.diagonal_shift)
 
 
-class DenseDesign(Design):
-    """F as an array, from a slot table that shares nothing with the sparse kernels."""
+class DenseDesign(BaseDesign):
+    """The design of components with these `radii`, which forms the whole of F for each product."""
 
     def __init__(self, group: SubgridGroup, radii: tuple[int, ...], threads: ThreadPool) -> None:
-        self.group, self.threads, weights = group, threads, group.lattice.weights
-        tables = (group.derived(slot_table, radius) for radius in radii)
-        self._table = np.hstack([len(radii) * table + n for n, table in enumerate(tables)])
-        self.weights = weights if len(weights) else np.ones(len(self._table))
+        lattice = group.lattice
+        weights = lattice.weights if len(lattice.weights) else np.ones(lattice.n_sites)
+        super().__init__(group, threads, weights)
+        # With p components, the score of component c at site i is number p·i + c.
+        tables = [
+            len(radii) * group.derived(slot_table, radius) + component
+            for component, radius in enumerate(radii)
+        ]
+        self._table = np.hstack(tables)
 
     def rows(self, scores: Array, sites: slice) -> Array:
         table = self._table[sites]
         return np.column_stack([scores[table], np.ones(len(table))])
 
-    def _whole(self, scores: Array) -> Array:
-        return np.vstack([self.rows(subgrid, slice(None)) for subgrid in scores])
-
     def sums(self, scores: Array, data: Array, whitener: Array) -> LoadingSums:
-        root = np.tile(np.sqrt(self.weights), len(scores))[:, None]
-        design = root * (self._whole(scores) @ whitener if len(whitener) else self._whole(scores))
-        return LoadingSums(design.T @ design, design.T @ (root * np.vstack(list(data))))
+        root_weights = np.tile(np.sqrt(self.weights), len(scores))[:, None]
+        design = self.matrix(scores)
+        if len(whitener):
+            design = design @ whitener
+        design = root_weights * design
+        return LoadingSums(design.T @ design, design.T @ (root_weights * _stack_subgrids(data)))
 
     def squared_errors(self, scores: Array, data: Array, coefficients: Array) -> Array:
-        return np.square(np.vstack(list(data)) - self._whole(scores) @ coefficients).sum(axis=1)
+        return np.square(_stack_subgrids(data) - self.matrix(scores) @ coefficients).sum(axis=1)
 
     def add_fitted(self, scores: Array, out: Array, coefficients: Array) -> None:
-        out += (self._whole(scores) @ coefficients).reshape(out.shape)
+        out += (self.matrix(scores) @ coefficients).reshape(out.shape)
 
     def right_hand_sides(self, data: Array, loadings: Array, intercept: Array) -> Array:
-        shares = (data - intercept) @ loadings.T
-        return np.array([_scatter(self._table, self.weights, subgrid) for subgrid in shares])
+        by_subgrid = (data - intercept) @ loadings.T
+        return np.array([_scatter(self._table, self.weights, by_slot) for by_slot in by_subgrid])
 
-    def score_matrix(self, loading_gram: Array, shift: float) -> DenseMatrix:
-        return DenseMatrix(self._table, self.weights, loading_gram, shift)
+    def score_matrix(self, loading_gram: Array, diagonal_shift: float) -> DenseMatrix:
+        return DenseMatrix(self._table, self.weights, loading_gram, diagonal_shift)
+
+
+class DenseSolver:
+    """A solver that factors the N×N matrix by Cholesky, or else takes its pseudoinverse."""
+
+    def solve(
+        self, matrix: DenseMatrix, rhs: Array, options: SolveOptions, record: SolveRecord
+    ) -> Array:
+        """Return A⁺b for each row b of `rhs`, and note the work in `record`."""
+        route = "dense"
+        solutions = _regular_solutions(matrix, rhs)
+        if solutions is None:
+            if options.strict:
+                _require_consistent(matrix, rhs)
+            route = "pseudoinverse"
+            solutions = pseudoinverse_solve(matrix.to_array(), rhs)
+        images = np.array([matrix.times(solution) for solution in solutions])
+        record.note_solutions(route, rhs, images)
+        _note_factor(record, rhs.shape[1])
+        return solutions
+
+    def shifted_inverse(self, matrix: DenseMatrix, record: SolveRecord) -> Operator:
+        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be."""
+        _note_factor(record, len(matrix.table))
+        return least_shifted_inverse(partial(_cholesky_inverse, matrix), matrix.norm)
 
 
 def _cholesky_inverse(matrix: DenseMatrix, shift: float = 0.0) -> Operator | None:
@@ -135,6 +210,7 @@ def _regular_solutions(matrix: DenseMatrix, rhs: Array) -> Array | None:
     inverse = _cholesky_inverse(matrix)
     if inverse is None:
         return None
+    # Cholesky may pass by rounding, so one step of inverse iteration looks for a zero eigenvalue.
     probe = probe_vector(rhs.shape[1])
     solved = inverse(np.vstack([rhs, probe]))
     regular = lowest_eigenvalue(probe, solved[-1]) > SINGULAR_BELOW * matrix.norm
@@ -142,6 +218,7 @@ def _regular_solutions(matrix: DenseMatrix, rhs: Array) -> Array | None:
 
 
 def _require_consistent(matrix: DenseMatrix, rhs: Array) -> None:
+    """Raise `IllConditioned` if a row of `rhs` has a part in the null space of A."""
     shift = SHIFT * matrix.norm
     inverse = _cholesky_inverse(matrix, shift)
     if inverse is None:
@@ -151,26 +228,3 @@ def _require_consistent(matrix: DenseMatrix, rhs: Array) -> None:
 
 def _note_factor(record: SolveRecord, n_sites: int) -> None:
     record.note_factor(n_sites * (n_sites + 1) // 2)
-
-
-class DenseSolver:
-    """Cholesky of the N×N matrix, or else its pseudoinverse."""
-
-    def solve(
-        self, matrix: DenseMatrix, rhs: Array, request: SolveOptions, record: SolveRecord
-    ) -> Array:
-        route = "dense"
-        solutions = _regular_solutions(matrix, rhs)
-        if solutions is None:
-            if request.strict:
-                _require_consistent(matrix, rhs)
-            route = "pseudoinverse"
-            solutions = pseudoinverse_solve(matrix.to_array(), rhs)
-        record.note_solutions(route, rhs, np.array([matrix.times(one) for one in solutions]))
-        _note_factor(record, rhs.shape[1])
-        return solutions
-
-    def shifted_inverse(self, matrix: DenseMatrix, record: SolveRecord) -> Operator:
-        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be."""
-        _note_factor(record, len(matrix.table))
-        return least_shifted_inverse(partial(_cholesky_inverse, matrix), matrix.norm)

@@ -1,4 +1,7 @@
-"""The errors that components leave. Every MSE and NMSE that is reported is measured here."""
+"""The MSE and NMSE that components leave (section 2.6 of the paper).
+
+`take_out` measures them while a fit runs, and `with_errors` for a finished fit on any one field.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -19,33 +22,48 @@ from .updates import subtract_fitted
 def take_out(
     blocks: Blocks, scale: Scale, scores: PerBlock, working: Array, threads: ThreadPool
 ) -> dict[str, Any]:
-    """Subtract a component from the working matrix, and give the errors that are left."""
+    """Subtract a component from the working matrix, and return the errors that are left.
+
+    `working` holds its coefficients in working units. The keys are fields of `Component`.
+    """
     with blas_threads(1):
         blocks.update(subtract_fitted, scores, working, threads)
     return _errors(blocks, scale)
 
 
-def _errors(blocks: Blocks, scale: Scale) -> dict[str, Any]:
-    mse, nmse = scale.errors(blocks)
-    return {"mse": mse, "nmse": nmse, "other_nmse": scale.other_nmse(blocks)}
-
-
 def with_errors(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
-    """The fit with the errors of the one field `values`, whose own means and weights they refer to.
+    """Return the fit with the errors that it leaves in one field of (n1, n2, m) `values`.
 
-    `other_metric` is for the coefficients after the fit's `gram_root`.
+    The fit's lattice and scores must be that field's. The errors refer to the field's own mean and
+    weights, even if the loadings were fitted to a stack or to other data. `other_metric` applies to
+    the values after they have been multiplied by the fit's `gram_root`.
     """
-    alone = each_field_alone(fit.lattice)
-    subgrids, components = Subgrids(alone), []
+    lattice = each_field_alone(fit.lattice)
+    subgrids = Subgrids(lattice)
     with blas_threads(1):
-        data = subgrids.pack(fit.whitened(values[fit.lattice.kept].astype(np.float64)))
-        blocks = LocalBlocks(Block(subgrids, data))
-        scale = Scale.normalise(blocks, fit.params.get("center", True), False, other_metric)
-    for number, part in enumerate(fit.components):
-        offset = fit.whitened(part.intercept) - (0 if number else scale.means)
-        centred = replace(part, intercept=np.zeros_like(offset))  # a large mean would round it
-        rows = fit.whitened(fitted_rows(fit.lattice, [centred], [part.scores])) + offset
-        data -= subgrids.pack(rows) / scale.columns
-        components.append(replace(part, **_errors(blocks, scale)))
-    site_mse = alone.counted(subgrids.unpack(scale.site_mse(data)))
+        residual = subgrids.pack(fit.whitened(values[fit.lattice.kept].astype(np.float64)))
+        blocks = LocalBlocks(Block(subgrids, residual))
+        center = fit.params.get("center", True)
+        scale = Scale.normalise(blocks, center=center, standardize=False, other_metric=other_metric)
+
+    components = []
+    for number, component in enumerate(fit.components):
+        # A large mean would round the fitted curves, so the intercept is added without it.
+        intercept = fit.whitened(component.intercept)
+        if number == 0:
+            intercept = intercept - scale.means
+        without_intercept = replace(component, intercept=np.zeros_like(intercept))
+        fitted = (
+            fit.whitened(fitted_rows(fit.lattice, [without_intercept], [component.scores]))
+            + intercept
+        )
+        residual -= subgrids.pack(fitted) / scale.columns
+        components.append(replace(component, **_errors(blocks, scale)))
+
+    site_mse = lattice.counted(subgrids.unpack(scale.site_mse(residual)))
     return replace(fit, components=components, site_mse=site_mse, sample_rmse=None)
+
+
+def _errors(residual: Blocks, scale: Scale) -> dict[str, Any]:
+    mse, nmse = scale.errors(residual)
+    return {"mse": mse, "nmse": nmse, "other_nmse": scale.other_nmse(residual)}

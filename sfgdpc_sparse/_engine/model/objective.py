@@ -1,24 +1,27 @@
-"""The loss on a table of neighbours, and its two conditional minimisers.
+"""The loss of a field, and its minimisers over the scores and over the coefficients.
+
+`Objective` has each block of the field do its share of an update, and combines the results.
 
 Where section 2 of the paper stands in the code:
 
-======  ============================================  ==========================================
-2.1     the table ν, and the design F(f)              `_grid.table`, `design`, `dense_reference`
-2.2     the loss ‖Z − F(f)C‖² / Nm                    `Objective.fit_loadings`
-2.3     the loading update C = F⁺Z                    `loading_update`
-2.4     the score update f_raw = A(B)⁺ vec(Z − 1αᵀ)   `updates`
-2.4     the same, where rounding spoils AᵀA           `correction`
-2.4     standardising f, and the zero field           `scores`
-2.4     the start, and the stopping rule              `_fitting.alternation`
-2.5     BIC and the choice of radius                  `_fitting.candidate`, `_fitting.selection`
-2.6     deflation, MSE and NMSE                       `_fitting.deflation`, `errors`
-======  ============================================  ==========================================
+======  =============================================  =========================================
+2.1     the table ν                                    `sites.windows`
+2.1     the design F(f)                                `design`, `dense_reference`
+2.2     the loss ‖Z − F(f)C‖² / Nm                     `Objective.fit_loadings`
+2.3     the loading update C = F⁺Z                     `loading_update`
+2.4     the score update f_raw = A(B)⁺ vec(Z − 1αᵀ)    `updates.solve_scores`
+2.4     the same, where rounding spoils A(B)ᵀA(B)      `correction`
+2.4     standardising f, and the zero field            `scores`
+2.4     the start, and the stopping rule               `fitting.alternation`
+2.5     BIC and the choice of radius                   `fitting.selection`
+2.6     deflation, MSE and NMSE                        `fitting.deflation`, `errors`
+======  =============================================  =========================================
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,26 +38,39 @@ from .loading_update import (
     NO_WHITENER,
     LoadingSums,
     TruncatedSvd,
+    split_triangle,
     triangle_from,
     truncated_svd,
     whitener_for,
 )
-from .scores import Moments, Scores, moments_of, pooled
-from .updates import Workspace, add_fitted, loading_sums, qr_triangle, solve_scores, squared_error
+from .scores import Moments, Scores, combined_moments, map_moments
+from .sweep import swept_scores
+from .updates import SolvedBlock, loading_sums, qr_triangle, solve_scores, squared_error
+from .workspace import Workspace
 
 # With fewer sites, Householder's QR of an ill-conditioned F takes little time.
 _FEWEST_WHITENED_SITES = 10_000
-# A sweep is only one step of many, so its solves may be this rough.
-_SWEEP = SolveOptions(follows=True, energy_tol=1e-9, strict=True)
-
-# A block's scores, and the work that they took.
-_Solved = tuple[Array, SolveRecord]
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """Scores, and the coefficients C that fit them best, by the `sums` of their design. `loss` is
-    `mse` plus the ridge's charge, which adds `penalty` to the diagonal of FᵀF."""
+    """Scores, with the coefficients that fit them best.
+
+    Attributes
+    ----------
+    scores : Scores
+        The scores f.
+    coefficients : (q + 1, m) array
+        The loadings, and then the intercept.
+    mse : float
+        The weighted mean squared error, in working units.
+    loss : float
+        `mse` plus the ridge's term λ‖f‖²‖B‖² / Nm.
+    sums : LoadingSums
+        FᵀWF and FᵀWZ, without the ridge.
+    penalty : float
+        λ‖f‖², which the ridge adds to the diagonal of FᵀWF.
+    """
 
     scores: Scores
     coefficients: Array
@@ -64,61 +80,37 @@ class Iterate:
     penalty: float
 
 
-def _workspace(_: Block, plans: tuple[SolverPlan, ...], threads: ThreadPool) -> Workspace:
-    return Workspace(plans, threads)
+class _LoadingSolution(NamedTuple):
+    """The best `coefficients`, and Nm times their loss if it came accurately with them."""
+
+    coefficients: Array
+    total_loss: float | None
 
 
-def _swept_scores(
-    block: Block,
-    joint: Workspace,
-    scores: Array,
-    coefficients: Array,
-    corrected: bool,
-    *each: Workspace,
-) -> _Solved:
-    """Update each column of the (N, p) `scores` in turn, given the others."""
-    subgrids = block.subgrids
-    no_intercept = np.zeros(coefficients.shape[1])
-    parts = [np.vstack([coefficients[slots], no_intercept]) for slots in joint.ranges]
-    maps = scores.T.copy()
-    # What all components leave, but for the one whose turn it is.
-    residual = block.data - coefficients[-1]
-    for later, part in zip(maps[1:], parts[1:], strict=True):
-        add_fitted(subgrids, later, -part, residual, joint.threads)
-    for number, space in enumerate(each):
-        if number:
-            add_fitted(subgrids, maps[number - 1], -parts[number - 1], residual, joint.threads)
-            add_fitted(subgrids, maps[number], parts[number], residual, joint.threads)
-        left = Block(subgrids, residual)
-        if corrected:
-            maps[number], _ = corrected_scores(left, space, parts[number], maps[number])
-        else:
-            maps[number], _ = solve_scores(left, space, parts[number], _SWEEP)
-    return maps.T.copy(), SolveRecord()
+class _WhitenedQr(NamedTuple):
+    """The `triangle` [R, QᵀZ] of F = QR, and ‖Z‖² − ‖QᵀZ‖² if that is known accurately."""
 
-
-def _unless_ill_conditioned(
-    block: Block, solve: Callable[..., _Solved], *arguments: Any
-) -> _Solved | None:
-    """Give None in place of that exception, which a Dask worker would log as a failed task."""
-    try:
-        return solve(block, *arguments)
-    except IllConditioned:
-        return None
-
-
-def _summary(_: Block, solved: _Solved | None) -> tuple[list[Moments], SolveRecord] | None:
-    return None if solved is None else (moments_of(None, solved[0]), solved[1])
-
-
-def _values(_: Block, solved: _Solved) -> Array:
-    return solved[0]
+    triangle: Array
+    unexplained: float | None
 
 
 class Objective:
-    """(Σ_i w_i ‖z_i − F(f)_i C‖² + λ‖f‖²‖B‖²) / Nm for a working matrix Z, whose weighted ‖Z‖²
-    is `total_squares`. With several `plans`, F holds all their windows side by side, and the
-    scores are standardised."""
+    """The loss (Σ_i w_i ‖z_i − F(f)_i C‖² + λ‖f‖²‖B‖²) / Nm, and the updates that lower it.
+
+    With several plans, F holds the windows of all their components side by side, and the scores
+    given to `fit_loadings` must be standardised, so that all maps have the same ‖f‖.
+
+    Attributes
+    ----------
+    blocks : Blocks
+        The working matrix Z.
+    total_squares : float
+        The weighted ‖Z‖².
+    plans : tuple of SolverPlan
+        The radius, ridge and solver of each component.
+    size : int
+        Nm, the number of values in Z.
+    """
 
     def __init__(
         self,
@@ -127,39 +119,52 @@ class Objective:
         plans: tuple[SolverPlan, ...],
         threads: ThreadPool,
     ) -> None:
-        self.blocks, self.plans, self.size = blocks, plans, blocks.n_sites * blocks.m
+        self.blocks = blocks
         self.total_squares = total_squares
-        self._work = blocks.map(_workspace, plans, threads)
-        self._each = [blocks.map(_workspace, (one,), threads) for one in plans if len(plans) > 1]
+        self.plans = plans
+        self.size = blocks.n_sites * blocks.m
+        self._workspace = blocks.map(_new_workspace, plans, threads)
+        self._component_workspaces: list[PerBlock] = []
+        if len(plans) > 1:
+            for plan in plans:
+                self._component_workspaces.append(blocks.map(_new_workspace, (plan,), threads))
         self._records: list[SolveRecord] = []
         self._whitener = NO_WHITENER
+
+    # The score update. Its results are *raw*: they have not been standardised.
 
     def raw_scores(self, coefficients: Array, excess: float) -> Scores:
         """Solve the normal equations for the scores, which may miss the least loss by `excess`.
 
         Raises `IllConditioned` if the equations are singular to rounding.
         """
-        # The excess is the error's energy, and the solution's own is at most ‖Z‖².
+        # Nm·excess is the energy eᵀAe of the error, and that of the solution is at most ‖Z‖².
         energy_tol = excess * self.size / self.total_squares if excess else 0.0
-        request = SolveOptions(follows=True, energy_tol=energy_tol, strict=True)
-        return self._solved_by(solve_scores, coefficients, request)
+        options = SolveOptions(follows=True, energy_tol=energy_tol, strict=True)
+        return self._solve_blocks(solve_scores, coefficients, options)
 
     def corrected_scores(self, fit: Iterate) -> Scores:
         """Return raw scores that suit the fit's coefficients at least as well as its own do."""
-        scores = self._solved_by(corrected_scores, fit.coefficients, fit.scores.values)
+        scores = self._solve_blocks(corrected_scores, fit.coefficients, fit.scores.values)
         return self.paired(scores, fit.coefficients)
 
     def best_scores(self, coefficients: Array, start: PerBlock | None = None) -> Scores:
         """Return the raw scores of least loss, at any condition. A `start` only saves time."""
-        return self._solved_by(best_scores, coefficients, start)
+        return self._solve_blocks(best_scores, coefficients, start)
 
     def sweep(self, fit: Iterate, corrected: bool) -> Scores:
-        """Return raw scores after each component's update in turn, given the others.
+        """Return raw scores after updating each component's in turn, given the others.
 
-        The updates are those of `corrected_scores`, or else of `raw_scores`, which may raise.
+        If `corrected`, each update is that of `corrected_scores`. Otherwise it is that of
+        `raw_scores`, and may raise `IllConditioned`.
         """
-        before = fit.scores.values
-        scores = self._solved_by(_swept_scores, before, fit.coefficients, corrected, *self._each)
+        scores = self._solve_blocks(
+            swept_scores,
+            fit.scores.values,
+            fit.coefficients,
+            corrected,
+            *self._component_workspaces,
+        )
         return self.paired(scores, fit.coefficients) if corrected else scores
 
     def paired(self, scores: Scores, coefficients: Array) -> Scores:
@@ -167,86 +172,174 @@ class Objective:
         ranges = slot_ranges([plan.n_slots for plan in self.plans])
         return replace(scores, loadings=[coefficients[slots] for slots in ranges])
 
-    def _solved_by(self, solve: Callable[..., _Solved], *arguments: Any) -> Scores:
-        """Run ``solve(block, workspace, *arguments)`` on every block, and count its work."""
-        solved = self.blocks.map(_unless_ill_conditioned, solve, self._work, *arguments)
-        summaries = self.blocks.collect(_summary, solved)
-        if None in summaries:
-            raise IllConditioned
-        moments, records = zip(*summaries, strict=True)
-        self._records += records
-        return Scores(self.blocks.map(_values, solved), pooled(moments))
-
     def take_records(self) -> list[SolveRecord]:
-        """What the score updates since the last call took."""
-        records, self._records = self._records, []
+        """Return the records of the score updates since the last call, and forget them."""
+        records = self._records
+        self._records = []
         return records
 
+    def _solve_blocks(self, solve: Callable[..., SolvedBlock], *arguments: Any) -> Scores:
+        """Return the scores that ``solve(block, workspace, *arguments)`` gives on every block.
+
+        The scores stay beside their blocks. Only their moments and records come back.
+        """
+        solved = self.blocks.map(_unless_ill_conditioned, solve, self._workspace, *arguments)
+        moments = []
+        records = []
+        for summary in self.blocks.collect(_moments_and_record, solved):
+            if summary is None:
+                raise IllConditioned
+            block_moments, record = summary
+            moments.append(block_moments)
+            records.append(record)
+        self._records += records
+        return Scores(self.blocks.map(_scores_only, solved), combined_moments(moments))
+
+    # The loading update.
+
     def fit_loadings(self, scores: Scores) -> Iterate:
-        """The coefficients that minimise the loss for these scores, and that loss."""
-        penalty, loss = self._penalty(scores), None
+        """Return the scores with the coefficients that minimise their loss, and with that loss.
+
+        Cholesky solves the normal equations if they are well conditioned. Otherwise the
+        coefficients come from the SVD of R in F = QR, which does not square the condition of F.
+        """
+        penalty = self._penalty(scores)
         # Once F has been ill-conditioned, it mostly stays so, and the last whitener still serves.
-        triangle, least = self._whitened_triangle(scores)
-        if triangle is None:
-            plain = self._sums(scores, NO_WHITENER)
-            if (coefficients := (sums := plain.penalised(penalty)).solve()) is not None:
-                loss = sums.least_loss(coefficients, self.total_squares)
-            elif self.blocks.n_sites >= _FEWEST_WHITENED_SITES:
-                self._whitener = whitener_for(plain.ftf)
-                triangle, least = self._whitened_triangle(scores)
+        qr = self._qr_by_last_whitener(scores)
+        if qr is not None:
+            sums = LoadingSums.of_triangle(qr.triangle)
+            solution = None
         else:
-            root = triangle[:, : len(triangle)]
-            plain = LoadingSums(root.T @ root, root.T @ triangle[:, len(root) :])
-            coefficients = None
-        if coefficients is None:
-            inverse, projected, dropped = self._svd(scores, triangle)
-            coefficients = inverse @ projected
-            if scores.loadings is not None and len(dropped):
-                # Their part along the dropped directions may be large enough to matter.
-                earlier = np.vstack(scores.loadings)
-                coefficients += dropped.T @ (dropped[:, :-1] @ earlier)
-            elif triangle is not None and least is not None:
-                # A ridge or a dropped direction explains less than the whole of QᵀZ.
-                whole = triangle[:, len(triangle) :]
-                loss = least + float(np.square(whole).sum() - np.square(projected).sum())
-        charge = penalty * float(np.vdot(coefficients[:-1], coefficients[:-1])) if penalty else 0.0
-        if loss is None:
-            errors = self.blocks.collect(squared_error, self._work, scores.values, coefficients)
-            squares = math.fsum(errors)
-        else:
-            squares = loss - charge
-        mse, loss = squares / self.size, (squares + charge) / self.size
-        return Iterate(scores, coefficients, mse, loss, plain, penalty)
+            sums = self._sums(scores, NO_WHITENER)
+            solution = self._solve_by_cholesky(sums.penalised(penalty))
+            if solution is None:
+                qr = self._qr_by_new_whitener(scores, sums)
+        if solution is None:
+            solution = self._solve_by_svd(scores, qr)
+        mse, loss = self._mse_and_loss(scores, solution, penalty)
+        return Iterate(scores, solution.coefficients, mse, loss, sums, penalty)
 
     def leave_one_out(self, fit: Iterate) -> float:
-        """The mean of (r / (1 − h))²; infinite if some site alone determines its own fit."""
-        inverse = self._svd(fit.scores).inverse
-        arguments = self._work, fit.scores.values, fit.coefficients, inverse
-        return max(sum(self.blocks.collect(squared_error, *arguments)) / self.size, EPSILON)
+        """Return the mean of (r / (1 − h))², for the residuals r and the leverages h.
+
+        It is infinite if some site alone determines its own fit.
+        """
+        inverse = self._svd(fit.scores, qr=None).inverse
+        by_block = self.blocks.collect(
+            squared_error, self._workspace, fit.scores.values, fit.coefficients, inverse
+        )
+        return max(sum(by_block) / self.size, EPSILON)
 
     def _penalty(self, scores: Scores) -> float:
+        """Return λ‖f‖², for the largest of several maps."""
         return self.plans[0].ridge * max(moments.squares for moments in scores.moments)
 
     def _sums(self, scores: Scores, whitener: Array) -> LoadingSums:
-        return LoadingSums.total(
-            self.blocks.collect(loading_sums, self._work, scores.values, whitener)
-        )
+        """Return FᵀWF and FᵀWZ of the whole field. A non-empty `whitener` T replaces F by F·T."""
+        by_block = self.blocks.collect(loading_sums, self._workspace, scores.values, whitener)
+        return LoadingSums.total(by_block)
 
-    def _whitened_triangle(self, scores: Scores) -> tuple[Array | None, float | None]:
-        """[R, QᵀZ] if the whitener serves, and the least loss if its sums give that accurately."""
-        whitener, self._whitener = self._whitener, NO_WHITENER
+    def _solve_by_cholesky(self, sums: LoadingSums) -> _LoadingSolution | None:
+        """Solve the normal equations `sums`, or return None if they are too near singular."""
+        coefficients = sums.solve()
+        if coefficients is None:
+            return None
+        return _LoadingSolution(coefficients, sums.least_loss(coefficients, self.total_squares))
+
+    def _qr_by_last_whitener(self, scores: Scores) -> _WhitenedQr | None:
+        """Return F = QR by Cholesky QR, or None if there is no whitener that suits this F.
+
+        R⁻¹ becomes the whitener of the next update. One that has failed is forgotten.
+        """
+        whitener = self._whitener
         if not len(whitener):
-            return None, None
-        if (triangle := triangle_from(sums := self._sums(scores, whitener), whitener)) is None:
-            return None, None
-        self._whitener = np.ascontiguousarray(np.triu(np.linalg.inv(triangle[:, : len(whitener)])))
-        solved = sums.solve()
-        return triangle, None if solved is None else sums.least_loss(solved, self.total_squares)
+            return None
+        self._whitener = NO_WHITENER
+        sums = self._sums(scores, whitener)
+        triangle = triangle_from(sums, whitener)
+        if triangle is None:
+            return None
+        factor, _ = split_triangle(triangle)
+        self._whitener = np.ascontiguousarray(np.triu(np.linalg.inv(factor)))
+        # F·T spans the same space as F, so it leaves the same error.
+        solution = self._solve_by_cholesky(sums)
+        return _WhitenedQr(triangle, None if solution is None else solution.total_loss)
 
-    def _svd(self, scores: Scores, triangle: Array | None = None) -> TruncatedSvd:
-        triangles = (
-            self.blocks.collect(qr_triangle, self._work, scores.values)
-            if triangle is None
-            else [triangle]
-        )
+    def _qr_by_new_whitener(self, scores: Scores, sums: LoadingSums) -> _WhitenedQr | None:
+        """Return F = QR with a whitener made from F's `sums`; None if that fails or cannot pay."""
+        if self.blocks.n_sites < _FEWEST_WHITENED_SITES:
+            return None
+        self._whitener = whitener_for(sums.ftf)
+        return self._qr_by_last_whitener(scores)
+
+    def _svd(self, scores: Scores, qr: _WhitenedQr | None) -> TruncatedSvd:
+        """Return the SVD of F with its ridge, from `qr` or else from Householder's QR."""
+        if qr is None:
+            triangles = self.blocks.collect(qr_triangle, self._workspace, scores.values)
+        else:
+            triangles = [qr.triangle]
         return truncated_svd(triangles, self.blocks.n_sites, self._penalty(scores))
+
+    def _solve_by_svd(self, scores: Scores, qr: _WhitenedQr | None) -> _LoadingSolution:
+        """Return C = F⁺Z, plus whatever part of the scores' own loadings F cannot resolve."""
+        svd = self._svd(scores, qr)
+        coefficients = svd.inverse @ svd.projected
+        if scores.loadings is not None and len(svd.dropped):
+            # Their part along the dropped directions may be large enough to matter.
+            earlier = np.vstack(scores.loadings)
+            coefficients += svd.dropped.T @ (svd.dropped[:, :-1] @ earlier)
+            return _LoadingSolution(coefficients, total_loss=None)
+        if qr is None or qr.unexplained is None:
+            return _LoadingSolution(coefficients, total_loss=None)
+        # With a ridge or a dropped direction, the fit explains less than the whole of QᵀZ.
+        _, explainable = split_triangle(qr.triangle)
+        forgone = float(np.square(explainable).sum() - np.square(svd.projected).sum())
+        return _LoadingSolution(coefficients, qr.unexplained + forgone)
+
+    def _mse_and_loss(
+        self, scores: Scores, solution: _LoadingSolution, penalty: float
+    ) -> tuple[float, float]:
+        """Return the MSE and the loss. They take a pass over Z unless the solution knows them."""
+        loadings = solution.coefficients[:-1]
+        ridge_term = penalty * float(np.vdot(loadings, loadings)) if penalty else 0.0
+        if solution.total_loss is None:
+            by_block = self.blocks.collect(
+                squared_error, self._workspace, scores.values, solution.coefficients
+            )
+            squares = math.fsum(by_block)
+        else:
+            squares = solution.total_loss - ridge_term
+        return squares / self.size, (squares + ridge_term) / self.size
+
+
+# `Blocks` runs the functions below beside each block, so they all take one.
+
+
+def _new_workspace(_: Block, plans: tuple[SolverPlan, ...], threads: ThreadPool) -> Workspace:
+    return Workspace(plans, threads)
+
+
+def _unless_ill_conditioned(
+    block: Block, solve: Callable[..., SolvedBlock], *arguments: Any
+) -> SolvedBlock | None:
+    """Return ``solve(block, *arguments)``, or None if that raises `IllConditioned`.
+
+    The exception is expected, but a Dask worker would log it as a failed task.
+    """
+    try:
+        return solve(block, *arguments)
+    except IllConditioned:
+        return None
+
+
+def _moments_and_record(
+    _: Block, solved: SolvedBlock | None
+) -> tuple[list[Moments], SolveRecord] | None:
+    if solved is None:
+        return None
+    scores, record = solved
+    return map_moments(scores), record
+
+
+def _scores_only(_: Block, solved: SolvedBlock) -> Array:
+    return solved[0]

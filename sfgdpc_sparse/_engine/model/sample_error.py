@@ -1,4 +1,8 @@
-"""The error of a fit against the input's own samples, in which a poor basis cannot hide."""
+"""The root mean squared error (RMSE) of a fit against the input's own samples.
+
+MSE and NMSE are of what was fitted, which may be a basis's coefficients or curves with their gaps
+filled. The RMSE is of the valid samples themselves, so a poor basis cannot hide in it.
+"""
 
 from collections.abc import Callable
 
@@ -10,64 +14,89 @@ from ..sites.arrays import each_field_alone
 from .applying import fitted_rows
 from .components import Fit
 
-_BLOCK_VALUES = 1 << 20
+# Curves are rebuilt in strips of about so many samples, to save memory.
+_STRIP_SAMPLES = 1 << 20
+
+_ToCurves = Callable[[Array, slice], Array]
 
 
 def sample_squares(curves: Array, fitted: Array) -> Array:
-    """The sum of the squared errors where both have a value, and their number."""
+    """Return the sum of the squared errors where both arrays have a value, and their number."""
     with np.errstate(over="ignore"):
-        left = curves - fitted
-        return np.array([np.nansum(left * left), np.isfinite(left).sum()])
+        errors = curves - fitted
+        return np.array([np.nansum(errors * errors), np.isfinite(errors).sum()])
 
 
-def sample_rmse(
-    fit: Fit, curves: Array, to_curves: Callable[[Array, slice], Array] | None
-) -> Array:
-    """After each component, the unweighted root mean square over the kept sites' valid samples.
+def sample_rmse(fit: Fit, curves: Array, to_curves: _ToCurves | None) -> Array:
+    """Return the RMSE of one field's (n1, n2, samples) `curves` after each component.
 
-    ``to_curves(coefficients, rows)`` evaluates some rows of the grid; None if samples are
-    coefficients.
+    It is unweighted, and is over the valid samples of the kept sites. ``to_curves(fitted, rows)``
+    turns the fitted values at some rows of the grid into samples. It is None if they are samples.
     """
     lattice = fit.lattice
-    plain = to_curves is None and fit.gram_root is None
-    plain = plain and (fit.sample_rmse is not None or not len(lattice.weights))
-    if (
-        plain
-        and np.count_nonzero(np.isnan(curves)) == curves.size - curves.shape[-1] * lattice.n_sites
-    ):
-        return (
-            np.sqrt([part.mse for part in fit.components])
-            if fit.sample_rmse is None
-            else fit.sample_rmse
-        )
-    fitted, errors = np.zeros((*lattice.kept.shape, len(fit.column_weights))), []
-    fitted[~lattice.kept], step = np.nan, max(1, _BLOCK_VALUES // curves[0].size)
-    for part in fit.components:
-        fitted[lattice.kept] += fitted_rows(lattice, [part], [part.scores])
-        sums = np.zeros(2)
-        with blas_threads(1):
-            for rows in (slice(top, top + step) for top in range(0, len(curves), step)):
-                rebuilt = fitted[rows] if to_curves is None else to_curves(fitted[rows], rows)
-                sums += sample_squares(curves[rows], rebuilt)
-        errors.append(np.sqrt(sums[0] / sums[1]))
-    return np.array(errors)
+    if to_curves is None and _fit_knows_rmse(fit, curves):
+        if fit.sample_rmse is not None:
+            return fit.sample_rmse
+        return np.sqrt([component.mse for component in fit.components])
+
+    fitted = np.zeros((*lattice.kept.shape, len(fit.column_weights)))
+    fitted[~lattice.kept] = np.nan
+    rmse = []
+    for component in fit.components:
+        fitted[lattice.kept] += fitted_rows(lattice, [component], [component.scores])
+        rmse.append(_rmse_by_strips(curves, fitted, to_curves))
+    return np.array(rmse)
+
+
+def _fit_knows_rmse(fit: Fit, curves: Array) -> bool:
+    """Return whether the fit has measured an unweighted error, and of exactly these samples."""
+    lattice = fit.lattice
+    if fit.gram_root is not None:
+        return False
+    if fit.sample_rmse is None and len(lattice.weights):
+        return False
+    n_fitted = curves.shape[-1] * lattice.n_sites
+    n_valid = curves.size - np.count_nonzero(np.isnan(curves))
+    return bool(n_valid == n_fitted)
+
+
+def _rmse_by_strips(curves: Array, fitted: Array, to_curves: _ToCurves | None) -> float:
+    n_rows = max(1, _STRIP_SAMPLES // curves[0].size)
+    totals = np.zeros(2)
+    with blas_threads(1):
+        for top in range(0, len(curves), n_rows):
+            rows = slice(top, top + n_rows)
+            rebuilt = fitted[rows] if to_curves is None else to_curves(fitted[rows], rows)
+            totals += sample_squares(curves[rows], rebuilt)
+    squares, count = totals
+    return np.sqrt(squares / count)
 
 
 def field_facts(fit: Fit, values: Array, curves: Array) -> dict[str, Array]:
-    """What it takes to pool a field's errors with others'. `values` are its coefficients."""
+    """Return a field's weighted mean and its number of valid samples, under a record's keys.
+
+    They are what it takes to combine its errors with those of other fields. `values` are what was
+    fitted, and `curves` are the samples.
+    """
     lattice = each_field_alone(fit.lattice)
     with blas_threads(1):
         mean = lattice.weighted_sum(values[lattice.kept].astype(float)) / lattice.n_sites
-    n_samples = fit.lattice.counted(np.isfinite(curves).sum(axis=2)[lattice.kept]).sum()
-    return {"field_mean": mean, "n_samples": n_samples}
+    samples_by_site = np.isfinite(curves).sum(axis=2)[lattice.kept]
+    return {"field_mean": mean, "n_samples": fit.lattice.counted(samples_by_site).sum()}
 
 
 def pooled_rmse(by_field: dict[str, Array]) -> Array:
-    """Of a stack. It is NaN if the numbers of valid samples are not known, and so negative."""
-    rmse, counts = by_field["rmse"], by_field["n_samples"]
+    """Return a stack's RMSE after each component, from its fields' "rmse" and "n_samples".
+
+    A negative number of samples means that it is not known. The RMSE of several fields is then NaN.
+    """
+    rmse = by_field["rmse"]
+    counts = by_field["n_samples"]
     if len(counts) > 1 and counts.min() < 0:
         return np.full(len(rmse), np.nan)
     if counts.max() > 0:  # a field whose weights are all 0 has no part in it
-        rmse, counts = rmse[:, counts > 0], counts[counts > 0]
-    unit = np.nanmax(rmse, initial=0) or 1
-    return np.sqrt(np.average(np.square(rmse / unit), 1, np.maximum(counts, 1))) * unit
+        rmse = rmse[:, counts > 0]
+        counts = counts[counts > 0]
+    unit = np.nanmax(rmse, initial=0) or 1  # so that the squares stay in range
+    mean_squares = np.average(np.square(rmse / unit), axis=1, weights=np.maximum(counts, 1))
+    return np.sqrt(mean_squares) * unit

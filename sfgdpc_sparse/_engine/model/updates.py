@@ -1,9 +1,16 @@
-"""The work of both updates on one block's subgrids. Arrays over their sites are packed."""
+"""The share of one block in the two updates.
+
+No window reaches from one subgrid to another, so `solve_scores` finds a block's scores without the
+other blocks. The loadings are common to all, so for them a block gives only sums, which `Objective`
+adds up. `add_fitted` and `subtract_fitted` apply a component to a block's curves.
+
+Arrays over the sites are *packed*: their rows are in the order of the block's subgrids.
+"""
 
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,206 +18,240 @@ from ..._base.floats import power_of_two
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
 from ..sites.subgrids import SubgridGroup, Subgrids
-from ..sites.windows import slot_ranges
-from ..solvers.choice import SolverPlan
-from ..solvers.joint import joint_shifted_inverse, solve_together
+from ..solvers.joint import solve_together
 from ..solvers.matrix import ScoreMatrix
-from ..solvers.minimum_norm import SINGULAR_BELOW, IllConditioned, Operator
+from ..solvers.minimum_norm import SINGULAR_BELOW, IllConditioned
 from ..solvers.record import EXACT, SolveOptions, SolveRecord
 from .blocks import Block
-from .dense_reference import DenseDesign, DenseSolver
-from .design import Design
+from .design import BaseDesign, Design
 from .loading_update import LoadingSums, extend_qr
+from .workspace import Workspace
 
 _Result = TypeVar("_Result")
-# The trace of a ridge in a joint solve must stay below this share of the fitted sum of squares.
+# Packed scores, and the record of the work that they took.
+SolvedBlock = tuple[Array, SolveRecord]
+
+# The shift that keeps a joint system regular may cost this share of the fitted sum of squares.
 _LARGEST_JOINT_PENALTY = 1e-3
+# A site whose leverage is this close to 1 alone determines its own fit.
+_LEVERAGE_MARGIN = 1e-10
 
 
-def _parts(group: SubgridGroup, arrays: tuple[Array, ...]) -> list[Array]:
-    """The scores and then the data, with a first axis for the group's subgrids."""
-    shapes = (group.count, -1), (group.count, group.lattice.n_sites, -1)
-    return [array[group.rows].reshape(shape) for array, shape in zip(arrays, shapes, strict=False)]
+# The score update.
 
 
-def by_group(
-    subgrids: Subgrids,
-    threads: ThreadPool,
-    work: Callable[..., _Result],
-    arrays: tuple[Array, ...],
+class _ScoreEquations(NamedTuple):
+    """What the normal equations for the scores take from the coefficients.
+
+    Attributes
+    ----------
+    units : float or (p,) array
+        What each component's loadings were divided by. Its scores come out that much too large.
+    loadings : (q, m) array
+        The loadings after that division.
+    intercept : (m,) array
+        The intercept, as it was.
+    loading_gram : (q, q) array
+        The products β_r · β_s of those `loadings`.
+    ridge : float
+        The ridge's λ‖B‖².
+    diagonal_shift : float
+        What is added to the matrix's diagonal, which is at least `ridge`.
+    """
+
+    units: Any
+    loadings: Array
+    intercept: Array
+    loading_gram: Array
+    ridge: float
+    diagonal_shift: float
+
+
+def solve_scores(
+    block: Block,
+    workspace: Workspace,
     coefficients: Array,
+    options: SolveOptions = EXACT,
+    start: Array | None = None,
+) -> SolvedBlock:
+    """Return the raw scores f = A(B)⁺ vec(Z − 1αᵀ) of a block, by the normal equations.
+
+    A(B) is the paper's matrix that takes scores to the curves that the loadings B rebuild from
+    them. The scores are (N,) for one component, and (N, p) for several. A `start` only saves time.
+    With strict `options`, it raises `IllConditioned` if the equations are singular to rounding.
+    """
+    data = block.data
+    equations = _score_equations(workspace, coefficients)
+
+    def solve_group(design: BaseDesign) -> SolvedBlock:
+        return _solve_group(design, workspace, equations, data, options, start)
+
+    by_group = workspace.each(block.subgrids, solve_group)
+    if len(by_group) == 1:
+        return by_group[0]
+    scores, records = zip(*by_group, strict=True)
+    return np.concatenate(scores), SolveRecord.total(records)
+
+
+def _score_equations(workspace: Workspace, coefficients: Array) -> _ScoreEquations:
+    units, loadings = workspace.unit_loadings(coefficients)
+    loading_gram, ridge = workspace.matrix_terms(loadings)
+    # Components can stand in for one another, so a tiny shift keeps their joint system regular.
+    diagonal_shift = max(ridge, SINGULAR_BELOW) if workspace.joint else ridge
+    return _ScoreEquations(
+        units=units,
+        loadings=loadings,
+        intercept=coefficients[-1],
+        loading_gram=loading_gram,
+        ridge=ridge,
+        diagonal_shift=diagonal_shift,
+    )
+
+
+def _solve_group(
+    design: BaseDesign,
+    workspace: Workspace,
+    equations: _ScoreEquations,
+    data: Array,
+    options: SolveOptions,
+    start: Array | None,
+) -> SolvedBlock:
+    """Return the scores of one group, whose subgrids share a matrix and each have a right side.
+
+    `data` and `start` are those of the whole block.
+    """
+    record = SolveRecord()
+    packed_shape = (-1, len(workspace.plans)) if workspace.joint else (-1,)
+    curves = design.select_curves(data)
+    rhs = design.right_hand_sides(curves, equations.loadings, equations.intercept)
+    largest = max(rhs.max(), -rhs.min())
+    if largest == 0:  # the scores are then zero too
+        return rhs.reshape(packed_shape), record
+    rhs_unit = power_of_two(largest)
+    rhs /= rhs_unit
+
+    matrix = design.score_matrix(equations.loading_gram, equations.diagonal_shift)
+    if workspace.joint and not workspace.dense:
+        if start is None:
+            solutions = np.zeros_like(rhs)
+        else:
+            solutions = (start[design.group.rows] * (equations.units / rhs_unit)).reshape(rhs.shape)
+        diagonal_blocks = _component_matrices(design.group, workspace, equations)
+        solver = workspace.plans[0].asked
+        solutions = solve_together(solver, matrix, diagonal_blocks, rhs, solutions, design.threads)
+    else:
+        solutions = workspace.solver(design).solve(matrix, rhs, options, record)
+    if workspace.joint and options.strict:
+        _require_harmless_shift(equations, solutions, rhs)
+    return solutions.reshape(packed_shape) * (rhs_unit / equations.units), record
+
+
+def _component_matrices(
+    group: SubgridGroup, workspace: Workspace, equations: _ScoreEquations
+) -> list[ScoreMatrix]:
+    """Return each component's own score matrix. They are the diagonal blocks of the joint one."""
+    matrices = []
+    for radius, slots in zip(workspace.radii, workspace.slot_ranges, strict=True):
+        windows = group.windows((radius,))
+        loading_gram = equations.loading_gram[slots, slots].copy()
+        matrices.append(ScoreMatrix(windows, loading_gram, equations.diagonal_shift))
+    return matrices
+
+
+def _require_harmless_shift(equations: _ScoreEquations, solutions: Array, rhs: Array) -> None:
+    """Raise `IllConditioned` if the part of the shift beyond the ridge has held the scores back."""
+    penalty = (equations.diagonal_shift - equations.ridge) * np.vdot(solutions, solutions)
+    fitted_squares = np.vdot(solutions, rhs)
+    if penalty > _LARGEST_JOINT_PENALTY * fitted_squares:
+        raise IllConditioned
+
+
+# The loading update, and the error that it leaves.
+
+
+def loading_sums(block: Block, workspace: Workspace, scores: Array, whitener: Array) -> LoadingSums:
+    """Return a block's FᵀWF and FᵀWZ. A non-empty `whitener` T replaces F by F·T."""
+    data = block.data
+
+    def sums(design: BaseDesign) -> LoadingSums:
+        return design.sums(design.select_scores(scores), design.select_curves(data), whitener)
+
+    return LoadingSums.total(workspace.each(block.subgrids, sums))
+
+
+def qr_triangle(block: Block, workspace: Workspace, scores: Array) -> Array:
+    """Return [R, QᵀZ] for a block's weighted F = QR, by Householder's method."""
+    data = block.data
+
+    def triangle(design: BaseDesign) -> Array:
+        return design.triangle(design.select_scores(scores), design.select_curves(data))
+
+    return reduce(extend_qr, workspace.each(block.subgrids, triangle))
+
+
+def squared_error(
+    block: Block,
+    workspace: Workspace,
+    scores: Array,
+    coefficients: Array,
+    inverse: Array | None = None,
+) -> float:
+    """Return a block's weighted ‖Z − FC‖².
+
+    Given `inverse`, the VΣ⁻¹ of the whole field's F = UΣVᵀ, each site's error is the one that it
+    has when the loading update leaves it out. That is infinite at a leverage of 1.
+    """
+    subgrids = block.subgrids
+    data = block.data
+
+    def squared_errors(design: BaseDesign) -> Array:
+        curves = design.select_curves(data)
+        return design.squared_errors(design.select_scores(scores), curves, coefficients)
+
+    errors = np.concatenate(workspace.each(subgrids, squared_errors))
+    if inverse is not None:
+        margins = 1 - _leverages(subgrids, workspace, scores, inverse)
+        if margins.min() < _LEVERAGE_MARGIN:
+            return math.inf
+        errors = errors / np.square(margins)
+    return float(subgrids.weighted_sum(errors))
+
+
+def _leverages(subgrids: Subgrids, workspace: Workspace, scores: Array, inverse: Array) -> Array:
+    def leverages(design: BaseDesign) -> Array:
+        return design.leverages(design.select_scores(scores), inverse)
+
+    return np.concatenate(workspace.each(subgrids, leverages))
+
+
+# Applying one component, which needs no solver and so no workspace.
+
+
+def map_designs(
+    subgrids: Subgrids, n_slots: int, threads: ThreadPool, work: Callable[[Design], _Result]
 ) -> list[_Result]:
-    """A method of `Design` that needs no solver, for the window that the coefficients have."""
-    radii = (
-        (subgrids.groups[0].lattice.radius_of(len(coefficients) - 1),) if subgrids.groups else ()
-    )
-    return subgrids.spread(
-        threads,
-        lambda group, own: work(Design(group, radii, own), *_parts(group, arrays), coefficients),
-    )
+    """Return ``work(design)`` for each group of the subgrids, with windows of `n_slots`."""
+
+    def work_on_group(group: SubgridGroup, group_threads: ThreadPool) -> _Result:
+        radius = group.lattice.radius_of(n_slots)
+        return work(Design(group, (radius,), group_threads))
+
+    return subgrids.spread(threads, work_on_group)
 
 
 def add_fitted(
     subgrids: Subgrids, scores: Array, coefficients: Array, out: Array, threads: ThreadPool
 ) -> None:
-    """``out += F(scores) @ coefficients``, for a C-ordered `out`."""
-    scores, coefficients = np.ascontiguousarray(scores), np.ascontiguousarray(coefficients)
-    by_group(subgrids, threads, Design.add_fitted, (scores, out), coefficients)
+    """Add F(scores)·coefficients to the (N, m) array `out`, which must be in C order."""
+    scores = np.ascontiguousarray(scores)
+    coefficients = np.ascontiguousarray(coefficients)
+
+    def add(design: Design) -> None:
+        design.add_fitted(design.select_scores(scores), design.select_curves(out), coefficients)
+
+    map_designs(subgrids, len(coefficients) - 1, threads, add)
 
 
 def subtract_fitted(block: Block, scores: Array, coefficients: Array, threads: ThreadPool) -> None:
+    """Subtract F(scores)·coefficients from the block's data, in place."""
     add_fitted(block.subgrids, scores, -coefficients, block.data, threads)
-
-
-class Workspace:
-    """The designs and solvers of one component, or of several together, whose scores are (N, p).
-
-    It stays beside its block. It only saves time, so a copy starts empty.
-    """
-
-    def __init__(self, plans: tuple[SolverPlan, ...], threads: ThreadPool) -> None:
-        self.plans, self.threads, self.dense = plans, threads, plans[0].name == "dense"
-        self.radii = tuple(plan.radius for plan in plans)
-        self.ranges = slot_ranges([plan.n_slots for plan in plans])
-        self._subgrids: Subgrids | None = None
-        self._designs: dict[SubgridGroup, Design] = {}
-        self._solvers: dict[SubgridGroup, Any] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Workspace, (self.plans, self.threads)
-
-    def each(
-        self,
-        subgrids: Subgrids,
-        work: Callable[..., _Result],
-        arrays: tuple[Array, ...],
-        *more: Any,
-    ) -> list[_Result]:
-        """``work(design, scores, data, *more)`` for each group; data only if `arrays` has it."""
-        if subgrids is not self._subgrids:
-            self._subgrids, self._designs, self._solvers = subgrids, {}, {}
-        return subgrids.spread(
-            self.threads,
-            lambda group, threads: work(
-                self._design(group, threads), *_parts(group, arrays), *more
-            ),
-        )
-
-    def _design(self, group: SubgridGroup, threads: ThreadPool) -> Design:
-        if (design := self._designs.get(group)) is None:
-            design = (DenseDesign if self.dense else Design)(group, self.radii, threads)
-            if group.keeps(self.radii):
-                self._designs[group] = design
-        return design
-
-    def solver(self, design: Design) -> Any:
-        if (group := design.group) not in self._solvers:
-            build = self.plans[0].build
-            self._solvers[group] = (
-                DenseSolver() if self.dense else build(design.windows, group.count, design.threads)
-            )
-        return self._solvers[group]
-
-    def shifted_inverse(self, design: Design, matrix: Any, record: SolveRecord) -> Operator:
-        """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be."""
-        if self.dense or len(self.plans) == 1:
-            return self.solver(design).shifted_inverse(matrix, record)
-        return joint_shifted_inverse(matrix, design.threads, record)
-
-    def unit_loadings(self, coefficients: Array) -> tuple[Any, Array]:
-        """Return each component's unit, and the loadings in those units.
-
-        Solvers square the loadings, which must therefore be of about unit size. One component's
-        unit is a power of two. Those of several are their norms, so that all have the same ridge.
-        """
-        if len(self.plans) == 1:
-            unit = power_of_two(np.abs(coefficients[:-1]).max())
-            return unit, coefficients[:-1] / unit
-        parts = [coefficients[slots] for slots in self.ranges]
-        sizes = [power_of_two(np.abs(part).max()) for part in parts]
-        units = [
-            size * np.linalg.norm(part / size) or 1 for part, size in zip(parts, sizes, strict=True)
-        ]
-        return np.array(units), np.vstack(list(map(np.divide, parts, units)))
-
-    def matrix_terms(self, loadings: Array) -> tuple[Array, float]:
-        """Return the products β_r · β_s, and the ridge's λ‖B‖².
-
-        The loadings of several components must be their `unit_loadings`, of which each ‖B‖ is 1.
-        """
-        loading_gram = loadings @ loadings.T
-        squared_norm = float(loading_gram.trace()) if len(self.plans) == 1 else 1.0
-        return loading_gram, self.plans[0].ridge * squared_norm
-
-
-def solve_scores(
-    block: Block,
-    space: Workspace,
-    coefficients: Array,
-    request: SolveOptions = EXACT,
-    start: Array | None = None,
-) -> tuple[Array, SolveRecord]:
-    """f_raw = A_k(B)⁺ vec(Z − 1αᵀ), by the normal equations. A `start` only saves time."""
-    plan, data = space.plans[0], block.data
-    alone = len(space.plans) == 1
-    units, loadings = space.unit_loadings(coefficients)
-    loading_gram, ridge = space.matrix_terms(loadings)
-    # Components can stand in for one another, so a trace of a ridge keeps their system regular.
-    diagonal_shift = ridge if alone else max(ridge, SINGULAR_BELOW)
-
-    def solve_group(design: Design) -> tuple[Array, SolveRecord]:
-        group, record = design.group, SolveRecord()
-        curves = data[group.rows].reshape(group.count, group.lattice.n_sites, -1)
-        rhs = design.right_hand_sides(curves, loadings, coefficients[-1])
-        if not (largest := max(rhs.max(), -rhs.min())):
-            return rhs.reshape(-1, *np.shape(units)), record
-        rhs /= (size := power_of_two(largest))
-        matrix = design.score_matrix(loading_gram, diagonal_shift)
-        if space.dense or alone:
-            raw = space.solver(design).solve(matrix, rhs, request, record)
-        else:
-            raw = np.zeros_like(rhs) if start is None else start[group.rows] * (units / size)
-            blocks = [
-                ScoreMatrix(
-                    group.windows((radius,)), loading_gram[slots, slots].copy(), diagonal_shift
-                )
-                for radius, slots in zip(space.radii, space.ranges, strict=True)
-            ]
-            raw = solve_together(
-                plan.asked, matrix, blocks, rhs, raw.reshape(rhs.shape), design.threads
-            )
-        if request.strict and not alone:
-            penalty = (diagonal_shift - ridge) * np.vdot(raw, raw)
-            if penalty > _LARGEST_JOINT_PENALTY * np.vdot(raw, rhs):
-                raise IllConditioned
-        return raw.reshape(-1, *np.shape(units)) * (size / units), record
-
-    if len(solved := space.each(block.subgrids, solve_group, ())) == 1:
-        return solved[0]
-    parts, records = zip(*solved, strict=True)
-    return np.concatenate(parts), SolveRecord.total(records)
-
-
-def loading_sums(block: Block, space: Workspace, scores: Array, whitener: Array) -> LoadingSums:
-    arrays = scores, block.data
-    return LoadingSums.total(space.each(block.subgrids, lambda d, *a: d.sums(*a), arrays, whitener))
-
-
-def qr_triangle(block: Block, space: Workspace, scores: Array) -> Array:
-    return reduce(extend_qr, space.each(block.subgrids, Design.triangle, (scores, block.data)))
-
-
-def squared_error(
-    block: Block, space: Workspace, scores: Array, coefficients: Array, inverse: Array | None = None
-) -> float:
-    """With the VΣ⁻¹ of F, each site's error is the one that it has when it is left out."""
-    subgrids, arrays = block.subgrids, (scores, block.data)
-    errors = np.concatenate(
-        space.each(subgrids, lambda d, *a: d.squared_errors(*a), arrays, coefficients)
-    )
-    if inverse is not None:
-        slack = 1 - np.concatenate(space.each(subgrids, Design.leverages, (scores,), inverse))
-        if slack.min() < 1e-10:
-            return math.inf
-        errors = errors / np.square(slack)
-    return float(subgrids.weighted_sum(errors))
