@@ -1,11 +1,14 @@
-"""The SFGDPC estimator."""
+"""`SFGDPC`, the estimator for plain arrays, and `load`, which reads one from a result.
+
+The estimator checks its arguments, hands the arrays to `_engine.fitting.array_fit`, and shows the
+`Fit` that comes back as attributes. Checkpoints, files and labelled data need other layers, which
+are imported only by the calls that use them; xarray is slow to import.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import replace
-from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,36 +21,25 @@ from ._base.exceptions import ConvergenceWarning, InputError
 from ._base.public import public
 from ._base.types import Array
 from ._data.input.plain import without_labels
-from ._engine.fitting.array_fit import weight_grid, with_sample_errors, without_gaps
-from ._engine.fitting.field_fit import fit_field
+from ._engine.fitting.array_fit import (
+    ArrayInput,
+    checked_input,
+    checked_score_maps,
+    fit_array,
+    rebuild_array,
+    transform_array,
+)
 from ._engine.fitting.messages import convergence_message, shortfalls, unconverged
 from ._engine.fitting.monitor import Progress
-from ._engine.fitting.settings import Settings, Sites, point_spacing, with_preset
-from ._engine.gaps.handling import Gaps
-from ._engine.model.applying import (
-    amplification_of,
-    least_squares_scores,
-    neighbour_table,
-    synthesise,
-)
-from ._engine.model.components import Candidate, Fit
-from ._engine.sites.arrays import (
-    as_column,
-    as_grid,
-    kept_sites,
-    listed_maps,
-    site_matrix,
-    weighted_by_field,
-)
-from ._engine.sites.lattice import Orientation
-from ._engine.sites.points import Points, fitted_order, in_space
-from ._engine.sites.weightless import replaced, weightless_sites
-from ._engine.sites.windows import checked_table
-from ._jobs.checkpoints import Checkpoints, checkpoints_in, checksum, run_identity
-from ._jobs.released_runs import array_run
+from ._engine.fitting.settings import Settings, point_spacing, with_preset
+from ._engine.model.applying import amplification_of, neighbour_table
+from ._engine.model.components import Candidate, Component, Fit
+from ._engine.sites.points import Points, in_space
 
 if TYPE_CHECKING:
     import xarray
+
+    from ._jobs.checkpoints import Checkpoints
 
 
 @public()
@@ -200,9 +192,12 @@ class SFGDPC(Estimator):
     n_components_: int
     gains_: Array
     n_features_in_: int
-    # What the fit used is kept apart from the arguments, which set_params may change.
+    # Pickles store the next three under these names, as they do the attributes above.
+    # What the fit used is kept apart from the arguments, which `set_params` may change.
     _fit: Fit
+    # The result from which `load` read the model, with its coordinates.
     _result: "xarray.Dataset | None"
+    # Whether it was fitted as a step of a pipeline, and so gives (N, p) rows in place of maps.
     _gives_rows = False
 
     def __init__(
@@ -323,65 +318,53 @@ class SFGDPC(Estimator):
         settings = Settings.check(self.get_params())
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of one argument, not {callback!r}")
-        stopped, order, listed = False, None, None
-        if sites is None:
-            values = as_grid(without_labels(X), grid_shape, stack=True)
-        elif grid_shape is not None:
+        if sites is not None and grid_shape is not None:
             raise InputError("give grid_shape or sites, not both")
-        else:
-            values = as_column(without_labels(X))
-            listed, order = _checked_sites(sites, values.shape[-3])
-            present = ~np.isnan(values).all(axis=-1)
-            init = listed_maps("init", init, present, order)
-            weights = listed_maps("weights", weights, present, order)
-            values = order.apply(values, values.ndim - 3)
-        gaps = Gaps(settings.gaps, settings.standardize)
-        weights_on_grid = weight_grid(weights, values, gaps)
-        weightless = weightless_sites(values, weights_on_grid)
-        samples = replaced(values, weightless, np.nan)
-        if order is not None:  # so that an error gives a site's own number
-            gaps.require_usable(order.inverse.apply(samples, values.ndim - 3))
+        data = checked_input(
+            without_labels(X),
+            settings,
+            grid_shape=grid_shape,
+            sites=sites,
+            init=init,
+            weights=weights,
+        )
 
-        def notify(progress: Progress) -> bool:
-            nonlocal stopped
-            return (stopped := bool(callback is not None and callback(progress)))
-
-        with _checkpoints(
-            checkpoint, settings, values, init=init, weights=weights, sites=listed
-        ) as saved:
-            complete = replaced(without_gaps(samples, gaps), weightless, 0.0)
-            store = saved.state_file(0) if saved else None
-            fit = fit_field(complete, settings, weights_on_grid, None, store, notify, init, listed)
-            _adopt(self, replace(with_sample_errors(fit, samples, complete), orientation=order))
+        with _open_checkpoints(checkpoint, settings, data) as checkpoints:
+            store = None if checkpoints is None else checkpoints.state_file(0)
+            fit, stopped = fit_array(data, settings, store, callback)
+            _adopt(self, fit)
             self._gives_rows = y is not None and np.ndim(X) == 2
-            if saved and not stopped:
-                saved.discard()
-        constant = not self.loadings_[0].any()
-        amplification = self.amplification_.max()
-        messages = shortfalls(self.nmse_, constant, amplification, self.gains_, settings)
-        if short := unconverged(self.candidates_):
-            messages.insert(0, convergence_message(short, settings))
-        for message in [] if stopped else messages:
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            if checkpoints is not None and not stopped:
+                checkpoints.discard()
+
+        if not stopped:
+            for message in _convergence_warnings(self, settings):
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the state for a pickle, with plain data in place of the fit and the result."""
         state = super().__getstate__()
-        if (fit := state["attributes"].pop("_fit", None)) is not None:
+        fit = state["attributes"].pop("_fit", None)
+        if fit is not None:
             result = state["attributes"].pop("_result")
             state["fit"] = fit.to_state()
             state["result"] = None if result is None else result.to_dict("array", encoding=True)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, and add the attributes that one of an earlier release lacks."""
         super().__setstate__(state)
         if "fit" in state:
-            self._fit, self._result = Fit.from_state(state["fit"]), state["result"]
-            if self._result is not None:
-                self._result = import_module("xarray").Dataset.from_dict(self._result)
+            self._fit = Fit.from_state(state["fit"])
+            self._result = None
+            if state["result"] is not None:
+                import xarray
+
+                self._result = xarray.Dataset.from_dict(state["result"])
             if "gains_" not in vars(self):  # from release 0.2.0
                 _adopt(self, self._fit, self._result)
-        elif "_fit" in state:  # from release 0.1.0, which had fewer attributes
+        elif "_fit" in state:  # from release 0.1.0
             _adopt(self, self._fit, self._result)
 
     @property
@@ -436,42 +419,15 @@ class SFGDPC(Estimator):
             The scores, on the scale of `scores_`; they are not standardised again.
         """
         fitted_components(self)
-        fit = self._fit
         if self._result is not None and hasattr(X, "coords"):
             from ._data.result.model_file import in_fitted_order
 
             X = in_fitted_order(self._result, X)
         X = without_labels(X)
-        settings = Settings.check(
-            {name: getattr(self, name) for name in ("solver", "gaps", "n_jobs")}
-        )
-        rows = np.ndim(X) == 2
-        if not fit.lattice.listed:
-            values = as_grid(
-                X, fit.lattice.shape if rows and grid_shape is None else grid_shape, True
-            )
-        else:
-            values, as_given = as_column(X), Orientation.unchanged(fit.lattice.shape)
-            _require_listed_sites("X", values.shape[-3] if grid_shape is None else grid_shape, fit)
-            weights = listed_maps("weights", weights, ~np.isnan(values).all(axis=-1), as_given)
-        axis, gaps = values.ndim - 3, Gaps(settings.gaps, fit.params.get("standardize", False))
-        weights = weight_grid(weights, values, gaps)
-        if weights is not None:
-            weights = fit.oriented(weights, axis)
-        elif values.shape[-3:-1] == fit.lattice.shape:
-            weights = fit.weights_for(values.shape[:-1])
-        values = fit.oriented(values, axis)
-        weightless = weightless_sites(values, weights)
-        complete = without_gaps(replaced(values, weightless, np.nan), gaps)
-        data, kept = site_matrix(replaced(complete, weightless, 0.0), stack=True)
-        if data.shape[1] != self.n_features_in_:
-            raise InputError(
-                f"X has {data.shape[1]} coefficients, but the model has {self.n_features_in_}"
-            )
-        lattice = weighted_by_field(replace(fit.lattice, kept=kept), weights)
-        scores = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
-        maps = np.stack([_as_given(fit, lattice.to_grid(field), axis) for field in scores])
-        return maps.reshape(len(maps), -1).T if rows and self._gives_rows else maps
+        settings = Settings.check({"solver": self.solver, "gaps": self.gaps, "n_jobs": self.n_jobs})
+        takes_rows = np.ndim(X) == 2
+        maps = transform_array(self._fit, X, settings, grid_shape=grid_shape, weights=weights)
+        return _as_rows(maps) if takes_rows and self._gives_rows else maps
 
     def fit_transform(self, X: ArrayLike, y: Any = None, **options: Any) -> Array:
         """Fit, and return the scores.
@@ -491,7 +447,7 @@ class SFGDPC(Estimator):
             A copy of `scores_`; or (N, p) rows, if `X` is rows and there is a target.
         """
         maps = self.fit(X, y, **options).scores_.copy()
-        return maps.reshape(len(maps), -1).T if self._gives_rows else maps
+        return _as_rows(maps) if self._gives_rows else maps
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """Build the curves that given scores stand for.
@@ -506,25 +462,14 @@ class SFGDPC(Estimator):
         (n1, n2, m) or (fields, n1, n2, m) array
             The curves, with NaN in the same places.
         """
-        fitted, fields = fitted_components(self), checks.real_array("scores", scores)
+        fitted_components(self)
         fit = self._fit
-        if self._gives_rows and fields.ndim == 2 and len(fields) == fit.lattice.kept.size:
-            maps = fields.T.reshape(-1, *self.scores_.shape[1:])
-            return self.inverse_transform(maps).reshape(len(fields), -1)
-        if fit.lattice.listed:
-            _require_listed_sites("scores", np.shape(fields)[-1:], fit)
-            fields = fields[..., None]
-        fields = fields[None] if fields.ndim == 2 else fields
-        if fields.ndim not in (3, 4) or len(fields) > fitted or fields.size == 0:
-            raise InputError(
-                f"scores must have shape (p, n1, n2) with p at most {fitted}, not {fields.shape}"
-            )
-        grid = fit.oriented(np.moveaxis(fields, 0, -1), axis := fields.ndim - 3)
-        lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
-        by_component = list(grid[lattice.kept].T.astype(np.float64))
-        cores = checks.core_count(self.n_jobs)
-        curves = synthesise(lattice, fit.components[: len(fields)], by_component, cores)
-        return _as_given(fit, curves, axis)
+        given = checks.real_array("scores", scores)
+        if self._gives_rows and given.ndim == 2 and len(given) == fit.lattice.kept.size:
+            maps = given.T.reshape(-1, *self.scores_.shape[1:])
+            return self.inverse_transform(maps).reshape(len(given), -1)
+        maps = checked_score_maps(fit, given)
+        return rebuild_array(fit, maps, cores=checks.core_count(self.n_jobs))
 
     def to_dataset(self) -> "xarray.Dataset":
         """Give the fit in the form of a result file.
@@ -534,13 +479,13 @@ class SFGDPC(Estimator):
         xarray.Dataset
             The variables that the manual's page on the file format describes.
         """
-        from ._data.result.model_file import to_dataset  # xarray is slow to import
+        from ._data.result.model_file import to_dataset
         from ._data.result.schema import outward
 
         fitted_components(self)
-        return (
-            to_dataset(self._fit) if self._result is None else outward(self._result.copy(deep=True))
-        )
+        if self._result is None:
+            return to_dataset(self._fit)
+        return outward(self._result.copy(deep=True))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` reads. A failed write leaves any old file as it was.
@@ -554,82 +499,6 @@ class SFGDPC(Estimator):
         from ._data.result.model_file import save_dataset
 
         save_dataset(path, self.to_dataset())
-
-
-@contextmanager
-def _checkpoints(
-    folder: Any, settings: Settings, values: Array, **arrays: Any
-) -> Iterator[Checkpoints | None]:
-    if folder is None:
-        yield None
-        return
-    if isinstance(arrays["sites"], Points):
-        arrays["sites"] = in_space(arrays["sites"])
-        settings = replace(settings, stretch=point_spacing(settings.given["spacing"]))
-    given = {name: v if v is None else checks.real_array(name, v) for name, v in arrays.items()}
-    sums = list(map(checksum, values.reshape(-1, *values.shape[-3:])))
-    run = run_identity(settings, sums, grid=values.shape, **given)
-    with checkpoints_in(folder, 1) as saved:
-        saved.resume(run, lambda: array_run(settings, data=values, **given))
-        yield saved
-
-
-def _checked_sites(sites: Any, count: int) -> tuple[Sites, Orientation]:
-    if not isinstance(sites, Points):
-        return checked_table(sites, count), Orientation.unchanged((count, 1))
-    if len(sites) != count:
-        raise InputError(f"sites has {len(sites)} points, but X has {count} sites")
-    return deepcopy(sites), Orientation.of_list(fitted_order(sites))
-
-
-def _require_listed_sites(name: str, shape: Any, fit: Fit) -> None:
-    if np.ravel(shape).tolist() != [fit.lattice.shape[0]]:
-        raise InputError(
-            f"{name} must have the {fit.lattice.shape[0]} sites of the model, not {shape}"
-        )
-
-
-def _as_given(fit: Fit, grid: Array, axis: int) -> Array:
-    """A map, whose rows are along `axis`, in the user's order. A list has no column."""
-    grid = fit.stored(grid, axis)
-    return grid.squeeze(axis + 1) if fit.lattice.listed else grid
-
-
-def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
-    lattice, parts, axis = fit.lattice, fit.components, fit.lattice.kept.ndim - 2
-
-    def as_asked(name: str) -> Any:
-        used, given = getattr(lattice, name), fit.params.get(name, 1)
-        if name == "spacing" and lattice.places is not None:
-            return point_spacing(given)
-        return used if np.ndim(given) or used[0] != used[1] else used[0]
-
-    nmse = np.array([part.nmse for part in parts])
-    vars(model).update(
-        _fit=fit,
-        _result=result,
-        scores_=np.stack([_as_given(fit, lattice.to_grid(part.scores), axis) for part in parts]),
-        loadings_=[part.loadings for part in parts],
-        intercepts_=np.stack([part.intercept for part in parts]),
-        nmse_=nmse,
-        mse_=np.array([part.mse for part in parts]),
-        rmse_=np.full(len(parts), np.nan) if fit.sample_rmse is None else fit.sample_rmse,
-        field_nmse_=nmse[:, None].copy() if fit.by_field is None else fit.by_field["nmse"],
-        radii_=np.array([part.chosen.radius for part in parts]),
-        n_iter_=np.array([part.chosen.n_iter for part in parts]),
-        converged_=np.array([part.chosen.converged for part in parts]),
-        candidates_=[part.candidates for part in parts],
-        mask_=_as_given(fit, ~lattice.kept, axis),
-        spacing_=as_asked("spacing"),
-        pooling_=as_asked("pooling"),
-        detail_loadings_=np.array(
-            [0 * p.intercept if p.detail is None else p.detail for p in parts]
-        ),
-        amplification_=np.array([amplification_of(fit, part) for part in parts]),
-        n_components_=len(parts),
-        gains_=np.empty(0) if fit.gains is None else fit.gains,
-        n_features_in_=len(fit.column_weights),
-    )
 
 
 def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFGDPC:
@@ -656,3 +525,105 @@ def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFG
     model = SFGDPC(**fit.params)
     _adopt(model, fit, result)
     return model
+
+
+@contextmanager
+def _open_checkpoints(
+    folder: str | PathLike[str] | None, settings: Settings, data: ArrayInput
+) -> Iterator["Checkpoints | None"]:
+    """Hold the folder for this fit and yield its checkpoints, or yield None if there is no folder.
+
+    It raises if the folder holds another run. A run is known by its settings and by checksums of
+    its arrays. Any change in what goes into those would keep saved runs from resuming.
+    """
+    if folder is None:
+        yield None
+        return
+    from ._jobs.checkpoints import checkpoints_in, checksum, run_identity
+    from ._jobs.released_runs import array_run
+
+    sites = data.sites
+    if isinstance(sites, Points):
+        sites = in_space(sites)
+        settings = replace(settings, stretch=point_spacing(settings.given["spacing"]))
+    arrays = {}
+    for name, given in {"init": data.init, "weights": data.weights, "sites": sites}.items():
+        arrays[name] = None if given is None else checks.real_array(name, given)
+    values = data.values
+    fields = values.reshape(-1, *values.shape[-3:])
+    checksums = [checksum(field) for field in fields]
+    identity = run_identity(settings, checksums, grid=values.shape, **arrays)
+
+    def identity_in_earlier_releases() -> dict[str, Any]:
+        return array_run(settings, data=values, **arrays)
+
+    with checkpoints_in(folder, n_fields=1) as checkpoints:
+        checkpoints.resume(identity, identity_in_earlier_releases)
+        yield checkpoints
+
+
+def _convergence_warnings(model: SFGDPC, settings: Settings) -> list[str]:
+    """Return a message for each way in which a fitted model falls short of its settings."""
+    messages = []
+    unfinished = unconverged(model.candidates_)
+    if unfinished:
+        messages.append(convergence_message(unfinished, settings))
+    constant = not model.loadings_[0].any()
+    amplification = model.amplification_.max()
+    return messages + shortfalls(model.nmse_, constant, amplification, model.gains_, settings)
+
+
+def _adopt(model: SFGDPC, fit: Fit, result: "xarray.Dataset | None" = None) -> None:
+    """Set all the model's fitted attributes from `fit`, and from the `result` that held it."""
+    lattice = fit.lattice
+    components = fit.components
+    row_axis = lattice.kept.ndim - 2
+    scores = np.stack(
+        [fit.as_given(lattice.to_grid(component.scores), row_axis) for component in components]
+    )
+    nmse = np.array([component.nmse for component in components])
+    if lattice.places is None:
+        spacing: Any = _number_or_pair(lattice.spacing, given=fit.params.get("spacing", 1))
+    else:
+        spacing = point_spacing(fit.params.get("spacing", 1))
+    # One update sets them all, so that an error leaves the model as it was.
+    vars(model).update(
+        _fit=fit,
+        _result=result,
+        scores_=scores,
+        loadings_=[component.loadings for component in components],
+        intercepts_=np.stack([component.intercept for component in components]),
+        nmse_=nmse,
+        mse_=np.array([component.mse for component in components]),
+        rmse_=np.full(len(components), np.nan) if fit.sample_rmse is None else fit.sample_rmse,
+        field_nmse_=nmse[:, None].copy() if fit.by_field is None else fit.by_field["nmse"],
+        radii_=np.array([component.chosen.radius for component in components]),
+        n_iter_=np.array([component.chosen.n_iter for component in components]),
+        converged_=np.array([component.chosen.converged for component in components]),
+        candidates_=[component.candidates for component in components],
+        mask_=fit.as_given(~lattice.kept, row_axis),
+        spacing_=spacing,
+        pooling_=_number_or_pair(lattice.pooling, given=fit.params.get("pooling", 1)),
+        detail_loadings_=np.array([_detail_loading(component) for component in components]),
+        amplification_=np.array([amplification_of(fit, component) for component in components]),
+        n_components_=len(components),
+        gains_=np.empty(0) if fit.gains is None else fit.gains,
+        n_features_in_=len(fit.column_weights),
+    )
+
+
+def _number_or_pair(used: tuple[int, int], given: Any) -> int | tuple[int, int]:
+    """Return a spacing or a pooling as one number, unless a pair was `given` or is needed."""
+    if np.ndim(given) or used[0] != used[1]:
+        return used
+    return used[0]
+
+
+def _detail_loading(component: Component) -> Array:
+    """Return the loading of the component's detail, which is zero without pooling."""
+    return 0 * component.intercept if component.detail is None else component.detail
+
+
+def _as_rows(maps: Array) -> Array:
+    """Return p maps as (N, p) rows, which the next step of a pipeline takes."""
+    return maps.reshape(len(maps), -1).T

@@ -1,30 +1,280 @@
-"""Gaps and errors for a plain array of one field or a stack, whose samples are its coefficients."""
+"""Fit a plain array, and apply the fit to others. This is the array work behind `SFGDPC`.
 
-from dataclasses import replace
+A plain array is one field or a stack, whose samples are fitted as they are, without a basis.
+`checked_input` brings it into the form that the engine takes, and `fit_array` fits that.
+`transform_array` and `rebuild_array` then go from curves to scores and back.
+
+The engine knows only grids. *Listed* sites, which are points or those of a table, become a grid of
+one column, and points are put in the order in which they are fitted.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..._base.exceptions import InputError
 from ..._base.threads import blas_threads
 from ..._base.types import Array
 from ..gaps.handling import Gaps, handle_gaps
+from ..model.applying import least_squares_scores, synthesise
 from ..model.components import Fit
 from ..model.errors import with_errors
 from ..model.sample_error import field_facts, pooled_rmse, sample_rmse
-from ..sites.arrays import as_site_grid
-from ..sites.weightless import has_data
+from ..sites.arrays import (
+    as_column,
+    as_grid,
+    as_site_grid,
+    kept_sites,
+    listed_maps,
+    site_matrix,
+    weighted_by_field,
+)
+from ..sites.lattice import Orientation
+from ..sites.points import Points, fitted_order
+from ..sites.weightless import has_data, replaced, weightless_sites
+from ..sites.windows import checked_table
+from .field_fit import fit_field
+from .monitor import Progress, Store
+from .settings import Settings, Sites
+
+# Fitting.
 
 
-def without_gaps(values: Array, gaps: Gaps) -> Array:
-    if gaps.refuses(None):  # the fit itself refuses them
-        return values
-    if values.ndim == 4:
-        return np.stack([without_gaps(field, gaps) for field in values])
-    with blas_threads(1):
-        return handle_gaps(values, gaps, np.linspace(0, 1, values.shape[2])).curves
+@dataclass(frozen=True, eq=False)
+class ArrayInput:
+    """The arrays of a fit, with their sites in the fitted order.
+
+    `values`, `init`, `weights` and `sites` identify a checkpoint. Saved runs resume only while
+    those keep their form, so for a grid `init` and `weights` stay as the user gave them.
+
+    Attributes
+    ----------
+    values : (n1, n2, m) or (fields, n1, n2, m) array
+        The curves.
+    init : array-like or None
+        The scores to start from.
+    weights : array-like or None
+        The sites' weights.
+    sites : Points, (N, q) array or None
+        A private copy of the points or the table, if the sites are listed.
+    orientation : Orientation or None
+        What leads from the user's order of listed sites to the fitted one.
+    weight_grid : array or None
+        The weights, with one for each curve of `values`.
+    weightless : array of bool or None
+        True at the sites that have data and no weight.
+    samples : array
+        `values` with NaN at those sites, so that nothing reads them.
+    """
+
+    values: Array
+    init: Any
+    weights: Any
+    sites: Sites
+    orientation: Orientation | None
+    weight_grid: Array | None
+    weightless: Array | None
+    samples: Array
 
 
-def weight_grid(weights: Any, values: Array, gaps: Gaps) -> Array | None:
+def checked_input(
+    X: Any, settings: Settings, *, grid_shape: Any, sites: Any, init: Any, weights: Any
+) -> ArrayInput:
+    """Return the arrays that were given to `SFGDPC.fit`, in the form that `fit_array` takes."""
+    orientation = None
+    if sites is None:
+        values = as_grid(X, grid_shape, stack=True)
+    else:
+        values = as_column(X)
+        sites, orientation = _checked_sites(sites, count=values.shape[-3])
+        present = has_data(values)
+        init = listed_maps("init", init, present, orientation)
+        weights = listed_maps("weights", weights, present, orientation)
+        values = orientation.apply(values, _row_axis(values))
+
+    gaps = Gaps(settings.gaps, settings.standardize)
+    weight_grid = _weight_grid(weights, values, gaps)
+    weightless = weightless_sites(values, weight_grid)
+    samples = replaced(values, weightless, np.nan)
+    if orientation is not None:
+        # The fit checks this too, but here an error gives the user's number for the site.
+        gaps.require_usable(orientation.inverse.apply(samples, _row_axis(samples)))
+    return ArrayInput(
+        values=values,
+        init=init,
+        weights=weights,
+        sites=sites,
+        orientation=orientation,
+        weight_grid=weight_grid,
+        weightless=weightless,
+        samples=samples,
+    )
+
+
+def fit_array(
+    data: ArrayInput,
+    settings: Settings,
+    store: Store | None,
+    callback: Callable[[Progress], Any] | None,
+) -> tuple[Fit, bool]:
+    """Return the fit with all its errors, and whether the `callback` stopped it early.
+
+    The fit resumes from the `store`, if there is one, and saves its state there as it goes.
+    """
+    stopped = False
+
+    def notify(progress: Progress) -> bool:
+        nonlocal stopped
+        stopped = callback is not None and bool(callback(progress))
+        return stopped
+
+    gaps = Gaps(settings.gaps, settings.standardize)
+    complete = _complete_curves(data.samples, data.weightless, gaps)
+    fit = fit_field(
+        complete,
+        settings,
+        weights=data.weight_grid,
+        store=store,
+        callback=notify,
+        init=data.init,
+        sites=data.sites,
+    )
+    fit = _with_sample_errors(fit, data.samples, complete)
+    return replace(fit, orientation=data.orientation), stopped
+
+
+def _checked_sites(sites: Any, count: int) -> tuple[Sites, Orientation]:
+    """Return a private copy of `count` points or of a table, and the order in which to fit them."""
+    if not isinstance(sites, Points):
+        return checked_table(sites, count), Orientation.unchanged((count, 1))
+    if len(sites) != count:
+        raise InputError(f"sites has {len(sites)} points, but X has {count} sites")
+    return deepcopy(sites), Orientation.of_list(fitted_order(sites))
+
+
+def _with_sample_errors(fit: Fit, samples: Array, complete: Array) -> Fit:
+    """Return the fit with its RMSE against the `samples`, and with each field's errors in a stack.
+
+    `complete` is what was fitted: the `_complete_curves` of those samples.
+    """
+    if samples.ndim == 3:
+        return replace(fit, sample_rmse=sample_rmse(fit, samples, to_curves=None))
+    records = [
+        _field_errors(fit.of_field(number), samples[number], complete[number])
+        for number in range(len(samples))
+    ]
+    by_field = {}
+    for name in records[0]:
+        by_field[name] = np.transpose([record[name] for record in records])
+    return replace(fit, sample_rmse=pooled_rmse(by_field), by_field=by_field)
+
+
+def _field_errors(fit: Fit, samples: Array, complete: Array) -> dict[str, Any]:
+    """Return the errors of one field of a stack, under the names that they have in a result."""
+    fit = with_errors(fit, complete)
+    return {
+        "mse": [component.mse for component in fit.components],
+        "nmse": [component.nmse for component in fit.components],
+        **field_facts(fit, complete, samples),
+        "rmse": sample_rmse(fit, samples, to_curves=None),
+    }
+
+
+# Applying a fit.
+
+
+def transform_array(
+    fit: Fit, X: Any, settings: Settings, *, grid_shape: Any, weights: Any
+) -> Array:
+    """Return the maps of scores that best rebuild `X`, with the components along the first axis.
+
+    The arguments are those of `SFGDPC.transform`. Only the solver, the gaps and the cores are read
+    from the `settings`.
+    """
+    if fit.lattice.listed:
+        values = as_column(X)
+        _require_listed_sites("X", values.shape[-3] if grid_shape is None else grid_shape, fit)
+        users_order = Orientation.unchanged(fit.lattice.shape)
+        weights = listed_maps("weights", weights, has_data(values), users_order)
+    else:
+        if grid_shape is None and np.ndim(X) == 2:
+            grid_shape = fit.lattice.shape
+        values = as_grid(X, grid_shape, stack=True)
+
+    gaps = Gaps(settings.gaps, fit.params.get("standardize", False))
+    axis = _row_axis(values)
+    weights = _oriented_weights(fit, weights, values, gaps)
+    values = fit.oriented(values, axis)
+    weightless = weightless_sites(values, weights)
+    complete = _complete_curves(replaced(values, weightless, np.nan), weightless, gaps)
+    data, kept = site_matrix(complete, stack=True)
+    m = len(fit.column_weights)
+    if data.shape[1] != m:
+        raise InputError(f"X has {data.shape[1]} coefficients, but the model has {m}")
+
+    lattice = weighted_by_field(replace(fit.lattice, kept=kept), weights)
+    by_component = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
+    return np.stack([fit.as_given(lattice.to_grid(scores), axis) for scores in by_component])
+
+
+def checked_score_maps(fit: Fit, maps: Array) -> Array:
+    """Return a user's scores for the first p components as (p, n1, n2) or (p, fields, n1, n2)."""
+    if fit.lattice.listed:
+        _require_listed_sites("scores", maps.shape[-1:], fit)
+        maps = maps[..., None]
+    if maps.ndim == 2:
+        maps = maps[None]
+    n_fitted = len(fit.components)
+    if maps.ndim not in (3, 4) or len(maps) > n_fitted or maps.size == 0:
+        raise InputError(
+            f"scores must have shape (p, n1, n2) with p at most {n_fitted}, not {maps.shape}"
+        )
+    return maps
+
+
+def rebuild_array(fit: Fit, maps: Array, cores: int) -> Array:
+    """Return the curves that `checked_score_maps` stand for, with NaN where those have it."""
+    grid = np.moveaxis(maps, 0, -1)
+    axis = _row_axis(grid)
+    grid = fit.oriented(grid, axis)
+    lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
+    by_component = list(grid[lattice.kept].T.astype(np.float64))
+    curves = synthesise(lattice, fit.components[: len(maps)], by_component, cores)
+    return fit.as_given(curves, axis)
+
+
+def _require_listed_sites(name: str, shape: Any, fit: Fit) -> None:
+    """Raise unless `shape` is the fit's number of listed sites, alone or in a tuple."""
+    n_sites = fit.lattice.shape[0]
+    if np.ravel(shape).tolist() != [n_sites]:
+        raise InputError(f"{name} must have the {n_sites} sites of the model, not {shape}")
+
+
+def _oriented_weights(fit: Fit, weights: Any, values: Array, gaps: Gaps) -> Array | None:
+    """Return the weights for new `values`, in the fitted order.
+
+    They are the given ones, or else the fit's own if the grid has the fitted shape.
+    """
+    grid = _weight_grid(weights, values, gaps)
+    if grid is not None:
+        return fit.oriented(grid, _row_axis(values))
+    if values.shape[-3:-1] == fit.lattice.shape:
+        return fit.weights_for(values.shape[:-1])
+    return None
+
+
+# Steps that fitting and applying share.
+
+
+def _row_axis(values: Array) -> int:
+    """Return the axis of the grid's rows: 0 in a field of curves, and 1 in a stack."""
+    return values.ndim - 3
+
+
+def _weight_grid(weights: Any, values: Array, gaps: Gaps) -> Array | None:
     """Return the user's weights as a grid like that of the `values`, or None if there are none.
 
     They may be given for the kept sites alone, which depend on what becomes of `gaps`.
@@ -35,18 +285,20 @@ def weight_grid(weights: Any, values: Array, gaps: Gaps) -> Array | None:
     return as_site_grid("weights", weights, kept)
 
 
-def with_sample_errors(fit: Fit, values: Array, complete: Array) -> Fit:
-    """`complete` is what was fitted: the `values` without their gaps. Those are NaN at weight 0."""
-    if values.ndim == 3:
-        return replace(fit, sample_rmse=sample_rmse(fit, values, None))
-    each = []
-    for number, (samples, field) in enumerate(zip(values, complete, strict=True)):
-        one = with_errors(fit.of_field(number), field)
-        errors = {
-            name: [getattr(part, name) for part in one.components] for name in ("mse", "nmse")
-        }
-        each.append(
-            errors | field_facts(one, field, samples) | {"rmse": sample_rmse(one, samples, None)}
-        )
-    by_field = {name: np.transpose([errors[name] for errors in each]) for name in each[0]}
-    return replace(fit, sample_rmse=pooled_rmse(by_field), by_field=by_field)
+def _complete_curves(samples: Array, weightless: Array | None, gaps: Gaps) -> Array:
+    """Return the curves to fit: `samples` without their gaps, and zeros at the `weightless` sites.
+
+    The samples must be NaN at those sites, so that no gap is predicted from them.
+    """
+    return replaced(_without_gaps(samples, gaps), weightless, 0.0)
+
+
+def _without_gaps(values: Array, gaps: Gaps) -> Array:
+    """Return the values with their partly missing curves predicted or masked, field by field."""
+    if gaps.refuses(None):  # `site_matrix` or the fit refuses them later
+        return values
+    if values.ndim == 4:
+        return np.stack([_without_gaps(field, gaps) for field in values])
+    positions = np.linspace(0, 1, values.shape[2])
+    with blas_threads(1):
+        return handle_gaps(values, gaps, positions).curves
