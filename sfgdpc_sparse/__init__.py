@@ -1,4 +1,16 @@
-"""Spatial functional generalized dynamic principal components on large grids."""
+"""Spatial functional generalized dynamic principal components on large grids.
+
+The method describes a grid of curves by a few maps of *scores*. Each site's curve is rebuilt from
+the scores in a small window around it, each times a curve of its own, its *loading*.
+
+- `SFGDPC` fits a plain array, and `load` reads a saved fit.
+- `decompose` fits data that has coordinates and dates. `reconstruct` and `transform` apply its
+  result.
+- `ScoreSolver` gives the two halves of an update, for a fitting loop of your own.
+- `Points` stands for sites that are no grid.
+- The modules `baselines`, `bases`, `plot`, `simulate` and `studies` hold other methods, bases for
+  the curves, pictures, simulated fields and the paper's studies.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -16,7 +28,7 @@ if TYPE_CHECKING:
     from ._data.result.reconstruction import reconstruct
     from ._decompose import decompose, transform
 
-keep_old_paths()
+keep_old_paths()  # for the pickles of release 0.1.0
 
 __all__ = [
     "SFGDPC",
@@ -44,8 +56,10 @@ _LAZY_MODULES = ("baselines", "bases", "plot", "simulate", "studies")
 
 
 def __getattr__(name: str) -> Any:
+    """Import a lazy function or module when it is asked for."""
     if name in _LAZY_FUNCTIONS:
-        return getattr(import_module(_LAZY_FUNCTIONS[name], __name__), name)
+        module = import_module(_LAZY_FUNCTIONS[name], __name__)
+        return getattr(module, name)
     if name in _LAZY_MODULES:
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

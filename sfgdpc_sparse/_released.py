@@ -1,4 +1,9 @@
-"""The private module paths that pickles of release 0.1.0 name."""
+"""Keep the pickles of release 0.1.0 loadable.
+
+A pickle names each class by its module, and those of release 0.1.0 name private modules that have
+since moved. So importing the package registers a stand-in under each old path, which holds today's
+classes. Later pickles name only public classes, and need none of this.
+"""
 
 import sys
 from importlib import import_module
@@ -9,7 +14,9 @@ from ._engine.model.components import Candidate, Component, Fit
 from ._engine.sites.lattice import Lattice, Orientation
 from ._score_solver import ScoreSolver
 
-_OLD_HOMES: dict[str, tuple[type, ...]] = {
+# The keys are the module paths that stand in old pickles, and are not those of today's code. They
+# are file format, so they must stay as they are when a module moves.
+_CLASSES_BY_OLD_PATH: dict[str, tuple[type, ...]] = {
     "_conventions": (ConvergenceWarning, DataWarning, NotFittedError),
     "_fitting.candidate": (Candidate,),
     "_fitting.deflation": (Component, Fit),
@@ -20,11 +27,13 @@ _OLD_HOMES: dict[str, tuple[type, ...]] = {
 
 
 def keep_old_paths() -> None:
-    for path, classes in _OLD_HOMES.items():
+    """Let `pickle` find each class under its old path. A real module there is not replaced."""
+    for path, classes in _CLASSES_BY_OLD_PATH.items():
         name = f"{__package__}.{path}"
         try:
             module = import_module(name)
         except ModuleNotFoundError:
-            module = sys.modules[name] = ModuleType(name)
+            module = ModuleType(name)
+            sys.modules[name] = module
         for cls in classes:
             vars(module).setdefault(cls.__name__, cls)
