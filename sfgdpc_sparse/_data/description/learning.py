@@ -1,7 +1,11 @@
-"""Work out the description of data that is about to be fitted. Nothing here reads its values."""
+"""Work out the description of data that is about to be fitted.
+
+`describe_data` finds the axes, chooses the sites, cuts the record into fields, and checks that
+those can be fitted as the user asks. Nothing here reads the data's values, so these errors come
+before any long work.
+"""
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -17,73 +21,142 @@ from ..input.periods import FieldSpan, cut_into_fields
 from ..input.positions import positions_of
 from ..input.request import Preparation
 from ..input.subset import choose_sites
+from .calendar_matching import WITHIN_A_STEP
 from .curve import Curve
 from .description import Description, coordinates_on, field_labels, variable_attributes
 from .sites import Sites
 
-
-def _or_a_basis(fields: list[FieldSpan], basis: str) -> str:
-    """Advice on the largest basis, up to the default, that every field determines."""
-    shortest = min(len(field.samples) for field in fields)
-    for kind, count in product(dict.fromkeys((basis, "fourier")), range(min(15, shortest), 0, -1)):
-        if count >= 4 or kind != "bspline":
-            trial = Representation.check(kind, count, None, True, np.zeros(shortest), Gaps())
-            if all(trial.determined_by(field.positions) for field in fields):
-                return f", or choose a basis with a low n_basis (--basis {kind} --n-basis {count})"
-    return ""
+_FEWEST_CUBIC_SPLINES = 4
+# Times of different years may differ by this many leap days: one, with room to spare.
+_LEAP_DAYS_ALLOWED = 1.1
 
 
-def _require_same_times(fields: list[FieldSpan], purpose: str) -> None:
-    """Without a basis, the n-th samples of all fields are taken to be one time of the period."""
-    first = fields[0].positions
-    for field in fields[1:] if len(first) > 1 else ():
-        leeway = max(0.9 * np.diff(first).min(), 1.1 * field.leap_day)
-        if (apart := np.abs(field.positions - first) >= leeway).any():
+def describe_data(
+    data: xr.DataArray, preparation: Preparation, gaps: Gaps
+) -> tuple[xr.DataArray, Description, list[FieldSpan]]:
+    """Return the data on the sites that are fitted, its description, and its fields."""
+    basis = basis_name(preparation.basis)
+    split = preparation.split
+    field_dim = split if split in data.dims else None
+    if split is not None and field_dim is None:
+        split = checks.one_of("split", split, (*PERIODS, *map(str, data.dims)))
+    if preparation.n_basis is not None and basis == "none":
+        note(f"n_basis={preparation.n_basis} is ignored without a basis, such as basis='fourier'")
+
+    axes = find_axes(data, preparation.curve_dim, field_dim, advise_split=split is None)
+    data = data.isel(dict.fromkeys(axes.spare, 0))
+    data, weights = choose_sites(data, axes, preparation)
+
+    fields, calendar = cut_into_fields(data, axes.curve, split, basis)
+    representation = _choose_representation(fields, basis, preparation, gaps)
+    if basis == "none":
+        _require_equal_lengths(fields, representation.m)
+    if calendar and basis == "bspline":
+        fields, calendar = _place_splines(fields, calendar, representation)
+    fields = _fields_that_determine_the_basis(fields, representation)
+    if calendar:
+        calendar = replace(calendar, extent=min(extent_of(field.positions) for field in fields))
+    _check_anomalies_and_shared(fields, basis, preparation)
+
+    grid_dims = (axes.row, axes.col)
+    sites = Sites(
+        dims=grid_dims,
+        grid=coordinates_on(data, grid_dims),
+        orientation=orient(data, axes),
+        region=preparation.region,
+        coarsen=preparation.coarsen,
+        positions=positions_of(data),
+        mesh=data.encoding.get(MESH_KEY),
+    )
+    description = Description(
+        name=str(data.name or "reconstruction"),
+        attrs=variable_attributes(data),
+        dims=tuple(map(str, data.dims)),
+        sites=sites,
+        curve=Curve.of(data, axes.curve, fields, calendar),
+        representation=representation,
+        split=split,
+        labels=field_labels(data, split, fields),
+        members=np.arange(len(fields)),
+        weights=None if weights is None else np.array(weights.set_dims(grid_dims).values),
+        anomalies=bool(preparation.anomalies),
+    )
+    return data, description, fields
+
+
+def _choose_representation(
+    fields: list[FieldSpan], basis: str, preparation: Preparation, gaps: Gaps
+) -> Representation:
+    """Return the representation that the user asks for, or raise if every field is too short."""
+    longest = max((field.positions for field in fields), key=len)
+    if basis != "none":
+        n_basis = basis_size(preparation.n_basis)
+        if n_basis > len(longest):
             raise InputError(
-                f"{purpose} need the same times in every field, but sample {apart.argmax() + 1} "
-                f"falls at another time in {field.label} than in {fields[0].label}. "
-                f"Fill the missing times with NaN, and predict them{_or_a_basis(fields, 'fourier')}"
+                f"n_basis is {n_basis}, but a curve has only {len(longest)} samples. "
+                f"Give it more{_basis_advice(fields, basis)}"
             )
-
-
-def _fields_that_fit(
-    fields: list[FieldSpan], calendar: Calendar | None, representation: Representation
-) -> tuple[list[FieldSpan], Calendar | None]:
-    """Those that determine the basis, by the rule under which most do."""
-    if representation.basis == "none":
-        for field in fields:
-            if len(field.samples) != representation.m:
-                raise InputError(
-                    f"field {field.label} has {len(field.samples)} samples and another has "
-                    f"{representation.m}, and curves of unequal length need a basis. "
-                    f"Even them out{_or_a_basis(fields, 'fourier')}"
-                )
-    verdicts, given = [representation.determined_by(field.positions) for field in fields], fields
-    if calendar and representation.basis == "bspline":
-        for rule in list(calendar.without_bare_ends([field.positions for field in fields])):
-            moved = [
-                replace(field, positions=(field.positions - rule.low) / rule.width)
-                for field in given
-            ]
-            others = [representation.determined_by(field.positions) for field in moved]
-            if sum(others) > sum(verdicts):
-                fields, calendar, verdicts = moved, rule, others
-    cause = f"too few samples, or gaps too long, for {representation.m} basis functions"
-    if not any(verdicts):
-        raise InputError(
-            f"the curves have {cause}. Give them more{_or_a_basis(fields, representation.basis)}"
-        )
-    if sparse := [
-        str(field.label) for field, fits in zip(fields, verdicts, strict=True) if not fits
-    ]:
-        note(f"incomplete field(s) left out, with {cause}: {', '.join(sparse)}")
-    fields = [field for field, fits in zip(fields, verdicts, strict=True) if fits]
-    return fields, calendar and replace(
-        calendar, extent=min(extent_of(f.positions) for f in fields)
+    return Representation.check(
+        basis, preparation.n_basis, preparation.gram, preparation.orthonormalize, longest, gaps
     )
 
 
-def _check_together(fields: list[FieldSpan], basis: str, preparation: Preparation) -> None:
+def _require_equal_lengths(fields: list[FieldSpan], n_samples: int) -> None:
+    for field in fields:
+        if len(field.samples) != n_samples:
+            raise InputError(
+                f"field {field.label} has {len(field.samples)} samples and another has "
+                f"{n_samples}, and curves of unequal length need a basis. "
+                f"Even them out{_basis_advice(fields, 'fourier')}"
+            )
+
+
+def _place_splines(
+    fields: list[FieldSpan], calendar: Calendar, representation: Representation
+) -> tuple[list[FieldSpan], Calendar]:
+    """Return the fields and the calendar under the rule by which most fields determine a spline.
+
+    Samples that leave an end of the period bare say little about the spline there, so rules that
+    move them within the curve are tried too. In a tie, the earlier rule stays.
+    """
+
+    def n_determined(spans: list[FieldSpan]) -> int:
+        return sum(representation.determined_by(span.positions) for span in spans)
+
+    options = [(fields, calendar)]
+    for rule in calendar.without_bare_ends([field.positions for field in fields]):
+        moved = [
+            replace(field, positions=(field.positions - rule.low) / rule.width) for field in fields
+        ]
+        options.append((moved, rule))
+    return max(options, key=lambda option: n_determined(option[0]))
+
+
+def _fields_that_determine_the_basis(
+    fields: list[FieldSpan], representation: Representation
+) -> list[FieldSpan]:
+    """Leave out, with a warning, the fields whose samples do not. Raise if none is left."""
+    kept = []
+    left_out = []
+    for field in fields:
+        if representation.determined_by(field.positions):
+            kept.append(field)
+        else:
+            left_out.append(str(field.label))
+    cause = f"too few samples, or gaps too long, for {representation.m} basis functions"
+    if not kept:
+        raise InputError(
+            f"the curves have {cause}. Give them more{_basis_advice(fields, representation.basis)}"
+        )
+    if left_out:
+        note(f"incomplete field(s) left out, with {cause}: {', '.join(left_out)}")
+    return kept
+
+
+def _check_anomalies_and_shared(
+    fields: list[FieldSpan], basis: str, preparation: Preparation
+) -> None:
+    """Raise unless the fields suit the two options that combine them."""
     anomalies = checks.switch("anomalies", preparation.anomalies)
     shared = checks.switch("shared", preparation.shared)
     if anomalies and len(fields) < 2:
@@ -102,51 +175,41 @@ def _check_together(fields: list[FieldSpan], basis: str, preparation: Preparatio
         _require_same_times(fields, "anomalies" if anomalies else "shared loadings")
 
 
-def describe_data(
-    data: xr.DataArray, preparation: Preparation, gaps: Gaps
-) -> tuple[xr.DataArray, Description, list[FieldSpan]]:
-    """The data on the sites that are fitted, its description, and its fields."""
-    split, basis = preparation.split, basis_name(preparation.basis)
-    field_dim = split if split in data.dims else None
-    if split is not None and field_dim is None:
-        split = checks.one_of("split", split, (*PERIODS, *map(str, data.dims)))
-    if preparation.n_basis is not None and basis == "none":
-        note(f"n_basis={preparation.n_basis} is ignored without a basis, such as basis='fourier'")
-    axes = find_axes(data, preparation.curve_dim, field_dim, split is None)
-    data, weights = choose_sites(data.isel(dict.fromkeys(axes.spare, 0)), axes, preparation)
-    fields, calendar = cut_into_fields(data, axes.curve, split, basis)
-    nodes = max((field.positions for field in fields), key=len)
-    if basis != "none" and (count := basis_size(preparation.n_basis)) > len(nodes):
-        raise InputError(
-            f"n_basis is {count}, but a curve has only {len(nodes)} samples. "
-            f"Give it more{_or_a_basis(fields, basis)}"
-        )
-    representation = Representation.check(
-        basis, preparation.n_basis, preparation.gram, preparation.orthonormalize, nodes, gaps
-    )
-    fields, calendar = _fields_that_fit(fields, calendar, representation)
-    _check_together(fields, basis, preparation)
-    grid = axes.row, axes.col
-    sites = Sites(
-        grid,
-        coordinates_on(data, grid),
-        orient(data, axes),
-        preparation.region,
-        preparation.coarsen,
-        positions_of(data),
-        data.encoding.get(MESH_KEY),
-    )
-    description = Description(
-        str(data.name or "reconstruction"),
-        variable_attributes(data),
-        tuple(map(str, data.dims)),
-        sites,
-        Curve.of(data, axes.curve, fields, calendar),
-        representation,
-        split,
-        field_labels(data, split, fields),
-        np.arange(len(fields)),
-        None if weights is None else np.array(weights.set_dims(grid).values),
-        anomalies=bool(preparation.anomalies),
-    )
-    return data, description, fields
+def _require_same_times(fields: list[FieldSpan], purpose: str) -> None:
+    """Raise unless the n-th samples of all fields fall at about the same time of the period.
+
+    Without a basis, they are taken to. They may differ by less than a step, or by a leap day.
+    """
+    first = fields[0]
+    if len(first.positions) < 2:
+        return
+    step = np.diff(first.positions).min()
+    for field in fields[1:]:
+        tolerance = max(WITHIN_A_STEP * step, _LEAP_DAYS_ALLOWED * field.leap_day)
+        apart = np.abs(field.positions - first.positions) >= tolerance
+        if apart.any():
+            raise InputError(
+                f"{purpose} need the same times in every field, but sample {apart.argmax() + 1} "
+                f"falls at another time in {field.label} than in {first.label}. Fill the "
+                f"missing times with NaN, and predict them{_basis_advice(fields, 'fourier')}"
+            )
+
+
+def _basis_advice(fields: list[FieldSpan], basis: str) -> str:
+    """Return the end of an error message, which names a basis that every field determines.
+
+    It is the largest such, up to the default size: of the kind `basis` if possible, and else
+    Fourier. If there is none, the text is empty.
+    """
+    shortest = min(len(field.samples) for field in fields)
+    largest = min(basis_size(None), shortest)
+    kinds = [basis] if basis == "fourier" else [basis, "fourier"]
+    for kind in kinds:
+        smallest = _FEWEST_CUBIC_SPLINES if kind == "bspline" else 1
+        for size in range(largest, smallest - 1, -1):
+            trial = Representation.check(
+                kind, size, gram=None, orthonormalize=True, nodes=np.zeros(shortest), gaps=Gaps()
+            )
+            if all(trial.determined_by(field.positions) for field in fields):
+                return f", or choose a basis with a low n_basis (--basis {kind} --n-basis {size})"
+    return ""

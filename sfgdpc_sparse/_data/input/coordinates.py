@@ -1,4 +1,8 @@
-"""What a coordinate means, from its CF attributes or else its name; and a grid's map projection."""
+"""Tell what a coordinate means: a latitude, a map's x, a depth, a time, or a map projection.
+
+Each function asks one question, and answers from CF attributes or else from the names that common
+models use. `axes.py` puts the answers together to find the grid and the curve.
+"""
 
 import math
 import re
@@ -14,150 +18,193 @@ from ..._base.exceptions import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-_UNITS = {
+# Names and attributes are compared in lower case.
+_GEOGRAPHIC_UNITS = {
     "latitude": ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
     "longitude": ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
 }
-_NAMES = {
+_GEOGRAPHIC_NAMES = {
     "latitude": ("lat", "lats", "latitude", "nav_lat", "xlat", "tlat"),
     "longitude": ("lon", "lons", "long", "longitude", "nav_lon", "xlong", "tlong"),
 }
-_AXES = {
+_AXIS_NAMES = {
     "Y": ("y", "yc", "j", "nj", "ny", "row", "rlat", "nlat", "south_north", "northing",
-          "grid_latitude", "projection_y_coordinate", *_NAMES["latitude"]),
+          "grid_latitude", "projection_y_coordinate", *_GEOGRAPHIC_NAMES["latitude"]),
     "X": ("x", "xc", "i", "ni", "nx", "col", "column", "rlon", "nlon", "west_east", "easting",
-          "grid_longitude", "projection_x_coordinate", *_NAMES["longitude"]),
+          "grid_longitude", "projection_x_coordinate", *_GEOGRAPHIC_NAMES["longitude"]),
 }  # fmt: skip
+_ROTATED_NAMES = ("rlat", "rlon", "grid_latitude", "grid_longitude")
+_TIME_NAMES = ("time", "t", "valid_time", "time_counter", "date")
 
+# An angle with these units, or with units that begin so, is in degrees.
+_IMPLIED_DEGREES = ("", "1", "none", "unknown", "n", "e")
+_DEGREE_PREFIXES = ("deg", "°", "decimal", "arc_deg")
+_DEGREES_IN_UNIT = {"rad": 180 / math.pi, "radian": 180 / math.pi, "grad": 0.9}
+_PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "dbar")
 
-_DEGREES = {"rad": 180 / math.pi, "radian": 180 / math.pi, "grad": 0.9}
-_OTHER_AXES = {
-    "vertical": re.compile(
-        r"(n_?|num_?)?(z|k|z[_tw]\w*|nz\w*|[ipm]?lev(el)?s?|vertlevels\w*|layers?|sig(ma|lay|lev))_?\d?|s_(rho|w)|olevel"
-        r"|(\w+_)?(depth|height|altitude|pressure|level)\w*|alt|pres|isobaric\w*|hybrid|bottom_top\w*"
+# The kinds of dimension that are no row or column, worded to follow "it is" in a message.
+VERTICAL = "vertical"
+OF_ENSEMBLE = "an ensemble's"
+OF_MESH = "a mesh's"
+_NOT_HORIZONTAL_NAMES = {
+    VERTICAL: re.compile(
+        r"(n_?|num_?)?(z|k|z[_tw]\w*|nz\w*|[ipm]?lev(el)?s?|vertlevels\w*|layers?|sig(ma|lay|lev))"
+        r"_?\d?"
+        r"|s_(rho|w)|olevel"
+        r"|(\w+_)?(depth|height|altitude|pressure|level)\w*"
+        r"|alt|pres|isobaric\w*|hybrid|bottom_top\w*"
         r"|(atmosphere|ocean)_\w+_coordinate\w*"
     ),
-    "an ensemble's": re.compile(
+    OF_ENSEMBLE: re.compile(
         r"(n_?)?(ens|ensembles?|members?|number|realizations?|realisations?|runs?)(_\w+)?"
     ),
-    "a mesh's": re.compile(
-        r"(\w*mesh\w*_|n_?)?n?(cells?|nodes?|nod2d?|faces?|edges?|elems?|elements?|vertices|stations?|sites?|points?|values)"
+    OF_MESH: re.compile(
+        r"(\w*mesh\w*_|n_?)?n?"
+        r"(cells?|nodes?|nod2d?|faces?|edges?|elems?|elements?|vertices"
+        r"|stations?|sites?|points?|values)"
     ),
 }
 
+# A coordinate with any of these attributes holds the map projection.
+_PROJECTION_ATTRIBUTES = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
+
 
 def _attribute(coordinate: "xr.DataArray", name: str) -> str:
+    """Return an attribute as text in lower case, which is empty if there is none."""
     return str(coordinate.attrs.get(name, "")).strip().lower()
 
 
 def geographic_role(coordinate: "xr.DataArray") -> str | None:
-    """Whether it is "latitude", "longitude" or neither."""
-    for role, units in _UNITS.items():
-        if (
-            _attribute(coordinate, "units") in units
-            or _attribute(coordinate, "standard_name") == role
-        ):
+    """Return "latitude" or "longitude" if the coordinate is one. Attributes outrank its name."""
+    units = _attribute(coordinate, "units")
+    standard_name = _attribute(coordinate, "standard_name")
+    for role, spellings in _GEOGRAPHIC_UNITS.items():
+        if units in spellings or standard_name == role:
             return role
     name = str(coordinate.name).lower()
-    return next((role for role, names in _NAMES.items() if name in names), None)
+    return next((role for role, names in _GEOGRAPHIC_NAMES.items() if name in names), None)
 
 
 def declared_axis(coordinate: "xr.DataArray") -> str | None:
-    """The axis, "Y" or "X", that attributes or a geographic name put it on."""
-    if role := geographic_role(coordinate):
+    """Return the axis, "Y" or "X", that attributes or a geographic name put a coordinate on."""
+    role = geographic_role(coordinate)
+    if role:
         return "Y" if role == "latitude" else "X"
-    if (axis := _attribute(coordinate, "axis").upper()) in _AXES:
+    axis = _attribute(coordinate, "axis").upper()
+    if axis in _AXIS_NAMES:
         return axis
     return named_axis(_attribute(coordinate, "standard_name"))
 
 
 def named_axis(name: str) -> str | None:
-    return next((axis for axis, names in _AXES.items() if name.lower() in names), None)
+    """Return the axis, "Y" or "X", that a name such as "row" or "easting" suggests."""
+    return next((axis for axis, names in _AXIS_NAMES.items() if name.lower() in names), None)
+
+
+def horizontal_axis(coordinate: "xr.DataArray") -> str | None:
+    """Return the axis, "Y" or "X", that a coordinate declares, or else that its name suggests."""
+    return declared_axis(coordinate) or named_axis(str(coordinate.name))
 
 
 def is_angle(coordinate: "xr.DataArray") -> bool:
-    """Whether it is in degrees, on the globe or on a rotated one."""
+    """Return whether a coordinate is an angle, on the globe or on a rotated one."""
     names = (str(coordinate.name).lower(), _attribute(coordinate, "standard_name"))
-    rotated = any(name in ("rlat", "rlon", "grid_latitude", "grid_longitude") for name in names)
+    rotated = any(name in _ROTATED_NAMES for name in names)
     degrees = _attribute(coordinate, "units").startswith("degree")
     return rotated or degrees or geographic_role(coordinate) is not None
-
-
-def in_degrees(coordinate: "xr.DataArray") -> "xr.Variable":
-    """An angle's values. Without units they are taken to be degrees already."""
-    units, values = _attribute(coordinate, "units"), coordinate.variable.compute().astype(float)
-    if units in ("", "1", "none", "unknown", "n", "e") or units.startswith(
-        ("deg", "°", "decimal", "arc_deg")
-    ):
-        return values
-    if (
-        factor := _DEGREES.get(units.removesuffix("s").partition("s_")[0].partition("_")[0])
-    ) is None:
-        raise InputError(f"{coordinate.name} should be an angle, but its units are {units!r}")
-    return values * factor
 
 
 def is_radians(coordinate: "xr.DataArray") -> bool:
     return _attribute(coordinate, "units").startswith("rad")
 
 
+def in_degrees(coordinate: "xr.DataArray") -> "xr.Variable":
+    """Return an angle's values in degrees. Without units they are taken to be so already."""
+    units = _attribute(coordinate, "units")
+    values = coordinate.variable.compute().astype(float)
+    if units in _IMPLIED_DEGREES or units.startswith(_DEGREE_PREFIXES):
+        return values
+    unit = units.partition("_")[0].removesuffix("s")  # "radians_north" gives "radian"
+    if unit not in _DEGREES_IN_UNIT:
+        raise InputError(f"{coordinate.name} should be an angle, but its units are {units!r}")
+    return values * _DEGREES_IN_UNIT[unit]
+
+
 def not_horizontal(coordinate: "xr.DataArray") -> str | None:
-    """What a dimension is, if it cannot be a row or a column of a map."""
+    """Return `VERTICAL`, `OF_ENSEMBLE` or `OF_MESH` for a dimension that is of such a kind.
+
+    None means that it may be the rows or the columns of a map.
+    """
     name = str(coordinate.name).lower()
     if _attribute(coordinate, "axis") == "z":
-        return "vertical"
+        return VERTICAL
     if geographic_role(coordinate) or named_axis(name):
         return None
     if _attribute(coordinate, "positive") in ("up", "down"):
-        return "vertical"
-    if _attribute(coordinate, "units") in ("pa", "hpa", "mb", "mbar", "millibar", "dbar"):
-        return "vertical"
-    texts = name, _attribute(coordinate, "standard_name")
-    return next(
-        (kind for kind, words in _OTHER_AXES.items() for text in texts if words.fullmatch(text)),
-        None,
-    )
+        return VERTICAL
+    if _attribute(coordinate, "units") in _PRESSURE_UNITS:
+        return VERTICAL
+    standard_name = _attribute(coordinate, "standard_name")
+    for kind, pattern in _NOT_HORIZONTAL_NAMES.items():
+        if pattern.fullmatch(name) or pattern.fullmatch(standard_name):
+            return kind
+    return None
 
 
 def holds_dates(coordinate: "xr.DataArray") -> bool:
+    """Return whether the values are decoded dates: `datetime64` or `cftime.datetime`."""
     if coordinate.dtype.kind == "O" and coordinate.size:
         return isinstance(coordinate.values.flat[0], cftime.datetime)
     return coordinate.dtype.kind == "M"
 
 
 def is_time(coordinate: "xr.DataArray") -> bool:
-    named = str(coordinate.name).lower() in ("time", "t", "valid_time", "time_counter", "date")
+    """Return whether a coordinate is a time, by its name, its attributes or its values."""
+    named = str(coordinate.name).lower() in _TIME_NAMES
     declared = _attribute(coordinate, "axis") == "t" or " since " in _attribute(coordinate, "units")
     return named or declared or holds_dates(coordinate)
 
 
-_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
-
-
 def grid_mapping_of(coords: Mapping[Any, Any]) -> str | None:
-    """The coordinate that holds the map projection."""
-    return next((str(name) for name in coords if _MARKS & set(coords[name].attrs)), None)
+    """Return the name of the coordinate that holds the map projection, if there is one."""
+    for name in coords:
+        if _PROJECTION_ATTRIBUTES & set(coords[name].attrs):
+            return str(name)
+    return None
 
 
 def projection_of(coords: Mapping[Any, Any]) -> dict[str, Any]:
-    """Its attributes, less those that place the grid in it; none if there is no projection."""
-    if (name := grid_mapping_of(coords)) is None:
+    """Return the attributes of the map projection, which are empty if there is none.
+
+    GeoTransform is left out, since it only places this grid in the projection.
+    """
+    name = grid_mapping_of(coords)
+    if name is None:
         return {}
     return {key: value for key, value in coords[name].attrs.items() if key != "GeoTransform"}
 
 
 def projection_name(projection: Mapping[str, Any]) -> str:
-    text = str(projection.get("crs_wkt") or projection.get("spatial_ref") or "")
-    return text.split('"')[1] if '"' in text else str(projection.get("grid_mapping_name", "none"))
+    """Return a name for messages: the first that the projection's WKT quotes, or else CF's."""
+    wkt = str(projection.get("crs_wkt") or projection.get("spatial_ref") or "")
+    if '"' in wkt:
+        return wkt.split('"')[1]
+    return str(projection.get("grid_mapping_name", "none"))
 
 
-def same_projection(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    """pyproj knows when two spellings mean the same. Without it, what both state must agree."""
-    shared = set(one) & set(other) - {"long_name", "comment"}
-    if shared and all(np.array_equal(one[key], other[key]) for key in shared):
+def same_projection(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Return whether two sets of attributes describe the same projection, or are both empty.
+
+    They do if all that both state agrees. Otherwise pyproj, if it is installed, knows when two
+    spellings mean the same.
+    """
+    shared = (set(first) & set(second)) - {"long_name", "comment"}
+    if shared and all(np.array_equal(first[key], second[key]) for key in shared):
         return True
     with suppress(ImportError, RuntimeError, KeyError):  # pyproj's errors are RuntimeErrors
         from pyproj import CRS
 
-        return bool(CRS.from_cf(dict(one)).equals(CRS.from_cf(dict(other)), ignore_axis_order=True))
-    return not one and not other
+        first_crs = CRS.from_cf(dict(first))
+        second_crs = CRS.from_cf(dict(second))
+        return bool(first_crs.equals(second_crs, ignore_axis_order=True))
+    return not first and not second

@@ -1,4 +1,9 @@
-"""What a fit on the sphere needs of the coordinates: site weights, and a closed circle."""
+"""Weigh the sites, by the user's numbers or by their cells' areas; and check a periodic grid.
+
+`given_weights` lays the user's weights on the data's sites. `area_weights` works areas out from
+latitudes, a map projection or a mesh. `require_full_circle` checks that the columns go round the
+globe, as `periodic=True` assumes.
+"""
 
 from typing import Any
 
@@ -10,40 +15,67 @@ from ..._base.exceptions import InputError
 from ..._base.installed import import_extra
 from ..._base.types import Array
 from ..._engine.sites.points import on_sphere
-from .axes import GridDims, ascending_order, axis_coordinate, geographic, planes
+from .axes import GAP_RATIO, GridDims, ascending_order, axis_coordinate, geographic, planes
 from .coordinates import geographic_role, in_degrees, is_angle, projection_of
-from .lookup import places_of
+from .lookup import ROUNDING, find_points
 from .mesh import MESH_KEY
 from .mesh_sources import unwrapped
 from .missing import numbers_in
 from .positions import positions_of
 
-_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
-_METRES |= {"ft": 0.3048, "feet": 0.3048, "foot": 0.3048}
-_METRES |= dict.fromkeys(("us_survey_foot", "us survey foot", "us_survey_feet"), 1200 / 3937)
-_RADIANS = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6}
+_METRES_IN_UNIT = {
+    **dict.fromkeys(("m", "meter", "metre"), 1.0),
+    **dict.fromkeys(("km", "kilometer", "kilometre"), 1e3),
+    **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
+    **dict.fromkeys(("us_survey_foot", "us survey foot", "us_survey_feet"), 1200 / 3937),
+}
+_RADIANS_IN_UNIT = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6}
+
+# These three allow for coordinates that were rounded.
+_HIGHEST_LATITUDE = 90.0001  # in degrees
+_AT_POLE = 1e-6  # in radians from it
+_SAME_MERIDIAN = 1e-4  # in degrees apart
 
 
 def given_weights(data: xr.DataArray, axes: GridDims, weights: Any) -> xr.Variable:
-    """Labelled weights are matched by their coordinates; others must be in the stored order."""
-    sizes, weights = {dim: data.sizes[dim] for dim in axes.grid}, unwrapped(weights)[0]
-    if (
-        isinstance(weights, xr.DataArray)
-        and (ours := positions_of(data))
-        and (theirs := positions_of(weights))
-    ):
-        places = places_of(ours.points(), theirs.points(), "weights lacks the data's sites")
-        weights = weights.isel({theirs.dim: places}).values
+    """Return the user's weights on the data's sites, in the data's order.
+
+    Labelled weights are matched by their coordinates. Others must be in the stored order.
+    """
+    sizes = {dim: data.sizes[dim] for dim in axes.grid}
+    weights, _ = unwrapped(weights)
     if not isinstance(weights, xr.DataArray):
-        values = checks.real_array("weights", weights)
-        values = values.squeeze() if len(sizes) == 1 else values
-        if values.shape not in (tuple(sizes.values()), (sizes[axes.row], 1)):
-            raise InputError(f"weights must have the grid's shape {sizes}, not {values.shape}")
-        return xr.Variable(list(sizes), np.broadcast_to(values, tuple(sizes.values())))
-    if len(sizes) == 1 and weights.ndim == 1:  # a model's grid file has its own name for the sites
-        weights = (
-            weights.rename({weights.dims[0]: axes.row}) if axes.row not in weights.dims else weights
+        return _weights_by_position(weights, axes, sizes)
+    data_positions = positions_of(data)
+    weight_positions = positions_of(weights) if data_positions else None
+    if data_positions and weight_positions:
+        indices = find_points(
+            data_positions.points(), weight_positions.points(), "weights lacks the data's sites"
         )
+        return _weights_by_position(
+            weights.isel({weight_positions.dim: indices}).values, axes, sizes
+        )
+    # A model's grid file has its own name for the dimension of the sites.
+    if axes.is_points and weights.ndim == 1 and axes.row not in weights.dims:
+        weights = weights.rename({weights.dims[0]: axes.row})
+    return _weights_by_label(weights, data, sizes)
+
+
+def _weights_by_position(weights: Any, axes: GridDims, sizes: dict[str, int]) -> xr.Variable:
+    """Return weights from a plain array: one for each site, or a column of one for each row."""
+    values = checks.real_array("weights", weights)
+    if axes.is_points:
+        values = values.squeeze()
+    shape = tuple(sizes.values())
+    if values.shape not in (shape, (sizes[axes.row], 1)):
+        raise InputError(f"weights must have the grid's shape {sizes}, not {values.shape}")
+    return xr.Variable(list(sizes), np.broadcast_to(values, shape))
+
+
+def _weights_by_label(
+    weights: xr.DataArray, data: xr.DataArray, sizes: dict[str, int]
+) -> xr.Variable:
+    """Select the weights at the data's coordinates, and repeat them along any that they lack."""
     try:
         weights = weights.squeeze([dim for dim in weights.dims if dim not in sizes])
         labels = {dim: data[dim].values for dim in weights.indexes if dim in data.indexes}
@@ -55,126 +87,173 @@ def given_weights(data: xr.DataArray, axes: GridDims, weights: Any) -> xr.Variab
     return matched
 
 
-def _cell_areas(points: Array) -> Array:
-    """From the sides of each cell in space, so poles and seams need no care."""
-    if min(points.shape[:2]) < 2:
-        raise InputError("area weights on this grid need at least two rows and two columns")
-    sides = np.gradient(points, axis=(0, 1), edge_order=2 if min(points.shape[:2]) > 2 else 1)
-    return np.linalg.norm(np.cross(*sides), axis=2)
+def area_weights(data: xr.DataArray, axes: GridDims) -> xr.Variable:
+    """Return the area of each site's cell, up to a common factor.
 
-
-def _metres_in_a_unit(coordinate: xr.DataArray, crs: Any) -> float:
-    """Without units, a coordinate is in the projection's own."""
-    units = str(coordinate.attrs.get("units", "")).strip().lower()
-    height = crs.to_cf().get("perspective_point_height")  # a scan angle times this is a length
-    if not units:
-        return (
-            height
-            if height and np.abs(coordinate).max() < 1
-            else crs.axis_info[0].unit_conversion_factor
-        )
-    count, _, name = units.rpartition(" ") if units[0].isdigit() else ("1", "", units)
-    known = _METRES | {key: share * height for key, share in _RADIANS.items() if height}
-    if (factor := known.get(name.removesuffix("s"))) is None or not numbers_in(count):
+    The areas come from the first of these that the data has: a mesh; rows of latitude, rotated or
+    not; 2-D latitudes and longitudes; a map projection.
+    """
+    if axes.is_points:
+        return _mesh_areas(data, axes)
+    latitude = axis_coordinate(data, axes.row)
+    if latitude is not None and is_angle(latitude):
+        areas = _latitude_areas(data, axes, latitude)
+    else:
+        areas = _curvilinear_areas(data, axes)
+    if areas is None:
         raise InputError(
-            f"area weights need {coordinate.name} as a length on the map, and its units are "
-            f"{units!r}; give the cells' areas as weights instead (--weights FILE)"
+            "area weights need latitudes in degrees from −90 to 90, or a map projection; "
+            "otherwise give the cells' areas as weights (--weights FILE)"
         )
-    return numbers_in(count)[0] * factor
+    return areas
 
 
-def _projected_points(data: xr.DataArray, axes: GridDims) -> Array | None:
-    """On the unit sphere; or in the plane, for a local system."""
+def _mesh_areas(data: xr.DataArray, axes: GridDims) -> xr.Variable:
+    mesh = data.encoding.get(MESH_KEY)
+    areas = None if mesh is None else mesh.areas()
+    if areas is None:
+        raise InputError(
+            "area weights on points need a mesh's cells; "
+            "give their areas as weights (--weights FILE)"
+        )
+    return xr.Variable(axes.row, areas)
+
+
+def _latitude_areas(
+    data: xr.DataArray, axes: GridDims, latitude: xr.DataArray
+) -> xr.Variable | None:
+    """Return cos φ · Δφ · Δλ for rows at the latitudes φ, or None if one lies beyond a pole.
+
+    A row at a pole would weigh nothing, yet stands for the cap half a step h wide. A band has the
+    area 4π sin(h/2) cos φ and the cap 2π(1 − cos(h/2)), so tan(h/4) / 2 takes the place of cos φ.
+    """
+    degrees = in_degrees(latitude)
+    if not (abs(degrees) <= _HIGHEST_LATITUDE).all():
+        return None
+    from_pole = np.deg2rad(90 - np.abs(degrees.values))
+    at_pole = from_pole < _AT_POLE
+    step = from_pole[~at_pole].min(initial=np.pi / 2)
+    row_weights = np.where(at_pole, np.tan(step / 4) / 2, np.cos(np.deg2rad(degrees.values)))
+    widths = _relative_widths(latitude) * _relative_widths(axis_coordinate(data, axes.col))
+    sizes = {dim: data.sizes[dim] for dim in axes.grid}
+    return (xr.Variable(degrees.dims, row_weights) * widths).set_dims(sizes)
+
+
+def _relative_widths(coordinate: xr.DataArray | None) -> xr.Variable | float:
+    """Return the widths of the cells along one axis, in degrees; or just 1 if they are even."""
+    if coordinate is None or coordinate.size < 3:
+        return 1.0
+    order = ascending_order(coordinate, wraps=geographic_role(coordinate) != "latitude")
+    ascending = np.unwrap(in_degrees(coordinate).values[order], period=360)
+    widths = np.empty(coordinate.size)
+    widths[order] = np.gradient(ascending)
+    if np.ptp(widths) < ROUNDING * widths.mean():
+        return 1.0
+    return xr.Variable(coordinate.dims, widths)
+
+
+def _curvilinear_areas(data: xr.DataArray, axes: GridDims) -> xr.Variable | None:
+    """Return areas from 2-D latitudes and longitudes, or from a projection; None without either."""
+    north = geographic(data, "latitude")
+    east = geographic(data, "longitude")
+    if north is not None and east is not None and north.ndim == east.ndim == 2:
+        latitudes = in_degrees(north).values
+        longitudes = in_degrees(east).transpose(*north.dims).values
+        return xr.Variable(north.dims, _cell_areas(on_sphere(latitudes, longitudes)))
+    points = _unprojected_points(data, axes)
+    return None if points is None else xr.Variable(axes.grid, _cell_areas(points))
+
+
+def _cell_areas(points: Array) -> Array:
+    """Return ‖∂p/∂row × ∂p/∂column‖ for the positions p in space, which are (rows, columns, 3).
+
+    Differences in space, unlike those of angles, need no care at the poles or the date line.
+    """
+    shorter_side = min(points.shape[:2])
+    if shorter_side < 2:
+        raise InputError("area weights on this grid need at least two rows and two columns")
+    row_side, col_side = np.gradient(points, axis=(0, 1), edge_order=2 if shorter_side > 2 else 1)
+    return np.linalg.norm(np.cross(row_side, col_side), axis=2)
+
+
+def _unprojected_points(data: xr.DataArray, axes: GridDims) -> Array | None:
+    """Return the sites of a projected grid on the unit sphere, as (rows, columns, 3).
+
+    Those of a local coordinate system stay in their plane. None means no usable projection.
+    """
     y, x = planes(data) or (axis_coordinate(data, axes.row), axis_coordinate(data, axes.col))
-    if not (projection := projection_of(data.coords)) or y is None or x is None:
+    projection = projection_of(data.coords)
+    if not projection or y is None or x is None:
         return None
     pyproj = import_extra("pyproj", "geotiff", "area weights from a map projection")
     try:
         crs = pyproj.CRS.from_cf(projection)
     except (pyproj.exceptions.CRSError, KeyError):
         return None
-    sizes = {dim: data.sizes[dim] for dim in (axes.row, axes.col)}
-    factors = [
-        1.0
-        if crs.is_geographic
-        else _metres_in_a_unit(axis, crs) / crs.axis_info[0].unit_conversion_factor
-        for axis in (x, y)
-    ]
-    east, north = (
-        (in_degrees(axis) if crs.is_geographic else axis.variable * factor)
-        .set_dims(sizes)
-        .values.astype(float)
-        for axis, factor in zip((x, y), factors, strict=True)
-    )
+    sizes = {dim: data.sizes[dim] for dim in axes.grid}
+    east = _in_units_of(crs, x).set_dims(sizes).values.astype(float)
+    north = _in_units_of(crs, y).set_dims(sizes).values.astype(float)
     if crs.geodetic_crs is None:
         return np.dstack([east, north, np.zeros_like(east)])
-    east, north = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(
-        east, north
-    )
-    with np.errstate(invalid="ignore"):  # beyond the Earth's edge
+    to_globe = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+    east, north = to_globe.transform(east, north)
+    with np.errstate(invalid="ignore"):  # a satellite's view reaches beyond the Earth's edge
         return on_sphere(north, east)
 
 
-def _relative_steps(coordinate: xr.DataArray | None) -> xr.Variable | float:
-    """The widths of uneven cells along one axis, in degrees; 1 if they are even."""
-    if coordinate is None or coordinate.size < 3:
-        return 1.0
-    order = ascending_order(coordinate, wraps=geographic_role(coordinate) != "latitude")
-    widths = np.empty(coordinate.size)
-    widths[order] = np.gradient(np.unwrap(in_degrees(coordinate).values[order], period=360))
-    return 1.0 if np.ptp(widths) < 0.02 * widths.mean() else xr.Variable(coordinate.dims, widths)
+def _in_units_of(crs: Any, coordinate: xr.DataArray) -> xr.Variable:
+    """Return a coordinate in the units that the pyproj coordinate system `crs` expects."""
+    if crs.is_geographic:
+        return in_degrees(coordinate)
+    factor = _metres_in_a_unit(coordinate, crs) / crs.axis_info[0].unit_conversion_factor
+    return coordinate.variable * factor
 
 
-def area_weights(data: xr.DataArray, axes: GridDims) -> xr.Variable:
-    """The cells' relative areas. On a grid of latitudes, rotated or not, that is their cosine.
+def _metres_in_a_unit(coordinate: xr.DataArray, crs: Any) -> float:
+    """Return the metres on the map for which one unit of a coordinate stands.
 
-    A row at a pole would weigh nothing, yet stands for the cap half a step wide, so it gets that
-    cap's area on the same scale.
+    A geostationary satellite's scan angle, in radians, times its height is such a length. Without
+    units, a coordinate is such an angle if it is small enough, and else in the projection's units.
     """
-    if len(axes.grid) == 1:
-        if (areas := (mesh := data.encoding.get(MESH_KEY)) and mesh.areas()) is None:
-            raise InputError(
-                "area weights on points need a mesh's cells; "
-                "give their areas as weights (--weights FILE)"
-            )
-        return xr.Variable(axes.row, areas)
-    latitude = axis_coordinate(data, axes.row)
-    if latitude is None or not is_angle(latitude):
-        north, east = geographic(data, "latitude"), geographic(data, "longitude")
-        if north is not None and east is not None and north.ndim == east.ndim == 2:
-            angles = in_degrees(north), in_degrees(east).transpose(*north.dims)
-            return xr.Variable(
-                north.dims, _cell_areas(on_sphere(*(angle.values for angle in angles)))
-            )
-        if (points := _projected_points(data, axes)) is not None:
-            return xr.Variable((axes.row, axes.col), _cell_areas(points))
-        latitude = None
-    if latitude is None or not (abs(degrees := in_degrees(latitude)) <= 90.0001).all():
+    units = str(coordinate.attrs.get("units", "")).strip().lower()
+    height = crs.to_cf().get("perspective_point_height")
+    if not units:
+        if height and np.abs(coordinate).max() < 1:
+            return height
+        return crs.axis_info[0].unit_conversion_factor
+    metres_in = dict(_METRES_IN_UNIT)
+    if height:
+        metres_in |= {unit: radians * height for unit, radians in _RADIANS_IN_UNIT.items()}
+    multiple = "1"
+    unit = units
+    if units[0].isdigit():  # as in "100 km"
+        multiple, _, unit = units.rpartition(" ")
+    metres = metres_in.get(unit.removesuffix("s"))
+    if metres is None or not numbers_in(multiple):
         raise InputError(
-            "area weights need latitudes in degrees from −90 to 90, or a map projection; "
-            "otherwise give the cells' areas as weights (--weights FILE)"
+            f"area weights need {coordinate.name} as a length on the map, and its units are "
+            f"{units!r}; give the cells' areas as weights instead (--weights FILE)"
         )
-    from_pole = np.deg2rad(90 - np.abs(degrees.values))
-    at_pole = from_pole < 1e-6
-    step = from_pole[~at_pole].min(initial=np.pi / 2)
-    weights = np.where(at_pole, np.tan(step / 4) / 2, np.cos(np.deg2rad(degrees.values)))
-    sizes = {dim: data.sizes[dim] for dim in (axes.row, axes.col)}
-    widths = _relative_steps(latitude) * _relative_steps(axis_coordinate(data, axes.col))
-    return (xr.Variable(degrees.dims, weights) * widths).set_dims(sizes)
+    return numbers_in(multiple)[0] * metres
 
 
 def require_full_circle(data: xr.DataArray, dim: str) -> None:
+    """Raise if the longitudes along `dim` repeat a meridian or leave a gap in the circle.
+
+    Columns that have no longitudes pass, since nothing can be told of them.
+    """
     longitude = axis_coordinate(data, dim)
     if longitude is None or not is_angle(longitude) or longitude.size < 2:
         return
     values = np.sort(in_degrees(longitude).values)
-    gaps = np.diff(values, append=values[0] + 360)
-    if gaps[-1] < 1e-4:
+    steps = np.diff(values, append=values[0] + 360)
+    if steps[-1] < _SAME_MERIDIAN:
         raise InputError(
             f"periodic needs each meridian once, but {longitude.name} runs from {values[0]:g} to "
             f"{values[-1]:g}; drop the repeated column"
         )
-    if gaps.max() > 1.5 * np.sort(gaps)[-2]:
+    second_widest = np.sort(steps)[-2]
+    if steps.max() > GAP_RATIO * second_widest:
         raise InputError(
-            f"periodic needs the whole circle, but {longitude.name} has a gap of {gaps.max():g}°"
+            f"periodic needs the whole circle, but {longitude.name} has a gap of {steps.max():g}°"
         )

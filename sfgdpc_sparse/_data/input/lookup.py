@@ -1,4 +1,11 @@
-"""Find the values of one coordinate in another, in time and memory that grow with their sum."""
+"""Find the values of one coordinate in another, although they may differ by rounding.
+
+The searches take the values that are `wanted` and those that are `given`. They return, for each
+wanted value, its index among the given ones, or `ABSENT`. There is one for numbers (`nearest`), for
+labels (`labels_in`), for points (`find_points`), and for the rows and columns of a curvilinear grid
+(`closest_lines`). All sort, hash or use a k-d tree, so their time and memory grow with the sum of
+the two lengths, and not with the product.
+"""
 
 from typing import Any
 
@@ -12,114 +19,175 @@ from ..._engine.sites.points import Points, in_space
 ABSENT = -1
 # Coordinates that differ by less than this share of their step are the same.
 ROUNDING = 0.02
+# A bound on the relative error of a number that was held as a float32. A point has several such.
+FLOAT32_ERROR = 2e-7
+_FLOAT32_POINT_ERROR = 2 * FLOAT32_ERROR
+# No tolerance exceeds this share of the step. It is under a half, so no value matches two.
+_WIDEST_TOLERANCE = 0.4
+# About this many sites of a row or a column vote on where it lies.
 _VOTERS = 15
+# A k-d tree takes no NaN, so this stands in for a missing position. It is off the unit sphere.
+_NOWHERE = 9
+# The weight of the longitude in a distance on the unit sphere: enough only to break ties.
+_LONGITUDE_WEIGHT = 1e-8
 
 
 def least_step(*coordinates: Array) -> float:
-    """Infinite if none has two values."""
+    """Return the least step between distinct values of any one coordinate; infinity if none."""
     steps = [np.diff(np.unique(values[np.isfinite(values)])) for values in coordinates]
     return float(np.concatenate(steps).min(initial=np.inf))
 
 
-def rounding_of(wanted: Array, given: Array) -> Any:
-    """By how much a value may differ and still be the same: also if it was held as a float32."""
-    if np.isinf(step := least_step(wanted, given)):
-        return 2e-7 * np.abs(wanted)
-    return np.clip(
-        2e-7 * np.maximum(np.abs(wanted), np.nanmax(np.abs(given))), ROUNDING * step, 0.4 * step
-    )
+def nearest_within_rounding(wanted: Array, given: Array, period: float | None = None) -> Array:
+    """Return `nearest`, for numbers that should be the same but for rounding.
+
+    They may differ by `ROUNDING` of their step, or by more if a float32 cannot hold them so well.
+    """
+    step = least_step(wanted, given)
+    if np.isinf(step):
+        tolerance = FLOAT32_ERROR * np.abs(wanted)
+    else:
+        size = np.maximum(np.abs(wanted), np.nanmax(np.abs(given)))
+        tolerance = np.clip(FLOAT32_ERROR * size, ROUNDING * step, _WIDEST_TOLERANCE * step)
+    return nearest(wanted, given, tolerance, period)
 
 
 def nearest(wanted: Array, given: Array, tolerance: Any, period: float | None = None) -> Array:
-    """Where each wanted number stands among the given ones, or ABSENT."""
+    """Return the index of the given number nearest to each wanted one, or `ABSENT` if none is near.
+
+    `tolerance` is one distance, or one for each wanted number. With a `period`, such as 360, a
+    number that is not found as it stands is looked for again, whole periods away.
+    """
     if len(given) == 0:
         return np.full(len(wanted), ABSENT)
     order = np.argsort(given, kind="stable")
     after = np.searchsorted(given[order], wanted)
-    sides = order[np.clip([after - 1, after], 0, len(given) - 1)]
-    apart = np.abs(given[sides] - wanted)
-    found = np.where(apart.min(axis=0) <= tolerance, np.choose(apart.argmin(axis=0), sides), ABSENT)
-    if period is not None and (lost := found == ABSENT).any():  # they may be whole turns away
-        turned, limits = wanted[lost] % period, np.broadcast_to(tolerance, len(wanted))[lost]
-        ring = np.concatenate([given % period + turn for turn in (-period, 0, period)])
-        again = nearest(turned, ring, limits)
-        found[lost] = np.where(again == ABSENT, ABSENT, again % len(given))
-    return found
+    neighbours = order[np.clip([after - 1, after], 0, len(given) - 1)]  # (2, wanted)
+    distances = np.abs(given[neighbours] - wanted)
+    closer = np.choose(distances.argmin(axis=0), neighbours)
+    indices = np.where(distances.min(axis=0) <= tolerance, closer, ABSENT)
+    absent = indices == ABSENT
+    if period is not None and absent.any():
+        # With a turn on either side, numbers near 0 and near the period find each other.
+        three_turns = np.concatenate([given % period + turn for turn in (-period, 0, period)])
+        tolerances = np.broadcast_to(tolerance, len(wanted))[absent]
+        retried = nearest(wanted[absent] % period, three_turns, tolerances)
+        indices[absent] = np.where(retried == ABSENT, ABSENT, retried % len(given))
+    return indices
 
 
 def labels_in(wanted: Array, given: Array) -> Array:
-    """The same for values that are either equal or not."""
-    places = {label: place for place, label in enumerate(given.tolist())}
-    return np.array([places.get(label, ABSENT) for label in wanted.tolist()])
+    """Return the index of the given label that equals each wanted one, or `ABSENT`."""
+    index_of = {label: index for index, label in enumerate(given.tolist())}
+    return np.array([index_of.get(label, ABSENT) for label in wanted.tolist()])
 
 
-def misplaced(wanted: Array, given: Array) -> Array:
-    """For two (rows, columns, axes) grids of points: where they are not the same."""
-    sides = [np.linalg.norm(np.diff(wanted, axis=axis), axis=2) for axis in (0, 1)]
-    step = max((np.median(side[side > 0]) for side in sides if (side > 0).any()), default=0)
-    return np.linalg.norm(wanted - given, axis=2) > max(ROUNDING * step, 4e-7)
+def misplaced_on_grid(wanted: Array, given: Array) -> Array:
+    """Return a mask of the sites at which two grids differ by more than rounding.
 
-
-def lines_in(wanted: Array, given: Array) -> tuple[Array, Array]:
-    """The rows and columns of the given grid of points that come closest to the wanted one's.
-
-    Some points of each line vote, since models repeat positions in halos and blank them on land.
+    Both hold positions in space, as (rows, columns, axes). Rounding is judged against the longer
+    side of a typical cell. A site with a missing position is not misplaced.
     """
-    known = np.argwhere(np.isfinite(given).all(axis=2))
-    tree = KDTree(given[tuple(known.T)], balanced_tree=False)
+    step = 0
+    for axis in (0, 1):
+        sides = np.linalg.norm(np.diff(wanted, axis=axis), axis=2)
+        if (sides > 0).any():
+            step = max(step, np.median(sides[sides > 0]))
+    return np.linalg.norm(wanted - given, axis=2) > max(ROUNDING * step, _FLOAT32_POINT_ERROR)
 
-    def along(lines: Array, axis: int) -> Array:
-        voters = np.nan_to_num(lines[:, :: max(1, lines.shape[1] // _VOTERS)], nan=9)
-        votes = known[tree.query(voters)[1], axis]
-        usable = (voters != 9).all(axis=2)
-        support = ((votes[:, :, None] == votes[:, None]) & usable[:, None]).sum(axis=2)
+
+def closest_lines(wanted: Array, given: Array) -> tuple[Array, Array]:
+    """Return the rows and the columns of the given grid that come closest to the wanted grid's.
+
+    Both hold positions in space, as (rows, columns, axes). One site cannot speak for its row or
+    column, since models repeat positions in halos and blank them on land. So several sites each
+    vote for the line of their nearest given site, and the most votes win. The answer may still be
+    far off: check it with `misplaced_on_grid`.
+    """
+    known = np.argwhere(np.isfinite(given).all(axis=2))  # the (row, column) of each
+    tree = KDTree(given[known[:, 0], known[:, 1]], balanced_tree=False)
+
+    def elect(lines: Array, axis: int) -> Array:
+        stride = max(1, lines.shape[1] // _VOTERS)
+        voters = np.nan_to_num(lines[:, ::stride], nan=_NOWHERE)
+        _, nearest_sites = tree.query(voters)
+        votes = known[nearest_sites, axis]  # (lines, voters)
+        valid = (voters != _NOWHERE).all(axis=2)
+        agree = votes[:, :, None] == votes[:, None]  # (lines, voters, voters)
+        support = (agree & valid[:, None]).sum(axis=2)
         return votes[np.arange(len(votes)), support.argmax(axis=1)]
 
-    return along(wanted, 0), along(wanted.swapaxes(0, 1), 1)
+    return elect(wanted, axis=0), elect(wanted.swapaxes(0, 1), axis=1)
 
 
 def misplaced_points(wanted: Array, given: Array) -> Array:
-    """The same for two (sites, axes) lists."""
+    """Return a mask of the sites at which two lists of points differ by more than rounding.
+
+    Both hold positions in space, as (sites, axes). Rounding is judged against the distance from a
+    wanted site to its nearest neighbour. A site with a missing position is not misplaced.
+    """
     known = wanted[np.isfinite(wanted).all(axis=1)]
-    if not (
-        apart := np.linalg.norm(wanted - given, axis=1) > 4e-7 * np.abs(known).max(initial=0)
-    ).any():
-        return apart
-    steps = KDTree(known, balanced_tree=False).query(wanted[apart], [2])[0][:, 0]
-    apart[apart] = np.linalg.norm(wanted[apart] - given[apart], axis=1) > ROUNDING * steps
-    return apart
+    distances = np.linalg.norm(wanted - given, axis=1)
+    misplaced = distances > _FLOAT32_POINT_ERROR * np.abs(known).max(initial=0)
+    if misplaced.any():  # only then is a tree worth building
+        # The nearest site is the site itself, so ask for the second.
+        steps, _ = KDTree(known, balanced_tree=False).query(wanted[misplaced], k=[2])
+        misplaced[misplaced] = distances[misplaced] > ROUNDING * steps[:, 0]
+    return misplaced
 
 
-def points_in(wanted: Points, given: Points) -> Array:
-    """Where each wanted site stands among the given ones, or ABSENT."""
-    if all(
-        np.array_equal(*pair, equal_nan=True) for pair in ((wanted.x, given.x), (wanted.y, given.y))
-    ):
-        return np.arange(len(wanted))
-    # At a pole, only their longitudes tell sites apart.
-    ours, theirs = (
-        np.column_stack(
-            [in_space(one), 1e-8 * one.spherical * np.cos(np.deg2rad(one.x[:, None] + [0, 90]))]
-        )
-        for one in (wanted, given)
-    )
-    placed, known = (np.isfinite(space).all(axis=1) for space in (ours, theirs))
-    places, lost = np.full(len(ours), ABSENT), np.flatnonzero(~known)[: (~placed).sum()]
-    distances, nearest = KDTree(theirs[known], balanced_tree=False).query(ours[placed], 2)
-    if (twins := (distances[:, 1] == 0)).any():
-        site = np.flatnonzero(placed)[twins.argmax()]
-        raise InputError(f"two sites are at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g}); keep one")
-    places[placed] = np.flatnonzero(known)[nearest[:, 0]]
-    places[placed & misplaced_points(ours, theirs[places])] = ABSENT
-    places[np.flatnonzero(~placed)[: len(lost)]] = lost
-    return places
+def find_points(wanted: Points, given: Points, complaint: str) -> Array:
+    """Return the index of each wanted site among the given ones.
 
-
-def places_of(wanted: Points, given: Points, what: str) -> Array:
-    """`points_in`, with an error that begins with `what` if a site is absent."""
+    If one is absent, raise an error that begins with `complaint`.
+    """
     if wanted.spherical != given.spherical:
-        raise InputError(f"{what}: one is on the globe, and the other in a plane")
-    if ((places := points_in(wanted, given)) == ABSENT).any():
-        site = places.argmin()
-        raise InputError(f"{what}: it has none at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g})")
-    return places
+        raise InputError(f"{complaint}: one is on the globe, and the other in a plane")
+    indices = _points_in(wanted, given)
+    if (indices == ABSENT).any():
+        site = indices.argmin()
+        raise InputError(
+            f"{complaint}: it has none at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g})"
+        )
+    return indices
+
+
+def _points_in(wanted: Points, given: Points) -> Array:
+    """Return the index of each wanted site among the given ones, or `ABSENT`.
+
+    Sites without a position are paired with one another, in their stored order.
+    """
+    same_x = np.array_equal(wanted.x, given.x, equal_nan=True)
+    if same_x and np.array_equal(wanted.y, given.y, equal_nan=True):
+        return np.arange(len(wanted))
+    wanted_space = _in_search_space(wanted)
+    given_space = _in_search_space(given)
+    wanted_known = np.isfinite(wanted_space).all(axis=1)
+    given_known = np.isfinite(given_space).all(axis=1)
+
+    tree = KDTree(given_space[given_known], balanced_tree=False)
+    distances, two_nearest = tree.query(wanted_space[wanted_known], k=2)
+    ambiguous = distances[:, 1] == 0
+    if ambiguous.any():
+        site = np.flatnonzero(wanted_known)[ambiguous.argmax()]
+        raise InputError(f"two sites are at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g}); keep one")
+    del tree  # `misplaced_points` may build another
+    indices = np.full(len(wanted), ABSENT)
+    indices[wanted_known] = np.flatnonzero(given_known)[two_nearest[:, 0]]
+    indices[wanted_known & misplaced_points(wanted_space, given_space[indices])] = ABSENT
+
+    wanted_unknown = np.flatnonzero(~wanted_known)
+    given_unknown = np.flatnonzero(~given_known)
+    n_pairs = min(len(wanted_unknown), len(given_unknown))
+    indices[wanted_unknown[:n_pairs]] = given_unknown[:n_pairs]
+    return indices
+
+
+def _in_search_space(points: Points) -> Array:
+    """Return the points in space, with two more axes that hold a trace of the longitude.
+
+    At a pole, only their longitudes tell sites apart. In a plane, those two axes are zero.
+    """
+    weight = _LONGITUDE_WEIGHT if points.spherical else 0.0
+    direction = np.cos(np.deg2rad(points.x[:, None] + [0, 90]))
+    return np.column_stack([in_space(points), weight * direction])

@@ -1,4 +1,12 @@
-"""A mesh's topology, in the one form in which it is kept: that of UGRID 1.0."""
+"""A mesh's topology, in the one form in which it is kept: that of the UGRID 1.0 conventions.
+
+In UGRID, a mesh has *nodes*, and *faces* (cells) and *edges* that are made of them. Data lies at
+one of these three *locations*. A *topology* is a variable without data whose attributes name the
+mesh's other variables by their *role*, such as `node_coordinates` or `face_node_connectivity`.
+
+The fit itself needs only the sites' positions. The mesh gives the cells' areas, and is kept in the
+result for plots and for other tools. `mesh_sources.py` finds meshes in files.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,67 +19,87 @@ from ..._base.types import Array
 from ..._engine.sites.points import Points, in_space
 from .positions import Positions, as_coordinates, positions_along
 
-# A DataArray has no room for a mesh but its `encoding`.
+# A DataArray has no room for a mesh but its `encoding`, where it is kept under this key.
 MESH_KEY = "sfgdpc_mesh"
 LOCATIONS = ("node", "face", "edge")
+# This fills the row of a face that has fewer corners than others.
+NO_CORNER = -1
+_DROPPED_NODE = -2
+_ROLE_ENDINGS = ("_coordinates", "_connectivity")
 
 
 def topologies(dataset: xr.Dataset) -> list[str]:
+    """Return the names of the dataset's UGRID topologies."""
     return [
-        str(n)
-        for n, one in dataset.variables.items()
-        if one.attrs.get("cf_role") == "mesh_topology"
+        str(name)
+        for name, variable in dataset.variables.items()
+        if variable.attrs.get("cf_role") == "mesh_topology"
     ]
 
 
-def _references(dataset: xr.Dataset, name: str) -> dict[str, list[str]]:
-    """The variables that a topology names, by their role. xarray may have moved one of these."""
-    given = {**dataset[name].encoding, **dataset[name].attrs}
-    named = {
-        key: str(text).split()
-        for key, text in given.items()
-        if key.endswith(("_coordinates", "_connectivity"))
-    }
-    return {key: names for key, names in named.items() if set(names) <= set(dataset.variables)}
-
-
 def mesh_variables(dataset: xr.Dataset) -> set[str]:
-    named = (names for name in topologies(dataset) for names in _references(dataset, name).values())
-    return set(topologies(dataset)).union(*named)
+    """Return the names of all variables that describe a mesh, and so are no data."""
+    names = set()
+    for topology in topologies(dataset):
+        names.add(topology)
+        for of_role in _variables_by_role(dataset, topology).values():
+            names.update(of_role)
+    return names
+
+
+def _variables_by_role(dataset: xr.Dataset, topology: str) -> dict[str, list[str]]:
+    """Return the names that a topology lists for each role, if the dataset has those variables."""
+    # xarray may have moved a role from the attributes to the encoding.
+    stated = {**dataset[topology].encoding, **dataset[topology].attrs}
+    by_role = {
+        key: str(text).split() for key, text in stated.items() if key.endswith(_ROLE_ENDINGS)
+    }
+    return {role: names for role, names in by_role.items() if set(names) <= set(dataset.variables)}
 
 
 def unpacked(variable: xr.DataArray) -> xr.DataArray:
-    alone = xr.Dataset({"own": variable.variable.to_base_variable()})
-    return (
-        xr.decode_cf(alone, decode_times=False, decode_coords=False)["own"]
-        .rename(variable.name)
-        .compute()
-        .drop_encoding()
-    )
+    """Read a stored variable, with its scale applied, NaN for its fills, and no coordinates."""
+    alone = xr.Dataset({"stored": variable.variable.to_base_variable()})
+    decoded = xr.decode_cf(alone, decode_times=False, decode_coords=False)["stored"]
+    return decoded.rename(variable.name).compute().drop_encoding()
 
 
-def _as_indices(variable: xr.DataArray) -> xr.Variable:
-    values = np.nan_to_num(variable.values, nan=-1).clip(-1, 2**31 - 1).astype(np.int32)
-    return xr.Variable(
-        variable.dims,
-        values,
-        variable.attrs | ({"_FillValue": np.int32(-1)} if (values < 0).any() else {}),
-    )
+def _as_indices(table: xr.DataArray) -> xr.Variable:
+    """Return a table of connectivity as int32, with `NO_CORNER` as its fill value."""
+    values = np.nan_to_num(table.values, nan=NO_CORNER).clip(NO_CORNER, 2**31 - 1).astype(np.int32)
+    attrs = dict(table.attrs)
+    if (values < 0).any():
+        attrs["_FillValue"] = np.int32(NO_CORNER)
+    return xr.Variable(table.dims, values, attrs)
 
 
 def centres(nodes: Points, corners: Array) -> Points:
-    mean = (in_space(nodes)[corners] * (corners >= 0)[..., None]).sum(axis=1).T / (
-        corners >= 0
-    ).sum(axis=1)
+    """Return the mean of each row's corners. On the globe, it is taken in space."""
+    present = corners >= 0
+    sums = (in_space(nodes)[corners] * present[..., None]).sum(axis=1)
+    means = sums.T / present.sum(axis=1)  # (axes, cells)
     if not nodes.spherical:
-        return Points(*mean)
-    east, north = np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))
-    return Points(np.rad2deg(east), np.rad2deg(north), True)
+        x, y = means
+        return Points(x, y)
+    x, y, z = means
+    longitude = np.arctan2(y, x)
+    latitude = np.arctan2(z, np.hypot(x, y))
+    return Points(np.rad2deg(longitude), np.rad2deg(latitude), spherical=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """The topology `name` with all that it refers to. The sites are at its `location`."""
+    """A UGRID mesh, and the part of it at which the data lies.
+
+    Attributes
+    ----------
+    dataset
+        The topology and all the variables that it names, in memory.
+    name
+        The name of the topology in `dataset`.
+    location
+        Where the sites are: "node", "face" or "edge".
+    """
 
     dataset: xr.Dataset
     name: str
@@ -79,118 +107,154 @@ class Mesh:
 
     @classmethod
     def read(cls, source: xr.Dataset, name: str, location: str) -> Self:
-        references, variables = _references(source, name), {}
-        if "node_coordinates" not in references:
+        """Read the topology `name`, less any roles whose variables the source lacks."""
+        by_role = _variables_by_role(source, name)
+        if "node_coordinates" not in by_role:
             raise InputError(f"the mesh {name} lacks the variables of its node_coordinates")
-        for role, names in references.items():
-            for one in (unpacked(source[key]) for key in names):
-                variables[one.name] = _as_indices(one) if role.endswith("ivity") else one.variable
-        kept = {
-            key: v
-            for key, v in source[name].attrs.items()
-            if not key.endswith(("_coordinates", "_connectivity"))
-        }
-        attrs = kept | {role: " ".join(names) for role, names in references.items()}
-        return cls(xr.Dataset({name: ((), np.int32(0), attrs), **variables}), name, location)
+        stated = source[name].attrs
+        attrs = {key: value for key, value in stated.items() if not key.endswith(_ROLE_ENDINGS)}
+        variables = {}
+        for role, names in by_role.items():
+            attrs[role] = " ".join(names)
+            for key in names:
+                array = unpacked(source[key])
+                is_table = role.endswith("_connectivity")
+                variables[key] = _as_indices(array) if is_table else array.variable
+        topology = xr.Variable((), np.int32(0), attrs)
+        return cls(xr.Dataset({name: topology, **variables}), name, location)
 
     @classmethod
     def of_cells(cls, nodes: Points, corners: Array, location: str, dim: str) -> Self:
-        """The sites lie along `dim`."""
-        dims = {kind: dim if kind == location else f"mesh_{kind}" for kind in LOCATIONS}
-        names = (
-            ("mesh_node_lon", "mesh_node_lat")
-            if nodes.spherical
-            else ("mesh_node_x", "mesh_node_y")
-        )
-        role = "face_node_connectivity"
-        faces = xr.DataArray(corners, dims=(dims["face"], "mesh_corner"))
-        faces.attrs = {
-            "cf_role": role,
-            "long_name": "corners of each cell",
-            "start_index": np.int32(0),
-        }
-        attrs = {
+        """Build a mesh whose sites lie along `dim`, from its nodes and its faces' `corners`.
+
+        `corners` is as the method of that name returns it.
+        """
+        node_dim = dim if location == "node" else "mesh_node"
+        face_dim = dim if location == "face" else "mesh_face"
+        if nodes.spherical:
+            node_names = ("mesh_node_lon", "mesh_node_lat")
+        else:
+            node_names = ("mesh_node_x", "mesh_node_y")
+        topology_attrs = {
             "cf_role": "mesh_topology",
             "long_name": "topology of the mesh",
             "topology_dimension": np.int32(2),
+            "node_coordinates": " ".join(node_names),
+            "face_node_connectivity": "mesh_face_nodes",
+            "face_dimension": face_dim,
         }
-        attrs |= {
-            "node_coordinates": " ".join(names),
-            role: "mesh_face_nodes",
-            "face_dimension": dims["face"],
+        face_attrs = {
+            "cf_role": "face_node_connectivity",
+            "long_name": "corners of each cell",
+            "start_index": np.int32(0),
         }
-        variables = {"mesh": ((), np.int32(0), attrs), "mesh_face_nodes": _as_indices(faces)}
-        return cls(
-            xr.Dataset(variables | as_coordinates(nodes, dims["node"], names)), "mesh", location
-        )
+        faces = xr.DataArray(corners, dims=(face_dim, "mesh_corner"), attrs=face_attrs)
+        variables = {
+            "mesh": xr.Variable((), np.int32(0), topology_attrs),
+            "mesh_face_nodes": _as_indices(faces),
+            **as_coordinates(nodes, node_dim, node_names),
+        }
+        return cls(xr.Dataset(variables), "mesh", location)
 
-    def _named(self, role: str) -> list[xr.DataArray]:
-        return [self.dataset[name] for name in self.dataset[self.name].attrs.get(role, "").split()]
+    def _with_role(self, role: str) -> list[xr.DataArray]:
+        """Return the variables that have this role, which may be none."""
+        names = self.dataset[self.name].attrs.get(role, "").split()
+        return [self.dataset[name] for name in names]
 
     def dim_of(self, location: str) -> str | None:
-        named = self._named(f"{location}_coordinates") or self._named(
-            f"{location}_node_connectivity"
-        )
+        """Return the dimension that counts the nodes, faces or edges; None if the mesh has none."""
+        variables = self._with_role(f"{location}_coordinates")
+        if not variables:
+            variables = self._with_role(f"{location}_node_connectivity")
+        if not variables:
+            return None
+        dims = variables[0].dims
         stated = self.dataset[self.name].attrs.get(f"{location}_dimension")
-        return None if not named else stated if stated in named[0].dims else str(named[0].dims[0])
+        return stated if stated in dims else str(dims[0])
 
-    def along(self, dim: str) -> "Mesh":
-        """With that name for the sites' dimension."""
-        old, dataset = self.dim_of(self.location), self.dataset
-        dataset = dataset if old == dim else dataset.rename_dims({old: dim})
+    def with_site_dim(self, dim: str) -> "Mesh":
+        """Return the mesh with the dimension of its sites renamed to `dim`."""
+        current = self.dim_of(self.location)
+        dataset = self.dataset if current == dim else self.dataset.rename_dims({current: dim})
         topology = dataset[self.name].assign_attrs({f"{self.location}_dimension": dim})
         return Mesh(dataset.assign({self.name: topology}), self.name, self.location)
 
     def positions(self, location: str) -> Positions | None:
-        """UGRID lists x before y, where their names and attributes do not tell."""
-        if len(named := self._named(f"{location}_coordinates")) < 2:
+        """Return the coordinates of the nodes, faces or edges, if the mesh states them."""
+        coords = self._with_role(f"{location}_coordinates")
+        if len(coords) < 2:
             return None
-        return positions_along(named, str(named[0].dims[0])) or Positions(named[0], named[1], False)
+        recognised = positions_along(coords, str(coords[0].dims[0]))
+        # Where their names and attributes do not tell, UGRID lists x before y.
+        return recognised or Positions(coords[0], coords[1], spherical=False)
 
     @property
     def nodes(self) -> Points:
-        found: Any = self.positions("node")
-        return found.points()
+        positions: Any = self.positions("node")  # every mesh has these
+        return positions.points()
 
     def corners(self, location: str = "face") -> Array | None:
-        """The nodes of each face or edge, counted from 0, and then −1."""
-        if not (named := self._named(f"{location}_node_connectivity")):
-            return None
-        corners = named[0].transpose(self.dim_of(location), ...).values - int(
-            named[0].attrs.get("start_index", 0)
-        )
-        if corners.max() >= (count := self.dataset.sizes[self.dim_of("node")]):
-            raise InputError(
-                f"{named[0].name} names node {corners.max()} of {count}; check its start_index"
-            )
-        return corners.clip(-1)
+        """Return the nodes of each face or edge, or None if the mesh does not list them.
 
-    def part(self, sites: Array) -> "Mesh | None":
-        """The cells of those sites alone, if they have any."""
-        if (corners := self.corners()) is None or self.location == "edge":
+        Each has a row, with the nodes counted from 0, and `NO_CORNER` after the last.
+        """
+        tables = self._with_role(f"{location}_node_connectivity")
+        if not tables:
             return None
-        nodes, used = self.nodes, sites
+        table = tables[0]
+        start_index = int(table.attrs.get("start_index", 0))
+        corners = table.transpose(self.dim_of(location), ...).values - start_index
+        n_nodes = self.dataset.sizes[self.dim_of("node")]
+        if corners.max() >= n_nodes:
+            raise InputError(
+                f"{table.name} names node {corners.max()} of {n_nodes}; check its start_index"
+            )
+        return corners.clip(min=NO_CORNER)
+
+    def select(self, sites: Array) -> "Mesh | None":
+        """Return the mesh of the sites with these indices alone, or None if it has no face.
+
+        For sites at nodes, a face stays if all its corners do. Sites at edges keep no mesh.
+        """
+        corners = self.corners()
+        if corners is None or self.location == "edge":
+            return None
+        nodes = self.nodes
         if self.location == "face":
-            used = np.unique((corners := corners[sites])[corners >= 0])
-        numbers = np.append(np.full(len(nodes), -2), -1)
-        numbers[used] = np.arange(len(used))
-        corners = numbers[corners][(numbers[corners] != -2).all(axis=1)]
-        nodes = Points(nodes.x[used], nodes.y[used], nodes.spherical)
-        return (
-            Mesh.of_cells(nodes, corners, self.location, str(self.dim_of(self.location)))
-            if len(corners)
-            else None
-        )
+            corners = corners[sites]
+            kept_nodes = np.unique(corners[corners >= 0])
+        else:
+            kept_nodes = sites
+        # The entry at the end is the one that NO_CORNER, as an index, picks.
+        renumbered = np.append(np.full(len(nodes), _DROPPED_NODE), NO_CORNER)
+        renumbered[kept_nodes] = np.arange(len(kept_nodes))
+        corners = renumbered[corners]
+        corners = corners[(corners != _DROPPED_NODE).all(axis=1)]
+        nodes = Points(nodes.x[kept_nodes], nodes.y[kept_nodes], nodes.spherical)
+        if not len(corners):
+            return None
+        return Mesh.of_cells(nodes, corners, self.location, str(self.dim_of(self.location)))
 
     def areas(self) -> Array | None:
-        """Of each face; a node has an equal share of each face around it."""
-        if (corners := self.corners()) is None or self.location == "edge":
+        """Return the area for which each site stands; None without faces, or for sites at edges.
+
+        A face is cut into a fan of flat triangles at its first corner. With the spokes sᵢ from
+        there to the other corners, its area is ‖Σ sᵢ × sᵢ₊₁‖ / 2. A node has an equal share of
+        each face around it.
+        """
+        corners = self.corners()
+        if corners is None or self.location == "edge":
             return None
-        space = in_space(nodes := self.nodes)
-        space = space if nodes.spherical else np.pad(space, ((0, 0), (0, 1)))
-        spokes = space[np.where(corners < 0, corners[:, :1], corners)] - space[corners[:, :1]]
+        nodes = self.nodes
+        space = in_space(nodes)
+        if not nodes.spherical:
+            space = np.pad(space, ((0, 0), (0, 1)))  # the cross product needs a third axis
+        present = corners >= 0
+        first = corners[:, :1]
+        spokes = space[np.where(present, corners, first)] - space[first]  # 0 for a missing corner
         areas = np.linalg.norm(np.cross(spokes[:, :-1], spokes[:, 1:]).sum(axis=1), axis=1) / 2
         if self.location == "face":
             return areas
-        counts = (corners >= 0).sum(axis=1)
-        return np.bincount(corners[corners >= 0], np.repeat(areas / counts, counts), len(nodes))
+        n_corners = present.sum(axis=1)
+        shares = np.repeat(areas / n_corners, n_corners)
+        return np.bincount(corners[present], weights=shares, minlength=len(nodes))

@@ -1,4 +1,7 @@
-"""Choose the sites to fit: a region, thinned, with its weights."""
+"""Choose the sites to fit: cut out the `region`, apply `coarsen`, and weigh the sites that remain.
+
+`choose_sites` does all three. It only indexes the data, so none of its values are read.
+"""
 
 from typing import Any
 
@@ -12,76 +15,107 @@ from .axes import GridDims, axis_coordinate, geographic, orient, planes
 from .coordinates import in_degrees, is_angle, is_radians
 from .globe import area_weights, given_weights
 from .mesh import MESH_KEY
-from .positions import as_coordinates, positions_of
+from .positions import Positions, as_coordinates, positions_of
 from .request import Preparation
 
 # Bounds typed as decimals should take in a float32 coordinate that prints the same.
-_SLACK = 2e-5
+_BOUND_TOLERANCE = 2e-5
+# The user's weights ride on the data as a coordinate of this name, so they are cut along with it.
+_WEIGHTS = "sfgdpc weights"
+
+
+def choose_sites(
+    data: xr.DataArray, axes: GridDims, preparation: Preparation
+) -> tuple[xr.DataArray, xr.Variable | None]:
+    """Return the data at the sites that are fitted, and their weights if there are any."""
+    if preparation.weights is not None:
+        data = data.assign_coords({_WEIGHTS: given_weights(data, axes, preparation.weights)})
+    if preparation.region is not None:
+        data = _select_region(data, axes, preparation.region)
+    data = _coarsen(data, axes, preparation.coarsen)
+    weights = data[_WEIGHTS].variable.astype(float) if _WEIGHTS in data.coords else None
+    if checks.switch("area_weights", preparation.area_weights):
+        weights = area_weights(data, axes) * (1 if weights is None else weights)
+    return data.drop_vars(_WEIGHTS, errors="ignore"), weights
 
 
 def as_indexer(indices: Array) -> slice | Array:
-    """A slice if one will do: files read those far faster than lists."""
+    """Return the indices as a slice if one will do, since files read those far faster."""
     steps = np.unique(np.diff(indices))
     if len(indices) == 0 or len(steps) > 1 or (steps <= 0).any():
         return indices
-    return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0]) if len(steps) else 1)
+    step = int(steps[0]) if len(steps) else 1
+    return slice(int(indices[0]), int(indices[-1]) + 1, step)
 
 
-def _within(coordinate: xr.DataArray, low: float, high: float, circular: bool) -> xr.Variable:
-    values = (
-        in_degrees(coordinate)
-        if is_angle(coordinate) and is_radians(coordinate)
-        else coordinate.variable.astype(float).compute()
-    )
-    if circular and high - low < 360:
-        return (values - low + _SLACK) % 360 <= (high - low) % 360 + 2 * _SLACK
-    return (values >= min(low, high) - _SLACK) & (values <= max(low, high) + _SLACK)
+def _select_region(data: xr.DataArray, axes: GridDims, region: Any) -> xr.DataArray:
+    """Return the data within `region`, which is (south, north, west, east).
 
-
-def select_region(data: xr.DataArray, axes: GridDims, region: Any) -> xr.DataArray:
-    """`region` is (south, north, west, east). A curvilinear grid gives the box around it."""
+    A curvilinear grid gives the smallest box of rows and columns around the region.
+    """
     south, north, west, east = checks.finite_array(
         "region", region, (4,), "south, north, west, east"
     )
-    latitude, longitude = planes(data) or (
-        geographic(data, "latitude"),
-        geographic(data, "longitude"),
-    )
-    if positions := positions_of(data):
-        longitude, latitude = (
-            xr.DataArray(v, name=n) for n, v in as_coordinates(positions.points(), axes.row).items()
-        )
-    if latitude is None or longitude is None:
-        latitude, longitude = axis_coordinate(data, axes.row), axis_coordinate(data, axes.col)
-    if latitude is None or longitude is None:
-        raise InputError("a region needs coordinates along both dimensions of the grid")
-    inside = _within(latitude, south, north, False) & _within(
-        longitude, west, east, is_angle(longitude)
-    )
+    positions = positions_of(data)
+    y, x = _region_coordinates(data, axes, positions)
+    within_y = _within(y, south, north, circular=False)
+    within_x = _within(x, west, east, circular=is_angle(x))
+    inside = within_y & within_x
     if not inside.any():
-        spans = (
-            f"{c.name} {float(c.min()):g} to {float(c.max()):g}" for c in (latitude, longitude)
-        )
+        spans = [f"{c.name} {float(c.min()):g} to {float(c.max()):g}" for c in (y, x)]
         raise InputError(f"the region holds no site; the grid has {', '.join(spans)}")
     if positions:
-        data, mesh = (
-            data.isel({axes.row: (chosen := np.flatnonzero(inside.values))}),
-            data.encoding.get(MESH_KEY),
-        )
-        data.encoding[MESH_KEY] = mesh and mesh.part(chosen)
+        chosen = np.flatnonzero(inside.values)
+        mesh = data.encoding.get(MESH_KEY)
+        data = data.isel({axes.row: chosen})
+        data.encoding[MESH_KEY] = None if mesh is None else mesh.select(chosen)
         return data
     indexers = {}
     for dim, other in ((axes.row, axes.col), (axes.col, axes.row)):
         chosen = np.flatnonzero(inside.any(other).values)
-        indexers[dim] = as_indexer(
-            np.arange(chosen[0], chosen[-1] + 1) if latitude.ndim == 2 else chosen
-        )
+        if y.ndim == 2:
+            chosen = np.arange(chosen[0], chosen[-1] + 1)
+        indexers[dim] = as_indexer(chosen)
     return data.isel(indexers)
 
 
-def thin(data: xr.DataArray, axes: GridDims, step: Any) -> xr.DataArray:
-    """Every `step`-th row and column, from the first of the ascending grid, as in the paper."""
-    if len(axes.grid) == 1:
+def _region_coordinates(
+    data: xr.DataArray, axes: GridDims, positions: Positions | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the (y, x) that a region bounds: latitudes and longitudes, if the data has them."""
+    if positions:
+        coords = as_coordinates(positions.points(), axes.row)
+        east, north = (xr.DataArray(variable, name=name) for name, variable in coords.items())
+        return north, east
+    y, x = planes(data) or (geographic(data, "latitude"), geographic(data, "longitude"))
+    if y is None or x is None:
+        y = axis_coordinate(data, axes.row)
+        x = axis_coordinate(data, axes.col)
+    if y is None or x is None:
+        raise InputError("a region needs coordinates along both dimensions of the grid")
+    return y, x
+
+
+def _within(coordinate: xr.DataArray, low: float, high: float, *, circular: bool) -> xr.Variable:
+    """Return a mask of the values between two bounds. On a circle, that is east from `low`."""
+    if is_angle(coordinate) and is_radians(coordinate):
+        values = in_degrees(coordinate)
+    else:
+        values = coordinate.variable.astype(float).compute()
+    if circular and high - low < 360:
+        east_of_low = (values - low + _BOUND_TOLERANCE) % 360
+        return east_of_low <= (high - low) % 360 + 2 * _BOUND_TOLERANCE
+    lowest = min(low, high) - _BOUND_TOLERANCE
+    highest = max(low, high) + _BOUND_TOLERANCE
+    return (values >= lowest) & (values <= highest)
+
+
+def _coarsen(data: xr.DataArray, axes: GridDims, step: Any) -> xr.DataArray:
+    """Keep every `step`-th row and column, from the first of the ascending grid, as in the paper.
+
+    Those that are kept stay in their stored order.
+    """
+    if axes.is_points:
         if step != 1:
             raise InputError("coarsen is for grids, and cannot be used with points")
         return data
@@ -90,19 +124,3 @@ def thin(data: xr.DataArray, axes: GridDims, step: Any) -> xr.DataArray:
     orientation = orient(data, axes)
     orders = {axes.row: orientation.rows, axes.col: orientation.cols}
     return data.isel({dim: as_indexer(np.sort(order[::step])) for dim, order in orders.items()})
-
-
-def choose_sites(
-    data: xr.DataArray, axes: GridDims, preparation: Preparation
-) -> tuple[xr.DataArray, xr.Variable | None]:
-    """The data on the part of the grid that is fitted, and the weights there."""
-    carrier = "sfgdpc weights"  # as a coordinate, they are cut along with the data
-    if preparation.weights is not None:
-        data = data.assign_coords({carrier: given_weights(data, axes, preparation.weights)})
-    if preparation.region is not None:
-        data = select_region(data, axes, preparation.region)
-    data = thin(data, axes, preparation.coarsen)
-    weights = data[carrier].variable.astype(float) if carrier in data.coords else None
-    if checks.switch("area_weights", preparation.area_weights):
-        weights = area_weights(data, axes) * (1 if weights is None else weights)
-    return data.drop_vars(carrier, errors="ignore"), weights

@@ -1,4 +1,12 @@
-"""Dates, however a file writes them, and the intervals that they stand for."""
+"""Decode dates, however a file writes them, and find the intervals that they stand for.
+
+`decoded_time` reads one variable: CF's "days since …", "months since …", ISO text, or numbers such
+as 20010201. `with_dates` does so for all of an array's coordinates. The dates come out as
+`datetime64`, or as `cftime.datetime` if that cannot hold them, as in a model's own calendar.
+
+A *stamp* is the date that a file gives a value. A mean over an interval may be stamped anywhere in
+it, so where a file has bounds, their middles travel with the data as the coordinate `MIDDLE`.
+"""
 
 import re
 import warnings
@@ -12,122 +20,77 @@ import xarray as xr
 from ..._base.types import Array
 from .coordinates import holds_dates, is_time
 
-# A coordinate beside the time stamps: the middle of the interval that each value covers.
+# The name of a coordinate beside the stamps: the middle of the interval that each value covers.
 MIDDLE = "sfgdpc middle"
-_DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+# How to read a number as a date, by its count of digits.
+_DIGIT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# The fraction of such a number is a share of a month, or of a day. In longer ones it is ignored.
+_SECONDS_IN_LAST_DIGIT = {6: 86400 * 30, 8: 86400}
+# Numbers that would be dates outside these years are taken to be something else.
+_PLAUSIBLE_YEARS = range(1501, 2600)
 # WRF writes an underscore for the T.
-_ISO = re.compile(
-    r"(\d{4})-?(\d\d)(?:-?(\d\d)(?:[T _]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?)?)?"
-    r"(?: ?(?:Z|UTC|([-+])(\d\d):?(\d\d)?))?"
+_ISO_DATE = re.compile(
+    r"(?P<year>\d{4})-?(?P<month>\d\d)"
+    r"(?:-?(?P<day>\d\d)"
+    r"(?:[T _]?(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?)?)?"
+    r"(?: ?(?:Z|UTC|(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?))?"
+)
+_NAME_OF_TIME_TEXT = re.compile(
+    r"t|(valid_?|x)?(times?|dates?|datetime|timestamp|day|month)(_?str\w*)?"
 )
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+# Up to this year the standard calendar is Julian, whereas `datetime64` is always Gregorian.
+_GREGORIAN_REFORM = 1582
+_MONTHS_IN_UNIT = {"month": 1, "year": 12}
+# A count of months that rounding left this little below a whole number is that number.
+_MONTH_ROUNDING = 1e-3
 
 
-def as_datetime64(dates: Array) -> Array:
-    """In microseconds, which reach past 2262. Dates of a model's own calendar stay as they are."""
-    if dates.dtype.kind == "M":
-        return dates.astype("M8[us]")
-    real = all(
-        getattr(date, "calendar", "standard") in _REAL_CALENDARS and date.year > 1582
-        for date in dates.flat
-    )
-    if not real:
-        return dates
-    return np.array([date.isoformat() for date in dates.flat], "M8[us]").reshape(dates.shape)
+def with_dates(data: xr.DataArray) -> xr.DataArray:
+    """Return the data with its dates decoded, and as the coordinates of their dimensions."""
+    for name, coordinate in list(data.coords.items()):
+        if coordinate.ndim <= 1 and not holds_dates(coordinate):
+            variable = coordinate.variable
+            decoded = decoded_time(str(name), variable)
+            if decoded is not variable:
+                data = data.assign_coords({name: decoded})
+    for dim in data.dims:
+        dates = _better_dates(data, dim)
+        if dates is not None:
+            data = data.assign_coords({dim: dates.values})
+    return data
 
 
-def _months_since(counts: Array, origin: str, calendar: str) -> Array:
-    """Whole calendar months, and then a share of the month that follows them."""
-    year, month, day = (*map(int, re.findall(r"\d+", origin)[:3]), 1, 1)[:3]
+def _better_dates(data: xr.DataArray, dim: Any) -> xr.DataArray | None:
+    """Return a second coordinate along `dim` whose dates should replace the dimension's own.
 
-    def start(count: int) -> Any:
-        years, in_year = divmod(month - 1 + count, 12)
-        return cftime.datetime(year + years, in_year + 1, 1, calendar=calendar, has_year_zero=None)
-
-    def date(count: float) -> Any:
-        whole = int(np.floor(count + 1e-3))
-        first, length = start(whole), start(whole + 1) - start(whole)
-        shift = timedelta(
-            days=min(day, length.days) - 1, hours=round((count - whole) * length.days * 24)
-        )
-        return first + max(shift, timedelta(0))
-
-    return as_datetime64(np.vectorize(date, [object])(counts))
-
-
-def _from_digits(numbers: Array) -> Array | None:
-    """Numbers such as 20010201 or 20010201.5, if all of them are dates."""
-    whole = np.floor(numbers)
-    lengths = {len(str(int(number))) for number in whole.flat}
-    if len(lengths) != 1 or (pattern := _DIGITS.get(lengths.pop())) is None:
-        return None
-    try:
-        dates = [datetime.strptime(str(int(number)), pattern) for number in whole.flat]
-    except ValueError:
-        return None
-    if not all(1500 < date.year < 2600 for date in dates):
-        return None
-    unit = 86400 * 30 if pattern == _DIGITS[6] else 86400 * (pattern == _DIGITS[8])
-    seconds = np.round((numbers - whole) * unit).astype("m8[s]")
-    return np.array(dates, "M8[us]").reshape(numbers.shape) + seconds
-
-
-def _from_text(texts: Array, calendar: str, named: bool) -> Array | None:
-    """ISO 8601, in UTC. Digits without hyphens count only in a coordinate `named` as a time."""
-    dates = []
-    for text in texts.flat:
-        text = text.to_timestamp() if hasattr(text, "to_timestamp") else text
-        text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
-        if not (match := _ISO.fullmatch(text.strip())) or not (named or "-" in text[:5]):
-            return None
-        year, month, day, hour, minute, second, sign, hours, minutes = match.groups()
-        start = cftime.datetime(int(year), int(month), int(day or 1), calendar=calendar)
-        zone = timedelta(hours=int(hours or 0), minutes=int(minutes or 0)) * (
-            -1 if sign == "-" else 1
-        )
-        dates.append(
-            start
-            + timedelta(hours=int(hour or 0), minutes=int(minute or 0), seconds=float(second or 0))
-            - zone
-        )
-    return as_datetime64(np.array(dates, object).reshape(texts.shape))
-
-
-def _dates_of(name: str, variable: xr.Variable) -> Array | None:
-    units = str(variable.attrs.get("units", ""))
-    calendar = variable.attrs.get("calendar", "standard")
-    if variable.size == 0:
-        return None
-    if variable.dtype.kind in "SUOT":
-        named = bool(
-            re.fullmatch(
-                r"t|(valid_?|x)?(times?|dates?|datetime|timestamp|day|month)(_?str\w*)?",
-                name.lower(),
-            )
-        )
-        return (
-            _from_text(variable.values, str(calendar), named)
-            if named or variable.dims == (name,)
-            else None
-        )
-    if variable.dtype.kind not in "iuf":
-        return None
-    unit, since, origin = units.lower().partition(" since ")
-    if since:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                alone = xr.Dataset({"dates": (variable.dims, variable.values, variable.attrs)})
-                return xr.decode_cf(alone, decode_coords=False)["dates"].values
-        except (ValueError, OverflowError):
-            per_unit = {"month": 1, "year": 12}.get(unit.strip().removesuffix("s"))
-            calendar = "360_day" if str(calendar) == "360" else str(calendar).lower()
-            return per_unit and _months_since(per_unit * variable.values, origin, calendar)  # type: ignore[return-value]
-    dated = re.search("date|time|month|day", name.lower()) and not units
-    return _from_digits(variable.values) if dated or re.search("%y|yyyy", units.lower()) else None
+    That is so if the dimension only counts steps. It is also so for the starts of forecasts, since
+    a forecast is dated by the time that it is valid for.
+    """
+    dated = [
+        coord
+        for coord in data.coords.values()
+        if coord.dims == (dim,) and holds_dates(coord) and coord.name not in (MIDDLE, dim)
+    ]
+    valid_times = [
+        coord
+        for coord in dated
+        if coord.name == "valid_time" or coord.attrs.get("standard_name") == "time"
+    ]
+    current = data[dim]
+    standard_name = current.attrs.get("standard_name")
+    if standard_name == "forecast_reference_time":
+        return valid_times[0] if valid_times else None
+    about_time = is_time(current) or standard_name == "forecast_period"
+    counts_steps = dim not in data.coords or (about_time and not holds_dates(current))
+    if dated and counts_steps:
+        return (valid_times or dated)[0]
+    return None
 
 
 def decoded_time(name: str, variable: xr.Variable) -> xr.Variable:
-    """The variable as dates, if that is what it holds."""
+    """Return the variable as dates, if that is what it holds; otherwise the very same object."""
     try:
         dates = _dates_of(name, variable)
     except (ValueError, OverflowError):  # an unknown calendar, say; a split then names the units
@@ -135,47 +98,154 @@ def decoded_time(name: str, variable: xr.Variable) -> xr.Variable:
     if dates is None:
         return variable
     attrs = {key: variable.attrs[key] for key in variable.attrs if key not in ("units", "calendar")}
-    return xr.Variable(
-        variable.dims,
-        dates,
-        attrs,
-        {"bounds": variable.encoding.get("bounds")} if "bounds" in variable.encoding else {},
+    encoding = {"bounds": variable.encoding["bounds"]} if "bounds" in variable.encoding else {}
+    return xr.Variable(variable.dims, dates, attrs, encoding)
+
+
+def _dates_of(name: str, variable: xr.Variable) -> Array | None:
+    """Return the dates in a variable, or None. Its type, units and name say how to read them."""
+    if variable.size == 0:
+        return None
+    units = str(variable.attrs.get("units", "")).lower()
+    calendar = str(variable.attrs.get("calendar", "standard"))
+    if variable.dtype.kind in "SUOT":
+        named_as_time = bool(_NAME_OF_TIME_TEXT.fullmatch(name.lower()))
+        if named_as_time or variable.dims == (name,):
+            return _from_text(variable.values, calendar, require_hyphen=not named_as_time)
+        return None
+    if variable.dtype.kind not in "iuf":
+        return None
+    if " since " in units:
+        return _from_offsets(variable, units, calendar)
+    named_as_date = re.search("date|time|month|day", name.lower()) and not units
+    if named_as_date or re.search("%y|yyyy", units):
+        return _from_digits(variable.values)
+    return None
+
+
+def _from_offsets(variable: xr.Variable, units: str, calendar: str) -> Array | None:
+    """Decode "UNIT since DATE": by xarray, or here for the months and years that it refuses."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            alone = xr.Dataset({"dates": (variable.dims, variable.values, variable.attrs)})
+            return xr.decode_cf(alone, decode_coords=False)["dates"].values
+    except (ValueError, OverflowError):
+        unit, _, origin = units.partition(" since ")
+        months_in_unit = _MONTHS_IN_UNIT.get(unit.strip().removesuffix("s"))
+        if months_in_unit is None:
+            return None
+        calendar = "360_day" if calendar == "360" else calendar.lower()
+        return _from_months(months_in_unit * variable.values, origin, calendar)
+
+
+def _from_months(counts: Array, origin: str, calendar: str) -> Array:
+    """Return the dates that lie `counts` months after the date in the text `origin`.
+
+    A count stands for whole calendar months, and then a share of the month that follows them.
+    """
+    stated = [int(digits) for digits in re.findall(r"\d+", origin)]
+    year, month, day = [*stated, 1, 1][:3]  # the month and the day may be left out
+
+    def month_start(count: int) -> Any:
+        years, in_year = divmod(month - 1 + count, 12)
+        return cftime.datetime(year + years, in_year + 1, 1, calendar=calendar, has_year_zero=None)
+
+    def date_after(count: float) -> Any:
+        whole_months = int(np.floor(count + _MONTH_ROUNDING))
+        start = month_start(whole_months)
+        n_days = (month_start(whole_months + 1) - start).days
+        hours = round((count - whole_months) * n_days * 24)
+        shift = timedelta(days=min(day, n_days) - 1, hours=hours)
+        return start + max(shift, timedelta(0))
+
+    return as_datetime64(np.vectorize(date_after, otypes=[object])(counts))
+
+
+def _from_digits(numbers: Array) -> Array | None:
+    """Decode numbers such as 20010201 or 20010201.5. Return None unless all of them are dates."""
+    integers = np.floor(numbers)
+    texts = [str(int(number)) for number in integers.flat]
+    n_digits = len(texts[0])
+    if n_digits not in _DIGIT_FORMATS or any(len(text) != n_digits for text in texts):
+        return None
+    try:
+        dates = [datetime.strptime(text, _DIGIT_FORMATS[n_digits]) for text in texts]
+    except ValueError:
+        return None
+    if not all(date.year in _PLAUSIBLE_YEARS for date in dates):
+        return None
+    unit = _SECONDS_IN_LAST_DIGIT.get(n_digits, 0)
+    seconds = np.round((numbers - integers) * unit).astype("m8[s]")
+    return np.array(dates, "M8[us]").reshape(numbers.shape) + seconds
+
+
+def _from_text(texts: Array, calendar: str, *, require_hyphen: bool) -> Array | None:
+    """Decode ISO 8601 text, into UTC. Return None unless all of it is dates.
+
+    With `require_hyphen`, bare digits such as "200102" do not count, since they may be labels.
+    """
+    dates = []
+    for entry in texts.flat:
+        if hasattr(entry, "to_timestamp"):  # a pandas Period
+            entry = entry.to_timestamp()
+        text = entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
+        match = _ISO_DATE.fullmatch(text.strip())
+        if not match or (require_hyphen and "-" not in text[:5]):
+            return None
+        dates.append(_matched_date(match, calendar))
+    return as_datetime64(np.array(dates, object).reshape(texts.shape))
+
+
+def _matched_date(match: re.Match[str], calendar: str) -> Any:
+    """Return the date, in UTC, that `_ISO_DATE` matched."""
+    midnight = cftime.datetime(
+        int(match["year"]), int(match["month"]), int(match["day"] or 1), calendar=calendar
     )
+    clock = timedelta(
+        hours=int(match["hour"] or 0),
+        minutes=int(match["minute"] or 0),
+        seconds=float(match["second"] or 0),
+    )
+    zone = timedelta(hours=int(match["zone_hours"] or 0), minutes=int(match["zone_minutes"] or 0))
+    if match["zone_sign"] == "-":
+        zone = -zone
+    return midnight + clock - zone
+
+
+def as_datetime64(dates: Array) -> Array:
+    """Return dates as `datetime64` in microseconds, which unlike nanoseconds reach past 2262.
+
+    Dates of a model's own calendar, or from before the Gregorian one, stay as they are.
+    """
+    if dates.dtype.kind == "M":
+        return dates.astype("M8[us]")
+    gregorian = all(
+        getattr(date, "calendar", "standard") in _REAL_CALENDARS and date.year > _GREGORIAN_REFORM
+        for date in dates.flat
+    )
+    if not gregorian:
+        return dates
+    return np.array([date.isoformat() for date in dates.flat], "M8[us]").reshape(dates.shape)
 
 
 def bounds_name(coordinate: xr.DataArray) -> str | None:
+    """Return the name of the variable that holds a coordinate's CF bounds, if it names one."""
     return coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
 
 
 def interval_middles(stamps: xr.DataArray, bounds: xr.Variable) -> Array | None:
-    """None unless every stamp lies within its own decoded bounds."""
+    """Return the middles of decoded bounds, or None unless every stamp lies within its own."""
     if bounds.shape != (*stamps.shape, 2) or bounds.dtype.kind != stamps.dtype.kind:
         return None
-    edges, dates = np.sort(bounds.values, axis=-1), stamps.values
-    if not np.all((edges[..., 0] <= dates) & (dates <= edges[..., 1])):
+    edges = np.sort(bounds.values, axis=-1)
+    starts = edges[..., 0]
+    ends = edges[..., 1]
+    dates = stamps.values
+    if not np.all((starts <= dates) & (dates <= ends)):
         return None
-    return np.asarray(edges[..., 0] + (edges[..., 1] - edges[..., 0]) / 2)
+    return np.asarray(starts + (ends - starts) / 2)
 
 
-def with_dates(data: xr.DataArray) -> xr.DataArray:
-    """Decode the dates along each dimension. Where a dimension only counts steps and its dates are
-    a second coordinate, use those. A forecast is dated by the time that it is valid for."""
-    for name, coordinate in list(data.coords.items()):
-        if coordinate.ndim <= 1 and not holds_dates(coordinate):
-            variable = coordinate.variable
-            if (dates := decoded_time(str(name), variable)) is not variable:
-                data = data.assign_coords({name: dates})
-    for dim in data.dims:
-        counts_steps = (
-            is_time(data[dim]) or data[dim].attrs.get("standard_name") == "forecast_period"
-        )
-        dated = [c for c in data.coords.values() if c.dims == (dim,) and holds_dates(c)]
-        dated = [c for c in dated if c.name not in (MIDDLE, dim)]
-        valid = [
-            c for c in dated if c.name == "valid_time" or c.attrs.get("standard_name") == "time"
-        ]
-        if data[dim].attrs.get("standard_name") == "forecast_reference_time":
-            data = data.assign_coords({dim: valid[0].values}) if valid else data
-        elif dated and (dim not in data.coords or (counts_steps and not holds_dates(data[dim]))):
-            data = data.assign_coords({dim: (valid or dated)[0].values})
-    return data
+def has_middles(data: xr.DataArray, dim: str) -> bool:
+    """Return whether the data carries the middles of its samples' bounds along `dim`."""
+    return MIDDLE in data.coords and data[MIDDLE].dims == (dim,)
