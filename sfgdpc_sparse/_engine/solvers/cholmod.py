@@ -1,8 +1,8 @@
-"""CHOLMOD's supernodal Cholesky, through scikit-sparse 0.4 or 0.5.
+"""CHOLMOD's supernodal Cholesky factor, through the optional scikit-sparse 0.4 or 0.5.
 
 Both versions read the lower triangle of a CSC matrix, which is our upper CSR triangle, and both
-hold the GIL throughout. Supernodal mode matters twice: 0.4's simplicial mode is LDLᵀ and accepts
-an indefinite matrix.
+hold the GIL throughout. Supernodal mode is not only faster: 0.4's simplicial mode is LDLᵀ, and
+would accept an indefinite matrix.
 """
 
 import ctypes
@@ -28,6 +28,7 @@ INSTALL_HINT = (
     'pip install ".[cholmod]" in a clone of sfgdpc-sparse. '
     "With conda: conda install -c conda-forge scikit-sparse."
 )
+# A symbol by which each tuned BLAS is known.
 _TUNED_BLAS = {
     "openblas_get_config": "OpenBLAS",
     "MKL_Get_Version": "MKL",
@@ -35,10 +36,13 @@ _TUNED_BLAS = {
     "flexiblas_get_version": "FlexiBLAS",
     "appleblas_dgeadd": "Accelerate",
 }
+# A larger factor gets 64-bit indices. This leaves room for its padding, and for a low estimate.
+_MOST_ENTRIES_FOR_INT32 = 2**29
 
 
 @cache
 def _import_cholmod() -> Any:
+    """Return scikit-sparse's module, or None if it is not installed."""
     try:
         from sksparse import cholmod
     except ImportError:
@@ -53,34 +57,47 @@ def cholmod_installed() -> bool:
 
 @cache
 def cholmod_blas() -> str:
-    """The BLAS that CHOLMOD calls, known by the symbols of the library that gives it dgemm."""
+    """Return the name of CHOLMOD's BLAS, from the symbols of the library that gives it dgemm."""
     try:
         linked = ctypes.CDLL(_import_cholmod().__file__)
-        # dli_fname, dli_fbase, dli_sname, dli_saddr
-        found = (ctypes.c_char_p * 4)()
-        ctypes.CDLL(None).dladdr(linked.dgemm_, found)
-        provider = ctypes.CDLL(os.fsdecode(found[0] or b"?"))
+        # C's Dl_info: four pointers, of which the first is the library's path.
+        dl_info = (ctypes.c_char_p * 4)()
+        ctypes.CDLL(None).dladdr(linked.dgemm_, dl_info)
+        provider = ctypes.CDLL(os.fsdecode(dl_info[0] or b"?"))
     except (OSError, AttributeError, TypeError):
         return "unknown"
-    names = (name for symbol, name in _TUNED_BLAS.items() if hasattr(provider, symbol))
-    return next(names, "reference")
+    for symbol, name in _TUNED_BLAS.items():
+        if hasattr(provider, symbol):
+            return name
+    return "reference"
 
 
 class _Analysis:
-    """The permuted pattern and its symbolic factor, which every numeric factor copies."""
+    """The symbolic analysis, which all matrices on the same windows share.
+
+    Attributes
+    ----------
+    pattern
+        The upper triangle, in the order of our nested dissection if the windows have one.
+    symbolic
+        CHOLMOD's symbolic factor, which every numeric factor copies.
+    modern
+        Whether scikit-sparse has the interface of 0.5, and not that of 0.4.
+    """
 
     def __init__(self, windows: Windows) -> None:
         if has_tree(windows):
-            order, ordering = elimination_order(windows), "natural"
-            # This leaves room for the padding and for a low estimate.
-            wide = windows.derived(tree_size)[0] > 2**29
-        else:  # CHOLMOD finds one
-            order, ordering = np.arange(windows.n_maps * windows.n_sites), "default"
-            wide = True
+            order = elimination_order(windows)
+            ordering = "natural"
+            use_long = windows.derived(tree_size).entries > _MOST_ENTRIES_FOR_INT32
+        else:  # CHOLMOD finds an order
+            order = np.arange(windows.n_maps * windows.n_sites)
+            ordering = "default"
+            use_long = True
         self.pattern = layout_of(windows).pattern(order, upper=True)
-        kind = np.int64 if wide else np.int32
-        self._columns = self.pattern.columns.astype(kind, copy=False)
-        self._indptr = self.pattern.indptr.astype(kind, copy=False)
+        index_type = np.int64 if use_long else np.int32
+        self._columns = self.pattern.columns.astype(index_type, copy=False)
+        self._indptr = self.pattern.indptr.astype(index_type, copy=False)
         cholmod = _import_cholmod()
         self.modern = hasattr(cholmod, "CholeskyFactor")
         if self.modern:
@@ -89,20 +106,25 @@ class _Analysis:
             )
         else:
             self.symbolic = cholmod.analyze(
-                self.matrix(), mode="supernodal", ordering_method=ordering, use_long=wide
+                self.matrix(), mode="supernodal", ordering_method=ordering, use_long=use_long
             )
 
     def matrix(self) -> sparse.csc_array:
-        arrays = np.ones(len(self._columns)), self._columns, self._indptr
-        return sparse.csc_array(arrays, shape=(len(self.pattern.order),) * 2)
+        """Return a matrix of ones with this pattern, to be filled with values."""
+        ones = np.ones(len(self._columns))
+        size = len(self.pattern.order)
+        return sparse.csc_array((ones, self._columns, self._indptr), shape=(size, size))
 
 
 def cholmod_order(windows: Windows) -> Array:
+    """Return the permutation that CHOLMOD applies to the pattern that it is given."""
     analysis = windows.derived(_Analysis)
     return analysis.symbolic.get_perm() if analysis.modern else analysis.symbolic.P()
 
 
 class CholmodFactor(Factor):
+    """CHOLMOD's factor. `entries` is the caller's count of its size, for records and messages."""
+
     name = "cholmod"
 
     def __init__(self, windows: Windows, entries: int) -> None:

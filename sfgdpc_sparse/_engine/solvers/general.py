@@ -1,4 +1,8 @@
-"""The general sparse factor: CHOLMOD's, for which SciPy's SuperLU stands in on what is no grid."""
+"""The general sparse factor, which serves any pattern, and the model of its cost.
+
+It is CHOLMOD's if scikit-sparse is installed. Otherwise SciPy's SuperLU stands in for points and
+tables, but not for grids.
+"""
 
 from typing import NamedTuple
 
@@ -24,9 +28,10 @@ _SUPERLU_BYTES = 50
 
 
 class SuperLuFactor(Factor):
-    """Without pivoting, LU of a symmetric matrix is Cholesky's, with the pivots on U's diagonal."""
+    """SuperLU's factor without pivoting, which is Cholesky's with the pivots on U's diagonal."""
 
-    name, entries = "superlu", 0
+    name = "superlu"
+    entries = 0
 
     def factorise(self, matrix: ScoreMatrix) -> bool:
         try:
@@ -51,25 +56,35 @@ def require_general_factor(windows: Windows) -> None:
 
 
 class _FactorSize(NamedTuple):
-    """`longest` is the number of entries in the factor's longest column."""
+    """A factor's entries, the flops to compute it, and the entries of its longest column."""
 
     entries: float
     flops: float
-    longest: float
+    longest_column: float
 
 
 def _factor_size(windows: Windows) -> _FactorSize:
-    """A table's factor is counted: a tree has a wide band, and yet no fill."""
+    """Return the factor's size: from the nested dissection if there is one, or else by counting.
+
+    A table's band would be no guide: a graph that is a tree has a wide band, and yet no fill.
+    """
     if has_tree(windows):
-        return _FactorSize(*windows.derived(tree_size), largest_front(windows))
+        entries, flops = windows.derived(tree_size)
+        return _FactorSize(entries, flops, largest_front(windows))
     graph = windows.graph
     if cholmod.cholmod_installed():
         order = cholmod.cholmod_order(windows)
     else:  # an incomplete factor gives SuperLU's order away cheaply
         dominant = sparse.csc_array(graph + graph.nnz * sparse.identity(graph.shape[0]))
         order = np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **SYMMETRIC_LU).perm_c)
-    indptr, columns, order = (a.astype(np.int64) for a in (graph.indptr, graph.indices, order))
-    return _FactorSize(*factor_size(indptr, columns, order, psutil.virtual_memory().total / 8))
+    most_entries = psutil.virtual_memory().total / 8  # the count stops once no memory could hold it
+    entries, flops, longest_column = factor_size(
+        graph.indptr.astype(np.int64),
+        graph.indices.astype(np.int64),
+        order.astype(np.int64),
+        most_entries,
+    )
+    return _FactorSize(entries, flops, longest_column)
 
 
 def _factor_bytes(size: _FactorSize) -> float:
@@ -78,24 +93,30 @@ def _factor_bytes(size: _FactorSize) -> float:
         return _SUPERLU_BYTES * size.entries
     # CHOLMOD stores the triangle of its largest supernode as a square, and updates it through
     # another. That is little beside a sparse factor, and several times a dense one.
-    padded = max(_PADDING * size.entries, size.entries + size.longest**2 / 2)
-    return 8 * (padded + size.longest**2)
+    padded = max(_PADDING * size.entries, size.entries + size.longest_column**2 / 2)
+    return 8 * (padded + size.longest_column**2)
 
 
 def general_cost(windows: Windows) -> Cost:
+    """Return the modelled cost of the general factor."""
     size = windows.derived(_factor_size)
-    taps = windows.n_sites * windows.row_length
-    slow = cholmod.cholmod_installed() and cholmod.cholmod_blas() == "reference"
-    flop_seconds = 4e-10 if slow else 2e-11
+    matrix_entries = windows.n_sites * windows.row_length
+    slow_blas = cholmod.cholmod_installed() and cholmod.cholmod_blas() == "reference"
+    flop_seconds = 4e-10 if slow_blas else 2e-11
     return Cost(
-        analyse=2e-8 * taps,
+        # The symbolic analysis.
+        analyse=2e-8 * matrix_entries,
+        # Moving the entries, the arithmetic, and an overhead for each column.
         factor=1e-8 * size.entries + flop_seconds * size.flops + 3e-7 * windows.n_sites,
+        # Reading the factor, and an overhead for each column.
         solve=1.6e-9 * size.entries + 1e-7 * windows.n_sites,
-        memory=_factor_bytes(size) + 16 * taps,
+        # The factor, and the matrix with its pattern.
+        memory=_factor_bytes(size) + 16 * matrix_entries,
     )
 
 
 def general_factor(windows: Windows) -> Factor:
+    """Return a general factor that is ready to factorise matrices on these windows."""
     if not cholmod.cholmod_installed():
         return SuperLuFactor()
     return cholmod.CholmodFactor(windows, int(windows.derived(_factor_size).entries))

@@ -1,7 +1,11 @@
-"""Conjugate gradients on the first route that works, and a direct solve if none does."""
+"""The iterative solver: conjugate gradients on the first route that works.
+
+Each solve starts from the span of recent solutions. It then tries the preconditioners of each of
+the `ROUTES` in turn, and each try goes on from where the last one stopped. If none converges, or
+the matrix is singular, a direct solve takes over.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,102 +13,147 @@ from ..._base.memory import describe_bytes
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
 from ..sites.windows import Windows
-from .capacitance import SeamRoute
-from .conjugate_gradients import conjugate_gradients
+from .capacitance import CapacitanceRoute
+from .conjugate_gradients import Outcome, conjugate_gradients
 from .factor import DirectSolver, lowest_eigenvalue, probe_vector
-from .fft import FftRoute, SpectralPreconditioner, first_rim, suits_fft
+from .fft import FftRoute, SpectralPreconditioner, narrowest_layer, suits_fft
 from .kept_factor import KeptFactorRoute
 from .matrix import ScoreMatrix, product_seconds
 from .minimum_norm import SINGULAR_BELOW, Operator
 from .record import SolveOptions, SolveRecord
-from .route import FEWEST_SLACK_SITES, TYPICAL_STEPS, FactorOptions, Preconditioner, step_overhead
+from .route import (
+    LARGE_SYSTEM_SITES,
+    TYPICAL_STEPS,
+    FactorOptions,
+    Preconditioner,
+    Route,
+    step_overhead,
+)
 from .warm_start import MOST_SOLUTIONS, RecentSolutions
 
-ROUTES: tuple[Any, ...] = (SeamRoute, FftRoute, KeptFactorRoute)
+ROUTES: tuple[type[Route], ...] = (CapacitanceRoute, FftRoute, KeptFactorRoute)
+# The relative residual at which a solve ends.
 TOLERANCE = 1e-11
-# A matrix that moves by more than this share is treated as unrelated to the last.
+# A matrix whose loading Gram matrix moves by more than this share is unrelated to the last.
 _LARGE_CHANGE = 0.5
+# The test for singularity asks for a residual of this share of what a null vector would leave.
+_PROBE_MARGIN = 1e-4
 # From this size a factorisation costs many steps, and a slightly older one serves almost as well.
 _FEWEST_SITES_TO_KEEP = 10_000
 _USES_OF_A_SHIFTED_FACTOR = 8
 
 
 class IterativeSolver:
-    """For `count` right-hand sides. It may take `spare` bytes beyond its least memory."""
+    """A solver for the successive matrices of one fit, each with `n_rhs` right-hand sides.
 
-    def __init__(self, windows: Windows, count: int, threads: ThreadPool, spare: float) -> None:
+    It takes its `working_memory`, and up to `factor_budget` bytes for a Cholesky factor.
+    """
+
+    def __init__(
+        self, windows: Windows, n_rhs: int, threads: ThreadPool, factor_budget: float
+    ) -> None:
         self._threads = threads
-        self._factors = FactorOptions(windows, spare + self.least_memory(windows, count, spare)[1])
-        self._routes = [route(windows, count, threads, self._factors) for route in ROUTES]
-        self._recent = [RecentSolutions(windows, threads) for _ in range(count)]
-        self._loading_gram: Array | None = None
-        self._response: Array | None = None
+        self._factors = FactorOptions(windows, factor_budget)
+        if not suits_fft(windows):
+            # A budget that was scaled from another subgrid's may fall short, and without the FFT
+            # there is no way to solve but with a factor.
+            self._factors.budget = max(factor_budget, self._factors.cost.memory)
+        self._routes = [route(windows, n_rhs, threads, self._factors) for route in ROUTES]
+        self._recent = [RecentSolutions(windows, threads) for _ in range(n_rhs)]
+        self._last_gram: Array | None = None  # scaled to norm 1
+        self._probe_response: Array | None = None  # where the next test for singularity starts
         self._direct: DirectSolver | None = None
-        self._shifted: list[Operator] = []  # the last `shifted_inverse`, once for each use to come
+        self._shifted_inverse: Operator | None = None
+        self._shifted_uses_left = 0
 
     @staticmethod
-    def least_memory(windows: Windows, count: int, room: float) -> tuple[float, float]:
-        """Bytes for the vectors and the FFT, and for a factor if it cannot do without one. That is
-        the factor which it would take with so much `room` for all."""
-        vectors = 8 * ((MOST_SOLUTIONS + 3) * count + 13) * windows.n_sites
+    def working_memory(windows: Windows, n_rhs: int) -> float:
+        """Return the bytes for the vectors, and for the FFT where it suits the grid."""
+        # Each right-hand side has its recent solutions and three more vectors; 13 serve them all.
+        n_vectors = (MOST_SOLUTIONS + 3) * n_rhs + 13
+        vector_bytes = 8 * n_vectors * windows.n_sites
+        if not suits_fft(windows):
+            return vector_bytes
+        return vector_bytes + SpectralPreconditioner.cost(windows, narrowest_layer(windows)).memory
+
+    @staticmethod
+    def least_factor_memory(windows: Windows, factor_budget: float) -> float:
+        """Return the bytes of the factor that this budget selects, or 0 if the FFT needs none."""
         if suits_fft(windows):
-            return vectors + SpectralPreconditioner.cost(windows, first_rim(windows)).memory, 0
-        return vectors, FactorOptions(windows, room - vectors).cost.memory
+            return 0
+        return FactorOptions(windows, factor_budget).cost.memory
 
     @staticmethod
-    def least_seconds(windows: Windows, count: int, long_steps: bool) -> float:
-        """What a typical update costs once a fit has settled."""
-        factor = FactorOptions(windows, math.inf).estimate
-        start = count * (3e-4 + 4 * product_seconds(windows))
-        steps = count * TYPICAL_STEPS * (factor.solve + step_overhead(windows))
-        return start + (steps + factor.factor / 2 if long_steps else steps / 2)
+    def least_seconds(windows: Windows, n_rhs: int, *, long_steps: bool) -> float:
+        """Return the modelled seconds of a typical update, once a fit has settled."""
+        cost = FactorOptions(windows, math.inf).estimate
+        # A warm start has some overhead, and costs about four products.
+        warm_starts = n_rhs * (3e-4 + 4 * product_seconds(windows))
+        steps = n_rhs * TYPICAL_STEPS * (cost.solve + step_overhead(windows))
+        if long_steps:  # every other update needs a fresh factor
+            return warm_starts + (steps + cost.factor / 2)
+        # Good starts save half the steps, and a factor lasts so long that it does not count.
+        return warm_starts + steps / 2
 
     def solve(
-        self, matrix: ScoreMatrix, rhs: Array, request: SolveOptions, record: SolveRecord
+        self, matrix: ScoreMatrix, rhs: Array, options: SolveOptions, record: SolveRecord
     ) -> Array:
-        self._direct = None  # the routes need its memory
-        self._shifted = []
-        related = self._is_related(matrix.loading_gram)
+        """Return A⁺b for each row b of `rhs`, and note the work in `record`."""
+        # The routes need the memory of any direct factor.
+        self._direct = None
+        self._shifted_inverse = None
+
+        related = self._compare_with_last(matrix.loading_gram)
         if not related:
-            self._response = None
-            for recent in self._recent:
-                recent.clear()
-        solutions, lifted = np.zeros_like(rhs), matrix.diagonal_shift > SINGULAR_BELOW * matrix.norm
-        for recent, one, solution in zip(self._recent, rhs, solutions, strict=True):
-            recent.start(matrix, one, solution)
-        energy_tol = request.energy_tol if rhs.shape[1] >= FEWEST_SLACK_SITES else 0.0
+            self._forget_solutions()
+        solutions = np.zeros_like(rhs)
+        for recent, row, solution in zip(self._recent, rhs, solutions, strict=True):
+            recent.add_best_start(matrix, row, solution)
+
+        # Conjugate gradients cannot see a null space, so without a ridge only a small step of a
+        # fit is trusted to stay regular.
+        has_ridge = matrix.diagonal_shift > SINGULAR_BELOW * matrix.norm
+        trusted = has_ridge or (options.follows and related)
+        energy_tol = options.energy_tol if rhs.shape[1] >= LARGE_SYSTEM_SITES else 0.0
+
         for route in self._routes:
             for preconditioner in route.preconditioners(matrix, related, record):
-                # Conjugate gradients cannot see a null space, so without a ridge only a small
-                # step of a fit is trusted to stay regular.
-                trusted = preconditioner.fresh or (request.follows and related) or lifted
-                if not (trusted or self._is_regular(matrix, preconditioner, record)):
+                needs_test = not (trusted or preconditioner.proves_regular)
+                if needs_test and not self._is_regular(matrix, preconditioner, record):
                     continue
-                steps, residual, converged = self._iterate(
-                    matrix, rhs, solutions, preconditioner, (TOLERANCE, energy_tol), record
+                outcome = self._iterate(
+                    matrix, rhs, solutions, preconditioner, record, energy_tol=energy_tol
                 )
-                route.observe(steps, converged)
-                if converged:
-                    record.note(route.name, residual)
+                route.observe(outcome.steps, outcome.converged)
+                if outcome.converged:
+                    record.note(route.name, outcome.residual)
                     for recent, solution in zip(self._recent, solutions, strict=True):
                         recent.add(solution, deep=preconditioner.costly)
                     return solutions
-        return self._direct_solver().solve(matrix, rhs, request, record)
+        return self._direct_solver().solve(matrix, rhs, options, record)
 
     def shifted_inverse(self, matrix: ScoreMatrix, record: SolveRecord) -> Operator:
         """Return a function that applies (A + δI)⁻¹ to rows, for a δ as small as can be.
 
         On a large grid, a run of these calls shares one factor for several matrices in turn.
         """
-        if not self._shifted:
+        if self._shifted_inverse is None or not self._shifted_uses_left:
+            self._shifted_inverse = self._direct_solver().shifted_inverse(matrix, record)
             large = matrix.windows.n_sites >= _FEWEST_SITES_TO_KEEP
-            inverse = self._direct_solver().shifted_inverse(matrix, record)
-            self._shifted = [inverse] * (_USES_OF_A_SHIFTED_FACTOR if large else 1)
-        return self._shifted.pop()
+            self._shifted_uses_left = _USES_OF_A_SHIFTED_FACTOR if large else 1
+        self._shifted_uses_left -= 1
+        return self._shifted_inverse
 
-    def _is_related(self, loading_gram: Array) -> bool:
-        last, self._loading_gram = self._loading_gram, loading_gram / np.linalg.norm(loading_gram)
-        return last is not None and bool(np.linalg.norm(self._loading_gram - last) < _LARGE_CHANGE)
+    def _compare_with_last(self, loading_gram: Array) -> bool:
+        """Remember this loading Gram matrix, and return whether it is close to the last one."""
+        last = self._last_gram
+        self._last_gram = loading_gram / np.linalg.norm(loading_gram)
+        return last is not None and bool(np.linalg.norm(self._last_gram - last) < _LARGE_CHANGE)
+
+    def _forget_solutions(self) -> None:
+        self._probe_response = None
+        for recent in self._recent:
+            recent.clear()
 
     def _iterate(
         self,
@@ -112,50 +161,64 @@ class IterativeSolver:
         rhs: Array,
         solutions: Array,
         preconditioner: Preconditioner,
-        goal: tuple[float, float],
         record: SolveRecord,
-    ) -> tuple[int, float, bool]:
-        """Improve each solution in place. The outcome is the worst."""
+        *,
+        residual_tol: float = TOLERANCE,
+        energy_tol: float = 0.0,
+    ) -> Outcome:
+        """Improve each row of `solutions` in place. Return the first failure, or else the worst."""
 
         def multiply(vector: Array, out: Array) -> Array:
             return matrix.multiply(vector, self._threads, out)
 
-        steps, residual = 0, 0.0
-        for one, solution in zip(rhs, solutions, strict=True):
-            # A route that failed may have left a start that is worse than none.
-            if preconditioner.fresh and not (
-                np.linalg.norm(solution) * SINGULAR_BELOW * matrix.norm < np.linalg.norm(one)
-            ):
-                solution[:] = 0
-            taken, left, converged = conjugate_gradients(
-                multiply, matrix.norm, preconditioner, one, solution, goal
+        most_steps = 0
+        worst_residual = 0.0
+        for row, solution in zip(rhs, solutions, strict=True):
+            if preconditioner.proves_regular:
+                # A route that failed may have left a start too large to solve a regular system.
+                least_image_norm = np.linalg.norm(solution) * SINGULAR_BELOW * matrix.norm
+                if not least_image_norm < np.linalg.norm(row):
+                    solution[:] = 0
+            outcome = conjugate_gradients(
+                multiply,
+                matrix.norm,
+                preconditioner,
+                row,
+                solution,
+                residual_tol=residual_tol,
+                energy_tol=energy_tol,
             )
-            record.cg_steps += taken
-            if not converged:
-                return taken, left, False
-            steps, residual = max(steps, taken), max(residual, left)
-        return steps, residual, True
+            record.cg_steps += outcome.steps
+            if not outcome.converged:
+                return outcome
+            most_steps = max(most_steps, outcome.steps)
+            worst_residual = max(worst_residual, outcome.residual)
+        return Outcome(most_steps, worst_residual, converged=True)
 
     def _is_regular(
         self, matrix: ScoreMatrix, preconditioner: Preconditioner, record: SolveRecord
     ) -> bool:
-        """A random right side has about 1/√N of its norm in any null vector, and no solve of a
-        singular system can bring the residual below that."""
+        """Return whether a solve with a random right-hand side shows the matrix to be regular.
+
+        Such a vector has about 1/√N of its norm in any null vector, and no solve of a singular
+        system can bring the residual below that.
+        """
         probe = probe_vector(matrix.windows.n_sites)
-        response = np.zeros_like(probe) if self._response is None else self._response
-        tolerance = 1e-4 / math.sqrt(len(probe))
-        *_, converged = self._iterate(
-            matrix, probe[None], response[None], preconditioner, (tolerance, 0), record
+        response = np.zeros_like(probe) if self._probe_response is None else self._probe_response
+        tolerance = _PROBE_MARGIN / math.sqrt(len(probe))
+        outcome = self._iterate(
+            matrix, probe[None], response[None], preconditioner, record, residual_tol=tolerance
         )
-        regular = converged and lowest_eigenvalue(probe, response) > SINGULAR_BELOW * matrix.norm
-        self._response = response if regular else None
+        threshold = SINGULAR_BELOW * matrix.norm
+        regular = outcome.converged and lowest_eigenvalue(probe, response) > threshold
+        self._probe_response = response if regular else None
         return regular
 
     def _direct_solver(self) -> DirectSolver:
         """Return a solver with a factor in double precision, for which the routes make room."""
         if self._direct is not None:
             return self._direct
-        self._loading_gram = None
+        self._last_gram = None
         for route in self._routes:
             route.release()
         factor = self._factors.build(self._threads, np.float64)

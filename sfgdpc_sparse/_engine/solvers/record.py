@@ -1,4 +1,4 @@
-"""What a caller asks of a solve, and the count of what the solvers did."""
+"""The options of a solve, and the record of what the solvers did."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,11 +10,16 @@ from ..._base.types import Array
 
 
 class SolveOptions(NamedTuple):
-    """`follows` vouches that the matrix is one update on from the last.
+    """What a caller knows of a system, and asks of its solution.
 
-    An iterative solve may end once the error e of its solution x has eᵀAe ≤ `energy_tol` · xᵀAx.
-    A `strict` solve raises `IllConditioned` where the least-norm solution would not solve the
-    system.
+    Attributes
+    ----------
+    follows
+        Whether the matrix is one update on from the last that this solver saw.
+    energy_tol
+        An iterative solve may end once the error e of its solution x has eᵀAe ≤ energy_tol · xᵀAx.
+    strict
+        Whether to raise `IllConditioned` if the least-norm solution would not solve the system.
     """
 
     follows: bool = False
@@ -27,6 +32,24 @@ EXACT = SolveOptions()
 
 @dataclass
 class SolveRecord:
+    """The work and the accuracy of some solves.
+
+    Checkpoints store the names of this class and of its fields, so those must not change.
+
+    Attributes
+    ----------
+    routes
+        The names of the routes that gave solutions, in the order of their first use.
+    worst_residual
+        The largest true residual ‖b − Ax‖ / ‖b‖.
+    cg_steps
+        The number of steps of conjugate gradients.
+    factorisations
+        The number of factorisations, including those that failed.
+    factor_entries
+        The number of entries in the largest factor.
+    """
+
     routes: list[str] = field(default_factory=list)
     worst_residual: float = 0.0
     cg_steps: int = 0
@@ -35,6 +58,7 @@ class SolveRecord:
 
     @classmethod
     def total(cls, records: Iterable[Self]) -> Self:
+        """Return one record of all the solves in `records`."""
         total = cls()
         for record in records:
             for route in record.routes:
@@ -51,9 +75,10 @@ class SolveRecord:
         self.worst_residual = max(self.worst_residual, residual)
 
     def note_solutions(self, route: str, rhs: Array, images: Array) -> None:
-        """The same for rows b and Ax."""
+        """Record one solve, given the rows b of `rhs` and the rows Ax of `images`."""
         self.note(route, worst_residual(rhs, images))
 
     def note_factor(self, entries: int) -> None:
+        """Record one factorisation."""
         self.factorisations += 1
         self.factor_entries = max(self.factor_entries, entries)

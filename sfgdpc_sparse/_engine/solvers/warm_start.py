@@ -22,52 +22,80 @@ MOST_SOLUTIONS = 2 * LANES
 
 
 class RecentSolutions:
-    """Successive solutions are nearly parallel, so their span is kept as an orthonormal basis,
-    with the solutions' coordinates in it. Unused columns of the basis are zero."""
+    """The span of the last `LANES` solutions, or of twice as many once solves are costly.
+
+    Successive solutions are nearly parallel, so they are kept as a QR factorisation: an orthonormal
+    basis Q of shape (N, depth), and the triangle R of their coordinates in it. Unused columns of Q
+    are zero.
+    """
 
     def __init__(self, windows: Windows, threads: ThreadPool) -> None:
-        self._threads, self._chunks = threads, windows.chunks
-        self._basis, self._count = aligned_zeros(windows.n_sites, LANES), 0
+        self._threads = threads
+        self._chunks = windows.chunks
+        self._basis = aligned_zeros(windows.n_sites, LANES)
         self._coordinates = np.zeros((MOST_SOLUTIONS + 1, MOST_SOLUTIONS + 1))
+        self._count = 0
 
     def clear(self) -> None:
         if self._count:
-            self._basis[:] = self._coordinates[:] = self._count = 0
+            self._basis[:] = 0
+            self._coordinates[:] = 0
+            self._count = 0
 
-    def _deepen(self) -> None:
-        """Keep twice as many: worth it where solves are costly."""
-        if self._basis.shape[1] < MOST_SOLUTIONS:
-            shallow, self._basis = self._basis, aligned_zeros(len(self._basis), MOST_SOLUTIONS)
-            self._basis[:, :LANES] = shallow
+    def add_best_start(self, matrix: ScoreMatrix, rhs: Array, out: Array) -> None:
+        """Add Q(QᵀAQ)⁻¹Qᵀb to `out`: the point of the span nearest to A⁻¹b, in A's norm.
 
-    def _sum(self, work: Callable[[tuple[int, int]], Array]) -> Array:
-        return reduce(np.add, self._threads.map(work, self._chunks))
-
-    def start(self, matrix: ScoreMatrix, rhs: Array, start: Array) -> None:
-        """Add to `start` the point of the span that is nearest to the solution in A's norm."""
-        basis, count = self._basis, self._count
+        Nothing is added if the span is empty, or if QᵀAQ is not positive definite.
+        """
+        basis = self._basis
+        count = self._count
         if count == 0:
             return
-        layout, table = matrix.layout, matrix.table
-        half = self._sum(lambda chunk: layout.half_projection(table, basis, *chunk))
-        weights = self._sum(lambda chunk: subspace.overlaps(basis, rhs, *chunk))
+        layout = matrix.layout
+        table = matrix.table
+        half = self._sum_over_chunks(lambda chunk: layout.half_projection(table, basis, *chunk))
         half = half[:count, :count]
-        weights[:count, None], rcond = solve_small(half + half.T, weights[:count].reshape(-1, 1))
+        projected_matrix = half + half.T
+        projected_rhs = self._sum_over_chunks(lambda chunk: subspace.overlaps(basis, rhs, *chunk))
+        coefficients, rcond = solve_small(projected_matrix, projected_rhs[:count].reshape(-1, 1))
         if rcond > 0:
+            padded = np.zeros_like(projected_rhs)
+            padded[:count] = coefficients[:, 0]
             self._threads.map(
-                lambda chunk: subspace.combine(basis, weights, *chunk, start), self._chunks
+                lambda chunk: subspace.combine(basis, padded, *chunk, out), self._chunks
             )
 
-    def add(self, solution: Array, deep: bool) -> None:
+    def add(self, solution: Array, *, deep: bool) -> None:
+        """Add a solution to the span, and forget the oldest if that is full.
+
+        With `deep`, the span holds `MOST_SOLUTIONS` from then on.
+        """
         if deep:
             self._deepen()
-        basis, rest = self._basis, solution.copy()
-        along = self._sum(lambda chunk: subspace.overlaps(basis, solution, *chunk))
-        sums = self._sum(lambda chunk: subspace.orthogonalise(basis, -along, *chunk, rest))
-        mixing = subspace.admit(self._coordinates, self._count, along, sums)
-        if mixing.size:
-            parts = [slice(*chunk) for chunk in self._chunks]
-            self._threads.map(
-                lambda part: subspace.recombine(basis[part], rest[part], mixing), parts
-            )
-            self._count = min(self._count + 1, len(along))
+        basis = self._basis
+
+        # A step of Gram–Schmidt, which also sums what a second step would need.
+        overlaps = self._sum_over_chunks(lambda chunk: subspace.overlaps(basis, solution, *chunk))
+        remainder = solution.copy()
+        remainder_sums = self._sum_over_chunks(
+            lambda chunk: subspace.orthogonalise(basis, -overlaps, *chunk, remainder)
+        )
+
+        # Update R, and then Q as [Q, remainder] · mixing.
+        mixing = subspace.admit(self._coordinates, self._count, overlaps, remainder_sums)
+        if not mixing.size:  # the solution lies in the span
+            return
+        self._threads.map(
+            lambda sites: subspace.recombine(basis[sites], remainder[sites], mixing),
+            [slice(start, stop) for start, stop in self._chunks],
+        )
+        self._count = min(self._count + 1, basis.shape[1])
+
+    def _deepen(self) -> None:
+        if self._basis.shape[1] < MOST_SOLUTIONS:
+            deeper = aligned_zeros(len(self._basis), MOST_SOLUTIONS)
+            deeper[:, :LANES] = self._basis
+            self._basis = deeper
+
+    def _sum_over_chunks(self, term: Callable[[tuple[int, int]], Array]) -> Array:
+        return reduce(np.add, self._threads.map(term, self._chunks))

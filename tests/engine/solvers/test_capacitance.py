@@ -46,10 +46,10 @@ def system(shape, radius, boundary, periodic, shift=0.0):
 def test_one_step_is_the_dense_solve(shape, radius, boundary, shift, periodic):
     matrix, dense = system(shape, radius, boundary, periodic, shift)
     cylinder = Cylinder(TorusAxes(matrix.windows), matrix, ThreadPool())
-    room = np.empty((4, 200, 2 * TorusAxes(matrix.windows).down.at_lines.size))
-    forces = None if periodic else capacitance.Sides(cylinder, room).forces
+    storage = np.empty((4, 200, 2 * TorusAxes(matrix.windows).down.at_lines.size))
+    charges = None if periodic else capacitance.SideCapacitanceSolver(cylinder, storage).charges
     for rhs in np.random.default_rng(0).normal(size=(2, len(dense))):
-        assert_close(cylinder.solve(rhs, forces), np.linalg.solve(dense, rhs), 1e-8)
+        assert_close(cylinder.solve(rhs, charges), np.linalg.solve(dense, rhs), 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_a_fit_is_the_direct_one(options):
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(capacitance, "_SHARED_WAVES", 1)
+    monkeypatch.setattr(capacitance, "_EIGENVALUES_PER_THREAD", 1)
     values = smooth_field((40, 70))
     one, three = (
         SFGDPC(radius=1, max_iter=4, tol=0, solver="iterative", n_jobs=n).fit(values)
@@ -102,8 +102,10 @@ def test_an_inverse_that_rounding_spoils_does_not_pass_for_converged(noise):
     def multiply(vector, out):
         return np.multiply(values, vector, out=out)
 
-    preconditioner = Preconditioner(precondition, 8, inverse=True)
-    *_, converged = conjugate_gradients(multiply, 1, preconditioner, rhs, found, (0, energy_tol))
+    preconditioner = Preconditioner(precondition, 8, is_inverse=True)
+    converged = conjugate_gradients(
+        multiply, 1, preconditioner, rhs, found, residual_tol=0, energy_tol=energy_tol
+    ).converged
     assert converged == (values @ (found - exact) ** 2 <= energy_tol * (rhs @ exact))
     assert converged or noise
 

@@ -7,6 +7,7 @@ from hypothesis import given
 import naive
 from samples import a1b, assert_close, field, grids, smooth_field
 from sfgdpc_sparse import SFGDPC, ScoreSolver
+from sfgdpc_sparse._base import memory
 from sfgdpc_sparse._base.threads import ThreadPool
 from sfgdpc_sparse._engine.model.blocks import Block, LocalBlocks
 from sfgdpc_sparse._engine.model.dense_reference import DenseDesign
@@ -17,8 +18,8 @@ from sfgdpc_sparse._engine.sites.subgrids import SubgridGroup, Subgrids
 from sfgdpc_sparse._engine.sites.windows import Neighbourhood
 from sfgdpc_sparse._engine.solvers import capacitance, fft, iterative, kept_factor, multifrontal
 from sfgdpc_sparse._engine.solvers.banded import BandedFactor
-from sfgdpc_sparse._engine.solvers.choice import Method
-from sfgdpc_sparse._engine.solvers.fft import GreenDecay, wider_rims
+from sfgdpc_sparse._engine.solvers.choice import SolverPlan
+from sfgdpc_sparse._engine.solvers.fft import GreenDecay, wider_widths
 from sfgdpc_sparse._engine.solvers.matrix import ScoreMatrix
 from sfgdpc_sparse._engine.solvers.multifrontal import FrontalFactor, GridTree
 from sfgdpc_sparse._engine.solvers.record import SolveOptions, SolveRecord
@@ -26,7 +27,7 @@ from sfgdpc_sparse._engine.solvers.route import FactorOptions, Preconditioner
 
 
 @pytest.fixture(autouse=True)
-def without_seams(monkeypatch):
+def without_capacitance(monkeypatch):
     """That route has tests of its own, and would take every full grid from the others."""
     monkeypatch.setattr(capacitance, "_FEWEST_SITES", np.inf)
 
@@ -84,11 +85,40 @@ def test_a_small_fit_builds_no_tree(monkeypatch):
     assert record.route == "kept-factor"
 
 
+def test_in_tight_memory_the_solver_takes_the_factor_that_the_plan_counted(monkeypatch):
+    subgrids = Subgrids(Lattice(np.ones((60, 60), bool)))
+    windows = subgrids.groups[0].windows((1,))
+
+    def plan_and_factors(available):
+        monkeypatch.setattr(memory, "available_bytes", lambda: available)
+        plan = SolverPlan.choose(subgrids, 1, 0.0, "iterative")
+        return plan, plan.build(windows, 1, ThreadPool())._factors
+
+    ample, _ = plan_and_factors(1e10)
+    band_bytes = BandedFactor.cost(windows, np.float32).memory
+    other_bytes = ample.memory - band_bytes
+    for spare, kind in ((100, BandedFactor), (-100, FrontalFactor)):
+        plan, factors = plan_and_factors(ample.memory + spare)
+        assert isinstance(factors.build(ThreadPool(), np.float32), kind)
+        assert plan.memory == pytest.approx(other_bytes + factors.cost.memory)
+        assert factors.budget == pytest.approx(band_bytes + spare)
+
+
+def test_a_grid_too_small_for_the_fft_gets_a_factor_whatever_its_budget():
+    neighbourhood, stencils, matrix = assembled(
+        np.ones((20, 22), bool), 1, np.random.default_rng(0)
+    )
+    solver = iterative.IterativeSolver(neighbourhood, 1, ThreadPool(), factor_budget=0)
+    rhs = np.ones((1, 440))
+    solution = solver.solve(stencils, rhs, SolveOptions(), SolveRecord())
+    assert_close(matrix @ solution[0], rhs[0], 1e-9)
+
+
 def test_a_box_is_cut_where_there_is_land(monkeypatch):
     kept, rng = np.ones((40, 46), bool), np.random.default_rng(0)
     kept[4:, 17:20] = False
     halved = FrontalFactor.cost(GridTree(Neighbourhood(Lattice(kept), 1)), np.float64)
-    monkeypatch.setattr(multifrontal, "_FEWEST_FREELY_CUT", 200)
+    monkeypatch.setattr(multifrontal, "_FEWEST_SITES_TO_CUT_THROUGH_LAND", 200)
     neighbourhood, stencils, matrix = assembled(kept, 1, rng)
     factor = FrontalFactor(tree := GridTree(neighbourhood), ThreadPool(), np.float64)
     assert FrontalFactor.cost(tree, np.float64).memory < halved.memory
@@ -98,7 +128,7 @@ def test_a_box_is_cut_where_there_is_land(monkeypatch):
 
 def test_equal_boxes_share_one_front():
     tree = GridTree(Neighbourhood(Lattice(np.ones((256, 256), bool)), 1))
-    assert sum(front.corners[0].shape[1] for front in tree.fronts) > 20 * len(tree.fronts)
+    assert sum(front.n_copies for front in tree.fronts) > 20 * len(tree.fronts)
 
 
 def compare(values, updates=12, radius=2):
@@ -129,11 +159,11 @@ def test_an_ill_conditioned_field_moves_to_a_kept_factor():
 
 
 def test_a_whole_fit_by_the_shortcuts_of_large_grids_is_the_direct_one(monkeypatch):
-    monkeypatch.setattr(multifrontal, "_FEWEST_FREELY_CUT", 1000)
+    monkeypatch.setattr(multifrontal, "_FEWEST_SITES_TO_CUT_THROUGH_LAND", 1000)
     values = smooth_field((100, 120), land=True)
     exact = SFGDPC(radius=1, tol=1e-3, solver="iterative").fit(values)
     for module in (iterative, fft):
-        monkeypatch.setattr(module, "FEWEST_SLACK_SITES", 1)
+        monkeypatch.setattr(module, "LARGE_SYSTEM_SITES", 1)
     ours, direct = (
         SFGDPC(radius=1, tol=1e-3, solver=name).fit(values) for name in ("iterative", "banded")
     )
@@ -199,7 +229,7 @@ def long_reach(damping):
     return loadings @ loadings.T
 
 
-@pytest.mark.parametrize("slack", [1e-8, 1e-12])
+@pytest.mark.parametrize("energy_tol", [1e-8, 1e-12])
 def test_a_solve_that_ends_early_is_as_accurate_as_was_asked(energy_tol):
     neighbourhood = Neighbourhood(Lattice(np.ones((230, 240), bool)), 1)
     matrix, truth = (
@@ -207,11 +237,11 @@ def test_a_solve_that_ends_early_is_as_accurate_as_was_asked(energy_tol):
         smooth_field((230, 240))[..., 0].ravel(),
     )
     rhs, records = matrix.to_csr() @ truth, [SolveRecord(), SolveRecord()]
-    for request, record in zip(
+    for options, record in zip(
         (SolveOptions(), SolveOptions(energy_tol=energy_tol)), records, strict=True
     ):
         solver = iterative.IterativeSolver(neighbourhood, 1, ThreadPool(), 1e9)
-        error = solver.solve(matrix, rhs[None], request, record)[0] - truth
+        error = solver.solve(matrix, rhs[None], options, record)[0] - truth
         assert error @ (matrix.to_csr() @ error) <= energy_tol * truth @ rhs
     assert records[1].cg_steps < records[0].cg_steps
 
@@ -237,7 +267,7 @@ def test_a_factorisation_in_single_precision_is_kept_only_if_it_serves(damping, 
     assert_close(matrix.to_csr() @ solution[0], rhs[0], 1e-6)
 
 
-def test_a_wider_rim_saves_steps(monkeypatch):
+def test_a_wider_boundary_layer_saves_steps(monkeypatch):
     monkeypatch.setattr(FactorOptions, "fits", False)
     neighbourhood, steps = Neighbourhood(Lattice(np.ones((300, 300), bool)), 1), []
     solver = iterative.IterativeSolver(neighbourhood, 1, ThreadPool(), 1e9)
@@ -253,7 +283,7 @@ def test_a_wider_rim_saves_steps(monkeypatch):
 
 
 @pytest.mark.parametrize("usual_steps", [0, 1])
-def test_a_solve_that_drags_on_widens_its_rim(usual_steps, monkeypatch):
+def test_a_solve_that_drags_on_widens_its_boundary_layer(usual_steps, monkeypatch):
     neighbourhood = Neighbourhood(Lattice(np.ones((400, 400), bool)), 1)
     matrix, rhs = ScoreMatrix(neighbourhood, long_reach(0.03)), np.ones((1, 160_000))
     monkeypatch.setattr(fft, "_STEPS_BETWEEN_REVIEWS", 3)
@@ -261,19 +291,19 @@ def test_a_solve_that_drags_on_widens_its_rim(usual_steps, monkeypatch):
     solver._routes[1]._usual_steps = usual_steps
     solution = solver.solve(matrix, rhs, SolveOptions(), record := SolveRecord())
     assert record.routes == ["fft"]
-    assert min(solver._routes[1]._spectral.rim.widths) > 2
+    assert min(solver._routes[1]._spectral.layer.widths) > 2
     assert_close(matrix.to_csr() @ solution[0], rhs[0], 1e-9)
 
 
-def test_the_rim_widens_along_the_axis_that_the_greens_function_reaches():
+def test_the_layer_widens_along_the_axis_that_the_greens_function_reaches():
     loadings = np.zeros((9, 2))
     loadings[[0, 5], 0], loadings[0, 1] = (1, -1), 0.05  # a difference along the rows, and a little
     matrix = ScoreMatrix(
         Neighbourhood(Lattice(np.ones((300, 300), bool)), 1), loadings @ loadings.T
     )
-    reach = GreenDecay(matrix)
-    assert reach.along(1, 20) == pytest.approx(300 * np.exp(-2 * 0.05 * 20), rel=0.01)
-    assert list(wider_rims((2, 2), reach))[-1] == (2, 64)
+    decay = GreenDecay(matrix)
+    assert decay.leak(1, 20) == pytest.approx(300 * np.exp(-2 * 0.05 * 20), rel=0.01)
+    assert list(wider_widths((2, 2), decay))[-1] == (2, 64)
 
 
 @pytest.mark.parametrize("ridge", [0, 1e-12])
@@ -282,8 +312,8 @@ def test_an_ill_conditioned_design_is_solved_as_by_householder(ridge):
     rng, lattice = np.random.default_rng(0), Lattice(np.ones((110, 100), bool), "clamp")
     data, table = rng.normal(size=(11_000, 3)), naive.slot_table(lattice.kept, 1, "clamp")
     blocks = LocalBlocks(Block(Subgrids(lattice), data))
-    method = Method.choose(blocks.block.subgrids, 1, ridge, "banded")
-    objective = Objective(blocks, np.sum(data**2), (method,), ThreadPool())
+    plan = SolverPlan.choose(blocks.block.subgrids, 1, ridge, "banded")
+    objective = Objective(blocks, np.sum(data**2), (plan,), ThreadPool())
     for noise in (1e-7, 2e-7, 1):
         scores = (np.sin(3 * rows) + cols**2).ravel() + noise * rng.normal(size=11_000)
         fit = objective.fit_loadings(Scores.of(blocks, blocks.map(lambda _, given: given, scores)))
@@ -305,11 +335,12 @@ def test_records_add_their_work_and_keep_their_worst_residual():
     assert total == SolveRecord(["fft", "banded"], 1e-9, 12, 3, 80)
 
 
-def test_the_spectral_preconditioner_is_exact_on_the_rim():
+def test_the_spectral_preconditioner_is_exact_in_the_boundary_layer():
     neighbourhood, stencils, matrix = assembled(
         np.ones((20, 22), bool), 1, np.random.default_rng(0)
     )
-    rim, rhs = fft.first_rim(neighbourhood), np.random.default_rng(1).normal(size=440)
-    spectral = fft.SpectralPreconditioner(neighbourhood, rim, ThreadPool())
+    layer = fft.narrowest_layer(neighbourhood)
+    rhs = np.random.default_rng(1).normal(size=440)
+    spectral = fft.SpectralPreconditioner(neighbourhood, layer, ThreadPool())
     assert spectral.prepare(stencils)
-    assert_close((matrix @ spectral.solve(rhs))[rim.sites], rhs[rim.sites], 1e-5)
+    assert_close((matrix @ spectral.solve(rhs))[layer.sites], rhs[layer.sites], 1e-5)

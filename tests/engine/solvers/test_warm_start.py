@@ -28,6 +28,7 @@ def test_a_solve_starts_from_the_best_point_among_the_last_solutions(seed):
     rhs, *solutions = rng.normal(size=(rng.choice([4, 22]), windows.n_sites))
     for solution in solutions:
         recent.add(solution, deep=depth == 16)
-    recent.start(matrix, rhs, start := np.zeros_like(rhs))
+    start = np.zeros_like(rhs)
+    recent.add_best_start(matrix, rhs, start)
     span = np.array(solutions[-depth:]).T
     assert_close(start, span @ np.linalg.solve(span.T @ (matrix.to_csr() @ span), span.T @ rhs))
