@@ -131,7 +131,7 @@ class ScoreSolver:
     ) -> None:
         """Set the solver up from checked arguments. Pickles rely on their names and their order."""
         self._lattice = lattice
-        self._subgrids = Subgrids(lattice)
+        self._subgrids = Subgrids(lattice, cores=cores)
         self._cores = cores
         self._plan = SolverPlan.choose(self._subgrids, radius, ridge, solver)
         self._threads = ThreadPool(cores)

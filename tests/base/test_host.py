@@ -285,6 +285,7 @@ def test_nested_control_groups(monkeypatch, own, mounts, files):
     texts = {f"/cg/{name}": text for name, text in files.items()}
     texts |= {"/proc/self/cgroup": own, "/proc/self/mountinfo": mounts}
     monkeypatch.setattr(cgroups, "_read", lambda path: texts.get(str(path), ""))
+    monkeypatch.setattr(cgroups, "_folders", cgroups._folders.__wrapped__)  # without its cache
     assert (memory.available_bytes(), cgroups.core_quota()) == (800, 3)
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from matplotlib import image, pyplot
 
-from samples import field, labelled, record
+from samples import assert_close, climate, field, labelled, record
 from sfgdpc_sparse import SFGDPC, decompose, plot, reconstruct
 from sfgdpc_sparse.baselines import SFPCA, correlogram
 from sfgdpc_sparse.simulate import local_transfer, transfer_loadings
@@ -154,3 +154,10 @@ def test_a_field_of_a_stack_is_drawn_from_the_stack():
     stack = np.stack([field(), field(seed=1)])
     figure = plot.maps(SFGDPC(radius=0).fit(stack), stack, field=1, time=2)
     np.testing.assert_array_equal(figure.axes[0].collections[0].get_array(), stack[1, ..., 2])
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+def test_observed_maps_are_found_in_any_calendar(calendar):
+    data = climate(xr.date_range("2001", periods=12, freq="MS", calendar=calendar, use_cftime=True))
+    figure = plot.maps(decompose(data, radius=0), data[::-1], time=2)
+    assert_close(figure.axes[0].collections[0].get_array(), data[2])

@@ -51,7 +51,8 @@ def as_coordinate(name: str, values: xr.Variable) -> xr.DataArray:
     Earlier releases stored ISO text as it came.
     """
     variable = xr.Variable(name, values.values, values.attrs)
-    return xr.DataArray(decoded_time(name, variable), name=name)
+    stored = xr.DataArray(variable, name=name)
+    return stored if holds_dates(stored) else xr.DataArray(decoded_time(name, variable), name=name)
 
 
 def find_samples(model: xr.DataArray, data: xr.DataArray) -> Array:

@@ -24,6 +24,7 @@ from .coordinates import (
     projection_of,
     same_projection,
 )
+from .errors import TimeAxisError
 from .lookup import FLOAT32_ERROR, ROUNDING
 from .times import MIDDLE
 
@@ -76,16 +77,16 @@ def joining_dim(arrays: list[xr.DataArray], paths: Sequence[str]) -> Any:
     if not names:
         time = next((coord for coord in first.coords.values() if is_time(coord)), None)
         if time is None:
-            raise InputError(
+            raise TimeAxisError(
                 "the files have no time coordinate, nor a date in their attributes. "
                 "Add one, or stack them with xarray and call decompose"
             )
-        raise InputError(
+        raise TimeAxisError(
             f"the files hold repeated times: all have {time.name} {time.values.flat[0]}, "
             "and nothing else tells them apart. Is one given twice?"
         )
     if len(names) > 1 or names[0] not in first.coords:
-        raise InputError(
+        raise TimeAxisError(
             "the files must differ in one coordinate, such as time, and differ in: "
             f"{', '.join(map(str, names))} (compare {paths[0]} and {differing[names[-1]]})"
         )
@@ -142,7 +143,9 @@ def _require_alike(
 ) -> None:
     """Raise unless two files agree in their dimensions, units, projection and calendar."""
     if set(other.dims) != set(first.dims):
-        raise InputError(
+        has_time = any(is_time(array[dim]) for array in (first, other) for dim in array.dims)
+        error = TimeAxisError if has_time else InputError
+        raise error(
             f"{other_path} has the dimensions {other.dims}, but {first_path} has {first.dims}"
         )
 
@@ -171,7 +174,7 @@ def _require_alike(
         first_calendar = _calendar_or_units(first[dim])
         other_calendar = _calendar_or_units(other[dim])
         if first_calendar != other_calendar:
-            raise InputError(
+            raise TimeAxisError(
                 f"the calendar or units of {dim} differ: "
                 f"{first_calendar} in {first_path}, {other_calendar} in {other_path}"
             )

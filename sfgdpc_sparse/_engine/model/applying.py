@@ -46,7 +46,7 @@ def fitted_rows(
             by_field.append(_pooled_fitted_rows(field, components, field_scores, cores))
         return concatenated(by_field)
 
-    subgrids = Subgrids(lattice)
+    subgrids = Subgrids(lattice, cores=cores)
     fitted = np.zeros((lattice.n_sites, len(components[0].intercept)))
     with blas_threads(1):
         for component, values in zip(components, scores, strict=True):
@@ -111,7 +111,7 @@ def least_squares_scores(
         ]
         return list(concatenated(by_field).T)
 
-    subgrids = Subgrids(lattice)
+    subgrids = Subgrids(lattice, cores=cores)
     ridge = float(fit.params.get("ridge", 0))
     # Choosing the number of components, which leaves `gains`, refits them too.
     refitted = fit.params.get("refit") or fit.gains is not None

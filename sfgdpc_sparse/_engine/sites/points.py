@@ -85,6 +85,10 @@ def _check_latitudes(latitudes: Array) -> None:
         )
 
 
+# Fewer queries than this do not repay starting threads.
+_FEWEST_SHARED_QUERIES = 20_000
+
+
 def on_sphere(latitude: Array, longitude: Array) -> Array:
     """Return the (..., 3) unit vectors at these latitudes and longitudes, given in degrees."""
     north, east = np.deg2rad(np.broadcast_arrays(latitude, longitude), dtype=float)
@@ -239,7 +243,7 @@ class PlacedSites:
             counts.append(len(reached))
         return float(np.mean(counts))
 
-    def table(self, kept: Array, offsets: Array) -> Array:
+    def table(self, kept: Array, offsets: Array, cores: int = 1) -> Array:
         """Return the (N, q) table ν of the kept sites, for (q, 2) offsets north and east."""
         known = self._known
         if not np.array_equal(known.kept, kept):
@@ -258,6 +262,7 @@ class PlacedSites:
                     tree,
                     targets=tree.data + self.step * (a * north + b * east),
                     tolerance=tolerance,
+                    cores=cores,
                 )
         return np.column_stack([known.columns[offset] for offset in wanted])
 
@@ -274,13 +279,14 @@ def _checked_extent(positions: Array) -> float:
     return extent
 
 
-def _nearest(tree: KDTree, targets: Array, tolerance: float) -> Array:
+def _nearest(tree: KDTree, targets: Array, tolerance: float, cores: int) -> Array:
     """Return the number of the site that is nearest to each target.
 
     Of sites that are equally near, to within `tolerance`, the first in the fit's order wins: the
     southernmost, and then the westernmost.
     """
-    distances, sites = tree.query(targets, 2)
+    workers = cores if len(targets) >= _FEWEST_SHARED_QUERIES else 1
+    distances, sites = tree.query(targets, 2, workers=workers)
     nearest = sites[:, 0].astype(np.int32)
     tied = np.flatnonzero(distances[:, 1] - distances[:, 0] <= tolerance)
 

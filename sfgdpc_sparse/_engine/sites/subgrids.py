@@ -94,6 +94,8 @@ class SubgridGroup(Deriving):
     varied : bool
         Whether this is one of many groups. Such a group shares no windows with other fits, and if
         it is also `frugal`, it keeps none for itself.
+    cores : int
+        How many threads may look for the windows of points.
     """
 
     def __init__(
@@ -103,12 +105,14 @@ class SubgridGroup(Deriving):
         start: int = 0,
         varied: bool = False,
         frugal: bool = False,
+        cores: int = 1,
     ) -> None:
         super().__init__()
         self.lattice = lattice
         self.count = count
         self.rows = slice(start, start + count * lattice.n_sites)
         self.varied = varied
+        self.cores = cores
         self._frugal = frugal
 
     def keeps(self, radii: tuple[int, ...]) -> bool:
@@ -135,7 +139,7 @@ def _build_windows(group: SubgridGroup, radii: tuple[int, ...]) -> Windows:
     lattice = group.lattice
     radius = radii[0]
     if radius and lattice.places is not None:
-        return point_windows(lattice, design_offsets(radius))
+        return point_windows(lattice, design_offsets(radius), group.cores)
     if radius and lattice.table is not None:
         return given_windows(lattice)
     # At radius 0 a window is the site itself, so listed sites can pass for a grid.
@@ -148,7 +152,8 @@ class Subgrids:
     """The subgrids of a lattice, or some given ones, sorted into groups.
 
     Arrays over their sites are *packed*: they run subgrid by subgrid, in the order of `members`.
-    `frugal` saves memory by letting varied groups keep no windows.
+    `frugal` saves memory by letting varied groups keep no windows. The windows of points are found
+    on up to `cores` threads.
 
     Attributes
     ----------
@@ -165,7 +170,9 @@ class Subgrids:
         Whether threads take whole groups. They do if no group has more than half of the sites.
     """
 
-    def __init__(self, source: Lattice | Sequence[Subgrid], frugal: bool = False) -> None:
+    def __init__(
+        self, source: Lattice | Sequence[Subgrid], frugal: bool = False, cores: int = 1
+    ) -> None:
         grouped = _group_alike(split(source) if isinstance(source, Lattice) else source)
         self.varied = len(grouped) > _FEW_GROUPS
         self.members: list[Subgrid] = []
@@ -178,6 +185,7 @@ class Subgrids:
                 start=self.n_sites,
                 varied=self.varied,
                 frugal=frugal,
+                cores=cores if len(grouped) == 1 else 1,  # several groups may run side by side
             )
             self.members += alike
             self.groups.append(group)

@@ -281,7 +281,7 @@ class Table(Windows):
         return self._spans[start]
 
 
-def point_windows(lattice: Lattice, offsets: Array) -> Table:
+def point_windows(lattice: Lattice, offsets: Array, cores: int) -> Table:
     """Return the windows of the lattice's points, with a slot for each (north, east) offset.
 
     Finding a wide window's sites takes minutes, so one that cannot fit is refused beforehand.
@@ -296,7 +296,7 @@ def point_windows(lattice: Lattice, offsets: Array) -> Table:
     if radius > _NARROW_RADIUS:
         n_entries = n_sites * lattice.places.row_length(lattice.kept, offsets)
         _require_memory(n_sites, n_slots, n_entries, job, advice)
-    return Table(lattice, radius, lattice.places.table(lattice.kept, offsets))
+    return Table(lattice, radius, lattice.places.table(lattice.kept, offsets, cores))
 
 
 def given_windows(lattice: Lattice) -> Table:

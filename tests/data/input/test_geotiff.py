@@ -159,3 +159,9 @@ def test_values_are_rioxarrays(fit_files):
     assert_close(
         reconstruct(fit_files("in.tif", "--radius", 0, "--n-components", 3)[0]), theirs, 1e-12
     )
+
+
+def test_files_without_dates_are_told_of_the_format_option(fit_files):
+    for name, values in zip(("a.tif", "b.tif"), MAPS, strict=False):
+        geotiff(name, values[None])
+    assert "--date-format sets the pattern" in fit_files("a.tif", "b.tif")[1]

@@ -9,7 +9,7 @@ import naive
 from samples import SPARSE_SOLVERS, a1b, assert_close, field, grids, labelled, smooth_field
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning, decompose, load, reconstruct
 from sfgdpc_sparse._base.threads import blas_threads
-from sfgdpc_sparse._engine.model.updates import Workspace
+from sfgdpc_sparse._engine.model.workspace import Workspace
 from sfgdpc_sparse._engine.solvers import joint
 
 

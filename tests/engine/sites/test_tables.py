@@ -200,4 +200,4 @@ def test_a_factors_entries_are_counted_exactly(seed):
     order = rng.permutation(60)
     counts = np.count_nonzero(np.linalg.cholesky(matrix.toarray()[order][:, order]), axis=0)
     pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-    assert factor_size(*pattern, order, np.inf) == (counts.sum(), counts @ counts)
+    assert factor_size(*pattern, order, np.inf) == (counts.sum(), counts @ counts, counts.max())
