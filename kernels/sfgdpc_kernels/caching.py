@@ -1,8 +1,12 @@
-"""Numba's cache on disk, keyed on the source of all kernels, and unable to stop a fit.
+"""A cache of compiled kernels on disk that never serves outdated code and never stops a fit.
 
-Numba itself looks only at a kernel's own file, though the code of those that it calls is compiled
-into it. It also keeps an index beside numbered files of code, and the two can disagree after a
-failed write, or when two processes write at once.
+Numba's own cache will not do. It looks only at a kernel's own file, though the code of the kernels
+that it calls is compiled into it. It also keeps an index beside numbered files of code, and the two
+can disagree after a failed write, or when two processes write at once.
+
+`KernelCache` lets Numba choose the folder and serialise the code, but stores it through
+`_CodeFiles`, under a digest of the source of all kernels. That relies on private parts of Numba.
+Where they are missing, `cache_for` gives no cache at all, and each process compiles for itself.
 """
 
 import hashlib
@@ -16,8 +20,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
+
+try:
+    from numba.core.caching import FunctionCache
+    from numba.core.serialize import dumps
+except ImportError:
+    FunctionCache = object  # KernelCache can then be defined, but refuses to be made
 
 
 def _digest(content: bytes) -> str:
@@ -26,12 +34,14 @@ def _digest(content: bytes) -> str:
 
 @cache
 def _source_digest() -> str:
+    """Return a digest of every source file in this package."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return _digest(b"".join(source.read_bytes() for source in sources))
 
 
 @cache
 def announce_compiling() -> None:
+    """Tell the user why the fit is slow to start, once in each process."""
     logging.getLogger("sfgdpc_sparse").warning(
         "sfgdpc: compiling its kernels, which can take a minute; later runs reuse them"
     )
@@ -61,8 +71,9 @@ class _CodeFiles:
 
     def load(self, key: Any) -> Any:
         """Return the code for `key`. Raises if its file is absent or damaged."""
-        saved_key, code = pickle.loads(self._path(key).read_bytes())
-        _log("loaded from", self._path(key))
+        path = self._path(key)
+        saved_key, code = pickle.loads(path.read_bytes())
+        _log("loaded from", path)
         return code if saved_key == key else None
 
     def save(self, key: Any, code: Any) -> None:
@@ -85,22 +96,42 @@ class _CodeFiles:
 
 
 class KernelCache(FunctionCache):
-    """Raises RuntimeError if no folder is writable."""
+    """Numba's cache of one function, with `_CodeFiles` as its storage, and silent about failures.
+
+    Making one raises RuntimeError if no folder is writable, or if Numba lacks a part that this
+    class replaces.
+    """
 
     def __init__(self, function: Any) -> None:
+        for method in ("load_overload", "save_overload"):
+            if not hasattr(FunctionCache, method):
+                raise RuntimeError(f"Numba has no FunctionCache.{method}")
         super().__init__(function)
+        # If Numba keeps its storage under another name, it would go on using its own.
+        if not hasattr(self, "_cache_file"):
+            raise RuntimeError("Numba has no FunctionCache._cache_file")
         module = function.__module__.rpartition(".")[2]
         name = f"{module}.{function.__name__}.{sys.implementation.cache_tag}"
         self._cache_file = _CodeFiles(Path(self.cache_path), name)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        found = None
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        """Return the compiled code for a signature, or None, upon which Numba compiles it."""
+        code = None
         with suppress(Exception):  # a damaged file can fail in any way
-            found = super().load_overload(signature, context)
-        if found is None:
+            code = super().load_overload(*arguments, **keywords)
+        if code is None:
             announce_compiling()
-        return found
+        return code
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        """Save the compiled code for a signature, if that is possible."""
         with suppress(Exception):  # a full disk or quota
-            super().save_overload(signature, compiled)
+            super().save_overload(*arguments, **keywords)
+
+
+def cache_for(function: Any) -> KernelCache | None:
+    """Return a cache for the function, or None if this Numba or the file system allows none."""
+    try:
+        return KernelCache(function)
+    except Exception:  # a Numba whose private classes have changed can fail in any way
+        return None
