@@ -1,8 +1,14 @@
-"""Passes over a strip of a field, between its sites and the nodes of a coarse grid.
+"""Move curves between the sites of a strip of a field and the nodes of a coarse grid.
 
 Site (i, j) stands at ``rows[i]`` and ``cols[i, j]``, counted in nodes from the first that the strip
-touches, and has bilinear shares in the four around it. The field is read as it is, in any precision
-and layout. x is a curve times `factors`, less `shift`.
+touches. It lies in a *cell* of the coarse grid, and has a bilinear *share* in each of the cell's
+four corners. These shares are its row of the interpolation matrix P.
+
+`values` is the strip, (rows, columns, m), and is read as it is, in any precision and layout. A
+site's working curve x is its values times `factors`, less `shift`.
+
+A pooled fit reads the field twice: `gather` takes the sums that it is fitted from, and `project`
+finds the scores. `rebuild` turns scores back into curves.
 """
 
 import numpy as np
@@ -10,21 +16,32 @@ import numpy as np
 from .compilation import Array, inlined, kernel
 from .lapack import PLAIN, TRANSPOSED, gemm
 
+# So many curves are collected for each call to BLAS.
 _BLOCK = 256
+
+# A site's shares in the corners of its cell: (top left, top right, bottom left, bottom right).
+_Shares = tuple[float, float, float, float]
 
 
 @inlined
-def _shares(row: float, col: float) -> tuple[int, int, float, float, float, float]:
-    top, left = int(row), int(col)
-    down, across = row - top, col - left
-    return (
-        top,
-        left,
-        (1 - down) * (1 - across),
-        (1 - down) * across,
-        down * (1 - across),
-        down * across,
-    )
+def _locate(row: float, col: float) -> tuple[int, int, _Shares]:
+    """Return the row and column of the cell that holds a point, and the point's shares."""
+    top = int(row)
+    left = int(col)
+    down = row - top
+    across = col - left
+    top_left = (1 - down) * (1 - across)
+    top_right = (1 - down) * across
+    bottom_left = down * (1 - across)
+    bottom_right = down * across
+    return top, left, (top_left, top_right, bottom_left, bottom_right)
+
+
+@inlined
+def _add_gram(block: Array, n: int, products: Array) -> None:
+    """Add XᵀX to `products`, where X is the first n rows of `block`."""
+    size = block.shape[1]
+    gemm((PLAIN, TRANSPOSED, size, size, n, 1.0, block, size, block, size, 1.0, products, size))
 
 
 @kernel
@@ -39,81 +56,81 @@ def gather(
     moments: Array,
     products: Array,
 ) -> int:
-    """Add the weighted products of the shares to each cell's `mass`, those of the shares and (x, 1)
-    to the nodes' `moments`, and those of (x, 1) to `products`. Empty `weights` mean that all are 1.
+    """Add a strip's terms to the sums of a pooled fit, and return how many curves are flawed.
 
-    Returns how many curves are neither whole nor absent.
+    With a row (x, 1) in X for each site, and the (rows, columns) `weights` in W, the sums are:
+
+    - `mass`, PᵀWP, as a 4×4 matrix among the corners of each cell;
+    - `moments`, PᵀWX, as m + 1 numbers at each node;
+    - `products`, XᵀWX.
+
+    A curve counts only if it is all finite. It is flawed if it is neither that nor all NaN.
     """
-    m, n, flawed = values.shape[2], 0, 0
-    block = np.empty((_BLOCK + 1, m + 1))
+    m = values.shape[2]
+    n_flawed = 0
+    block = np.empty((_BLOCK + 1, m + 1))  # rows of √W·X that are not yet in `products`
+    n = 0
     for i in range(len(values)):
         for j in range(values.shape[1]):
-            x, check = block[n], 0.0
+            x = block[n]
             root = np.sqrt(weights[i, j]) if len(weights) else 1.0
+            zero_if_finite = 0.0
             for k in range(m):
                 x[k] = root * (values[i, j, k] * factors[k] - shift[k])
-                check += values[i, j, k] * 0.0
-            if check != 0:
+                zero_if_finite += values[i, j, k] * 0.0
+            if zero_if_finite != 0:
                 for k in range(m):
-                    if values[i, j, k] == values[i, j, k]:
-                        flawed += 1
+                    if not np.isnan(values[i, j, k]):
+                        n_flawed += 1
                         break
                 continue
             x[m] = root
-            top, left, a, b, c, d = _shares(rows[i], cols[i, j])
-            shares = root * a, root * b, root * c, root * d
+            top, left, plain = _locate(rows[i], cols[i, j])
+            shares = (root * plain[0], root * plain[1], root * plain[2], root * plain[3])
             for corner in range(4):
-                share, node = shares[corner], moments[top + corner // 2, left + corner % 2]
+                share = shares[corner]
+                node = moments[top + corner // 2, left + corner % 2]
                 for k in range(m + 1):
                     node[k] += share * x[k]
                 for other in range(4):
                     mass[top, left, corner, other] += share * shares[other]
             n += 1
             if n == _BLOCK:
-                gemm(
-                    (
-                        PLAIN,
-                        TRANSPOSED,
-                        m + 1,
-                        m + 1,
-                        n,
-                        1.0,
-                        block,
-                        m + 1,
-                        block,
-                        m + 1,
-                        1.0,
-                        products,
-                        m + 1,
-                    )
-                )
+                _add_gram(block, n, products)
                 n = 0
-    gemm(
-        (PLAIN, TRANSPOSED, m + 1, m + 1, n, 1.0, block, m + 1, block, m + 1, 1.0, products, m + 1)
-    )
-    return flawed
+    _add_gram(block, n, products)
+    return n_flawed
 
 
 @inlined
-def _interpolated(nodes: Array, row: float, col: float, out: Array) -> None:
-    top, left, a, b, c, d = _shares(row, col)
+def _interpolate(nodes: Array, row: float, col: float, out: Array) -> None:
+    """Write to `out` the bilinear interpolation of the nodes' values at one point."""
+    top, left, shares = _locate(row, col)
+    top_left, top_right, bottom_left, bottom_right = shares
     for k in range(len(out)):
-        upper = a * nodes[top, left, k] + b * nodes[top, left + 1, k]
-        out[k] = upper + c * nodes[top + 1, left, k] + d * nodes[top + 1, left + 1, k]
+        upper = top_left * nodes[top, left, k] + top_right * nodes[top, left + 1, k]
+        out[k] = (
+            upper
+            + bottom_left * nodes[top + 1, left, k]
+            + bottom_right * nodes[top + 1, left + 1, k]
+        )
 
 
 @kernel
 def rebuild(
     scores: Array, rows: Array, cols: Array, nodes: Array, details: Array, out: Array
 ) -> None:
-    """Each site's curve: that of the nodes, plus its scores times the `details`."""
+    """Write each site's curve: the nodes' curves interpolated, plus its scores times `details`.
+
+    `scores` is (rows, columns, components), and `details` is (components, m).
+    """
     for i in range(len(scores)):
         for j in range(scores.shape[1]):
             curve = out[i, j]
-            _interpolated(nodes, rows[i], cols[i, j], curve)
-            for number in range(len(details)):
+            _interpolate(nodes, rows[i], cols[i, j], curve)
+            for component in range(len(details)):
                 for k in range(len(curve)):
-                    curve[k] += scores[i, j, number] * details[number, k]
+                    curve[k] += scores[i, j, component] * details[component, k]
 
 
 @kernel
@@ -129,25 +146,30 @@ def project(
     shares: Array,
     out: Array,
 ) -> None:
-    """Each site's scores, then the sum of `shares` times the squares that `rebuild` leaves of x.
+    """Write each site's scores, and then its error, to the (rows, columns, components + 1) `out`.
 
-    `nodes` hold that function's curves, and then the part of the scores that is not x·`directions`.
+    Each of the `nodes` holds its curve, as for `rebuild`, and then an offset for each component. A
+    site's score is the interpolated offset plus x·direction; `directions` and `details` are both
+    (components, m). Its error is the sum of squares of x less the rebuilt curve, in which the m
+    terms have the weights `shares`.
     """
-    m, count = values.shape[2], len(details)
-    x, smooth = np.empty(m), np.empty(m + count)
+    m = values.shape[2]
+    n_components = len(details)
+    x = np.empty(m)
+    fitted = np.empty(m + n_components)  # the curve, and then the offsets
     for i in range(len(values)):
         for j in range(values.shape[1]):
-            _interpolated(nodes, rows[i], cols[i, j], smooth)
+            _interpolate(nodes, rows[i], cols[i, j], fitted)
             for k in range(m):
                 x[k] = values[i, j, k] * factors[k] - shift[k]
-            for number in range(count):
-                score = smooth[m + number]
+            for component in range(n_components):
+                score = fitted[m + component]
                 for k in range(m):
-                    score += x[k] * directions[number, k]
-                out[i, j, number] = score
+                    score += x[k] * directions[component, k]
+                out[i, j, component] = score
                 for k in range(m):
-                    smooth[k] += score * details[number, k]
-            total = 0.0
+                    fitted[k] += score * details[component, k]
+            error = 0.0
             for k in range(m):
-                total += shares[k] * (x[k] - smooth[k]) ** 2
-            out[i, j, count] = total
+                error += shares[k] * (x[k] - fitted[k]) ** 2
+            out[i, j, n_components] = error
