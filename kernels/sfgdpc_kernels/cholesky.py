@@ -1,14 +1,18 @@
-"""LAPACK's dense Cholesky, in place and without the GIL."""
+"""LAPACK's dense Cholesky without the GIL, and the rounding of any Cholesky factor for storage."""
 
 import numpy as np
 
 from .compilation import Array, inlined, kernel
 from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, pocon, potrf, trsm
 
+# Smaller entries of a factor are dropped. A product of two larger ones is still a normal number.
+_NEGLIGIBLE_SINGLE = 1e-15
+_NEGLIGIBLE_DOUBLE = 1e-100
+
 
 @kernel
 def factor_dense(matrix: Array) -> bool:
-    """Overwrite the upper triangle with U, where A = UᵀU. False if A is not positive definite."""
+    """Overwrite A's upper triangle with U, where A = UᵀU. Return whether A is positive definite."""
     info = np.zeros(1, np.int32)
     potrf((LOWER, len(matrix), matrix, len(matrix), info))
     return info[0] == 0
@@ -16,7 +20,7 @@ def factor_dense(matrix: Array) -> bool:
 
 @inlined
 def solve_dense(factor: Array, rhs: Array) -> None:
-    """Overwrite the matrix `rhs` with the solution, given what `factor_dense` left."""
+    """Overwrite the (n, m) matrix `rhs` with A⁻¹·rhs, given A's factor from `factor_dense`."""
     n, m = rhs.shape
     trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, m, n, 1.0, factor, n, rhs, m))
     trsm((RIGHT, LOWER, PLAIN, NON_UNIT, m, n, 1.0, factor, n, rhs, m))
@@ -24,15 +28,21 @@ def solve_dense(factor: Array, rhs: Array) -> None:
 
 @kernel
 def solve_small(matrix: Array, rhs: Array) -> tuple[Array, float]:
-    """Solve with the upper triangle of a semidefinite matrix, and estimate its reciprocal
-    condition, which is 0 if Cholesky fails."""
-    factor, solution, n = matrix.copy(), rhs.copy(), len(rhs)
+    """Return A⁻¹·rhs for a semidefinite A, and an estimate of A's reciprocal condition.
+
+    Only the upper triangle is read. If Cholesky fails, the estimate is 0 and nothing is solved.
+    """
+    factor = matrix.copy()
+    solution = rhs.copy()
+    n = len(rhs)
     if not factor_dense(factor):
         return solution, 0.0
+    # The largest entry lies on the diagonal, so n times that bounds the 1-norm.
     norm = 0.0
     for row in range(n):
         norm = max(norm, n * matrix[row, row])
-    rcond, info = np.zeros(1), np.zeros(1, np.int32)
+    rcond = np.zeros(1)
+    info = np.zeros(1, np.int32)
     pocon((LOWER, n, factor, n, norm, rcond, np.empty(3 * n), np.empty(n, np.int32), info))
     solve_dense(factor, solution)
     return solution, rcond[0]
@@ -40,10 +50,11 @@ def solve_small(matrix: Array, rhs: Array) -> tuple[Array, float]:
 
 @kernel
 def round_factor(exact: Array, rounded: Array) -> None:
-    """Copy a factor to `rounded`'s precision, dropping what would become a slow subnormal number.
+    """Copy a flat factor to the precision of `rounded`, with zeros for its negligible entries.
 
-    A factor's entries fall off exponentially with distance, so there can be many.
+    They would lead to subnormal numbers, which are slow. A factor's entries fall off exponentially
+    with distance, so there can be many. The two arrays may be the same.
     """
-    negligible = 1e-15 if rounded.itemsize == 4 else 1e-100
+    negligible = _NEGLIGIBLE_SINGLE if rounded.itemsize == 4 else _NEGLIGIBLE_DOUBLE
     for place in range(len(exact)):
         rounded[place] = exact[place] if abs(exact[place]) > negligible else 0.0

@@ -1,8 +1,13 @@
-"""Cholesky within a band of varying width. LAPACK's own is slow on narrow bands.
+"""Cholesky within a band of varying width, or envelope. LAPACK's own is slow on narrow bands.
 
-Eight rows make a strip, which is stored column by column from its `first` to its diagonal tile, so
-that each column is one vector. Entry (i, j) of the lower triangle stands at
-``origins[i // 8] + 8 * j + i % 8``. The factor's diagonal holds the reciprocals.
+Site i has the row ``rank[i]``. Eight rows of the lower triangle make a *strip*, which is stored
+column by column, so that each of its columns is one vector. A *tile* is eight columns of a strip.
+Strip s runs from column ``first[s]``, a multiple of 8, to the end of its diagonal tile. Entry
+(i, j) stands at ``values[origins[i // 8] + 8 * j + i % 8]``.
+
+`first_columns` finds the envelope. `assemble` or `fill` writes the matrix into it, and `factor`
+overwrites that with L, where A = LLᵀ. The factor's diagonal holds the reciprocals of L's. `solve`
+then takes eight right-hand sides at once, and `solve_one` a single one.
 """
 
 import numpy as np
@@ -21,16 +26,23 @@ from .lanes import (
     store,
 )
 
+# (classes, indptr, columns, taps): the CSR pattern of the upper triangle, in the envelope's order.
+# Entry e of row i has the value ``stencils[classes[i], taps[e]]``.
+UpperPattern = tuple[Array, Array, Array, Array]
+
 
 @kernel
 def first_columns(slots: Slots, rank: Array) -> Array:
-    """Where each strip begins, if site i has the row ``rank[i]``."""
+    """Return the column at which each strip must begin, to hold all of its entries."""
     index, positions, classes, offsets = slots
-    first, rows = np.arange(0, len(rank), LANES), np.empty(offsets.shape[1], np.int64)
+    first = np.arange(0, len(rank), LANES)
+    rows = np.empty(offsets.shape[1], np.int64)
     for site in range(len(positions)):
+        # The sites in one window are all coupled to one another.
         lowest = len(rank)
         for slot in range(len(rows)):
-            rows[slot] = rank[np.uint64(index[positions[site] + offsets[classes[site], slot]])]
+            neighbour = index[positions[site] + offsets[classes[site], slot]]
+            rows[slot] = rank[np.uint64(neighbour)]
             lowest = min(lowest, rows[slot])
         for row in rows:
             strip = np.uint64(row) // np.uint64(LANES)
@@ -48,33 +60,47 @@ def assemble(
     diagonal_shift: float,
     values: Array,
 ) -> float:
-    """Sum the score system's matrix into `values`, which are zero. Returns its largest entry."""
+    """Sum A + `diagonal_shift`·I into `values`, which must be zero, and return its largest entry.
+
+    Each site adds w_i·G among the sites in its window. Its slots are first sorted by their rows,
+    so that only the terms of the lower triangle are visited.
+    """
     index, positions, classes, offsets = slots
-    q, products = len(loading_gram), loading_gram.ravel()
-    rows, order = np.empty(q, np.int64), np.arange(q)
+    q = len(loading_gram)
+    gram = loading_gram.ravel()
+    rows = np.empty(q, np.int64)  # ascending
+    order = np.arange(q)  # the slot that has each of those rows
     for site in range(len(positions)):
-        weight, here, steps = weights[site] if len(weights) else 1.0, positions[site], classes[site]
-        # Sort the slots by row. The last site's order is nearly right.
+        weight = weights[site] if len(weights) else 1.0
+        position = positions[site]
+        site_class = classes[site]
+        # Insertion sort is quick, since the last site's order is nearly right.
         for place in range(q):
-            slot, free = order[place], place
-            row = rank[np.uint64(index[np.uint64(here + offsets[steps, np.uint64(slot)])])]
+            slot = order[place]
+            neighbour = index[np.uint64(position + offsets[site_class, np.uint64(slot)])]
+            row = rank[np.uint64(neighbour)]
+            free = place
             while free and rows[np.uint64(free - 1)] > row:
                 rows[np.uint64(free)] = rows[np.uint64(free - 1)]
                 order[np.uint64(free)] = order[np.uint64(free - 1)]
                 free -= 1
-            rows[np.uint64(free)], order[np.uint64(free)] = row, slot
-        same = 0
+            rows[np.uint64(free)] = row
+            order[np.uint64(free)] = slot
+        first_equal = 0  # the first of the sorted slots that holds the same site as the r-th
         for r in range(q):
-            row, line = rows[r], order[r] * q
-            start = origins[np.uint64(row) // np.uint64(LANES)] + (row & (LANES - 1))
-            same = same if rows[np.uint64(same)] == row else r
-            for s in range(same):
-                entry = np.uint64(start + LANES * rows[s])
-                values[entry] += weight * products[np.uint64(line + order[s])]
-            diagonal = products[np.uint64(line + order[r])]
-            for s in range(same, r):  # slots that hold one site
-                diagonal += 2 * products[np.uint64(line + order[np.uint64(s)])]
-            values[np.uint64(start + LANES * row)] += weight * diagonal
+            row = rows[r]
+            gram_row = order[r] * q
+            row_start = origins[np.uint64(row) // np.uint64(LANES)] + (row & (LANES - 1))
+            if rows[np.uint64(first_equal)] != row:
+                first_equal = r
+            for s in range(first_equal):
+                entry = np.uint64(row_start + LANES * rows[s])
+                values[entry] += weight * gram[np.uint64(gram_row + order[s])]
+            # Two slots that hold one site put both G[r, s] and G[s, r] on the diagonal.
+            diagonal = gram[np.uint64(gram_row + order[r])]
+            for s in range(first_equal, r):
+                diagonal += 2 * gram[np.uint64(gram_row + order[np.uint64(s)])]
+            values[np.uint64(row_start + LANES * row)] += weight * diagonal
     largest = 0.0
     for row in range(len(rank)):
         entry = origins[row // LANES] + LANES * row + row % LANES
@@ -84,32 +110,43 @@ def assemble(
 
 
 @kernel
-def fill(stencils: Array, upper: tuple[Array, ...], origins: Array, values: Array) -> None:
-    """Copy the matrix from its stencils, given the classes and pattern of its `upper` triangle."""
+def fill(stencils: Array, upper: UpperPattern, origins: Array, values: Array) -> None:
+    """Overwrite `values` with the matrix, copied from its stencils.
+
+    Each row of the `upper` triangle becomes a column of the lower one.
+    """
     classes, indptr, columns, taps = upper
     for place in range(len(values)):
         values[place] = 0.0
-    for row in range(len(classes)):
-        kind = np.uint64(classes[row])
-        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            below = columns[entry]
-            place = origins[np.uint64(below) // np.uint64(LANES)] + (below & (LANES - 1))
-            values[np.uint64(place + LANES * row)] = stencils[kind, np.uint64(taps[entry])]
+    for column in range(len(classes)):
+        stencil = np.uint64(classes[column])
+        for entry in range(np.uint64(indptr[column]), np.uint64(indptr[column + 1])):
+            row = columns[entry]
+            row_start = origins[np.uint64(row) // np.uint64(LANES)] + (row & (LANES - 1))
+            values[np.uint64(row_start + LANES * column)] = stencils[
+                stencil, np.uint64(taps[entry])
+            ]
 
 
 @inlined
 def _eliminate(vectors: Array, start: int, values: Array, origin: int, low: int, high: int) -> None:
-    """From the eight vectors at column `high`, take what columns `low` to `high` account for.
+    """Subtract the known terms from eight rows of a forward substitution.
 
-    `origin` is that of the strip whose rows those vectors stand for, and `start` their own.
+    That is x_i −= Σ L[i, j]·x_j, for the eight i from `high` on, and the j from `low` up to `high`.
+    Each x_j is the vector at ``vectors[start + 8 * j]``. Those rows of L are the strip at `origin`.
     """
     at = start + LANES * high
-    a, b = load(vectors, at), load(vectors, at + LANES)
-    c, d = load(vectors, at + 2 * LANES), load(vectors, at + 3 * LANES)
-    e, f = load(vectors, at + 4 * LANES), load(vectors, at + 5 * LANES)
-    g, h = load(vectors, at + 6 * LANES), load(vectors, at + 7 * LANES)
+    a = load(vectors, at)
+    b = load(vectors, at + LANES)
+    c = load(vectors, at + 2 * LANES)
+    d = load(vectors, at + 3 * LANES)
+    e = load(vectors, at + 4 * LANES)
+    f = load(vectors, at + 5 * LANES)
+    g = load(vectors, at + 6 * LANES)
+    h = load(vectors, at + 7 * LANES)
     for column in range(low, high):
-        known, entry = load(vectors, start + LANES * column), origin + LANES * column
+        known = load(vectors, start + LANES * column)
+        entry = origin + LANES * column
         a = multiply_subtract(spread(values[np.uint64(entry)]), known, a)
         b = multiply_subtract(spread(values[np.uint64(entry + 1)]), known, b)
         c = multiply_subtract(spread(values[np.uint64(entry + 2)]), known, c)
@@ -124,120 +161,158 @@ def _eliminate(vectors: Array, start: int, values: Array, origin: int, low: int,
 
 @inlined
 def _substitute(vectors: Array, at: int, values: Array, tile: int) -> None:
-    """Solve the eight vectors from `at` on with a factored diagonal tile."""
+    """Solve for the eight vectors from `at` on, with the diagonal tile of L at ``values[tile]``."""
     for row in range(LANES):
-        left = load(vectors, at + LANES * row)
+        remainder = load(vectors, at + LANES * row)
         for column in range(row):
-            factor = spread(values[np.uint64(tile + LANES * column + row)])
-            left = multiply_subtract(factor, load(vectors, at + LANES * column), left)
+            entry = spread(values[np.uint64(tile + LANES * column + row)])
+            remainder = multiply_subtract(entry, load(vectors, at + LANES * column), remainder)
         inverse = spread(values[np.uint64(tile + LANES * row + row)])
-        store(vectors, at + LANES * row, multiply_add(inverse, left, spread(0.0)))
+        store(vectors, at + LANES * row, multiply_add(inverse, remainder, spread(0.0)))
 
 
 @kernel
 def factor(first: Array, origins: Array, values: Array) -> bool:
-    """Overwrite the matrix with L. False if it is not positive definite."""
+    """Overwrite the matrix with L, strip by strip. Return whether it is positive definite."""
     for strip in range(len(first)):
-        origin, top = origins[strip], LANES * strip
+        origin = origins[strip]
+        top = LANES * strip
+        # Left of its diagonal tile, a strip of L solves a triangular system with the strips above.
         for column in range(first[strip], top, LANES):
-            other = column // LANES
-            _eliminate(
-                values, origin, values, origins[other], max(first[strip], first[other]), column
-            )
-            _substitute(values, origin + LANES * column, values, origins[other] + LANES * column)
+            above = column // LANES
+            first_shared = max(first[strip], first[above])
+            _eliminate(values, origin, values, origins[above], first_shared, column)
+            _substitute(values, origin + LANES * column, values, origins[above] + LANES * column)
+        # The diagonal tile is the Cholesky factor of what those columns leave.
         _eliminate(values, origin, values, origin, first[strip], top)
         tile = origin + LANES * top
-        for row in range(LANES):
-            at = tile + LANES * row
-            if not values[np.uint64(at + row)] > 0:
+        for pivot in range(LANES):
+            at = tile + LANES * pivot
+            if not values[np.uint64(at + pivot)] > 0:
                 return False
-            inverse = 1 / np.sqrt(values[np.uint64(at + row)])
+            inverse = 1 / np.sqrt(values[np.uint64(at + pivot)])
             scaled = multiply_add(spread(inverse), load(values, at), spread(0.0))
             store(values, at, scaled)
-            for later in range(row + 1, LANES):
-                share, place = spread(values[np.uint64(at + later)]), tile + LANES * later
-                store(values, place, multiply_subtract(share, scaled, load(values, place)))
-            for above in range(row):  # never read, but must not grow
-                values[np.uint64(at + above)] = 0.0
-            values[np.uint64(at + row)] = inverse
+            for later in range(pivot + 1, LANES):
+                multiplier = spread(values[np.uint64(at + later)])
+                place = tile + LANES * later
+                store(values, place, multiply_subtract(multiplier, scaled, load(values, place)))
+            for row in range(pivot):  # above the diagonal: never read, but must not grow
+                values[np.uint64(at + row)] = 0.0
+            values[np.uint64(at + pivot)] = inverse
     return True
 
 
 @kernel
 def solve(first: Array, origins: Array, values: Array, rank: Array, rhs: Array, out: Array) -> None:
-    """Solve for up to eight rows of `rhs` in one sweep of the factor."""
+    """Write A⁻¹b to `out` for up to eight rows b of `rhs`, each in a lane of its own."""
     rows = aligned_zeros(LANES * len(first), LANES)
-    work, zero = rows.ravel(), spread(0.0)
+    x = rows.ravel()
+    zero = spread(0.0)
     for lane in range(len(rhs)):
         for site in range(len(rank)):
             rows[np.uint64(rank[site]), lane] = rhs[lane, site]
+
+    # Forward substitution with L.
     for strip in range(len(first)):
-        origin, top = origins[strip], LANES * strip
-        _eliminate(work, 0, values, origin, first[strip], top)
-        _substitute(work, LANES * top, values, origin + LANES * top)
+        origin = origins[strip]
+        top = LANES * strip
+        _eliminate(x, 0, values, origin, first[strip], top)
+        _substitute(x, LANES * top, values, origin + LANES * top)
+
+    # Back substitution with Lᵀ: a strip's diagonal tile, and then its terms in the earlier rows.
     for strip in range(len(first) - 1, -1, -1):
-        origin, top = origins[strip], LANES * strip
+        origin = origins[strip]
+        top = LANES * strip
         for column in range(top + LANES - 1, top - 1, -1):
-            entry, left = origin + LANES * column - top, load(work, LANES * column)
+            at = origin + LANES * column - top
+            remainder = load(x, LANES * column)
             for row in range(column + 1, top + LANES):
-                left = multiply_subtract(spread(values[entry + row]), load(work, LANES * row), left)
-            store(work, LANES * column, multiply_add(spread(values[entry + column]), left, zero))
+                entry = spread(values[at + row])
+                remainder = multiply_subtract(entry, load(x, LANES * row), remainder)
+            store(x, LANES * column, multiply_add(spread(values[at + column]), remainder, zero))
         for column in range(first[strip], top):
-            entry, left = origin + LANES * column, load(work, LANES * column)
+            at = origin + LANES * column
+            remainder = load(x, LANES * column)
             for row in range(LANES):
-                known = load(work, LANES * (top + row))
-                left = multiply_subtract(spread(values[np.uint64(entry + row)]), known, left)
-            store(work, LANES * column, left)
+                known = load(x, LANES * (top + row))
+                entry = spread(values[np.uint64(at + row)])
+                remainder = multiply_subtract(entry, known, remainder)
+            store(x, LANES * column, remainder)
+
     for lane in range(len(rhs)):
         for site in range(len(rank)):
             out[lane, site] = rows[np.uint64(rank[site]), lane]
+
+
+@inlined
+def _forward_one(first: Array, origins: Array, values: Array, x: Array) -> None:
+    """Overwrite the vector x with L⁻¹x. The eight rows of a strip fill the lanes."""
+    zero = spread(x.dtype.type(0))
+    one = spread(x.dtype.type(1))
+    for strip in range(len(first)):
+        origin = origins[strip]
+        top = LANES * strip
+        a = load_as_stored(x, top)
+        b = c = d = zero
+        for column in range(first[strip], top, 4):
+            at = origin + LANES * column
+            known = spread(x[np.uint64(column)])
+            a = multiply_subtract(known, load_as_stored(values, at), a)
+            known = spread(x[np.uint64(column + 1)])
+            b = multiply_subtract(known, load_as_stored(values, at + LANES), b)
+            known = spread(x[np.uint64(column + 2)])
+            c = multiply_subtract(known, load_as_stored(values, at + 2 * LANES), c)
+            known = spread(x[np.uint64(column + 3)])
+            d = multiply_subtract(known, load_as_stored(values, at + 3 * LANES), d)
+        store(x, top, multiply_add(one, multiply_add(one, a, b), multiply_add(one, c, d)))
+        for row in range(LANES):
+            at = origin + LANES * top + row
+            remainder = x[np.uint64(top + row)]
+            for column in range(row):
+                remainder -= values[np.uint64(at + LANES * column)] * x[np.uint64(top + column)]
+            x[np.uint64(top + row)] = remainder * values[np.uint64(at + LANES * row)]
+
+
+@inlined
+def _backward_one(first: Array, origins: Array, values: Array, x: Array, sums: Array) -> None:
+    """Overwrite the vector x with L⁻ᵀx.
+
+    `sums` has a vector for each column j, which collects the terms L[i, j]·x_i of the later strips.
+    Its lanes are added up only once, when x_j is due. It must be zero, and is left so.
+    """
+    zero = spread(x.dtype.type(0))
+    for strip in range(len(first) - 1, -1, -1):
+        origin = origins[strip]
+        top = LANES * strip
+        for column in range(LANES - 1, -1, -1):
+            at = LANES * (top + column)
+            remainder = x[np.uint64(top + column)] - add_across(load_as_stored(sums, at))
+            store(sums, at, zero)
+            for row in range(LANES - 1, column, -1):
+                remainder -= values[np.uint64(origin + at + row)] * x[np.uint64(top + row)]
+            x[np.uint64(top + column)] = remainder * values[np.uint64(origin + at + column)]
+        known = load_as_stored(x, top)
+        for at in range(LANES * (top - 1), LANES * first[strip] - 1, -LANES):
+            entries = load_as_stored(values, origin + at)
+            store(sums, at, multiply_add(known, entries, load_as_stored(sums, at)))
 
 
 @kernel
 def solve_one(
     first: Array, origins: Array, values: Array, rank: Array, rhs: Array, out: Array, room: Array
 ) -> None:
-    """Solve in the precision of `values`. `room` has that too, and starts as nine zeros for each
-    row: one for the solution, and a vector for what is `owed` on the way back."""
-    owed, work = room, room[LANES * LANES * len(first) :]
-    zero, one = spread(room.dtype.type(0)), spread(room.dtype.type(1))
+    """Write A⁻¹·rhs to `out` for one vector, working in the precision of `values`.
+
+    `room` is a workspace of that precision, with nine numbers for each row of the strips: eight
+    for partial sums, and one for the solution. It must be zero at first, and can then be reused.
+    """
+    x = room[LANES * LANES * len(first) :]
     for site in range(len(rank)):
-        work[np.uint64(rank[site])] = rhs[site]
-    for strip in range(len(first)):
-        origin, top = origins[strip], LANES * strip
-        a, b, c, d = load_as_stored(work, top), zero, zero, zero
-        for column in range(first[strip], top, 4):
-            at = origin + LANES * column
-            a = multiply_subtract(spread(work[np.uint64(column)]), load_as_stored(values, at), a)
-            b = multiply_subtract(
-                spread(work[np.uint64(column + 1)]), load_as_stored(values, at + LANES), b
-            )
-            c = multiply_subtract(
-                spread(work[np.uint64(column + 2)]), load_as_stored(values, at + 2 * LANES), c
-            )
-            d = multiply_subtract(
-                spread(work[np.uint64(column + 3)]), load_as_stored(values, at + 3 * LANES), d
-            )
-        store(work, top, multiply_add(one, multiply_add(one, a, b), multiply_add(one, c, d)))
-        for row in range(LANES):
-            at, left = origin + LANES * top + row, work[np.uint64(top + row)]
-            for column in range(row):
-                left -= values[np.uint64(at + LANES * column)] * work[np.uint64(top + column)]
-            work[np.uint64(top + row)] = left * values[np.uint64(at + LANES * row)]
-    for strip in range(len(first) - 1, -1, -1):
-        origin, top = origins[strip], LANES * strip
-        for column in range(LANES - 1, -1, -1):
-            at = LANES * (top + column)
-            left = work[np.uint64(top + column)] - add_across(load_as_stored(owed, at))
-            store(owed, at, zero)
-            for row in range(LANES - 1, column, -1):
-                left -= values[np.uint64(origin + at + row)] * work[np.uint64(top + row)]
-            work[np.uint64(top + column)] = left * values[np.uint64(origin + at + column)]
-        known = load_as_stored(work, top)
-        for at in range(LANES * (top - 1), LANES * first[strip] - 1, -LANES):
-            entries = load_as_stored(values, origin + at)
-            store(owed, at, multiply_add(known, entries, load_as_stored(owed, at)))
+        x[np.uint64(rank[site])] = rhs[site]
+    _forward_one(first, origins, values, x)
+    _backward_one(first, origins, values, x, sums=room)
     for site in range(len(rank)):
-        out[site] = work[np.uint64(rank[site])]
-    for row in range(len(rank), len(work)):
-        work[row] = 0
+        out[site] = x[np.uint64(rank[site])]
+    for row in range(len(rank), len(x)):  # the rows that only fill the last strip
+        x[row] = 0

@@ -1,7 +1,8 @@
 """SciPy's BLAS and LAPACK, callable from cached kernels without the GIL.
 
-Each routine takes one tuple of its Fortran arguments, and works in the precision of the first
-array. Matrices are column-major, so a C-ordered array is seen as its transpose.
+Each routine takes one tuple of its Fortran arguments, in the reference manual's order, and works in
+the precision of the first array. Matrices are column-major, so a C-ordered array is seen as its
+transpose: its upper triangle is LOWER, and the product XY is asked for as YᵀXᵀ.
 """
 
 import ctypes
@@ -13,15 +14,29 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
-PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT, NON_UNIT = (np.uint8(ord(flag)) for flag in "NTLLRN")
+# The letters that Fortran takes for TRANS, UPLO, SIDE and DIAG.
+PLAIN = np.uint8(ord("N"))
+TRANSPOSED = np.uint8(ord("T"))
+LOWER = np.uint8(ord("L"))
+LEFT = np.uint8(ord("L"))
+RIGHT = np.uint8(ord("R"))
+NON_UNIT = np.uint8(ord("N"))
 
 
 def _has_wide_integers() -> bool:
-    """Asks BLAS to sum one number, by a count whose upper half makes it negative in 64 bits."""
+    """Return whether BLAS takes 64-bit integers.
+
+    BLAS is asked to sum one number, by a count that is 1 in 32 bits but negative in 64.
+    """
+    if sys.byteorder != "little":
+        return False
     address = get_cython_function_address("scipy.linalg.cython_blas", "dasum")
-    dasum = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 3)(address)
-    count, step, number = np.array([1, -1], np.int32), np.array([1, 0], np.int32), np.ones(1)
-    return sys.byteorder == "little" and dasum(*(a.ctypes.data for a in (count, number, step))) != 1
+    pointer = ctypes.c_void_p
+    dasum = ctypes.CFUNCTYPE(ctypes.c_double, pointer, pointer, pointer)(address)
+    count = np.array([1, -1], np.int32)
+    number = np.ones(1)
+    step = np.array([1, 0], np.int32)
+    return dasum(count.ctypes.data, number.ctypes.data, step.ctypes.data) != 1
 
 
 if _has_wide_integers():
@@ -32,6 +47,10 @@ if _has_wide_integers():
 
 
 def _by_reference(context: Any, builder: Any, kind: Any, value: Any, real: Any) -> Any:
+    """Generate a pointer to one argument, since Fortran takes them all by reference.
+
+    A float is cast to the precision `real`, and an integer to 32 bits. A letter stays one byte.
+    """
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value).data
     if isinstance(kind, types.Float):
@@ -42,6 +61,7 @@ def _by_reference(context: Any, builder: Any, kind: Any, value: Any, real: Any) 
 
 
 def _routine(library: str, name: str) -> Any:
+    """Return an intrinsic that calls the routine `name`, in single or double precision."""
     # A named symbol is resolved when the cache is loaded; a raw address could not be cached.
     for precision in "sd":
         address = get_cython_function_address(f"scipy.linalg.cython_{library}", precision + name)
@@ -50,14 +70,15 @@ def _routine(library: str, name: str) -> Any:
     @intrinsic
     def call(typing_context: Any, arguments: Any) -> Any:
         real = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
-        symbol = f"sfgdpc_{'s' if real == types.float32 else 'd'}{name}"
+        precision = "s" if real == types.float32 else "d"
+        symbol = f"sfgdpc_{precision}{name}"
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            unpacked = zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True)
-            pointers = [
-                builder.bitcast(_by_reference(context, builder, *given, real), cgutils.voidptr_t)
-                for given in unpacked
-            ]
+            members = cgutils.unpack_tuple(builder, values[0])
+            pointers = []
+            for kind, value in zip(arguments, members, strict=True):
+                pointer = _by_reference(context, builder, kind, value, real)
+                pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
             prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
             function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
             builder.call(function, pointers)
@@ -68,5 +89,13 @@ def _routine(library: str, name: str) -> Any:
     return call
 
 
-gemm, syrk, trsm = (_routine("blas", name) for name in ("gemm", "syrk", "trsm"))
-pocon, potrf = (_routine("lapack", name) for name in ("pocon", "potrf"))
+# (transa, transb, m, n, k, α, A, lda, B, ldb, β, C, ldc): C ← α·op(A)·op(B) + βC
+gemm = _routine("blas", "gemm")
+# (uplo, trans, n, k, α, A, lda, β, C, ldc): C ← α·op(A)·op(A)ᵀ + βC
+syrk = _routine("blas", "syrk")
+# (side, uplo, trans, diag, m, n, α, A, lda, B, ldb): B ← α·op(A)⁻¹·B, or α·B·op(A)⁻¹ on the RIGHT
+trsm = _routine("blas", "trsm")
+# (uplo, n, A, lda, info): A ← its Cholesky factor
+potrf = _routine("lapack", "potrf")
+# (uplo, n, factor, lda, norm, rcond, work, iwork, info): rcond ← the reciprocal condition
+pocon = _routine("lapack", "pocon")

@@ -1,9 +1,12 @@
-"""The two-loop recursion of limited-memory BFGS."""
+"""The two-loop recursion of limited-memory BFGS (Nocedal, 1980)."""
 
 import numpy as np
 
 from .cholesky import factor_dense, solve_dense
 from .compilation import Array, kernel, summing_kernel
+
+# This share of the metric's trace is added to its diagonal, since the design may lack rank.
+_DIAGONAL_SHIFT = 1e-14
 
 
 @summing_kernel
@@ -16,29 +19,39 @@ def _dot(left: Array, right: Array) -> float:
 
 @kernel
 def bfgs_step(steps: Array, changes: Array, gradient: Array, metric: Array) -> tuple[Array, bool]:
-    """The step for rows of earlier `steps` and gradient `changes`, oldest first.
+    """Return the step −H·gradient for the L-BFGS inverse Hessian H, and whether it was found.
 
-    The first guess at the Hessian is a multiple of `metric`, acting on each column of `gradient`.
-    False if that cannot be factored.
+    `gradient` is (p, m). The rows of `steps` and `changes` are the earlier steps s and the changes
+    y in the gradient, flat and oldest first; there must be at least one pair.
+
+    H starts from γM⁻¹, where the (p, p) `metric` M acts on each column of the gradient, and
+    γ = sᵀy / yᵀM⁻¹y for the newest pair. No step is found if M cannot be factored.
     """
-    factor, step, trace = metric.copy(), -gradient, 0.0
+    factor = metric.copy()
+    step = -gradient
+    trace = 0.0
     for row in range(len(factor)):
         trace += factor[row, row]
     for row in range(len(factor)):
-        factor[row, row] += 1e-14 * trace  # the design may lack rank
+        factor[row, row] += _DIAGONAL_SHIFT * trace
     if not factor_dense(factor):
         return step, False
-    flat, shares = step.ravel(), np.empty(len(steps))
+
+    flat = step.ravel()
+    alphas = np.empty(len(steps))
     for pair in range(len(steps) - 1, -1, -1):
-        shares[pair] = _dot(steps[pair], flat) / _dot(steps[pair], changes[pair])
+        alphas[pair] = _dot(steps[pair], flat) / _dot(steps[pair], changes[pair])
         for entry in range(len(flat)):
-            flat[entry] -= shares[pair] * changes[pair, entry]
-    newest = changes[-1].copy()
-    solve_dense(factor, newest.reshape(step.shape))
+            flat[entry] -= alphas[pair] * changes[pair, entry]
+
+    solved_change = changes[-1].copy()
+    solve_dense(factor, solved_change.reshape(step.shape))
     solve_dense(factor, step)
-    flat *= _dot(steps[-1], changes[-1]) / _dot(changes[-1], newest)
+    flat *= _dot(steps[-1], changes[-1]) / _dot(changes[-1], solved_change)
+
     for pair in range(len(steps)):
-        share = shares[pair] - _dot(changes[pair], flat) / _dot(steps[pair], changes[pair])
+        beta = _dot(changes[pair], flat) / _dot(steps[pair], changes[pair])
+        multiple = alphas[pair] - beta
         for entry in range(len(flat)):
-            flat[entry] += share * steps[pair, entry]
+            flat[entry] += multiple * steps[pair, entry]
     return step, True

@@ -1,4 +1,4 @@
-"""The dense reference's assembly. It shares nothing with the sparse kernels."""
+"""The dense reference's score matrix. Its assembly shares nothing with the sparse kernels."""
 
 import numpy as np
 
@@ -7,8 +7,12 @@ from .compilation import Array, kernel
 
 @kernel
 def dense_normal_matrix(table: Array, weights: Array, loading_gram: Array) -> Array:
-    """A[ν_r(i), ν_s(i)] += w_i·G[r, s] over all sites i and slots r, s."""
-    (n_sites, n_slots), size = table.shape, table.max() + 1
+    """Return the sum of w_i·G[r, s] at (ν_r(i), ν_s(i)), over all sites i and slots r, s.
+
+    ``table[i, r]`` is ν_r(i). Every site must have a weight.
+    """
+    n_sites, n_slots = table.shape
+    size = table.max() + 1
     matrix = np.zeros((size, size))
     for site in range(n_sites):
         for r in range(n_slots):

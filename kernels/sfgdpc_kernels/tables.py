@@ -1,16 +1,27 @@
-"""The normal matrix of any table of neighbours, as CSR. Empty `weights` mean that all are 1."""
+"""The score matrix of any table of neighbours, in compressed sparse rows (CSR).
+
+A table's rows need not be alike, so each is assembled and stored. `stencils` does the same jobs for
+a grid, where most rows are.
+"""
 
 import numpy as np
 
 from .compilation import Array, kernel, summing_kernel
 from .lanes import LANES, load, multiply_add, spread, store
 
+# (indptr, columns): row i has entries in ``columns[indptr[i] : indptr[i + 1]]``. They are sorted,
+# and include the diagonal.
+CsrPattern = tuple[Array, Array]
+# (starts, sites, slots): score j stands in slot ``slots[u]`` of site ``sites[u]``, for each u from
+# ``starts[j]`` up to ``starts[j + 1]``.
+ScoreUses = tuple[Array, Array, Array]
+
 
 @kernel
 def assemble_rows(
     table: Array,
-    uses: tuple[Array, Array, Array],
-    pattern: tuple[Array, Array],
+    uses: ScoreUses,
+    pattern: CsrPattern,
     weights: Array,
     loading_gram: Array,
     diagonal_shift: float,
@@ -18,32 +29,36 @@ def assemble_rows(
     stop: int,
     values: Array,
 ) -> None:
-    """A[ν_r(i), ν_s(i)] += w_i·G[r, s], plus `diagonal_shift`·I, for a range of rows.
+    """Write a range of rows of A + `diagonal_shift`·I to the CSR `values`.
 
-    `uses` lists the sites i and the slots r at which each score stands.
+    ``table[i, r]`` is ν_r(i). Row j sums w_i·G[r, s] in column ν_s(i), over all slots s and over
+    the sites i and slots r that hold j.
     """
-    (starts, sites, slots), (indptr, columns) = uses, pattern
+    starts, sites, slots = uses
+    indptr, columns = pattern
+    # Each row is summed in a dense vector, which spans the columns that these rows reach.
     lowest = highest = start
     for row in range(start, stop):
-        lowest, highest = (
-            min(lowest, columns[indptr[row]]),
-            max(highest, columns[indptr[row + 1] - 1]),
-        )
+        lowest = min(lowest, columns[indptr[row]])
+        highest = max(highest, columns[indptr[row + 1] - 1])
     sums = np.zeros(highest + 1 - lowest)
     for row in range(start, stop):
         for use in range(starts[row], starts[row + 1]):
-            site, slot = np.uint64(sites[use]), np.uint64(slots[use])
+            site = np.uint64(sites[use])
+            slot = np.uint64(slots[use])
             weight = weights[site] if len(weights) else 1.0
             for other in range(table.shape[1]):
                 sums[np.uint64(table[site, other] - lowest)] += weight * loading_gram[slot, other]
         sums[row - lowest] += diagonal_shift
         for entry in range(indptr[row], indptr[row + 1]):
             column = np.uint64(columns[np.uint64(entry)] - lowest)
-            values[np.uint64(entry)], sums[column] = sums[column], 0.0
+            values[np.uint64(entry)] = sums[column]
+            sums[column] = 0.0
 
 
 @summing_kernel
 def largest_row_sum(indptr: Array, values: Array, start: int, stop: int) -> float:
+    """Return the largest sum of absolute values in a range of rows: their ∞-norm."""
     largest = 0.0
     for row in range(start, stop):
         total = 0.0
@@ -55,8 +70,9 @@ def largest_row_sum(indptr: Array, values: Array, start: int, stop: int) -> floa
 
 @kernel
 def multiply_rows(
-    pattern: tuple[Array, Array], values: Array, vector: Array, start: int, stop: int, out: Array
+    pattern: CsrPattern, values: Array, vector: Array, start: int, stop: int, out: Array
 ) -> None:
+    """Write a range of rows of A·vector to the same rows of `out`."""
     indptr, columns = pattern
     for row in range(start, stop):
         total = 0.0
@@ -66,16 +82,20 @@ def multiply_rows(
 
 
 @kernel
-def half_images(
-    pattern: tuple[Array, Array], values: Array, basis: Array, start: int, stop: int
-) -> Array:
-    """Some rows of UQ, where U + Uᵀ is the matrix, and `basis` is Q: (N, 8) or (N, 16)."""
-    (indptr, columns), depth = pattern, basis.shape[1]
+def half_images(pattern: CsrPattern, values: Array, basis: Array, start: int, stop: int) -> Array:
+    """Return a range of rows of UQ, where U is A's upper triangle with its diagonal halved.
+
+    So A = U + Uᵀ. `basis` is Q, of shape (N, 8) or (N, 16); see `subspace`.
+    """
+    indptr, columns = pattern
+    depth = basis.shape[1]
     images = np.empty((stop - start, depth))
     for row in range(start, stop):
+        # The first eight columns and the last eight, which are the same at a depth of 8.
         low = high = spread(0.0)
-        entry, column = indptr[row + 1], row + 1
-        while column > row:
+        entry = indptr[row + 1]
+        column = row + 1
+        while column > row:  # from the row's end back to its diagonal
             entry -= 1
             column = columns[np.uint64(entry)]
             value = spread(values[np.uint64(entry)] * (1.0 if column > row else 0.5))
@@ -90,27 +110,35 @@ def half_images(
 def factor_size(
     indptr: Array, columns: Array, order: Array, most: float
 ) -> tuple[float, float, float]:
-    """Count the entries and flops of the Cholesky factor in this `order`, up to `most` entries, and
-    the entries of its longest column.
+    """Return the Cholesky factor's entries, the flops to compute it, and its longest column.
+
+    The rows are eliminated in this `order`. Counting stops early once there are more than `most`
+    entries below the diagonal.
 
     A row of the factor is all that its row of A reaches in the elimination tree (Liu, 1986).
     """
-    size, entries, flops = len(order), 0.0, 0.0
-    rank, parents = np.empty(size, np.int32), np.full(size, -1, np.int32)
-    seen, counts = np.full(size, -1, np.int32), np.ones(size, np.int32)
+    size = len(order)
+    entries = 0.0
+    flops = 0.0
+    rank = np.empty(size, np.int32)
+    parents = np.full(size, -1, np.int32)
+    last_reached_by = np.full(size, -1, np.int32)
+    column_lengths = np.ones(size, np.int32)
     for row in range(size):
         rank[order[row]] = row
     for row in range(size):
-        seen[row] = row
+        last_reached_by[row] = row
         for entry in range(indptr[order[row]], indptr[order[row] + 1]):
             column = rank[columns[entry]]
-            while column < row and seen[column] != row:
-                seen[column] = row
-                entries, flops = entries + 1, flops + 2 * counts[column] + 1
-                counts[column] += 1
+            while column < row and last_reached_by[column] != row:
+                last_reached_by[column] = row
+                entries += 1
+                # A column of n entries costs n² flops, so one more entry costs 2n + 1.
+                flops = flops + 2 * column_lengths[column] + 1
+                column_lengths[column] += 1
                 if parents[column] < 0:
                     parents[column] = row
                 column = parents[column]
         if entries > most:
             break
-    return entries + size, flops + size, float(counts.max())
+    return entries + size, flops + size, float(column_lengths.max())
