@@ -13,27 +13,41 @@ from .._engine.sites.lattice import Lattice
 from .._engine.sites.subgrids import Subgrids
 
 
-def _one_field(field: Array, max_lag: int) -> Array:
+def _unit_curves(field: Array) -> Array:
+    """Return a field's centred curves, each of length 1; with NaN where one is missing or zero."""
     data, kept = site_matrix(field)
     checks.radius_fits(0, len(data))
-    Scale.normalise(
-        LocalBlocks(Block(Subgrids(Lattice(kept)), data)), center=True, standardize=False
-    )
+    lattice = Lattice(kept)
+    blocks = LocalBlocks(Block(Subgrids(lattice), data))
+    Scale.normalise(blocks, center=True, standardize=False)  # it centres `data` in place
     lengths = np.linalg.norm(data, axis=1, keepdims=True)
-    directions = Lattice(kept).to_grid(data / np.where(lengths, lengths, np.nan))
-    values = np.full(max_lag + 1, np.nan)
+    return lattice.to_grid(data / np.where(lengths, lengths, np.nan))
+
+
+def _cosines(curves: Array, lag: int) -> Array:
+    """Return the cosine of every pair of unit `curves` that lie `lag` cells apart."""
+    head = slice(None, -lag or None)  # all but the last `lag`
+    tail = slice(lag, None)  # all but the first `lag`
+    pairs = [
+        (curves[head, :], curves[tail, :]),  # down a column
+        (curves[:, head], curves[:, tail]),  # along a row
+        (curves[head, head], curves[tail, tail]),  # down and to the right
+        (curves[head, tail], curves[tail, head]),  # down and to the left
+    ]
+    return np.concatenate(
+        [np.einsum("ijk,ijk->ij", first, second).ravel() for first, second in pairs]
+    )
+
+
+def _field_correlogram(field: Array, max_lag: int) -> Array:
+    """Return one field's mean cosine at each lag, or NaN where it has no pair."""
+    curves = _unit_curves(field)
+    means = np.full(max_lag + 1, np.nan)
     for lag in range(max_lag + 1):
-        head, tail, every = slice(None, -lag or None), slice(lag, None), slice(None)
-        pairs = [
-            (directions[head, every], directions[tail, every]),
-            (directions[every, head], directions[every, tail]),
-            (directions[head, head], directions[tail, tail]),
-            (directions[head, tail], directions[tail, head]),
-        ]
-        cosines = np.concatenate([np.einsum("ijk,ijk->ij", *pair).ravel() for pair in pairs])
+        cosines = _cosines(curves, lag)
         if np.isfinite(cosines).any():
-            values[lag] = np.nanmean(cosines)
-    return values
+            means[lag] = np.nanmean(cosines)
+    return means
 
 
 def correlogram(X: ArrayLike, max_lag: int = 10) -> Array:
@@ -57,5 +71,6 @@ def correlogram(X: ArrayLike, max_lag: int = 10) -> Array:
     """
     values = checks.real_array("X", without_labels(X))
     max_lag = checks.whole_number("max_lag", max_lag, 0)
-    by_field = [_one_field(field, max_lag) for field in (values if values.ndim == 4 else [values])]
+    fields = values if values.ndim == 4 else [values]
+    by_field = [_field_correlogram(field, max_lag) for field in fields]
     return np.ma.masked_invalid(by_field).mean(axis=0).filled(np.nan)

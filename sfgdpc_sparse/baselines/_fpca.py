@@ -22,6 +22,12 @@ from .._engine.sites.subgrids import Subgrids
 
 
 class Baseline(Estimator, ABC):
+    """A method that describes a centred field by maps of scores, and rebuilds it linearly.
+
+    This class checks and centres the data, and measures the errors. A subclass says how to find the
+    scores, and what curves they rebuild.
+    """
+
     n_components: int
     center: bool
 
@@ -31,7 +37,7 @@ class Baseline(Estimator, ABC):
 
     @abstractmethod
     def _contribution(self, number: int, scores: Array) -> Array:
-        """The (N, m) part of the reconstruction that one component's scores give."""
+        """Return the (N, m) curves that the component with this index rebuilds from its scores."""
 
     def fit(
         self, X: ArrayLike, y: Any = None, *, grid_shape: tuple[int, int] | None = None
@@ -61,10 +67,13 @@ class Baseline(Estimator, ABC):
             raise InputError(
                 f"n_components is {count}, but this field has at most {min(data.shape)}"
             )
-        lattice, errors = Lattice(kept), []
+        lattice = Lattice(kept)
+        errors = []
         with blas_threads(1):
+            # The blocks share `data`. It is centred and scaled in place, and ends as the residual.
             blocks = LocalBlocks(Block(Subgrids(lattice), data))
-            scale = Scale.normalise(blocks, checks.switch("center", self.center), False)
+            center = checks.switch("center", self.center)
+            scale = Scale.normalise(blocks, center=center, standardize=False)
             scores = self._find_scores(data, lattice, count)
             self.mask_ = ~kept
             for number in range(count):
@@ -89,9 +98,12 @@ class Baseline(Estimator, ABC):
             The fitted curves, with NaN where a site was left out.
         """
         count = fitted_components(self, n_components)
-        scores = self.scores_[:count]
-        parts = (self._contribution(n, field[~self.mask_]) for n, field in enumerate(scores))
-        return Lattice(~self.mask_).to_grid(sum(parts) + self.mean_)
+        kept = ~self.mask_
+        curves = sum(
+            self._contribution(number, self.scores_[number][kept]) for number in range(count)
+        )
+        curves += self.mean_
+        return Lattice(kept).to_grid(curves)
 
 
 @public("sfgdpc_sparse.baselines")
@@ -130,7 +142,8 @@ class FPCA(Baseline):
         self.center = center
 
     def _find_scores(self, data: Array, lattice: Lattice, count: int) -> Array:
-        self.loadings_ = np.array([leading_sign(v) * v for v in leading_directions(data, count).T])
+        directions = leading_directions(data, count).T
+        self.loadings_ = np.array([leading_sign(vector) * vector for vector in directions])
         return data @ self.loadings_.T
 
     def _contribution(self, number: int, scores: Array) -> Array:

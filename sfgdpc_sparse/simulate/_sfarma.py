@@ -1,4 +1,10 @@
-"""Simulation 1: a stationary spatial functional ARMA field (supplement S1 of the paper)."""
+"""Simulation 1: a stationary spatial functional ARMA field (supplement S1 of the paper).
+
+The curve at row s and column t follows from the innovations ε and from (m, m) operators::
+
+    X[s, t] = A₁₀·X[s−1, t] + A₀₁·X[s, t−1]
+            + ε[s, t] + B₁₀·ε[s−1, t] + B₀₁·ε[s, t−1] + B₁₁·ε[s−1, t−1]
+"""
 
 from typing import Any
 
@@ -8,30 +14,45 @@ from .._base import checks
 from .._base.threads import blas_threads
 from .._base.types import Array
 
+# The supplement's constants. Every product of two autoregressive operators has at most this
+# Frobenius norm, which keeps the field stable.
+_LARGEST_PRODUCT_NORM = 0.2
+# Each moving-average operator has this norm.
+_MOVING_AVERAGE_NORM = 0.5
+# The degrees of freedom of the innovations "t5".
+_T_DEGREES = 5
+
 
 def random_operators(m: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The autoregressive operators at lags (1,0), (0,1); the moving averages at those and (1,1)."""
-    number = np.arange(1, m + 1)
-    operators = rng.standard_normal((5, m, m)) / np.hypot(number[:, None], number)
+    """Draw the operators: A₁₀ and A₀₁ as (2, m, m), and B₁₀, B₀₁ and B₁₁ as (3, m, m).
+
+    Before scaling, the entry (a, b) of each is normal with variance 1 / (a² + b²), counted from 1.
+    """
+    index = np.arange(1, m + 1)
+    operators = rng.standard_normal((5, m, m)) / np.hypot(index[:, None], index)
     operators /= np.linalg.norm(operators, axis=(1, 2), keepdims=True)
-    regressive = operators[:2]
-    largest = np.linalg.norm(regressive[:, None] @ regressive, axis=(2, 3)).max()
-    return np.sqrt(0.2 / largest) * regressive, 0.5 * operators[2:]
+    autoregressive = operators[:2]
+    moving_average = operators[2:]
+    products = autoregressive[:, None] @ autoregressive
+    largest = np.linalg.norm(products, axis=(2, 3)).max()
+    factor = np.sqrt(_LARGEST_PRODUCT_NORM / largest)
+    return factor * autoregressive, _MOVING_AVERAGE_NORM * moving_average
 
 
-def run_recursion(innovations: Array, regressive: Array, moving: Array) -> Array:
-    """The SFARMA equation, with zeros before the first row and column."""
+def run_recursion(innovations: Array, autoregressive: Array, moving_average: Array) -> Array:
+    """Return X for the (n1, n2, m) innovations, with zeros before the first row and column."""
+    a10, a01 = autoregressive
+    b10, b01, b11 = moving_average
     n_rows, n_cols, _ = innovations.shape
     noise = np.pad(innovations, ((1, 0), (1, 0), (0, 0)))
     field = noise.copy()
-    field[1:, 1:] += noise[:-1, 1:] @ moving[0].T + noise[1:, :-1] @ moving[1].T
-    field[1:, 1:] += noise[:-1, :-1] @ moving[2].T
-    for total in range(2, n_rows + n_cols + 1):  # each antidiagonal needs only the one before
-        row = np.arange(max(1, total - n_cols), min(n_rows, total - 1) + 1)
-        col = total - row
-        field[row, col] += (
-            field[row - 1, col] @ regressive[0].T + field[row, col - 1] @ regressive[1].T
-        )
+    field[1:, 1:] += noise[:-1, 1:] @ b10.T + noise[1:, :-1] @ b01.T
+    field[1:, 1:] += noise[:-1, :-1] @ b11.T
+    # Each antidiagonal, on which row + col is constant, needs only the one before it.
+    for antidiagonal in range(2, n_rows + n_cols + 1):
+        row = np.arange(max(1, antidiagonal - n_cols), min(n_rows, antidiagonal - 1) + 1)
+        col = antidiagonal - row
+        field[row, col] += field[row - 1, col] @ a10.T + field[row, col - 1] @ a01.T
     return field[1:, 1:]
 
 
@@ -68,13 +89,16 @@ def sfarma(
         The field, not centred.
     """
     n_rows, n_cols = checks.grid_size(grid_shape)
-    m, margin = checks.whole_number("m", m, 1), checks.whole_number("burn_in", burn_in, 0)
-    heavy = checks.one_of("innovations", innovations, ("gaussian", "t5")) == "t5"
-    rng, padded = checks.generator(random_state), (n_rows + 2 * margin, n_cols + 2 * margin)
+    m = checks.whole_number("m", m, 1)
+    margin = checks.whole_number("burn_in", burn_in, 0)
+    heavy_tailed = checks.one_of("innovations", innovations, ("gaussian", "t5")) == "t5"
+    rng = checks.generator(random_state)
+    padded = (n_rows + 2 * margin, n_cols + 2 * margin)
     with blas_threads(1):
-        operators = random_operators(m, rng)
-        noise = rng.standard_normal((*padded, m)) * np.exp(-np.arange(1, m + 1) / 4)
-        if heavy:
-            noise /= np.sqrt(rng.chisquare(5, (*padded, 1)) / 5)
-        field = run_recursion(noise, *operators)
+        autoregressive, moving_average = random_operators(m, rng)
+        scales = np.exp(-np.arange(1, m + 1) / 4)
+        noise = rng.standard_normal((*padded, m)) * scales
+        if heavy_tailed:  # a multivariate t has one divisor for the whole curve
+            noise /= np.sqrt(rng.chisquare(_T_DEGREES, (*padded, 1)) / _T_DEGREES)
+        field = run_recursion(noise, autoregressive, moving_average)
     return field[margin : margin + n_rows, margin : margin + n_cols].copy()
