@@ -1,4 +1,12 @@
-"""Take fitted components out of the working matrix one by one, and measure what each leaves."""
+"""What a finished fit leaves, and how any block gets its scores from that.
+
+The scores of a large field stay in their blocks, which may be on other machines. So the result of
+a fit, `Extracted`, holds no scores. It has a `Stage` for each component instead, or one for all
+that were refitted together, which says how to compute them again. `Extracted.replayed` does so for
+one block of the input, without looking at any other.
+
+Nothing is fitted here: `deflation` and `refit` make these records.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,12 +15,9 @@ import numpy as np
 
 from ..._base.threads import ThreadPool, blas_threads
 from ..._base.types import Array
-from ..model.applying import amplification
-from ..model.blocks import Block, Blocks, PerBlock
+from ..model.blocks import Block, PerBlock
 from ..model.components import Candidate, Component
 from ..model.correction import best_scores
-from ..model.errors import take_out
-from ..model.principal import leading_sign
 from ..model.scale import Scale
 from ..model.scores import Moments, standardise
 from ..model.updates import Workspace, subtract_fitted
@@ -20,36 +25,72 @@ from ..sites.subgrids import Label
 from ..solvers.choice import SolverPlan
 from .state import packed_scores
 
-# A component's scores and working coefficients, its chosen candidate, and all of those.
-Taken = tuple[PerBlock, Array, Candidate, list[Candidate]]
+
+class WorkingComponent(NamedTuple):
+    """A fitted component in the units of the working matrix, before its sign is fixed.
+
+    Attributes
+    ----------
+    scores : PerBlock
+        Its standardised scores, in their blocks.
+    coefficients : (q + 1, m) array
+        Its loadings and intercept.
+    chosen : Candidate
+        The report on its radius.
+    candidates : list of Candidate
+        The reports on all radii that were tried.
+    """
+
+    scores: PerBlock
+    coefficients: Array
+    chosen: Candidate
+    candidates: list[Candidate]
 
 
 class SolvedScores(NamedTuple):
-    """Scores that any block can find again: they are the update from the coefficients `origin`,
-    standardised by the whole field's `moments`."""
+    """Scores that any block can find again by one solve.
+
+    Attributes
+    ----------
+    plans : tuple of SolverPlan
+        One for each component of the stage.
+    origin : array
+        The coefficients for which the raw scores are solved.
+    moments : list of Moments
+        Those of the whole field's raw scores, by which each block standardises its own.
+    """
 
     plans: tuple[SolverPlan, ...]
     origin: Array
     moments: list[Moments]
 
-    def of(self, block: Block) -> Array:
+    def on(self, block: Block) -> Array:
+        """Return the scores of a block of the working matrix."""
         raw, _ = best_scores(block, Workspace(self.plans, ThreadPool()), self.origin)
         return standardise(block, raw, self.moments)
 
 
 class StoredScores(NamedTuple):
-    """Scores that no one update gives, so that those of every subgrid must be stored."""
+    """Scores that no single solve gives, so that those of every subgrid must be stored."""
 
     by_subgrid: dict[Label, Array]
 
-    def of(self, block: Block) -> Array:
+    def on(self, block: Block) -> Array:
+        """Return the scores of a block of the working matrix."""
         return packed_scores(block, self.by_subgrid)
 
 
 class Stage(NamedTuple):
-    """Components that were fitted together, to what the stages before them left.
+    """One component, or p that were fitted together, to what the stages before it left.
 
-    Their scores are `scores` times `mixing`. Each then has its `coefficients`.
+    Attributes
+    ----------
+    scores : SolvedScores or StoredScores
+        The source of its (N, p) scores, before they are mixed.
+    mixing : (p, p) array
+        Those scores times this matrix are the components' scores.
+    coefficients : list of array
+        Each component's coefficients, in working units.
     """
 
     scores: SolvedScores | StoredScores
@@ -59,9 +100,20 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class Extracted:
-    """What a fit leaves, apart from its scores, which stay in their blocks or can be replayed.
+    """The result of a fit, apart from its scores.
 
-    The `components` go with those scores times `signs`.
+    Attributes
+    ----------
+    components : list of Component
+        The components in the input's units, with empty scores.
+    signs : (p,) array
+        The factor, 1 or −1, from each component's working scores to those that are reported.
+    scale : Scale
+        The map between the input and the working matrix.
+    stages : list of Stage
+        How to compute the working scores again.
+    gains : array or None
+        The gains from which the number of components was chosen, if it was.
     """
 
     components: list[Component]
@@ -71,52 +123,25 @@ class Extracted:
     gains: Array | None
 
     def with_scores(self, scores: Array) -> list[Component]:
-        """For (N, p) scores."""
-        maps = zip(self.components, self.signs, scores.T, strict=True)
-        return [replace(part, scores=sign * values) for part, sign, values in maps]
+        """Return the components with these (N, p) working scores, each times its sign."""
+        return [
+            replace(component, scores=sign * column)
+            for component, sign, column in zip(self.components, self.signs, scores.T, strict=True)
+        ]
 
     def replayed(self, block: Block) -> list[Component]:
-        """The components on a block of the input, which is left as the working residual."""
+        """Return the components with their scores on a block of the input.
+
+        The block is overwritten with its residual, in working units.
+        """
         with blas_threads(1):
             self.scale.apply(block)
-            maps, threads = [], ThreadPool()
+            threads = ThreadPool()
+            by_stage = []
             for stage in self.stages:
-                unmixed = stage.scores.of(block).reshape(block.subgrids.n_sites, -1)
-                maps.append(unmixed @ stage.mixing)
-                for scores, coefficients in zip(maps[-1].T, stage.coefficients, strict=True):
+                unmixed = stage.scores.on(block).reshape(block.subgrids.n_sites, -1)
+                mixed = unmixed @ stage.mixing
+                for scores, coefficients in zip(mixed.T, stage.coefficients, strict=True):
                     subtract_fitted(block, scores, coefficients, threads)
-        return self.with_scores(block.subgrids.unpack(np.hstack(maps)))
-
-
-class Deflation:
-    def __init__(self, blocks: Blocks, scale: Scale, threads: ThreadPool) -> None:
-        self._blocks, self._scale, self._threads = blocks, scale, threads
-        self.components: list[Component] = []
-        self.signs: list[float] = []
-        self.scores: list[PerBlock] = []
-        self.coefficients: list[Array] = []
-
-    @property
-    def nmse(self) -> float:
-        return self.components[-1].nmse if self.components else self._scale.first_nmse
-
-    def subtract(
-        self, scores: PerBlock, working: Array, chosen: Candidate, candidates: list[Candidate]
-    ) -> None:
-        coefficients = working * self._scale.columns
-        intercept = coefficients[-1] + (0 if self.components else self._scale.means)
-        errors = take_out(self._blocks, self._scale, scores, working, self._threads)
-        with blas_threads(1):
-            magnified = amplification(self._blocks, scores, coefficients[:-1], self._threads)
-        self.signs.append(sign := leading_sign(coefficients[0]))
-        parts = np.empty(0), sign * coefficients[:-1], intercept, chosen, candidates
-        self.components.append(Component(*parts, amplification=magnified, **errors))
-        self.scores.append(scores)
-        self.coefficients.append(working)
-
-    def undo(self) -> Taken:
-        """Undo the last `subtract`, and give its arguments."""
-        part, scores, working = self.components.pop(), self.scores.pop(), self.coefficients.pop()
-        del self.signs[-1]
-        take_out(self._blocks, self._scale, scores, -working, self._threads)
-        return scores, working, part.chosen, part.candidates
+                by_stage.append(mixed)
+        return self.with_scores(block.subgrids.unpack(np.hstack(by_stage)))

@@ -1,4 +1,9 @@
-"""What watches a fit: it holds the state, shows progress, saves, and may ask for a stop."""
+"""What watches a fit: it holds the state, shows progress, saves, and may ask for a stop.
+
+After each update, the fit gives a `Progress` to its `Monitor`. That passes it to a `Display` and to
+the user's callback, and now and then writes the `FitState` to a `Store`. The clock decides only
+when to show and to save, so no result depends on it.
+"""
 
 import math
 import sys
@@ -15,9 +20,20 @@ from tqdm import tqdm
 from ..._base.public import public
 from .state import FitState
 
+# Given a number of components and the NMSE that they leave of the curves that are being fitted, it
+# returns the NMSE of the user's field. The two differ if those curves are pooled.
+FieldNmse = Callable[[int, float], float]
+
+# In a log, each radius gets a line this often.
 _SECONDS_BETWEEN_LINES = 30.0
 # Unless progress is asked for or refused, a fit shows it this long after its first update.
 _QUIET_SECONDS = 15.0
+# A kill loses about this much work.
+_SECONDS_BETWEEN_SAVES = 15.0
+# Saving takes at most this share of the time.
+_LARGEST_SHARE = 0.01
+# After a save has failed, the next waits so many times as long as usual.
+_RETRY_FACTOR = 20
 
 
 @public()
@@ -63,50 +79,90 @@ class Progress:
 
 
 class Display:
-    """One line that a terminal rewrites; elsewhere, as in a log, a plain line now and then."""
+    """Shows progress on standard error, from `delay` seconds after the first update.
+
+    A terminal gets one line that is rewritten. Anything else, such as a log, gets a plain line now
+    and then, and one whenever a descent converges.
+    """
 
     def __init__(self, delay: float) -> None:
+        self._delay = delay
+        self._start = time.monotonic()
+        self._first_update = math.inf
+        self._n_updates = 0
         self._bar: tqdm | None = None
-        self._count, self._delay, self._first = 0, delay, math.inf
-        self._start, self._due = time.monotonic(), dict[tuple[int, int], float]()
+        # When a log is next due a line, for each component and radius.
+        self._next_line: dict[tuple[int, int], float] = {}
 
     def show(self, progress: Progress) -> None:
-        now, key = time.monotonic(), (progress.component, progress.radius)
-        self._count, self._first = self._count + 1, min(self._first, now)
-        if now < self._first + self._delay or sys.stderr is None:
+        now = time.monotonic()
+        self._n_updates += 1
+        self._first_update = min(self._first_update, now)
+        if now < self._first_update + self._delay or sys.stderr is None:
             return
-        line = f"{progress} [{self._count} updates in {tqdm.format_interval(now - self._start)}]"
+        elapsed = tqdm.format_interval(now - self._start)
+        line = f"{progress} [{self._n_updates} updates in {elapsed}]"
+        key = (progress.component, progress.radius)
         if sys.stderr.isatty():
-            if self._bar is None:
-                self._bar = tqdm(desc=line, bar_format="{desc}", leave=False)
-            self._bar.set_description_str(line, False)
-            self._bar.update()
-        elif now >= self._due.get(key, now) or progress.gain <= progress.tol:
-            self._due[key] = now + _SECONDS_BETWEEN_LINES
+            self._rewrite(line)
+        elif now >= self._next_line.get(key, now) or progress.gain <= progress.tol:
+            self._next_line[key] = now + _SECONDS_BETWEEN_LINES
             print(line, file=sys.stderr, flush=True)
+
+    def _rewrite(self, line: str) -> None:
+        if self._bar is None:
+            self._bar = tqdm(desc=line, bar_format="{desc}", leave=False)
+        self._bar.set_description_str(line, refresh=False)
+        self._bar.update()  # tqdm redraws only a few times a second
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
 
-# A kill loses about this much, and saving takes at most this share of the time.
-_SECONDS_BETWEEN_SAVES, _LARGEST_SHARE = 15.0, 0.01
-
-
 class Store(Protocol):
+    """Where the state of one fit is saved."""
+
     @property
     def lasting(self) -> bool:
         """Whether even a short fit is saved at its end."""
 
-    def load(self) -> FitState | None: ...
+    def load(self) -> FitState | None:
+        """Return the state that was last saved, or None if there is none."""
 
-    def save(self, state: FitState) -> None: ...
+    def save(self, state: FitState) -> None:
+        """Replace the saved state."""
+
+
+def _same_nmse(_count: int, nmse: float) -> float:
+    return nmse
 
 
 class Monitor:
-    """The fit stops once `callback` returns a true value. It is safe to call from several threads,
-    and the callback hears from one at a time."""
+    """Holds a fit's state, and hears of each update. Use it as a context around the whole fit.
+
+    It is safe to call from several threads, and the callback hears from one at a time.
+
+    Parameters
+    ----------
+    callback : callable or None
+        It receives each `Progress`. The fit stops once it returns a true value.
+    store : Store or None
+        Where the state is loaded from, and saved to.
+    seed : int or None
+        The seed of a fit that does not resume.
+    shown : bool or None
+        Whether to show progress. With None, only a long fit does.
+    field_nmse : callable, optional
+        See `FieldNmse`. By default, the curves that are fitted are the field's own.
+
+    Attributes
+    ----------
+    state : FitState
+        Where the fit stands.
+    stopped : bool
+        Whether the callback has asked for a stop.
+    """
 
     def __init__(
         self,
@@ -114,19 +170,23 @@ class Monitor:
         store: Store | None,
         seed: int | None,
         shown: bool | None,
-        whole: Callable[[int, float], float] | None = None,
+        field_nmse: FieldNmse | None = None,
     ) -> None:
-        self.whole = whole or (lambda _, nmse: nmse)
-        self._callback, self._store = callback, store
-        self.state = (self._store and self._store.load()) or FitState.new(seed)
-        self.stopped, self._lock = False, threading.Lock()
+        saved = None if store is None else store.load()
+        self.state = saved or FitState.new(seed)
+        self.stopped = False
+        self.field_nmse = field_nmse or _same_nmse
+        self._callback = callback
+        self._store = store
+        self._lock = threading.Lock()
         self._display = None if shown is False else Display(0 if shown else _QUIET_SECONDS)
         self._start = time.monotonic()
         self._next_save = self._start + _SECONDS_BETWEEN_SAVES
 
     def updated(self, progress: Progress) -> None:
-        count = progress.component or len(self.state.components)
-        progress = replace(progress, nmse=self.whole(count, progress.nmse))
+        """Show an update and pass it to the callback. Save the state if it is time, or a stop."""
+        n_components = progress.component or len(self.state.components)  # a refit is component 0
+        progress = replace(progress, nmse=self.field_nmse(n_components, progress.nmse))
         with self._lock:
             if self._display is not None:
                 self._display.show(progress)
@@ -137,10 +197,11 @@ class Monitor:
                 try:
                     self._save()
                 except OSError as error:  # the fit is worth more than its checkpoint
-                    self._next_save = time.monotonic() + 20 * _SECONDS_BETWEEN_SAVES
+                    self._next_save = time.monotonic() + _RETRY_FACTOR * _SECONDS_BETWEEN_SAVES
                     warnings.warn(f"no checkpoint was saved: {error}", stacklevel=1)
 
     def _save(self) -> None:
+        """Save the state, unless the fit has not begun or was stopped, and plan the next save."""
         start = time.monotonic()
         if self._store is not None and not self.stopped and self.state.components:
             self._store.save(self.state)
@@ -151,12 +212,12 @@ class Monitor:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        """A long fit is saved at its end too, in case its result cannot be written."""
+        """Save after Ctrl-C. Save a long fit too, in case its result cannot be written."""
         if self._display is not None:
             self._display.close()
-        long = time.monotonic() > self._start + _SECONDS_BETWEEN_SAVES
+        was_long = time.monotonic() > self._start + _SECONDS_BETWEEN_SAVES
         if failure is not None and issubclass(failure, KeyboardInterrupt):
             self._save()
-        elif long or (self._store is not None and self._store.lasting):
+        elif was_long or (self._store is not None and self._store.lasting):
             with suppress(OSError):  # must not hide the result, or the first failure
                 self._save()
