@@ -299,7 +299,7 @@ def fit_sites(
 
     The other arguments are those of `fit_components`.
     """
-    subgrids = Subgrids(lattice)
+    subgrids = Subgrids(lattice, cores=settings.cores)
     data = subgrids.pack(data)
     extracted, scores = fit_components(
         LocalBlocks(Block(subgrids, data)),

@@ -40,13 +40,13 @@ _MOST_SAVED_SITES = 1 << 23
 _RENAMED_FIELDS = {"refit": "updated"}
 
 
-class LostBlocks(RuntimeError):
+class LostBlocks(OSError):
     """Blocks on other machines are out of reach: their workers died, or the client is closed."""
 
 
-# How fetching scores can fail. Dask cancels the futures of a cluster that has gone, and its broken
-# connections are OSErrors. Memory can run out here, or on a worker that works out lost scores.
-_FETCH_ERRORS = (LostBlocks, CancelledError, OSError, MemoryError)
+# How fetching scores can fail. Dask cancels the futures of a cluster that has gone. `LostBlocks` and
+# broken connections are OSErrors. Memory can run out here, or on a worker that works out lost scores.
+_FETCH_ERRORS = (CancelledError, OSError, MemoryError)
 
 
 @dataclass(frozen=True, eq=False)
