@@ -1,4 +1,7 @@
-"""Fit labelled data in one call."""
+"""The public functions for labelled data: `decompose` fits it, and `transform` applies a fit.
+
+Each turns its arguments into a job, which the package `_jobs` runs.
+"""
 
 from os import PathLike
 from typing import Any
@@ -112,7 +115,8 @@ def decompose(
         "preset": preset,
         "grid": grid,
     }
-    return result_of(job_for(dataarray, arguments | estimator_arguments), checkpoint)
+    job = job_for(dataarray, arguments | estimator_arguments)
+    return result_of(job, checkpoint)
 
 
 def transform(
@@ -141,7 +145,8 @@ def transform(
         A result like that of `decompose`, with the errors of the new fields. Its scores are on the
         model's scale, and are not standardised again.
     """
-    job, work = transform_job(model, as_labelled(dataarray, grid), field, {"progress": False})
+    data = as_labelled(dataarray, grid)
+    job, work = transform_job(model, data, field, changes={"progress": False})
     records = Runner(job, Workers()).in_order(work, job.description.mean)
     warn_about(job.task.settings, job.fields, records, fitted=False)
     return assemble_records(job.frame, records)

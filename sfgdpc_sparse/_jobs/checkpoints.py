@@ -1,6 +1,13 @@
-"""What a checkpoint belongs to: the values fitted, and the options that change the result.
+"""Save what a long run has done so far, so that it can resume.
 
-Keep what a long job has done so far, so that it can resume.
+Saved work is of use only to the same run. `run_identity` describes a run by the options that change
+its result, and by a `checksum` of the values that it fits. `checkpoints_in` opens a folder as
+`Checkpoints`, which compare that identity with the saved one, and then keep the finished fields
+and a `StateFile` for each fit that is under way.
+
+The names of the files, and the keys of the manifest and of the identity, are file format.
+
+The estimator uses this module too, so it must import neither xarray nor Dask.
 """
 
 import json
@@ -22,69 +29,102 @@ from .._engine.fitting.settings import Settings
 from .._engine.fitting.state import FitState
 from . import released_runs
 
-_WITHOUT_EFFECT = ("given", "progress", "cores")
+_MANIFEST_NAME = "sfgdpc-run.json"
+_STATE_VERSION = 1
+# A run may resume with other values of these. "given" only repeats the other settings.
+_SETTINGS_WITHOUT_EFFECT = ("given", "progress", "cores")
+
+# A checksum takes about this many values at a time, so that it never copies a whole field.
 _STRIP_VALUES = 1 << 16
+_CHECKSUM_MODULUS = 2**64
 # SplitMix64's constants (Steele, Lea and Flood, 2014).
-_GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_GOLDEN_GAMMA = 0x9E3779B97F4A7C15
+_SHIFTS_AND_FACTORS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_LAST_SHIFT = 31
 
 
 def checksum(values: Array, corner: tuple[int, int] = (0, 0), n_cols: int | None = None) -> int:
-    """Of a part of a (rows, `n_cols`, ...) grid that begins at `corner`.
+    """Return a checksum of a (rows, columns, ...) grid, or of a part of one.
 
-    Each value is mixed with its place, so the parts' sums add up to the whole's however it is cut.
-    The type in which a number is held does not count, nor the bits of a NaN.
+    A part begins at `corner` of a grid that has `n_cols` columns. Each value is hashed with its
+    index in the whole grid, and the hashes are added. So the checksums of the parts add up to that
+    of the whole, modulo 2⁶⁴, however it is cut.
+
+    The type in which a number is held does not count, nor the sign of 0, nor the bits of a NaN.
     """
     grid = np.atleast_3d(values)
-    width, depth = grid.shape[1], grid[0, 0].size
-    across = np.arange(corner[1] * depth, (corner[1] + width) * depth, dtype=np.uint64)
-    total, step = 0, max(1, _STRIP_VALUES // len(across))
-    for top in range(0, len(grid), step):
-        strip = np.add(grid[top : top + step], 0.0, dtype=np.float64, order="C")  # no −0
+    top, left = corner
+    width = grid.shape[1]
+    depth = grid[0, 0].size
+    values_per_row = (n_cols or width) * depth
+    index_in_row = np.arange(left * depth, (left + width) * depth, dtype=np.uint64)
+    strip_height = max(1, _STRIP_VALUES // len(index_in_row))
+    total = 0
+    for start in range(0, len(grid), strip_height):
+        # Adding 0 turns −0 into 0.
+        strip = np.add(grid[start : start + strip_height], 0.0, dtype=np.float64, order="C")
         strip[np.isnan(strip)] = np.nan
-        rows = np.arange(corner[0] + top, corner[0] + top + len(strip), dtype=np.uint64)
-        bits = (rows[:, None] * ((n_cols or width) * depth) + across + 1) * _GOLDEN
+        rows = np.arange(top + start, top + start + len(strip), dtype=np.uint64)
+        bits = (rows[:, None] * values_per_row + index_in_row + 1) * _GOLDEN_GAMMA
         bits += strip.view(np.uint64).reshape(bits.shape)
-        for shift, factor in _MIXERS:
+        for shift, factor in _SHIFTS_AND_FACTORS:
             bits ^= bits >> shift
             bits *= factor
-        total += int((bits ^ (bits >> 31)).sum())
+        bits ^= bits >> _LAST_SHIFT
+        total += int(bits.sum())
     return total
 
 
-def run_identity(settings: Settings, sums: list[int], **facts: Any) -> dict[str, Any]:
-    """`sums` are each field's `checksum`. `facts` are whatever else decides the result."""
-    options = {name: v for name, v in asdict(settings).items() if name not in _WITHOUT_EFFECT}
-    options["radius"] = list(options.pop("radii"))
-    options["random_state"] = options.pop("seed")
-    if settings.n_starts == 1:
-        options["random_state"] = None
-    stretch = options.pop("stretch")
-    if stretch is not None:
-        options["spacing"] = stretch
+def run_identity(settings: Settings, checksums: list[int], **facts: Any) -> dict[str, Any]:
+    """Return everything that decides a run's result, in a form that JSON can hold.
+
+    There is one of the `checksums` for each field. `facts` are whatever else matters, such as the
+    weights. The keys are shown to the user when two runs differ, so they are the arguments' names.
+    """
+    identity = {
+        name: value
+        for name, value in asdict(settings).items()
+        if name not in _SETTINGS_WITHOUT_EFFECT
+    }
+    identity["radius"] = list(identity.pop("radii"))
+    seed = identity.pop("seed")
+    identity["random_state"] = None if settings.n_starts == 1 else seed
+    point_spacing = identity.pop("stretch")
+    if point_spacing is not None:
+        identity["spacing"] = point_spacing
+
     weights = facts.get("weights")
-    widened = settings.spacing is None or settings.pooling != (1, 1)
-    if widened and weights is not None and (weights <= 0).any():
+    pools_or_chooses_spacing = settings.spacing is None or settings.pooling != (1, 1)
+    if pools_or_chooses_spacing and weights is not None and (weights <= 0).any():
         # Earlier releases read those sites for this, and so fitted another problem.
-        options["sites of weight 0"] = "not read"
+        identity["sites of weight 0"] = "not read"
+
     for name, fact in facts.items():
-        options[name] = (
-            [fact.shape, checksum(fact) % 2**64] if isinstance(fact, np.ndarray) else fact
-        )
-    return options | {"data": [total % 2**64 for total in sums]}
-
-
-_MANIFEST = "sfgdpc-run.json"
-_STATE_VERSION = 1
+        if isinstance(fact, np.ndarray):
+            identity[name] = [fact.shape, checksum(fact) % _CHECKSUM_MODULUS]
+        else:
+            identity[name] = fact
+    identity["data"] = [total % _CHECKSUM_MODULUS for total in checksums]
+    return identity
 
 
 @dataclass(frozen=True)
 class StateFile:
-    """The state of one field's fit. A `lasting` one is saved at its end however short it was."""
+    """A JSON file that holds the state of a fit that is under way.
+
+    Attributes
+    ----------
+    path : Path
+        The file, which need not exist yet.
+    lasting : bool
+        Whether the state is saved at the end of the fit, however short that was.
+    """
 
     path: Path
     lasting: bool = False
 
     def load(self) -> FitState | None:
+        """Return the saved state, or None if there is none."""
         if not self.path.exists():
             return None
         try:
@@ -104,140 +144,210 @@ class StateFile:
 
 
 class Checkpoints:
-    """A manifest, a .npz file for each finished field, and the state of each fit that is under way.
+    """The saved work of one run, in a folder.
 
-    The folder may hold the user's files too. The manifest claims the names of ours, which stand
-    there only while it does. `way_out` tells the user how to discard another run's work.
+    ``sfgdpc-run.json``
+        The manifest: the run's identity, and its number of fields.
+    ``field-000000.npz``, …
+        The record of each finished field.
+    ``field-000000.json``, …
+        The state of each fit that is under way. A shared fit's is numbered after the last field.
+
+    The folder may hold the user's files too. A file counts as ours only if the manifest covers its
+    name, so the manifest is written first and removed last.
+
+    Attributes
+    ----------
+    folder : Path
+        Where the files are.
+    made_folder : bool
+        Whether this run, or the one that it resumes, made the folder, and so may remove it.
     """
 
     def __init__(self, folder: Path, n_fields: int, made_folder: bool, way_out: str) -> None:
-        self.folder, self._n_fields, self._way_out = folder, n_fields, way_out
-        self._manifest = folder / _MANIFEST
-        self._released = None if self._manifest.exists() else released_runs.read_run(folder)
-        self._claim = self._read_claim()
-        self.made_folder = made_folder or self._claim.get("made_folder", False)
+        """`way_out` ends the message that refuses another run's work: it says what to do."""
+        self.folder = folder
+        self._n_fields = n_fields
+        self._way_out = way_out
+        self._manifest_path = folder / _MANIFEST_NAME
+        self._released_run: dict[str, Any] | None = None
+        if not self._manifest_path.exists():
+            self._released_run = released_runs.read_run(folder)
+        self._manifest = self._read_manifest()
+        self.made_folder = made_folder or self._manifest.get("made_folder", False)
 
-    def _read_claim(self) -> dict[str, Any]:
-        # A released or damaged manifest does not say how many fields its run had.
-        count = max(self._n_fields, len(list(self.folder.glob("field-??????.*"))))
-        unknown = {"n_fields": count, "run": {}, "made_folder": True}
+    def resume(
+        self, identity: dict[str, Any], released_identity: Callable[[], dict[str, Any]]
+    ) -> set[int] | None:
+        """Claim the folder for a run, and return the numbers of the fields that are finished.
+
+        Return None if nothing at all was saved. The work of a run with another `identity` is
+        refused, and kept. If that work is from an earlier release, `released_identity` is called
+        to describe this run as that release would have.
+        """
+        saved = set(self.saved())
+        identity = json.loads(json.dumps(identity))  # as it would be read back: no tuples
+        if saved:
+            self._require_same_run(identity, released_identity)
+        for path in self._paths_for(self._n_fields):
+            if path not in saved and path.exists():
+                raise self._name_taken(path)
+        self._write_manifest(identity)
+        self._remove_released_run()
+        if not saved:
+            return None
+        return {
+            number
+            for number in range(self._n_fields)
+            if self._record_path(number) in saved and _is_intact(self._record_path(number))
+        }
+
+    def saved(self) -> list[Path]:
+        """Return the records and states that exist, of those that the manifest covers."""
+        return [path for path in self._claimed_paths() if path.exists()]
+
+    def state_file(self, number: int, lasting: bool = False) -> StateFile:
+        return StateFile(self._state_path(number), lasting)
+
+    def save(self, number: int, record: dict[str, Array]) -> None:
+        """Save a finished field's record, in place of the state of its fit."""
+        with replacing(self._record_path(number)) as draft, draft.open("wb") as file:
+            np.savez(file, **record)  # type: ignore[arg-type]
+        self._state_path(number).unlink(missing_ok=True)
+
+    def load(self, number: int) -> dict[str, Array]:
+        """Return a finished field's record."""
+        with np.load(self._record_path(number), allow_pickle=False) as arrays:
+            return dict(arrays)
+
+    def n_components(self, number: int) -> int:
+        """Return how many components a finished field has, without loading its grids."""
+        with np.load(self._record_path(number), allow_pickle=False) as arrays:
+            return len(arrays["radius"])
+
+    def forget(self, number: int) -> None:
+        """Remove a finished field's record."""
+        self._record_path(number).unlink()
+
+    def discard(self) -> None:
+        """Remove the manifest and all that it covers, and nothing else."""
+        for path in self.saved():
+            path.unlink()
+        remove_drafts(self._manifest_path, *self._claimed_paths())
+        self._remove_released_run()
+        self._manifest_path.unlink(missing_ok=True)
+        self._manifest = {}
+
+    def _read_manifest(self) -> dict[str, Any]:
+        """Return the manifest, which is empty if no run has claimed the folder."""
         try:
-            claim = json.loads(self._manifest.read_text())
+            manifest = json.loads(self._manifest_path.read_text())
         except FileNotFoundError:
-            return unknown if self._released else {}
+            return self._guessed_manifest() if self._released_run else {}
         except ValueError:
-            return unknown
-        if not isinstance(claim, dict) or claim.get("made_by") != MARK:
-            raise self._in_the_way(self._manifest)
-        return claim
+            return self._guessed_manifest()
+        if not isinstance(manifest, dict) or manifest.get("made_by") != MARK:
+            raise self._name_taken(self._manifest_path)
+        return manifest
 
-    def _in_the_way(self, path: Path) -> OSError:
+    def _guessed_manifest(self) -> dict[str, Any]:
+        """Return a stand-in for a manifest that is damaged, or that an earlier release lacked."""
+        n_files = len(list(self.folder.glob("field-??????.*")))
+        return {"n_fields": max(self._n_fields, n_files), "run": {}, "made_folder": True}
+
+    def _write_manifest(self, identity: dict[str, Any]) -> None:
+        manifest = {
+            "made_by": MARK,
+            "made_folder": self.made_folder,
+            "n_fields": self._n_fields,
+            "run": identity,
+        }
+        with replacing(self._manifest_path) as draft:
+            draft.write_text(json.dumps(manifest))
+        self._manifest = manifest
+
+    def _require_same_run(
+        self, identity: dict[str, Any], released_identity: Callable[[], dict[str, Any]]
+    ) -> None:
+        if self._released_run:
+            earlier = self._released_run
+            current = released_identity()
+        else:
+            earlier = released_runs.with_point_spacing(self._manifest["run"], identity)
+            current = identity
+        changed = [key for key in current if earlier.get(key) != current[key]]
+        if changed:
+            raise InputError(
+                f"cannot resume: {self.folder} holds fields of a run with different data or "
+                f"settings ({', '.join(changed)}). Repeat it, or {self._way_out}"
+            )
+
+    def _remove_released_run(self) -> None:
+        if self._released_run:
+            (self.folder / released_runs.FILE_NAME).unlink()
+        self._released_run = None
+
+    def _name_taken(self, path: Path) -> OSError:
         return FileExistsError(
             f"cannot keep checkpoints in {self.folder}: sfgdpc did not make its {path.name}, and "
             "needs that name. Move the file, or choose another folder"
         )
 
-    def _path(self, number: int, suffix: str = ".npz") -> Path:
-        return self.folder / f"field-{number:06}{suffix}"
+    def _record_path(self, number: int) -> Path:
+        return self.folder / f"field-{number:06}.npz"
 
-    def _names(self, n_fields: int) -> list[Path]:
-        """A shared fit's state stands after those of the fields."""
-        return [self._path(n, suffix) for n in range(n_fields + 1) for suffix in (".npz", ".json")]
+    def _state_path(self, number: int) -> Path:
+        return self.folder / f"field-{number:06}.json"
 
-    def saved(self) -> list[Path]:
-        return [path for path in self._names(self._claim.get("n_fields", -1)) if path.exists()]
+    def _paths_for(self, n_fields: int) -> list[Path]:
+        """Return every record and state that a run of so many fields may save."""
+        paths = []
+        for number in range(n_fields + 1):  # the last is a shared fit's
+            paths.append(self._record_path(number))
+            paths.append(self._state_path(number))
+        return paths
 
-    def resume(
-        self, run: dict[str, Any], as_released: Callable[[], dict[str, Any]]
-    ) -> set[int] | None:
-        """Claim the folder for the `run`, and give the fields that are done, or None if nothing
-        was saved. Another run's work is refused and kept."""
-        saved, run = set(self.saved()), json.loads(json.dumps(run))
-        if saved:
-            earlier, now = released_runs.with_point_spacing(self._claim["run"], run), run
-            if self._released:
-                earlier, now = self._released, as_released()
-            if changed := [key for key in now if earlier.get(key) != now[key]]:
-                raise InputError(
-                    f"cannot resume: {self.folder} holds fields of a run with different data or "
-                    f"settings ({', '.join(changed)}). Repeat it, or {self._way_out}"
-                )
-        for path in self._names(self._n_fields):
-            if path not in saved and path.exists():
-                raise self._in_the_way(path)
-        claim = {"made_by": MARK, "made_folder": self.made_folder, "n_fields": self._n_fields}
-        with replacing(self._manifest) as draft:
-            draft.write_text(json.dumps(claim | {"run": run}))
-        self._claim = claim | {"run": run}
-        self._remove_released()
-        finished = (number for number in range(self._n_fields) if self._path(number) in saved)
-        return {number for number in finished if _is_whole(self._path(number))} if saved else None
-
-    def state_file(self, number: int, lasting: bool = False) -> StateFile:
-        return StateFile(self._path(number, ".json"), lasting)
-
-    def save(self, number: int, record: dict[str, Array]) -> None:
-        with replacing(self._path(number)) as draft, draft.open("wb") as file:
-            np.savez(file, **record)  # type: ignore[arg-type]
-        self.state_file(number).path.unlink(missing_ok=True)
-
-    def load(self, number: int) -> dict[str, Array]:
-        with np.load(self._path(number), allow_pickle=False) as arrays:
-            return dict(arrays)
-
-    def n_components(self, number: int) -> int:
-        with np.load(self._path(number), allow_pickle=False) as arrays:
-            return len(arrays["radius"])
-
-    def forget(self, number: int) -> None:
-        self._path(number).unlink()
-
-    def _remove_released(self) -> None:
-        if self._released:
-            (self.folder / released_runs.NAME).unlink()
-        self._released = None
-
-    def discard(self) -> None:
-        """Remove what was claimed, and nothing else."""
-        for path in self.saved():
-            path.unlink()
-        remove_drafts(self._manifest, *self._names(self._claim.get("n_fields", -1)))
-        self._remove_released()
-        self._manifest.unlink(missing_ok=True)
-        self._claim = {}
+    def _claimed_paths(self) -> list[Path]:
+        if "n_fields" not in self._manifest:
+            return []
+        return self._paths_for(self._manifest["n_fields"])
 
 
 @contextmanager
 def checkpoints_in(
     path: PathLike, n_fields: int, way_out: str = "choose another folder"
 ) -> Iterator[Checkpoints]:
-    """For one run at a time. If it leaves nothing saved, it leaves no trace."""
+    """Open the checkpoints in a folder, which is made if need be, and lock out other runs.
+
+    A run that ends with nothing saved leaves no trace. `way_out` is as for `Checkpoints`.
+    """
     folder = absolute(path)
     try:
-        if made := not folder.is_dir():
+        made_folder = not folder.is_dir()
+        if made_folder:
             folder.mkdir()
     except OSError as error:
         causes = {FileExistsError: "it is a file", FileNotFoundError: "its parent does not exist"}
         cause = causes.get(type(error), error.strerror)
         raise type(error)(f"cannot keep checkpoints in {path}: {cause}") from error
     try:
-        with exclusively(folder / _MANIFEST, str(path)):
-            checkpoints = Checkpoints(folder, n_fields, made, way_out)
-            made = checkpoints.made_folder
+        with exclusively(folder / _MANIFEST_NAME, str(path)):
+            checkpoints = Checkpoints(folder, n_fields, made_folder, way_out)
+            made_folder = checkpoints.made_folder
             try:
                 yield checkpoints
             finally:
                 if not checkpoints.saved():
                     checkpoints.discard()
     finally:
-        if made:
+        if made_folder:
             with suppress(OSError):  # it holds saved work, or the user's files
                 folder.rmdir()
 
 
-def _is_whole(path: Path) -> bool:
+def _is_intact(record_path: Path) -> bool:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(record_path) as archive:
             return archive.testzip() is None
     except zipfile.BadZipFile:
         return False

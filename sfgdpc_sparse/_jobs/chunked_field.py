@@ -1,5 +1,11 @@
-"""A job's only field as Dask arrays on the ascending grid, for fits that never hold it whole."""
+"""A job's only field as Dask arrays, for the fits that never hold it whole.
 
+`ChunkedField` is the base of `SpacedField` and `PooledField`. It puts the input on the ascending
+grid, surveys it, and turns it into working coefficients chunk by chunk. At the end, it puts the
+result's grids back in the stored order.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,116 +18,178 @@ from .._base.threads import blas_threads
 from .._base.types import Array
 from .._data.input.missing import Validity
 from .._data.result.schema import Record, variables_of
+from .._engine.fitting.monitor import Store
 from .._engine.model.sample_error import sample_squares
+from .._engine.sites.lattice import Orientation
+from .._engine.sites.pooling import Corner
 from .._engine.sites.weightless import replaced
 from .checkpoints import checksum
+from .graphs import as_delayed, by_chunk, corner_of, unique_key
 from .job import Job
-from .remote_blocks import later, unique_key
-from .survey import Survey, by_chunk, corner_of
+from .survey import Survey, survey_field
 
+# Where we choose the chunks, each has about this many values: 32 MiB in double precision.
 _CHUNK_VALUES = 1 << 22
+_CHUNK_BYTES = 8 * _CHUNK_VALUES
 
 
-def _working(curves: Array, survey: Survey, block_info: Any) -> Array:
-    return survey.working(curves, corner_of(block_info))
+class ChunkedField(ABC):
+    """A field in chunks of whole curves, on the ascending grid.
 
+    With `keep_chunks`, the input's own chunks are kept, unless they cut the curves. Wherever a
+    method takes a `client`, None means Dask's default scheduler.
 
-def _checksum(validity: Validity, n_cols: int, curves: Array, corner: tuple[int, int]) -> int:
-    return checksum(validity.apply(curves)[0], corner, n_cols)
+    The result's *grids* are its maps of scores and its maps of errors. The latter are `site_mse`
+    and, if the fit minimises the error of the coefficients, `site_mse_l2`. A subclass computes them
+    all as one (n1, n2, maps) array, with the scores first.
+    """
 
+    def __init__(self, job: Job, keep_chunks: bool) -> None:
+        task = job.task
+        # Each chunk gets its own part of the weights, so the task need not carry them all.
+        self._task = replace(task, frame=task.frame.drop_vars("weights", errors="ignore"))
+        self._positions = job.fields[0].positions
+        self._orientation = job.description.sites.orientation
 
-def chunk_squares(curves: Array, corner: tuple[int, ...], fitted: Array, survey: Survey) -> Array:
-    samples, functions = survey.samples(curves, corner), survey.found.functions
-    each = np.split(fitted, fitted.shape[2] // survey.task.representation.m, axis=2)
-    with blas_threads(1):
-        return np.array(
-            [
-                sample_squares(
-                    samples, coefficients if functions is None else coefficients @ functions.T
-                )
-                for coefficients in each
-            ]
-        )
-
-
-def _reordered(grid: Any, order: Array, axis: int) -> Any:
-    """By slices where it can: Dask shuffles for a list of indices."""
-    steps = np.diff(order)
-    if (steps == -1).all():
-        return da.flip(grid, axis)
-    if np.count_nonzero(steps != 1) == (order[0] != 0):
-        return da.roll(grid, -int(order[0]), axis) if order[0] else grid
-    return da.take(grid, order, axis)
-
-
-class ChunkedField:
-    """A `client` of None is no cluster. With `as_chunked`, chunks of whole curves are kept."""
-
-    def __init__(self, job: Job, as_chunked: bool = False) -> None:
-        field = job.fields[0]
-        self._positions, self._orientation = field.positions, job.description.sites.orientation
-        curves = job.select(field)
-        if curves.chunks is None:
-            curves = curves.chunk(job.reading_chunks(_CHUNK_VALUES))
-        curves = curves.transpose(*job.description.field_dims).data
-        if not as_chunked or curves.numblocks[2] > 1:
-            curves = curves.rechunk(
-                {0: "auto", 1: "auto", 2: -1}, block_size_limit=8 * _CHUNK_VALUES
-            )
-        self._curves = self._turned(curves)
-        # Workers get the task without its grid of weights.
-        self._task = replace(job.task, frame=job.task.frame.drop_vars("weights", errors="ignore"))
-        representation = job.task.representation
-        self._values_are_samples = representation.basis == "none" and job.task.root is None
-        self._dtype = (
-            job.task.validity.dtype_for(curves.dtype) if self._values_are_samples else float
-        )
-        self._shape = *self._curves.shape[:2], representation.m
-        self._spacing, self._weights = job.task.settings.spacing or (1, 1), None
-        self._survey: Any = None
+        stored_curves = _curves_in_chunks(job, keep_chunks)
+        self._curves = _reoriented(stored_curves, self._orientation)
+        self._weights = None  # or an (n1, n2, 1) array, chunked like the curves
         if "weights" in job.frame.coords:
-            grid = da.from_array(
-                job.frame["weights"].values[..., None], (*curves.chunks[:2], 1), name=False
-            )
-            self._weights = self._turned(grid).rechunk((*self._curves.chunks[:2], 1))
+            weights = job.frame["weights"].values[..., None]
+            stored_weights = da.from_array(weights, (*stored_curves.chunks[:2], 1), name=False)
+            ascending_weights = _reoriented(stored_weights, self._orientation)
+            self._weights = ascending_weights.rechunk((*self._curves.chunks[:2], 1))
 
-    def _turned(self, grid: Any) -> Any:
-        return _reordered(_reordered(grid, self._orientation.rows, 0), self._orientation.cols, 1)
+        n_rows, n_cols, _ = self._curves.shape
+        self._shape = (n_rows, n_cols, task.representation.m)
+        self._fits_samples = task.representation.basis == "none" and task.gram_root is None
+        self._dtype = task.validity.dtype_for(stored_curves.dtype) if self._fits_samples else float
+        self._survey: Survey | None = None
 
-    def _values(self, curves: Any, survey: Any) -> Any:
-        return curves.map_blocks(
-            _working,
-            later(survey),
-            chunks=(*curves.chunks[:2], self._shape[2:]),
-            meta=np.empty((0, 0, 0), self._dtype),
-            name=unique_key("coefficients"),
-        )
+    @abstractmethod
+    def fit(self, client: Any, store: Store | None = None) -> Any:
+        """Fit the field. The fit's `record` lacks the grids, which `lazy_grids` can supply."""
 
-    def _counted_values(self, client: Any) -> Any:
-        """Return the values that are fitted, as a Dask array with NaN at the sites of weight 0."""
-        survey = self.survey(client)
-        return replaced(self._values(self._curves, survey), survey.weightless, np.nan)
+    @abstractmethod
+    def lazy_grids(self, delayed_fit: Any, n_score_maps: int) -> Record:
+        """Return the grids of a delayed `fit`, as Dask arrays that read the input again after it.
+
+        Maps of scores beyond the fit's last component are NaN.
+        """
+
+    @abstractmethod
+    def fit_to_record(self, client: Any, store: Store | None) -> Record:
+        """Fit the field at once, and return its record, whose grids are Dask arrays."""
 
     def survey(self, client: Any) -> Survey:
+        """Return the field's survey, which the first call makes."""
         if self._survey is None:
-            self._survey = Survey.of(
+            self._survey = survey_field(
                 self._task, self._positions, self._curves, self._weights, client
             )
         return self._survey
 
     def checksum(self, client: Any) -> int:
+        """Return the checksum of the valid samples, as if the field had been read whole."""
         validity = self.survey(client).task.validity
-        parts = by_chunk(partial(_checksum, validity, self._shape[1]), self._curves)
-        return sum(dask.compute(*parts, scheduler=client))
+        n_cols = self._shape[1]
+        checksums = by_chunk(partial(_chunk_checksum, validity, n_cols), self._curves)
+        return sum(dask.compute(*checksums, scheduler=client))
+
+    def _working(self, curves: Any, survey: Any) -> Any:
+        """Return the working coefficients of the Dask `curves`. The `survey` may be delayed."""
+        row_chunks, col_chunks, _ = curves.chunks
+        return curves.map_blocks(
+            _chunk_working,
+            as_delayed(survey),
+            chunks=(row_chunks, col_chunks, self._shape[2:]),
+            meta=np.empty((0, 0, 0), self._dtype),
+            name=unique_key("coefficients"),
+        )
+
+    def _working_to_probe(self, client: Any) -> Any:
+        """Return the Dask array from which "auto" chooses: NaN stands at sites of weight 0."""
+        survey = self.survey(client)
+        return replaced(self._working(self._curves, survey), survey.weightless, np.nan)
 
     @property
     def _error_names(self) -> list[str]:
         return [name for name in variables_of(self._task.frame) if name.startswith("site_mse")]
 
-    def _as_stored(self, grid: Any, room: int, rechunk: bool) -> Record:
-        """The result's grids, from one of `room` maps of scores and then those of errors."""
-        side, back = grid.chunksize[:2], self._orientation.inverse
-        grid = _reordered(_reordered(grid, back.rows, 0), back.cols, 1)
-        grid = grid.rechunk((*side, -1)) if rechunk else grid
-        errors = {name: grid[..., place] for place, name in enumerate(self._error_names, room)}
-        return {"scores": grid[..., :room].transpose(2, 0, 1), **errors}
+    def _named_grids(self, maps: Any, n_score_maps: int, rechunk: bool) -> Record:
+        """Split an (n1, n2, maps) Dask array into the result's grids, in the stored order.
+
+        With `rechunk`, the chunks are made even again after they have been reordered.
+        """
+        height, width, _ = maps.chunksize
+        maps = _reoriented(maps, self._orientation.inverse)
+        if rechunk:
+            maps = maps.rechunk((height, width, -1))
+        grids = {"scores": maps[..., :n_score_maps].transpose(2, 0, 1)}
+        for index, name in enumerate(self._error_names, start=n_score_maps):
+            grids[name] = maps[..., index]
+        return grids
+
+
+def chunk_error_sums(curves: Array, corner: Corner, fitted: Array, survey: Survey) -> Array:
+    """Return a chunk's sum of squared errors and its count of valid samples, after each component.
+
+    `fitted` is (rows, columns, p·m): the coefficients that the first component rebuilds, then those
+    that the first two do, and so on. The result is (p, 2).
+    """
+    samples = survey.samples(curves, corner)
+    functions = survey.basis.functions
+    n_components = fitted.shape[2] // survey.task.representation.m
+    sums = []
+    with blas_threads(1):
+        for rebuilt in np.split(fitted, n_components, axis=2):
+            if functions is not None:
+                rebuilt = rebuilt @ functions.T
+            sums.append(sample_squares(samples, rebuilt))
+    return np.array(sums)
+
+
+def rmse_from_sums(error_sums: list[Any], client: Any) -> Array:
+    """Compute the delayed (p, 2) sums of each part of a field, and return the field's p RMSEs."""
+    totals = np.sum(dask.compute(*error_sums, scheduler=client), axis=0)
+    squares, n_samples = totals.T
+    return np.sqrt(squares / n_samples)
+
+
+def _curves_in_chunks(job: Job, keep_chunks: bool) -> Any:
+    """Return the only field's stored numbers as a Dask array whose chunks hold whole curves."""
+    variable = job.select(job.fields[0])
+    if variable.chunks is None:
+        variable = variable.chunk(job.reading_chunks(_CHUNK_VALUES))
+    curves = variable.transpose(*job.description.field_dims).data
+    if keep_chunks and curves.numblocks[2] == 1:
+        return curves
+    return curves.rechunk({0: "auto", 1: "auto", 2: -1}, block_size_limit=_CHUNK_BYTES)
+
+
+def _reoriented(grid: Any, orientation: Orientation) -> Any:
+    """Return what `Orientation.apply` would, for a Dask array."""
+    grid = _reordered(grid, orientation.rows, axis=0)
+    return _reordered(grid, orientation.cols, axis=1)
+
+
+def _reordered(grid: Any, order: Array, axis: int) -> Any:
+    """Permute an axis by slices where possible, since Dask shuffles for a list of indices."""
+    steps = np.diff(order)
+    if (steps == -1).all():
+        return da.flip(grid, axis)
+    n_jumps = np.count_nonzero(steps != 1)
+    if n_jumps == 0:
+        return grid
+    if n_jumps == 1:  # a permutation that is two ascending runs is a rotation
+        return da.roll(grid, -int(order[0]), axis)
+    return da.take(grid, order, axis)
+
+
+def _chunk_working(curves: Array, survey: Survey, block_info: Any) -> Array:
+    return survey.working(curves, corner_of(block_info))
+
+
+def _chunk_checksum(validity: Validity, n_cols: int, curves: Array, corner: tuple[int, int]) -> int:
+    samples, _ = validity.apply(curves)
+    return checksum(samples, corner, n_cols)

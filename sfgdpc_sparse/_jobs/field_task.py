@@ -1,8 +1,22 @@
-"""The work on one field. It is the same in this process, in a Dask graph and on a cluster."""
+"""The work on one field, which is the same in this process, in a Dask graph and on a cluster.
+
+`FieldTask.fit` takes a field through these stages:
+
+1. The *stored* numbers, (n1, n2, T), as the file has them.
+2. The valid *samples*: unpacked, NaN where they are missing, and on the *ascending grid*, whose
+   rows and columns are put in the order of their coordinates.
+3. The *coefficients* in a basis, (n1, n2, m), less the mean curve if anomalies are wanted.
+4. The *working* coefficients, which are fitted. They are in an orthonormal basis, unless the user
+   asked for the error of the coefficients themselves.
+5. The *record* of the fit, back in the input's basis and on the stored grid.
+
+The mean curve needs a pass over all fields before that, with `FieldTask.add_to_mean`.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -25,12 +39,10 @@ from .._engine.model.sample_error import sample_rmse
 from .._engine.sites.points import Points
 from .._engine.sites.weightless import has_data, replaced, weightless_sites
 
-# For each site, the weighted sum of its fields' mean terms, and the sum of their weights.
-Tally = tuple[Array, Array]
-
 
 @contextmanager
-def naming(field: FieldSpan) -> Iterator[None]:
+def naming_field(field: FieldSpan) -> Iterator[None]:
+    """Put the field's label, if it has one, before the message of any `InputError`."""
     try:
         yield
     except InputError as error:
@@ -39,26 +51,74 @@ def naming(field: FieldSpan) -> Iterator[None]:
         raise InputError(f"field {field.label}: {error}") from error
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A field's valid samples, mean curve and coefficients, all on the ascending grid.
+class MeanSums(NamedTuple):
+    """The running sums, over fields, from which each site's mean curve follows.
 
-    At the `weightless` sites, the samples are NaN and the coefficients are 0.
+    Attributes
+    ----------
+    terms : (n1, n2, terms) array
+        The weighted sum of the fields' curves, in the terms in which the mean is kept.
+    weights : (n1, n2, 1) array
+        The sum of the weights of the fields that have data at the site.
+    """
+
+    terms: Array
+    weights: Array
+
+
+def mean_from_sums(sums: MeanSums) -> Array:
+    """Return each site's mean curve, which is NaN where no field has data."""
+    return sums.terms / np.where(sums.weights, sums.weights, np.nan)
+
+
+@dataclass(frozen=True)
+class PreparedField:
+    """A field that is ready to be fitted. All its arrays are on the ascending grid.
+
+    Attributes
+    ----------
+    field : FieldSpan
+        Which field it is.
+    samples : (n1, n2, T) array
+        The valid samples, with NaN at the weightless sites.
+    mean : (n1, n2, terms) array or None
+        The mean curve, if one was subtracted.
+    coefficients : Coefficients
+        The curves in their basis, with 0 at the weightless sites.
+    removed : Removed
+        How many values were masked as invalid.
+    weightless : (n1, n2) array of bool, or None
+        The sites that have data and a weight of 0.
     """
 
     field: FieldSpan
-    curves: Array
+    samples: Array
     mean: Array | None
-    found: Coefficients
+    coefficients: Coefficients
     removed: Removed
     weightless: Array | None
 
 
 @dataclass(frozen=True)
 class FieldTask:
-    """Curves and means come as they are stored: (rows, columns, samples or terms).
+    """All that it takes to fit any field of a job, apart from the data. It is cheap to send.
 
-    `frame` has only what sizes a record, so that the task is cheap to send.
+    Its methods take `curves` and `mean` on the stored grid, as (rows, columns, samples or terms).
+
+    Attributes
+    ----------
+    frame : xarray.Dataset
+        Just that part of the result's frame which the fit and the shapes of a record depend on.
+    settings : Settings
+        The estimator's arguments.
+    representation : Representation
+        How samples become coefficients.
+    validity : Validity
+        How stored numbers become valid samples.
+    points : Points or None
+        Where the sites are, if they form no grid.
+    store : Store or None
+        Where the fit saves its state as it goes.
     """
 
     frame: xr.Dataset
@@ -70,96 +130,85 @@ class FieldTask:
 
     @property
     def n_coefficients(self) -> int:
-        """Of all the sites together."""
+        """The number of coefficients in a whole field, n1·n2·m."""
         return self.frame["row_rank"].size * self.frame["col_rank"].size * self.representation.m
-
-    def with_cores(self, cores: int) -> "FieldTask":
-        """For a worker, which has a share of the machine and no terminal."""
-        if self.settings.given["n_jobs"] is not None:
-            cores = self.settings.cores
-        return replace(self, settings=replace(self.settings, cores=cores, progress=False))
-
-    def valid_samples(self, curves: Array) -> tuple[Array, Removed]:
-        """On the ascending grid."""
-        curves, removed = self.validity.apply(curves)
-        return orientation_of(self.frame).apply(curves), removed
-
-    def tally(self, field: FieldSpan, curves: Array, so_far: Tally | None) -> Tally:
-        orientation = orientation_of(self.frame)
-        with naming(field), blas_threads(1):
-            curves = self.valid_samples(curves)[0]
-            weightless = weightless_sites(curves, self.weights)
-            curves = replaced(curves, weightless, np.nan)
-            terms, weight = self.representation.mean_terms(curves, field.positions)
-        if weightless is not None:  # their curves are rebuilt about the mean of the other sites
-            terms = replaced(terms, weightless, terms[has_data(terms)].mean(axis=0, dtype=float))
-        terms = orientation.inverse.apply(terms).astype(np.float64)
-        present = ~np.isnan(terms[..., :1])
-        terms[~present[..., 0]] = 0
-        if so_far is None:
-            return weight * terms, weight * present
-        return so_far[0] + weight * terms, so_far[1] + weight * present
-
-    def prepare(self, field: FieldSpan, curves: Array, mean: Array | None) -> Prepared:
-        curves, removed = self.valid_samples(curves)
-        weightless = weightless_sites(curves, self.weights)
-        curves = replaced(curves, weightless, np.nan)
-        if self.points is not None:  # so that an error gives a site's own number
-            with naming(field):
-                stored = orientation_of(self.frame).inverse.apply(curves)
-                self.representation.gaps.require_usable(
-                    stored, self.representation.functions(field.positions)
-                )
-        mean = None if mean is None else orientation_of(self.frame).apply(mean)
-        with naming(field), blas_threads(1):
-            found = self.representation.coefficients(curves, field.positions, mean)
-        found = replace(found, values=replaced(found.values, weightless, 0.0))
-        return Prepared(field, curves, mean, found, removed, weightless)
 
     @property
     def weights(self) -> Array | None:
+        """The sites' weights on the ascending grid, if there are any."""
         if "weights" not in self.frame.coords:
             return None
         return orientation_of(self.frame).apply(self.frame["weights"].values)
 
     @property
-    def root(self) -> Array | None:
-        """What orthonormalises the coefficients before the fit, if anything does."""
+    def gram_root(self) -> Array | None:
+        """The matrix that turns coefficients into working ones, or None if they are the same."""
         gram = self.representation.gram
-        return gram_root(gram) if gram is not None and self.representation.orthonormalize else None
+        if gram is None or not self.representation.orthonormalize:
+            return None
+        return gram_root(gram)
 
     @property
     def other_metric(self) -> Array | None:
-        """For the working coefficients, the norm of the NMSE that the fit does not minimise."""
+        """The matrix of the norm that the fit does not minimise, for working coefficients.
+
+        A basis that is not orthonormal has two NMSEs: that of the curves, and that of their
+        coefficients. The fit minimises one, and reports both.
+        """
         gram = self.representation.gram
-        return gram if gram is None or self.root is None else np.linalg.inv(gram)
+        if gram is None or self.gram_root is None:
+            return gram
+        return np.linalg.inv(gram)
 
-    def working(self, values: Array) -> Array:
-        root = self.root
-        return values if root is None else np.ascontiguousarray(values, float) @ root
-
-    def in_own_basis(self, components: list[Component]) -> list[Component]:
-        root = self.root
-        return components if root is None else in_original_basis(components, root)
-
-    def describe(self, record: Record, components: list[Component], found: Coefficients) -> None:
-        """Add to the record what has to do with the basis."""
-        if self.representation.gram is not None:
-            name = "nmse_l2" if self.root is None else "nmse_coefficient"
-            record[name][:] = [part.other_nmse for part in components]
-        record["n_sparse_sites"][()] = found.n_sparse_sites
-        if found.functions is not None:
-            record["basis_functions"][:, : len(found.functions)] = found.functions.T
-            record["basis_offset"][: len(found.functions)] = found.offset
-        record["n_predicted_sites"] = np.array(found.n_predicted_sites)
+    def for_worker(self, cores: int) -> "FieldTask":
+        """Return the task without a display of progress, and on `cores` unless the user chose."""
+        if self.settings.given["n_jobs"] is not None:
+            cores = self.settings.cores
+        return replace(self, settings=replace(self.settings, cores=cores, progress=False))
 
     def fit(self, field: FieldSpan, curves: Array, mean: Array | None) -> Record:
+        """Fit a field's stored numbers, less the `mean` curve, and return its record."""
         return self.fit_prepared(self.prepare(field, curves, mean))
 
-    def fit_prepared(self, prepared: Prepared) -> Record:
-        with naming(prepared.field):
+    def valid_samples(self, curves: Array) -> tuple[Array, Removed]:
+        """Return the valid samples on the ascending grid, and the counts of the invalid ones."""
+        curves, removed = self.validity.apply(curves)
+        return orientation_of(self.frame).apply(curves), removed
+
+    def prepare(self, field: FieldSpan, curves: Array, mean: Array | None) -> PreparedField:
+        """Turn a field's stored numbers into its samples and coefficients."""
+        orientation = orientation_of(self.frame)
+        curves, removed = self.valid_samples(curves)
+        weightless = weightless_sites(curves, self.weights)
+        curves = replaced(curves, weightless, np.nan)
+        if self.points is not None:
+            # Check points in their stored order, so that an error gives the user's own number.
+            with naming_field(field):
+                stored = orientation.inverse.apply(curves)
+                functions = self.representation.functions(field.positions)
+                self.representation.gaps.require_usable(stored, functions)
+        if mean is not None:
+            mean = orientation.apply(mean)
+        with naming_field(field), blas_threads(1):
+            coefficients = self.representation.coefficients(curves, field.positions, mean)
+        coefficients = replace(coefficients, values=replaced(coefficients.values, weightless, 0.0))
+        return PreparedField(field, curves, mean, coefficients, removed, weightless)
+
+    def to_working(self, values: Array) -> Array:
+        """Return the working coefficients for (..., m) coefficients in the input's basis."""
+        root = self.gram_root
+        return values if root is None else np.ascontiguousarray(values, float) @ root
+
+    def in_input_basis(self, components: list[Component]) -> list[Component]:
+        """Return components of the working coefficients as components of the input's."""
+        root = self.gram_root
+        return components if root is None else in_original_basis(components, root)
+
+    def fit_prepared(self, prepared: PreparedField) -> Record:
+        """Fit a prepared field, and return its record."""
+        with naming_field(prepared.field):
             with blas_threads(1):
-                working = self.working(prepared.found.values)
+                working = self.to_working(prepared.coefficients.values)
             fit = fit_field(
                 working,
                 self.settings,
@@ -168,33 +217,77 @@ class FieldTask:
                 self.store,
                 sites=self.points,
             )
-        fit = replace(fit, components=self.in_own_basis(fit.components), gram_root=self.root)
+        components = self.in_input_basis(fit.components)
+        fit = replace(fit, components=components, gram_root=self.gram_root)
         return self.record_of(fit, prepared)
 
-    def record_of(self, fit: Fit, prepared: Prepared) -> Record:
-        found, positions, mean = prepared.found, prepared.field.positions, prepared.mean
-
-        def to_curves(values: Array, rows: slice) -> Array:
-            usual = None if mean is None else mean[rows]
-            return self.representation.curves(replace(found, values=values), positions, usual)
-
+    def record_of(self, fit: Fit, prepared: PreparedField) -> Record:
+        """Return the record of a fit of the prepared field, given in the input's basis."""
         record = to_record(fit, self.frame)
-        self.describe(record, fit.components, found)
-        direct = found.functions is None and (mean is None or not found.n_predicted_sites)
-        curves = prepared.curves
-        if direct and mean is not None:
-            curves = replaced(found.values, prepared.weightless, np.nan)
-        record["rmse"][:] = sample_rmse(fit, curves, None if direct else to_curves)
+        self.add_basis_entries(record, fit.components, prepared.coefficients)
+        record["rmse"][:] = self._sample_rmse(fit, prepared)
         record["removed"] = np.array(prepared.removed)
-        if self.representation.gram is not None and self.root is None:
-            scores = [part.scores for part in fit.components]
-            left = found.values - synthesise(fit.lattice, fit.components, scores)
-            left = replaced(left, prepared.weightless, 0.0)
-            errors = squared_norms(left, self.representation.gram)
+        gram = self.representation.gram
+        if gram is not None and self.gram_root is None:
+            # The fit's own map of errors is of the coefficients, so add that of the curves.
+            errors = _curve_errors(fit, prepared, gram)
             record["site_mse_l2"] = np.array(orientation_of(self.frame).inverse.apply(errors))
         return record
 
+    def add_basis_entries(
+        self, record: Record, components: list[Component], coefficients: Coefficients
+    ) -> None:
+        """Add to a record its second NMSE, its basis, and its counts of sites with gaps."""
+        if self.representation.gram is not None:
+            other_name = "nmse_l2" if self.gram_root is None else "nmse_coefficient"
+            record[other_name][:] = [component.other_nmse for component in components]
+        record["n_sparse_sites"][()] = coefficients.n_sparse_sites
+        if coefficients.functions is not None:
+            n_samples = len(coefficients.functions)
+            record["basis_functions"][:, :n_samples] = coefficients.functions.T
+            record["basis_offset"][:n_samples] = coefficients.offset
+        record["n_predicted_sites"] = np.array(coefficients.n_predicted_sites)
 
-def mean_of(tally: Tally) -> Array:
-    total, count = tally
-    return total / np.where(count, count, np.nan)
+    def _sample_rmse(self, fit: Fit, prepared: PreparedField) -> Array:
+        """Return the root mean square error against the valid samples, after each component."""
+        coefficients = prepared.coefficients
+        mean = prepared.mean
+
+        def to_curves(values: Array, rows: slice) -> Array:
+            mean_rows = None if mean is None else mean[rows]
+            fitted = replace(coefficients, values=values)
+            return self.representation.curves(fitted, prepared.field.positions, mean_rows)
+
+        if coefficients.functions is None:
+            if mean is None:
+                return sample_rmse(fit, prepared.samples, None)
+            if not coefficients.n_predicted_sites:
+                # The coefficients are just the samples less the mean, which cancels in the error.
+                anomalies = replaced(coefficients.values, prepared.weightless, np.nan)
+                return sample_rmse(fit, anomalies, None)
+        return sample_rmse(fit, prepared.samples, to_curves)
+
+    def add_to_mean(self, field: FieldSpan, curves: Array, sums: MeanSums | None) -> MeanSums:
+        """Return the `sums` with one more field in them. They are on the stored grid."""
+        with naming_field(field), blas_threads(1):
+            curves, _ = self.valid_samples(curves)
+            weightless = weightless_sites(curves, self.weights)
+            curves = replaced(curves, weightless, np.nan)
+            terms, weight = self.representation.mean_terms(curves, field.positions)
+        if weightless is not None:  # their curves are rebuilt about the mean of the other sites
+            mean_of_others = terms[has_data(terms)].mean(axis=0, dtype=float)
+            terms = replaced(terms, weightless, mean_of_others)
+        terms = orientation_of(self.frame).inverse.apply(terms).astype(np.float64)
+        present = ~np.isnan(terms[..., :1])
+        terms[~present[..., 0]] = 0
+        if sums is None:
+            return MeanSums(weight * terms, weight * present)
+        return MeanSums(sums.terms + weight * terms, sums.weights + weight * present)
+
+
+def _curve_errors(fit: Fit, prepared: PreparedField, gram: Array) -> Array:
+    """Return each site's error in the norm of the curves, on the ascending grid."""
+    scores = [component.scores for component in fit.components]
+    residual = prepared.coefficients.values - synthesise(fit.lattice, fit.components, scores)
+    residual = replaced(residual, prepared.weightless, 0.0)
+    return squared_norms(residual, gram)

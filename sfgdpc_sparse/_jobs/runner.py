@@ -1,92 +1,77 @@
-"""The one loop over a job's fields, whether they are fitted here, on workers or in a Dask graph."""
+"""The loops over the fields of an eager job.
 
-from collections.abc import Callable, Container, Iterable, Iterator
+This process reads the fields, one at a time, and the `Workers` do the work on each. So only a few
+fields are ever in memory, and the workers need not see the input's files.
+"""
+
+from collections.abc import Callable, Container, Iterator
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from tqdm import tqdm
 
 from .._base.types import Array
 from .._data.input.periods import FieldSpan
-from .field_task import FieldTask, mean_of
+from .field_task import FieldTask, mean_from_sums
 from .job import Job
+from .workers import Workers
 
-# ``work(task, field, curves, mean, *extras)``, such as `FieldTask.fit`.
-FieldWork = Callable[..., Any]
-
-
-class Executor(Protocol):
-    """Does the runner's steps, or only writes them down; its values may stand for later ones."""
-
-    def read(self, job: Job, field: FieldSpan, after: Any) -> Any:
-        """The field's curves, read no sooner than the value `after` is known."""
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """A small step, which stays with the caller."""
-
-    def run(self, jobs: Iterable[tuple[int, partial[Any]]]) -> Iterator[tuple[int, Any]]:
-        """Each numbered job's result, in any order."""
-
-    def task_for(self, job: Job) -> FieldTask:
-        """The job's task, with the cores that one field may use."""
-
-    @property
-    def shows_progress(self) -> bool: ...
+# ``work(task, field, curves, mean)``, such as `FieldTask.fit`.
+FieldWork = Callable[[FieldTask, FieldSpan, Array, Array | None], Any]
 
 
 class Runner:
-    def __init__(self, job: Job, executor: Executor) -> None:
-        self._job, self._executor, self._task = job, executor, executor.task_for(job)
-        # One field shows its updates, unless it is fitted out of sight.
-        self._counts_fields = bool(
-            job.task.settings.progress
-            and executor.shows_progress
-            and not self._task.settings.progress
-        )
+    """Goes through a job's fields: once for their mean curve, and once to work on each."""
 
-    def _bar(self, label: str, **options: Any) -> tqdm:
-        total, hidden = len(self._job.fields), not self._counts_fields
-        return tqdm(desc=label, total=total, unit=" fields", disable=hidden, **options)
+    def __init__(self, job: Job, workers: Workers) -> None:
+        self._job = job
+        self._workers = workers
+        self._task = workers.task_for(job)
+        # A lone field that is fitted here shows its own updates, in place of a count of fields.
+        self._shows_bar = bool(job.task.settings.progress) and not self._task.settings.progress
 
-    def survey(self, visit: Callable[[Array], None] | None = None) -> Any:
-        """The mean curve, or None without anomalies. `visit` sees each field as it is read."""
-        job, executor, tally = self._job, self._executor, None
+    def mean_curve(self, visit: Callable[[Array], None] | None = None) -> Array | None:
+        """Return each site's mean curve over the fields, or None if the job has no anomalies.
+
+        `visit` is called with each field's stored numbers, whether or not a mean is needed.
+        """
+        job = self._job
         if not job.description.anomalies and visit is None:
             return None
-        with self._bar("reading", leave=False) as bar:
+        sums = None
+        with self._progress_bar("reading", leave=False) as bar:
             for field in job.fields:  # always in this order, so that the sum has the same bits
-                curves = executor.read(job, field, None)
+                curves = job.read(field)
                 if visit is not None:
                     visit(curves)
                 if job.description.anomalies:
-                    tally = executor.call(partial(self._task.tally, field), curves, tally)
+                    sums = self._task.add_to_mean(field, curves, sums)
                 bar.update()
-        return None if tally is None else executor.call(mean_of, tally)
+        return None if sums is None else mean_from_sums(sums)
 
     def results(
-        self, work: FieldWork, mean: Any, done: Container[int] = (), *extras: Any
+        self, work: FieldWork, mean: Array | None, done: Container[int] = ()
     ) -> Iterator[tuple[int, Any]]:
-        """The number and result of each field that is not `done`, as it finishes."""
-        job, executor = self._job, self._executor
-        after = extras[-1] if extras else mean
-        waiting = [pair for pair in enumerate(job.fields) if pair[0] not in done]
-        jobs = (
-            (
-                number,
-                partial(work, self._task, field, executor.read(job, field, after), mean, *extras),
-            )
-            for number, field in waiting
+        """Yield the number and the result of each field that is not `done`, as it finishes."""
+        job = self._job
+        waiting = {number: field for number, field in enumerate(job.fields) if number not in done}
+        # A generator, so that a field is read only when a worker is nearly ready for it.
+        calls = (
+            (number, partial(work, self._task, field, job.read(field), mean))
+            for number, field in waiting.items()
         )
-        with self._bar("fitting", initial=len(job.fields) - len(waiting)) as bar:
-            for finished in executor.run(jobs):
-                yield finished
+        with self._progress_bar("fitting", initial=len(job.fields) - len(waiting)) as bar:
+            for number, result in self._workers.run(calls):
+                yield number, result
                 bar.update()
 
-    def in_order(self, work: FieldWork, mean: Any, *extras: Any) -> list[Any]:
-        by_number = dict(self.results(work, mean, (), *extras))
+    def in_order(self, work: FieldWork, mean: Array | None) -> list[Any]:
+        """Return the result of every field, in the fields' order."""
+        by_number = dict(self.results(work, mean))
         return [by_number[number] for number in range(len(self._job.fields))]
 
-    def all_results(self, work: FieldWork) -> tuple[Any, list[Any]]:
-        """The mean curve, and every field's result in order."""
-        mean = self.survey()
-        return mean, self.in_order(work, mean)
+    def _progress_bar(self, label: str, **options: Any) -> tqdm:
+        n_fields = len(self._job.fields)
+        return tqdm(
+            desc=label, total=n_fields, unit=" fields", disable=not self._shows_bar, **options
+        )

@@ -1,15 +1,17 @@
-"""What a chunked field decides as a whole, so that every chunk is treated alike."""
+"""The decisions that a chunked field must take as a whole, so that every chunk is treated alike.
 
-from collections.abc import Callable
+A chunk alone cannot tell whether the file's valid range is to be trusted, whether curves with gaps
+are masked or predicted, or how large the weights are elsewhere. `survey_field` finds out. With its
+`Survey`, each chunk gets the coefficients that it would have within the whole field.
+"""
+
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import repeat
-from typing import Any, Self
+from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.array.core import slices_from_chunks
 
 from .._base.exceptions import InputError
 from .._base.threads import ThreadPool, blas_threads
@@ -19,138 +21,174 @@ from .._data.input.missing import Removed, Validity
 from .._engine.gaps import handling
 from .._engine.gaps.prediction import Predictor, sampled_sites
 from .._engine.sites.arrays import WeightRange, refuse_infinite
+from .._engine.sites.pooling import Corner
 from .._engine.sites.weightless import LocalMeans, has_data, hidden, replaced
 from .field_task import FieldTask
-from .remote_blocks import unique_key
+from .graphs import by_chunk, corner_of, unique_key
 
+# The state of a site that has data and a weight of 0. The others are those of `site_states`: ABSENT
+# (0) without data, SOUND if the valid samples determine the curve, and POOR if they do not.
 _WEIGHTLESS = -1
-
-
-def by_chunk(work: Callable[..., Any], curves: Any, *more: Any) -> list[Any]:
-    """The delayed ``work(chunk, corner, *more)`` for each chunk of whole curves. A Dask array among
-    `more` stands for its chunk at the same place."""
-
-    def each(given: Any) -> Any:
-        return (
-            given.to_delayed(optimize_graph=False).ravel()
-            if isinstance(given, da.Array)
-            else repeat(given)
-        )
-
-    corners = ((at[0].start, at[1].start) for at in slices_from_chunks(curves.chunks))
-    return list(
-        map(dask.delayed(work, name=unique_key("chunk")), each(curves), corners, *map(each, more))
-    )
-
-
-def _census(validity: Validity, curves: Array, _: Any) -> Any:
-    return validity.census(curves)
-
-
-def _removed(validity: Validity, curves: Array, _: Any) -> Removed:
-    return validity.apply(curves)[1]
-
-
-def _states(
-    validity: Validity, functions: Array | None, curves: Array, weights: Any, block_info: Any
-) -> Array:
-    """Return `gaps.site_states` of a chunk, and `_WEIGHTLESS` where there is data of weight 0."""
-    curves = validity.apply(curves)[0]
-    counted = hidden(curves, None if weights is None else weights[..., 0])
-    refuse_infinite(counted, corner_of(block_info))
-    with blas_threads(1):
-        states = handling.site_states(counted, functions)
-    if counted is not curves:
-        states[(states == handling.ABSENT) & has_data(curves)] = _WEIGHTLESS
-    return states
-
-
-def corner_of(block_info: Any) -> tuple[int, ...]:
-    return tuple(start for start, _ in block_info[0]["array-location"][:2])
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The `task` has a trusted valid range. `found` has no values, only the basis and counts.
+    """What every chunk must know about the whole field.
 
-    `weightless` flags the sites that have data of weight 0, if there are any. A pooled fit fills
-    them with its `local_means`.
+    The methods take a chunk's stored numbers, `curves`, and its `corner` on the ascending grid.
+
+    Attributes
+    ----------
+    task : FieldTask
+        The job's task, with a valid range that has been judged on the whole field.
+    positions : (T,) array
+        Where the samples lie along a curve.
+    basis : Coefficients
+        The basis functions, and the counts of masked and predicted sites. It holds no values.
+    removed : array
+        The entries of `Removed`, summed over the chunks.
+    predictor : Predictor or None
+        What fills the gaps of poor curves, if they are predicted.
+    weight_range : WeightRange or None
+        The scale of the weights, if there are any.
+    weightless : (n1, n2) array of bool, or None
+        The sites that have data and a weight of 0, if there are any.
+    local_means : LocalMeans or None
+        What a pooled fit puts at those sites. Without it, they hold zeros.
     """
 
     task: FieldTask
     positions: Array
-    found: Coefficients
+    basis: Coefficients
     removed: Array
     predictor: Predictor | None = None
-    limits: WeightRange | None = None
+    weight_range: WeightRange | None = None
     weightless: Array | None = None
     local_means: LocalMeans | None = None
 
-    @classmethod
-    def of(cls, task: FieldTask, positions: Array, curves: Any, weights: Any, client: Any) -> Self:
-        """For Dask arrays on the ascending grid. It reads them only as often as it must."""
-        compute, validity, removed = partial(dask.compute, scheduler=client), task.validity, []
-        if validity.ranges:
-            validity = validity.judged(compute(*by_chunk(partial(_census, validity), curves)))
-        if task.validity.ranges or validity.byte_fill:
-            removed = by_chunk(partial(_removed, validity), curves)
-        functions, choice = task.representation.functions(positions), task.representation.gaps
-        states = da.map_blocks(
-            partial(_states, validity, functions),
-            curves,
-            weights,
-            drop_axis=2,
-            meta=np.empty((0, 0), np.int8),
-            name=unique_key("states"),
-        )
-        counts = [(states == kind).sum() for kind in (handling.SOUND, handling.POOR)]
-        (n_sound, n_poor), removed = compute(
-            [0, 0] if choice.refuses(functions) else counts, removed
-        )
-        predictor, limits, weightless = None, None, None
-        if n_poor and choice.predicts(n_sound):
-            sites = np.unravel_index(sampled_sites(compute(states > 0)[0].ravel()), states.shape)
-            sample = validity.apply(compute(curves.vindex[sites])[0])[0]
-            with blas_threads(1):
-                predictor = choice.predictor(sample, positions, functions)
-        elif n_poor and not n_sound:
-            raise InputError(NOTHING_LEFT)
-        if weights is not None:
-            kept = (states != handling.ABSENT) & (
-                (states != handling.POOR) | (predictor is not None)
-            )
-            parts, weightless = compute(
-                WeightRange.parts(weights[..., 0], kept), states == _WEIGHTLESS
-            )
-            limits = WeightRange.checked(*parts)
-            weightless = weightless if weightless.any() else None
-        fates = (0, int(n_poor)) if predictor else (int(n_poor), 0)
-        found = Coefficients(np.empty(0), functions, 0.0, *fates)
-        task = replace(task, validity=validity)
-        n_removed = np.sum([Removed(), *removed], axis=0)
-        return cls(task, positions, found, n_removed, predictor, limits, weightless)
-
-    def weightless_in(self, part: Array, corner: tuple[int, ...]) -> Array | None:
-        """Flag the weightless sites in a part of the field that begins at `corner`."""
+    def weightless_in(self, curves: Array, corner: Corner) -> Array | None:
+        """Return the flags of a chunk's weightless sites, or None if the field has none."""
         if self.weightless is None:
             return None
         top, left = corner
-        return self.weightless[top : top + part.shape[0], left : left + part.shape[1]]
+        return self.weightless[top : top + curves.shape[0], left : left + curves.shape[1]]
 
-    def samples(self, curves: Array, corner: tuple[int, ...]) -> Array:
-        """Return the valid samples of a part of the field, with NaN at its sites of weight 0."""
-        values = self.task.validity.apply(curves)[0]
-        values = values.astype(np.result_type(values, np.float32), copy=False)
-        return replaced(values, self.weightless_in(curves, corner), np.nan)
+    def samples(self, curves: Array, corner: Corner) -> Array:
+        """Return a chunk's valid samples, with NaN at its weightless sites."""
+        samples, _ = self.task.validity.apply(curves)
+        samples = samples.astype(np.result_type(samples, np.float32), copy=False)
+        return replaced(samples, self.weightless_in(curves, corner), np.nan)
 
-    def working(self, curves: Array, corner: tuple[int, ...]) -> Array:
-        """What is fitted of a part of the field."""
+    def working(self, curves: Array, corner: Corner) -> Array:
+        """Return a chunk's working coefficients, which are what is fitted."""
         samples = self.samples(curves, corner)
+        representation = self.task.representation
         with blas_threads(1):
-            values = self.task.working(
-                self.task.representation.of_part(samples, self.positions, corner, self.predictor)
-            )
-        filling: Any = 0.0
+            values = representation.of_part(samples, self.positions, corner, self.predictor)
+            values = self.task.to_working(values)
+        filling: Array | float = 0.0
         if self.local_means is not None:
             filling = self.local_means.interpolated(values.shape, ThreadPool(), corner)
         return replaced(values, self.weightless_in(curves, corner), filling)
+
+
+def survey_field(
+    task: FieldTask, positions: Array, curves: Any, weights: Any, client: Any
+) -> Survey:
+    """Survey a field, reading it only as often as its valid range, gaps and weights require.
+
+    `curves` and `weights`, which may be None, are Dask arrays on the ascending grid.
+    """
+    may_remove_values = bool(task.validity.ranges or task.validity.byte_fill)
+    validity = _judged_validity(task.validity, curves, client)
+    task = replace(task, validity=validity)
+    functions = task.representation.functions(positions)
+    gaps = task.representation.gaps
+    states = da.map_blocks(
+        partial(_chunk_states, validity, functions),
+        curves,
+        weights,
+        drop_axis=2,
+        meta=np.empty((0, 0), np.int8),
+        name=unique_key("states"),
+    )
+
+    # One pass counts both the invalid values and the poor curves, if either can occur.
+    removed = []
+    if may_remove_values:
+        removed = by_chunk(partial(_chunk_removed, validity), curves)
+    n_sound = n_poor = 0
+    if not gaps.refuses(functions):
+        n_sound = (states == handling.SOUND).sum()
+        n_poor = (states == handling.POOR).sum()
+    n_sound, n_poor, removed = dask.compute(n_sound, n_poor, removed, scheduler=client)
+
+    predictor = None
+    if n_poor and gaps.predicts(n_sound):
+        sample = _sample_of_curves(validity, curves, states, client)
+        with blas_threads(1):
+            predictor = gaps.predictor(sample, positions, functions)
+        basis = Coefficients(np.empty(0), functions, n_predicted_sites=int(n_poor))
+    elif n_poor and not n_sound:
+        raise InputError(NOTHING_LEFT)
+    else:
+        basis = Coefficients(np.empty(0), functions, n_sparse_sites=int(n_poor))
+
+    total_removed = np.sum([Removed(), *removed], axis=0)
+    survey = Survey(task, positions, basis, total_removed, predictor)
+    return survey if weights is None else _with_weights(survey, weights, states, client)
+
+
+def _judged_validity(validity: Validity, curves: Any, client: Any) -> Validity:
+    """Return the validity with its valid range, if it has one, judged on the whole field."""
+    if not validity.ranges:
+        return validity
+    censuses = by_chunk(partial(_chunk_census, validity), curves)
+    return validity.judged(dask.compute(*censuses, scheduler=client))
+
+
+def _sample_of_curves(validity: Validity, curves: Any, states: Any, client: Any) -> Array:
+    """Return the (sites, T) valid samples from which a fit of the whole field would learn gaps."""
+    (counted,) = dask.compute(states > 0, scheduler=client)  # the sound sites, and the poor
+    sites = np.unravel_index(sampled_sites(counted.ravel()), states.shape)
+    (stored,) = dask.compute(curves.vindex[sites], scheduler=client)
+    samples, _ = validity.apply(stored)
+    return samples
+
+
+def _with_weights(survey: Survey, weights: Any, states: Any, client: Any) -> Survey:
+    """Return the survey with the range of the weights at its sites, and its weightless sites."""
+    kept = states != handling.ABSENT
+    if survey.predictor is None:
+        kept = kept & (states != handling.POOR)
+    statistics, weightless = dask.compute(
+        WeightRange.parts(weights[..., 0], kept), states == _WEIGHTLESS, scheduler=client
+    )
+    return replace(
+        survey,
+        weight_range=WeightRange.checked(*statistics),
+        weightless=weightless if weightless.any() else None,
+    )
+
+
+def _chunk_census(validity: Validity, curves: Array, _corner: Corner) -> Any:
+    return validity.census(curves)
+
+
+def _chunk_removed(validity: Validity, curves: Array, _corner: Corner) -> Removed:
+    _, removed = validity.apply(curves)
+    return removed
+
+
+def _chunk_states(
+    validity: Validity, functions: Array | None, curves: Array, weights: Any, block_info: Any
+) -> Array:
+    """Return the `site_states` of a chunk, with `_WEIGHTLESS` where there is data of weight 0."""
+    samples, _ = validity.apply(curves)
+    counted = hidden(samples, None if weights is None else weights[..., 0])
+    refuse_infinite(counted, corner_of(block_info))
+    with blas_threads(1):
+        states = handling.site_states(counted, functions)
+    if counted is not samples:  # some sites were hidden
+        states[(states == handling.ABSENT) & has_data(samples)] = _WEIGHTLESS
+    return states

@@ -1,4 +1,8 @@
-"""Apply a saved model to new data, as it was applied to the data that it was fitted to."""
+"""Apply a saved model to new data, as it was applied to the data that it was fitted to.
+
+The new data gets the model's sites, basis, mean curve and weights. The loadings stay as they are,
+and only the scores of each new field are found, by least squares.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -21,37 +25,43 @@ from .._engine.model.applying import amplification_of, least_squares_scores
 from .._engine.model.components import Fit
 from .._engine.model.errors import with_errors
 from .._engine.sites.arrays import site_matrix, weighted_by_field
-from .field_task import FieldTask, naming
+from .field_task import FieldTask, PreparedField, naming_field
 from .job import Job, described_job
 from .runner import FieldWork
 
 
-def _transformed(
-    model: Fit, task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
-) -> Record:
-    """The runner's work on one field, for a `model` without its scores."""
-    prepared, settings = task.prepare(field, curves, mean), task.settings
-    values, weights = prepared.found.values, task.weights
-    # A site that the fit never saw may have no mean curve, and no weight.
-    known = np.isfinite(0 if weights is None else weights) & np.isfinite(
-        0 if prepared.mean is None else prepared.mean[..., 0]
+def transform_job(
+    source: ResultLike, data: xr.DataArray, field: Any, changes: dict[str, Any]
+) -> tuple[Job, FieldWork]:
+    """Return the job that applies the model in `source` to `data`, and the work on each field.
+
+    `field` says whose loadings to use, if each field of the model has its own. `changes` override
+    the model's settings.
+    """
+    with open_result(source) as opened:
+        result = _one_set_of_loadings(opened, field)
+    field_result = result.isel(field=0, missing_dims="ignore")
+    model = _without_scores(to_fit(field_result))
+    settings = _settings_for(model, changes)
+    if model.lattice.table is not None:
+        raise InputError("a model of a table of sites has no coordinates; use load(...).transform")
+
+    description = description_of(result)
+    if description.representation.basis == "fpca":
+        raise InputError("a model with basis 'fpca' cannot transform: its basis is one field's own")
+    gaps = Gaps(settings.gaps, settings.standardize)
+    description = replace(
+        description,
+        weights=field_result["weights"].values if "weights" in field_result.coords else None,
+        representation=replace(description.representation, gaps=gaps),
     )
-    uncovered = ~known & ~np.isnan(prepared.curves).all(axis=2)
-    if uncovered.any():
-        values = np.where(uncovered[..., None], np.nan, values)
-        prepared = replace(prepared, found=replace(prepared.found, values=values))
-    with naming(field):
-        data, kept = site_matrix(values)
-        lattice = weighted_by_field(replace(model.lattice, kept=kept), weights)
-        scores = least_squares_scores(model, data, lattice, settings.solver, settings.cores)
-    parts = [
-        replace(part, scores=values) for part, values in zip(model.components, scores, strict=True)
-    ]
-    fit = with_errors(replace(model, lattice=lattice, components=parts), values, task.other_metric)
-    return task.record_of(fit, prepared) | {"n_uncovered_sites": np.array(uncovered.sum())}
+    data, description, fields = description.applied_to(data)
+    job = described_job(data, description, fields, settings, mode="transformed")
+    return job, partial(_transform_field, model)
 
 
 def _one_set_of_loadings(result: xr.Dataset, field: Any) -> xr.Dataset:
+    """Load the chosen `field` of a result. Without a choice, all its fields must be alike."""
     if field is None and result.sizes.get("field", 1) > 1:
         if not (result.attrs.get("shared") or result.attrs.get("transformed")):
             raise InputError(
@@ -62,34 +72,63 @@ def _one_set_of_loadings(result: xr.Dataset, field: Any) -> xr.Dataset:
             raise InputError(
                 "each field of the model has its own weights. Choose one with field (--field)"
             )
-    return only_field(result, 0 if field is None else field_index(result, field)).compute()
+    index = 0 if field is None else field_index(result, field)
+    return only_field(result, index).compute()
 
 
-def transform_job(
-    source: ResultLike, data: xr.DataArray, field: Any, changes: dict[str, Any]
-) -> tuple[Job, FieldWork]:
-    """`changes` are to the model's settings."""
-    with open_result(source) as opened:
-        model = _one_set_of_loadings(opened, field)
-    fit = to_fit(one := model.isel(field=0, missing_dims="ignore"))
-    parts = [
-        replace(part, amplification=amplification_of(fit, part), scores=np.empty(0))
-        for part in fit.components
+def _without_scores(fit: Fit) -> Fit:
+    """Drop a fit's scores, having worked out from them any amplification that its file lacked."""
+    components = [
+        replace(component, amplification=amplification_of(fit, component), scores=np.empty(0))
+        for component in fit.components
     ]
-    settings = replace(Settings.check(fit.params | changes), n_components=len(parts), share=None)
-    if fit.gains is not None:
-        settings = replace(settings, counted=len(fit.gains) - 1)
-    else:
-        settings.given["n_components"] = len(parts)
-    if fit.lattice.table is not None:
-        raise InputError("a model of a table of sites has no coordinates; use load(...).transform")
-    described = description_of(model)
-    if described.representation.basis == "fpca":
-        raise InputError("a model with basis 'fpca' cannot transform: its basis is one field's own")
-    weights = one["weights"].values if "weights" in one.coords else None
-    representation = replace(
-        described.representation, gaps=Gaps(settings.gaps, settings.standardize)
-    )
-    matched = replace(described, weights=weights, representation=representation).applied_to(data)
-    job = described_job(*matched, settings, "transformed")
-    return job, partial(_transformed, replace(fit, components=parts))
+    return replace(fit, components=components)
+
+
+def _settings_for(model: Fit, changes: dict[str, Any]) -> Settings:
+    """Return the model's settings with the `changes`, and with its number of components fixed."""
+    n_components = len(model.components)
+    settings = Settings.check(model.params | changes)
+    settings = replace(settings, n_components=n_components, share=None)
+    if model.gains is not None:  # the result keeps "auto", and the gains by which that chose
+        return replace(settings, counted=len(model.gains) - 1)
+    return replace(settings, given=settings.given | {"n_components": n_components})
+
+
+def _transform_field(
+    model: Fit, task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
+) -> Record:
+    """Return the record of one new field: its scores and errors under the model's loadings."""
+    prepared = task.prepare(field, curves, mean)
+    weights = task.weights
+    values = prepared.coefficients.values
+    uncovered = _uncovered_sites(prepared, weights)
+    if uncovered.any():
+        values = np.where(uncovered[..., None], np.nan, values)
+        prepared = replace(prepared, coefficients=replace(prepared.coefficients, values=values))
+
+    settings = task.settings
+    with naming_field(field):
+        data, kept = site_matrix(values)
+        lattice = weighted_by_field(replace(model.lattice, kept=kept), weights)
+        all_scores = least_squares_scores(model, data, lattice, settings.solver, settings.cores)
+    components = [
+        replace(component, scores=scores)
+        for component, scores in zip(model.components, all_scores, strict=True)
+    ]
+    fit = replace(model, lattice=lattice, components=components)
+    fit = with_errors(fit, values, task.other_metric)
+    record = task.record_of(fit, prepared)
+    record["n_uncovered_sites"] = np.array(uncovered.sum())
+    return record
+
+
+def _uncovered_sites(prepared: PreparedField, weights: Array | None) -> Array:
+    """Flag the sites with data for which the model has no weight, or no mean curve."""
+    covered: Any = np.True_
+    if weights is not None:
+        covered = covered & np.isfinite(weights)
+    if prepared.mean is not None:
+        covered = covered & np.isfinite(prepared.mean[..., 0])
+    has_data = ~np.isnan(prepared.samples).all(axis=2)
+    return has_data & ~covered

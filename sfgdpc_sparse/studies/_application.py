@@ -1,4 +1,8 @@
-"""The paper's application (section 4.2): the three methods on every field of a record."""
+"""The paper's application (section 4.2): the three methods on every field of a record.
+
+All three are measured by the NMSE of the curves, so the baselines are given coefficients in an
+orthonormal basis.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -12,82 +16,22 @@ from .._base.threads import blas_threads
 from .._base.types import Array
 from .._data.curves.projection import gram_root
 from .._data.input.periods import FieldSpan
-from .._jobs.field_task import FieldTask, naming
+from .._jobs.field_task import FieldTask, naming_field
 from .._jobs.job import Job, job_for
-from .._jobs.notices import NOTICED, warn_about
+from .._jobs.notices import NOTICED_ENTRIES, warn_about
 from .._jobs.runner import Runner
 from .._jobs.workers import Workers
 from ..baselines import FPCA, SFPCA
 
+# From the simplest to the most elaborate.
 METHODS = ("FPCA", "SFPCA", "SFGDPC")
-
-
-def _compare_field(
-    sfpca: Mapping[str, Any], task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
-) -> dict[str, Any]:
-    settings, gram = task.settings, task.representation.gram
-    prepared = task.prepare(field, curves, mean)
-    found = prepared.found
-    with naming(field), blas_threads(1):
-        values = found.values if gram is None else found.values @ gram_root(gram)
-        shared = {"n_components": settings.n_components, "center": settings.center}
-        plain = FPCA().set_params(**shared).fit(values)
-        spectral = (
-            None
-            if task.points
-            else SFPCA(n_jobs=settings.cores).set_params(**shared, **sfpca).fit(values)
-        )
-    record = task.fit_prepared(prepared)
-    kept = {name: record[name] for name in (*NOTICED, "radius", "converged")}
-    if spectral is None:
-        return kept | {"by_method": [plain.nmse_, record["nmse_l2"]]}
-    return kept | {
-        "by_method": [plain.nmse_, spectral.nmse_, record["nmse_l2"]],
-        "filter_radius": spectral.filter_radius_,
-        "bandwidth": spectral.bandwidth_,
-    }
-
-
-def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
-    if job.task.settings.share or job.task.settings.counted or "weights" in job.frame.coords:
-        raise InputError(
-            "the baselines take neither weights nor a share of variance, nor n_components='auto'"
-        )
-    if (listed := job.task.points is not None) and sfpca:
-        raise InputError(f"SFPCA needs a grid, so on points there is no {min(sfpca)} to set")
-    if job.shared:
-        raise InputError("compare fits each field by itself, so it takes no shared")
-    side = min(job.description.sites.shape)
-    sfpca = {"filter_radius": (side - 1) // 4, "mass_threshold": 0.95, **sfpca}
-    sfpca.setdefault("n_frequencies", max(100, 4 * sfpca["filter_radius"]))
-    _, results = Runner(job, workers).all_results(partial(_compare_field, sfpca))
-    warn_about(job.task.settings, job.fields, results)
-
-    def stacked(name: str, *dims: str) -> tuple[tuple[str, ...], Array]:
-        return ("field", *dims), np.array([result[name] for result in results])
-
-    comparison = xr.Dataset(
-        {
-            "nmse": stacked("by_method", "method", "component"),
-            "radius": stacked("radius", "component"),
-            "converged": stacked("converged", "component"),
-        },
-        {
-            "field": [0 if field.label is None else field.label for field in job.fields],
-            "method": [name for name in METHODS if not (listed and name == "SFPCA")],
-            "component": job.frame["component"].values,
-        },
-    )
-    if not listed:
-        used = {**sfpca, "bandwidth": results[0]["bandwidth"]}
-        comparison["filter_radius"] = stacked("filter_radius")
-        comparison.attrs = {f"sfpca_{name}": value for name, value in used.items()}
-    # A tie, as between FPCA and a radius of 0, goes to the simpler method.
-    nmse = comparison["nmse"]
-    best = (nmse <= nmse.min("method") * (1 + 1e-9)).argmax("method")
-    return comparison.assign(
-        fields_won=(best == xr.DataArray(range(nmse.sizes["method"]), dims="method")).sum("field").T
-    )
+# NMSEs within this share of each other are a tie, as those of FPCA and a radius of 0 are.
+_TIE_TOLERANCE = 1e-9
+# The paper's value for SFPCA.
+_MASS_THRESHOLD = 0.95
+# SFPCA's grid of frequencies must be finer for a wider filter.
+_FEWEST_FREQUENCIES = 100
+_FREQUENCIES_PER_RADIUS = 4
 
 
 def compare(
@@ -122,4 +66,98 @@ def compare(
         SFPCA needs a grid, so on points it is left out.
     """
     with Workers(workers, scheduler) as pool:
-        return compare_job(job_for(dataarray, decompose_arguments), sfpca or {}, pool)
+        job = job_for(dataarray, decompose_arguments)
+        return compare_job(job, sfpca or {}, pool)
+
+
+def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
+    """Return what `compare` does, for a job. `sfpca` overrides the paper's arguments of `SFPCA`."""
+    _require_comparable(job, sfpca)
+    sfpca = _with_sfpca_defaults(sfpca, job.description.sites.shape)
+    runner = Runner(job, workers)
+    results = runner.in_order(partial(_compare_field, sfpca), runner.mean_curve())
+    warn_about(job.task.settings, job.fields, results)
+    comparison = _as_dataset(job, results, sfpca)
+    return comparison.assign(fields_won=_fields_won(comparison["nmse"]))
+
+
+def _require_comparable(job: Job, sfpca: Mapping[str, Any]) -> None:
+    """Raise if the job asks for something that the baselines cannot do."""
+    settings = job.task.settings
+    if settings.share or settings.counted or "weights" in job.frame.coords:
+        raise InputError(
+            "the baselines take neither weights nor a share of variance, nor n_components='auto'"
+        )
+    if job.task.points is not None and sfpca:
+        raise InputError(f"SFPCA needs a grid, so on points there is no {min(sfpca)} to set")
+    if job.shared:
+        raise InputError("compare fits each field by itself, so it takes no shared")
+
+
+def _with_sfpca_defaults(given: Mapping[str, Any], grid_shape: tuple[int, ...]) -> dict[str, Any]:
+    quarter_side = (min(grid_shape) - 1) // 4
+    arguments = {"filter_radius": quarter_side, "mass_threshold": _MASS_THRESHOLD, **given}
+    n_frequencies = max(_FEWEST_FREQUENCIES, _FREQUENCIES_PER_RADIUS * arguments["filter_radius"])
+    arguments.setdefault("n_frequencies", n_frequencies)
+    return arguments
+
+
+def _compare_field(
+    sfpca: Mapping[str, Any], task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
+) -> dict[str, Any]:
+    """Fit each method to one field. Return their NMSEs, and a few entries of SFGDPC's record."""
+    settings = task.settings
+    gram = task.representation.gram
+    prepared = task.prepare(field, curves, mean)
+    result: dict[str, Any] = {}
+    with naming_field(field), blas_threads(1):
+        values = prepared.coefficients.values
+        if gram is not None:
+            values = values @ gram_root(gram)
+        common = {"n_components": settings.n_components, "center": settings.center}
+        nmse_by_method = [FPCA().set_params(**common).fit(values).nmse_]
+        if task.points is None:
+            spectral = SFPCA(n_jobs=settings.cores).set_params(**common, **sfpca).fit(values)
+            nmse_by_method.append(spectral.nmse_)
+            result["filter_radius"] = spectral.filter_radius_
+            result["bandwidth"] = spectral.bandwidth_
+    record = task.fit_prepared(prepared)
+    nmse_by_method.append(record["nmse_l2"])
+    result["nmse_by_method"] = nmse_by_method
+    for name in (*NOTICED_ENTRIES, "radius", "converged"):
+        result[name] = record[name]
+    return result
+
+
+def _as_dataset(job: Job, results: list[dict[str, Any]], sfpca: Mapping[str, Any]) -> xr.Dataset:
+    """Gather the results of `_compare_field` along the dimension ``field``."""
+
+    def by_field(name: str, *dims: str) -> tuple[tuple[str, ...], Array]:
+        return ("field", *dims), np.array([result[name] for result in results])
+
+    has_sfpca = job.task.points is None
+    comparison = xr.Dataset(
+        data_vars={
+            "nmse": by_field("nmse_by_method", "method", "component"),
+            "radius": by_field("radius", "component"),
+            "converged": by_field("converged", "component"),
+        },
+        coords={
+            "field": [0 if field.label is None else field.label for field in job.fields],
+            "method": [name for name in METHODS if has_sfpca or name != "SFPCA"],
+            "component": job.frame["component"].values,
+        },
+    )
+    if has_sfpca:
+        used = {**sfpca, "bandwidth": results[0]["bandwidth"]}
+        comparison["filter_radius"] = by_field("filter_radius")
+        comparison.attrs = {f"sfpca_{name}": value for name, value in used.items()}
+    return comparison
+
+
+def _fields_won(nmse: xr.DataArray) -> xr.DataArray:
+    """Count the fields on which each method has the least NMSE. The simpler one wins a tie."""
+    is_least = nmse <= nmse.min("method") * (1 + _TIE_TOLERANCE)
+    winner = is_least.argmax("method")  # the first of them
+    methods = xr.DataArray(range(nmse.sizes["method"]), dims="method")
+    return (winner == methods).sum("field").T
