@@ -1,6 +1,8 @@
 """The means and standard deviations that Pathmanathan, Seow, Otto and Dabo-Niang report.
 
-Each entry is a (condition, quantity) with one pair for each component.
+A table maps each (condition, quantity) to a (mean, standard deviation) for each component. The
+quantity is "radius" for the radius that SFGDPC chose, or else the method whose NMSE this is, with
+all components up to that one. L is SFPCA's filter radius.
 """
 
 Table = dict[tuple[str, str], list[tuple[float, float]]]

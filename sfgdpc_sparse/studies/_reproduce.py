@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +17,24 @@ from .._jobs.workers import Workers
 from . import _published, _replications
 from ._replications import Measures, Replication
 
+# A count beyond this must be a mistake.
+_MOST_REPLICATIONS = 100_000
+
 
 class Study(NamedTuple):
-    """`bandwidth` is our choice for SFPCA, since the paper's rule is not published."""
+    """The design of a simulation study.
+
+    Attributes
+    ----------
+    replicate : callable
+        Simulates one field, fits it, and returns what was measured.
+    published : Table
+        The paper's figures. Its keys also say which conditions and quantities the study has.
+    published_replications : int
+        How many replications those figures come from.
+    bandwidth : float or None
+        Our choice for SFPCA, since the paper's rule is not published. None if SFPCA takes no part.
+    """
 
     replicate: Callable[[Replication], Measures]
     published: _published.Table
@@ -28,18 +42,31 @@ class Study(NamedTuple):
     bandwidth: float | None
 
 
-# The paper has no such study, so the truth stands in for its figures.
+# The paper has no study of the number of components, so the truth stands in for its figures.
 _TRUE_COUNTS: _published.Table = {
-    (condition, method): [(case[0], 0)]
+    (condition, method): [(case.n_components, 0)]
     for condition, case in _replications.COUNT_CASES.items()
     for method in ("SFGDPC", "Bai and Ng")
 }
 DESIGNS = {
-    "sfarma": Study(_replications.sfarma_study, _published.SFARMA, 1000, 5),
-    "transfer": Study(_replications.transfer_study, _published.TRANSFER, 100, 18),
-    "radius": Study(_replications.radius_study, _published.RADIUS, 100, None),
-    "filter-radius": Study(_replications.filter_radius_study, _published.FILTER_RADIUS, 100, 18),
-    "count": Study(_replications.count_study, _TRUE_COUNTS, 1, None),
+    "sfarma": Study(
+        _replications.sfarma_study, _published.SFARMA, published_replications=1000, bandwidth=5
+    ),
+    "transfer": Study(
+        _replications.transfer_study, _published.TRANSFER, published_replications=100, bandwidth=18
+    ),
+    "radius": Study(
+        _replications.radius_study, _published.RADIUS, published_replications=100, bandwidth=None
+    ),
+    "filter-radius": Study(
+        _replications.filter_radius_study,
+        _published.FILTER_RADIUS,
+        published_replications=100,
+        bandwidth=18,
+    ),
+    "count": Study(
+        _replications.count_study, _TRUE_COUNTS, published_replications=1, bandwidth=None
+    ),
 }
 STUDIES = tuple(DESIGNS)
 
@@ -83,7 +110,7 @@ class Row:
 
     @property
     def sd(self) -> float:
-        """Their standard deviation."""
+        """The standard deviation of our values."""
         return float(np.std(self.values, ddof=1)) if len(self.values) > 1 else math.nan
 
     @property
@@ -93,7 +120,9 @@ class Row:
         # A few replications that all chose one radius do not show that it never varies.
         spread = self.sd if self.sd > 0 else self.paper_sd
         error = math.sqrt(spread**2 / len(self.values) + self.paper_sd**2 / self.paper_replications)
-        return difference / error if error else difference and math.copysign(math.inf, difference)
+        if error:
+            return difference / error
+        return math.copysign(math.inf, difference) if difference else 0.0
 
 
 def reproduce(
@@ -132,39 +161,53 @@ def reproduce(
         One for each cell of the paper's table.
     """
     design = DESIGNS[checks.one_of("study", study, STUDIES)]
-    count = checks.whole_number("replications", replications, 1, 100_000)
+    replications = checks.whole_number("replications", replications, 1, _MOST_REPLICATIONS)
     seed = checks.whole_number("seed", seed, 0)
-    width = checks.non_negative(
-        "bandwidth", design.bandwidth or 0 if bandwidth is None else bandwidth
-    )
-    runs = list(
-        product(dict.fromkeys(condition for condition, _ in design.published), range(count))
-    )
+    if bandwidth is None:
+        bandwidth = design.bandwidth or 0  # a study without SFPCA never uses it
+    bandwidth = checks.non_negative("bandwidth", bandwidth)
+
+    conditions = dict.fromkeys(condition for condition, _ in design.published)
+    runs = [(condition, number) for condition in conditions for number in range(replications)]
     with Workers(workers, scheduler) as pool:
-        jobs = (
-            partial(design.replicate, Replication(condition, seed, number, width, pool.cores))
+        calls = (
+            partial(design.replicate, Replication(condition, seed, number, bandwidth, pool.cores))
             for condition, number in runs
         )
         finished = tqdm(
-            pool.run(enumerate(jobs)), study, len(runs), unit=" fields", disable=not progress
+            pool.run(enumerate(calls)),
+            desc=study,
+            total=len(runs),
+            unit=" fields",
+            disable=not progress,
         )
-        results = {runs[place]: measures for place, measures in finished}
-    if stopped := sum(measures["unconverged"] for measures in results.values()):
-        message = (
-            f"{stopped} chosen fit(s) stopped at the limit of updates, and count as they stood"
+        results = {runs[index]: measures for index, measures in finished}
+
+    n_unconverged = sum(measures["unconverged"] for measures in results.values())
+    if n_unconverged:
+        warnings.warn(
+            f"{n_unconverged} chosen fit(s) stopped at the limit of updates, and count as they "
+            "stood",
+            ConvergenceWarning,
+            stacklevel=2,
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return [
-        Row(
-            condition,
-            quantity,
-            component + 1,
-            tuple(
-                float(results[condition, number][quantity][component]) for number in range(count)
-            ),
-            *published,
-            design.published_replications,
-        )
-        for (condition, quantity), cells in design.published.items()
-        for component, published in enumerate(cells)
-    ]
+    return _rows(design, results, replications)
+
+
+def _rows(design: Study, results: dict[tuple[str, int], Measures], replications: int) -> list[Row]:
+    """Return a row for each published cell, from the `results` by condition and replication."""
+    rows = []
+    for (condition, quantity), cells in design.published.items():
+        measured = [results[condition, number][quantity] for number in range(replications)]
+        for index, (paper_mean, paper_sd) in enumerate(cells):
+            row = Row(
+                condition=condition,
+                quantity=quantity,
+                component=index + 1,
+                values=tuple(float(by_component[index]) for by_component in measured),
+                paper_mean=paper_mean,
+                paper_sd=paper_sd,
+                paper_replications=design.published_replications,
+            )
+            rows.append(row)
+    return rows
