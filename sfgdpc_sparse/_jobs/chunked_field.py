@@ -26,6 +26,7 @@ from .._engine.sites.weightless import replaced
 from .checkpoints import checksum
 from .graphs import as_delayed, by_chunk, corner_of, unique_key
 from .job import Job
+from .rereading import read_again
 from .survey import Survey, survey_field
 
 # Where we choose the chunks, each has about this many values: 32 MiB in double precision.
@@ -52,15 +53,16 @@ class ChunkedField(ABC):
         self._orientation = job.description.sites.orientation
 
         stored_curves = _curves_in_chunks(job, keep_chunks)
-        self._curves = _reoriented(stored_curves, self._orientation)
-        self._weights = None  # or an (n1, n2, 1) array, chunked like the curves
+        self._curve_graph = _reoriented(stored_curves, self._orientation)
+        self._grid_chunks = self._curve_graph.chunks[:2]
+        self._weight_graph = None  # or an (n1, n2, 1) array, chunked like the curves
         if "weights" in job.frame.coords:
             weights = job.frame["weights"].values[..., None]
             stored_weights = da.from_array(weights, (*stored_curves.chunks[:2], 1), name=False)
             ascending_weights = _reoriented(stored_weights, self._orientation)
-            self._weights = ascending_weights.rechunk((*self._curves.chunks[:2], 1))
+            self._weight_graph = ascending_weights.rechunk((*self._grid_chunks, 1))
 
-        n_rows, n_cols, _ = self._curves.shape
+        n_rows, n_cols, _ = self._curve_graph.shape
         self._shape = (n_rows, n_cols, task.representation.m)
         self._fits_samples = task.representation.basis == "none" and task.gram_root is None
         self._dtype = task.validity.dtype_for(stored_curves.dtype) if self._fits_samples else float
@@ -81,11 +83,23 @@ class ChunkedField(ABC):
     def fit_to_record(self, client: Any, store: Store | None) -> Record:
         """Fit the field at once, and return its record, whose grids are Dask arrays."""
 
+    def _curves(self, after: Any = None) -> Any:
+        """Return the curves for one pass over the field, which starts once `after` is known.
+
+        Each pass has task keys of its own. Dask fuses each graph in its own way, and the scheduler
+        may fail if it meets one key with two meanings.
+        """
+        return read_again(self._curve_graph, after)
+
+    def _weights(self, after: Any = None) -> Any:
+        """Return the weights for one pass, as `_curves` does, or None if there are none."""
+        return None if self._weight_graph is None else read_again(self._weight_graph, after)
+
     def survey(self, client: Any) -> Survey:
         """Return the field's survey, which the first call makes."""
         if self._survey is None:
             self._survey = survey_field(
-                self._task, self._positions, self._curves, self._weights, client
+                self._task, self._positions, self._curves(), self._weights(), client
             )
         return self._survey
 
@@ -93,7 +107,7 @@ class ChunkedField(ABC):
         """Return the checksum of the valid samples, as if the field had been read whole."""
         validity = self.survey(client).task.validity
         n_cols = self._shape[1]
-        checksums = by_chunk(partial(_chunk_checksum, validity, n_cols), self._curves)
+        checksums = by_chunk(partial(_chunk_checksum, validity, n_cols), self._curves())
         return sum(dask.compute(*checksums, scheduler=client))
 
     def _working(self, curves: Any, survey: Any) -> Any:
@@ -110,7 +124,7 @@ class ChunkedField(ABC):
     def _working_to_probe(self, client: Any) -> Any:
         """Return the Dask array from which "auto" chooses: NaN stands at sites of weight 0."""
         survey = self.survey(client)
-        return replaced(self._working(self._curves, survey), survey.weightless, np.nan)
+        return replaced(self._working(self._curves(), survey), survey.weightless, np.nan)
 
     @property
     def _error_names(self) -> list[str]:

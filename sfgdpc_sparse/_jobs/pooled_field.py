@@ -33,7 +33,6 @@ from .._engine.sites.weightless import LocalMeans, replaced
 from .chunked_field import ChunkedField, chunk_error_sums, rmse_from_sums
 from .graphs import as_delayed, by_chunk, corner_of, unique_key
 from .job import Job
-from .rereading import read_again
 from .survey import Survey
 
 
@@ -181,17 +180,17 @@ class PooledField(ChunkedField):
         if self._fits_samples and nothing_filled_in and solution.sample_rmse is not None:
             record["rmse"][:] = solution.sample_rmse
         else:
-            error_sums = by_chunk(_error_sums, self._curves, as_delayed(fit))
+            error_sums = by_chunk(_error_sums, self._curves(), as_delayed(fit))
             record["rmse"][:] = rmse_from_sums(error_sums, client)
         return fit
 
     def lazy_grids(self, delayed_fit: Any, n_score_maps: int) -> Record:
-        return self._grids(read_again(self._curves, delayed_fit), delayed_fit, n_score_maps)
+        return self._grids(self._curves(after=delayed_fit), delayed_fit, n_score_maps)
 
     def fit_to_record(self, client: Any, store: Store | None) -> Record:
         """Fit the field at once, and return its record, whose grids are yet to be computed."""
         fit = self.fit(client, store)
-        return fit.record | self._grids(self._curves, as_delayed(fit), fit.n_components)
+        return fit.record | self._grids(self._curves(), as_delayed(fit), fit.n_components)
 
     def _choose_pooling(self, client: Any, store: Store | None) -> tuple[int, int]:
         """Return the pooling. For "auto", this reads the field, unless the choice was saved."""
@@ -222,8 +221,8 @@ class PooledField(ChunkedField):
 
     def _fit_unpooled(self, settings: Settings, client: Any, store: Store | None) -> _Solution:
         """Read the whole field into this process, and fit it."""
-        working = self._working(self._curves, self.survey(client))
-        values, weights = dask.compute(working, self._weights, scheduler=client)
+        working = self._working(self._curves(), self.survey(client))
+        values, weights = dask.compute(working, self._weights(), scheduler=client)
         if weights is not None:
             weights = weights[..., 0]
         fit = fit_field(values, settings, weights, self._task.other_metric, store)
@@ -246,7 +245,7 @@ class PooledField(ChunkedField):
         """Return the sums of the whole field, without its weights and with them."""
         survey = self.survey(client)
         delayed_sums = by_chunk(
-            _pooling_sums, self._curves, self._weights, as_delayed(survey), as_delayed(nodes)
+            _pooling_sums, self._curves(), self._weights(), as_delayed(survey), as_delayed(nodes)
         )
         chunk_sums = dask.compute(*delayed_sums, scheduler=client)
         plain_total = added([plain for plain, _ in chunk_sums])

@@ -14,10 +14,12 @@ import numpy as np
 
 from .._base.threads import blas_threads
 from .._base.types import Array
+from .._engine.fitting.state import LostBlocks
 from .._engine.model.blocks import Block, Blocks, LocalBlocks, PerBlock
 from .._engine.sites.lattice import Lattice
 from .._engine.sites.subgrids import Subgrids, split
 from .graphs import unique_key
+from .workers import CONNECTION_LOST, WORKERS_KILLED
 
 _Result = TypeVar("_Result")
 # An update of so few values takes less time than asking a worker for it.
@@ -94,7 +96,14 @@ class RemoteBlocks:
         return PerBlock(self._submit_each(call, work.__name__, self._stored, *per_block_futures))
 
     def collect(self, work: Callable[..., _Result], *arguments: Any) -> list[_Result]:
-        return self._client.gather(self.map(work, *arguments).parts)
+        from distributed import KilledWorker  # it is optional
+
+        if self._client.status != "running":
+            raise LostBlocks(CONNECTION_LOST)
+        try:
+            return self._client.gather(self.map(work, *arguments).parts)
+        except KilledWorker as error:
+            raise LostBlocks(WORKERS_KILLED) from error
 
     def update(self, work: Callable[..., None], *arguments: Any) -> None:
         self._updates.append(_Step(work, arguments))
@@ -155,15 +164,14 @@ class _WorkingBlock(Block):
     """
 
     def __init__(self, stored: Any, updates: Sequence[_Step]) -> None:
-        self.subgrids = stored.subgrids
-        self._input = stored.data
+        super().__init__(stored.subgrids, stored.data)
         self._updates = updates
         self._block: Block | None = None
 
     @property
     def data(self) -> Array:
         if self._block is None:
-            self._block = Block(self.subgrids, self._input.astype(np.float64))
+            self._block = Block(self.subgrids, self._data.astype(np.float64))
             for update in self._updates:
                 update.work(self._block, *update.arguments)
         return self._block.data

@@ -38,7 +38,6 @@ from .folding import Folding, Share
 from .graphs import as_delayed, by_chunk, unique_key
 from .job import Job
 from .remote_blocks import RemoteBlocks, StoredBlock
-from .rereading import read_again
 from .survey import Survey
 
 
@@ -130,16 +129,12 @@ class SpacedField(ChunkedField):
 
         With a delayed `after`, the input is read anew, once that is known.
         """
-
-        def read(grid: Any) -> Any:
-            return grid if after is None else read_again(grid, after)
-
         folding = self._folding
         survey = as_delayed(survey)
-        value_blocks = folding.blocks(self._working(read(self._curves), survey))
+        value_blocks = folding.blocks(self._working(self._curves(after), survey))
         weight_blocks: list[Any] = [None] * len(value_blocks)
-        if self._weights is not None:
-            weight_blocks = folding.blocks(read(self._weights))
+        if self._weight_graph is not None:
+            weight_blocks = folding.blocks(self._weights(after))
         stored = []
         for share, values, weights in zip(
             folding.shares(), value_blocks, weight_blocks, strict=True
@@ -150,7 +145,7 @@ class SpacedField(ChunkedField):
 
     def _one_local_block(self, survey: Survey) -> Blocks:
         """Read the whole field into this process."""
-        values, weights = dask.compute(self._working(self._curves, survey), self._weights)
+        values, weights = dask.compute(self._working(self._curves(), survey), self._weights())
         lattice = _lattice_of(values, weights, self._spacing, survey)
         subgrids = Subgrids(lattice)
         return LocalBlocks(Block(subgrids, subgrids.pack(values[lattice.kept].astype(float))))
@@ -169,8 +164,8 @@ class SpacedField(ChunkedField):
         else:  # the fitted coefficients go to the chunks of the input
             depth = len(components) * self._shape[2]
             fitted = self._unfolded(_folded_fitted, stored, delayed_fit, depth)
-            fitted = fitted.rechunk((*self._curves.chunks[:2], -1), method="tasks")
-            error_sums = by_chunk(chunk_error_sums, self._curves, fitted, as_delayed(survey))
+            fitted = fitted.rechunk((*self._grid_chunks, -1), method="tasks")
+            error_sums = by_chunk(chunk_error_sums, self._curves(), fitted, as_delayed(survey))
         return rmse_from_sums(error_sums, client)
 
     def _grids(self, stored: list[Any], fit: Any, n_score_maps: int) -> Record:

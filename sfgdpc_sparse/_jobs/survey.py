@@ -121,7 +121,7 @@ def survey_field(
     if not gaps.refuses(functions):
         n_sound = (states == handling.SOUND).sum()
         n_poor = (states == handling.POOR).sum()
-    n_sound, n_poor, removed = dask.compute(n_sound, n_poor, removed, scheduler=client)
+    n_sound, n_poor, removed = _compute(n_sound, n_poor, removed, client=client)
 
     predictor = None
     if n_poor and gaps.predicts(n_sound):
@@ -144,14 +144,14 @@ def _judged_validity(validity: Validity, curves: Any, client: Any) -> Validity:
     if not validity.ranges:
         return validity
     censuses = by_chunk(partial(_chunk_census, validity), curves)
-    return validity.judged(dask.compute(*censuses, scheduler=client))
+    return validity.judged(_compute(*censuses, client=client))
 
 
 def _sample_of_curves(validity: Validity, curves: Any, states: Any, client: Any) -> Array:
     """Return the (sites, T) valid samples from which a fit of the whole field would learn gaps."""
-    (counted,) = dask.compute(states > 0, scheduler=client)  # the sound sites, and the poor
+    (counted,) = _compute(states > 0, client=client)  # the sound sites, and the poor
     sites = np.unravel_index(sampled_sites(counted.ravel()), states.shape)
-    (stored,) = dask.compute(curves.vindex[sites], scheduler=client)
+    (stored,) = _compute(curves.vindex[sites], client=client)
     samples, _ = validity.apply(stored)
     return samples
 
@@ -161,8 +161,8 @@ def _with_weights(survey: Survey, weights: Any, states: Any, client: Any) -> Sur
     kept = states != handling.ABSENT
     if survey.predictor is None:
         kept = kept & (states != handling.POOR)
-    statistics, weightless = dask.compute(
-        WeightRange.parts(weights[..., 0], kept), states == _WEIGHTLESS, scheduler=client
+    statistics, weightless = _compute(
+        WeightRange.parts(weights[..., 0], kept), states == _WEIGHTLESS, client=client
     )
     return replace(
         survey,
@@ -192,3 +192,8 @@ def _chunk_states(
     if counted is not samples:  # some sites were hidden
         states[(states == handling.ABSENT) & has_data(samples)] = _WEIGHTLESS
     return states
+
+
+def _compute(*collections: Any, client: Any) -> tuple[Any, ...]:
+    """Compute without fusing tasks, so that each key keeps one meaning from pass to pass."""
+    return dask.compute(*collections, scheduler=client, optimize_graph=False)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from .job import Job
 
 _Result = TypeVar("_Result")
+WORKERS_KILLED = "one job killed several workers; are they short of memory?"
+CONNECTION_LOST = "the connection to the Dask scheduler was lost"
 
 # A count of workers beyond both of these must be a mistake.
 _MOST_WORKERS = 64
@@ -137,9 +139,9 @@ class Workers:
                 self._require_same_inputs(client)
             yield client
         except self._distributed.KilledWorker as error:
-            raise OSError("one job killed several workers; are they short of memory?") from error
+            raise OSError(WORKERS_KILLED) from error
         except CancelledError as error:
-            raise OSError("the connection to the Dask scheduler was lost") from error
+            raise OSError(CONNECTION_LOST) from error
 
     def _require_same_inputs(self, client: Any) -> None:
         """Raise unless every worker sees our input files at the same paths.

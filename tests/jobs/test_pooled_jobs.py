@@ -66,6 +66,15 @@ def test_every_way_of_pooling_agrees(seed, options, cluster, tmp_path, monkeypat
     pyplot.close(plot.summary(first, data))
 
 
+def test_chunks_of_a_field_that_auto_does_not_pool_are_rebuilt_with_their_margins():
+    data = world({})
+    data[:5, :13] = np.nan
+    options = QUICK | EXTRAS[2] | {"pooling": "auto", "periodic": True, "max_iter": 3}
+    lazy, eager = decompose(data.chunk(lat=5, lon=13), **options), decompose(data, **options)
+    assert eager.pooling.values.tolist() == [1, 1]
+    assert_same_result(lazy.compute(), eager, 1e-6)
+
+
 def test_the_command_pools_on_workers(fit_files, command, cluster):
     world({}).to_netcdf("in.nc")
     words = "in.nc", "--preset", "pooled", "--pooling", 3, 4

@@ -30,8 +30,11 @@ from samples import (
 from sfgdpc_sparse import DataWarning, decompose, load, reconstruct
 from sfgdpc_sparse._base.threads import usable_cores
 from sfgdpc_sparse._engine.fitting.monitor import Monitor
+from sfgdpc_sparse._engine.fitting.state import Attempt, Descent, FitState, HeldScores
+from sfgdpc_sparse._engine.sites.lattice import Lattice
 from sfgdpc_sparse._jobs import folding, remote_blocks
 from sfgdpc_sparse._jobs.job import job_for
+from sfgdpc_sparse._jobs.remote_blocks import RemoteBlocks, StoredBlock
 from sfgdpc_sparse._jobs.workers import Workers
 
 
@@ -107,6 +110,29 @@ def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, o
     assert own_notes == notes
     for result in (ours, alone):
         assert_same_result(result.sel(component=eager.component), eager)
+
+
+@pytest.mark.parametrize(
+    "options", [{"spacing": 3}, {"pooling": 3}, {"split": "day", "shared": True}], ids=min
+)
+def test_the_scheduler_meets_no_key_with_two_meanings(cluster, monkeypatch, options):
+    heard = []
+    monkeypatch.setattr("distributed.scheduler.logger.warning", lambda *said: heard.append(said))
+    options = {"radius": 0, "gaps": "predict", "area_weights": True, **options}
+    with Client(cluster):
+        decompose(awkward().chunk(lat=6).persist(), **options).compute()
+    assert [said for said in heard if "run_spec" in str(said)] == []
+
+
+def test_a_state_is_saved_without_the_scores_of_a_closed_cluster(cluster):
+    with Client(cluster) as client:
+        stored = StoredBlock.from_grid(Lattice(np.ones((10, 12), bool)), (0, 0, 0), field())
+        blocks = RemoteBlocks(client, [client.scatter(stored)])
+        held = HeldScores(blocks, blocks.map(lambda block: block.data[:, 0]))
+        descent = Descent((1.0,), (1.0,), np.eye(2), np.eye(2), scores=held)
+        state = FitState(0, [[Attempt(running=descent)]])
+        assert FitState.from_plain(state.to_plain()).components[0][0].running.scores is not None
+    assert FitState.from_plain(state.to_plain()).components[0][0].running.scores is None
 
 
 def test_a_lazy_shared_fit_needs_no_cluster_and_can_use_one(cluster):

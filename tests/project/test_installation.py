@@ -61,6 +61,10 @@ def test_works_where_no_cache_can_be_written(tmp_path):
     assert python("-c", script, cwd=tmp_path, **folders) == "True None\n"
 
 
-def test_import_loads_no_heavy_package():
-    script = "import sys, sfgdpc_sparse; print({'xarray', 'matplotlib', 'dask'} & set(sys.modules))"
+def test_a_fit_of_a_plain_array_loads_no_heavy_package():
+    script = """
+import sys, numpy, sfgdpc_sparse
+sfgdpc_sparse.SFGDPC(radius=0).fit(numpy.arange(24.0).reshape(3, 4, 2))
+print({"xarray", "matplotlib", "dask", "sfgdpc_sparse._jobs"} & set(sys.modules))
+"""
     assert python("-c", script) == "set()\n"

@@ -44,8 +44,9 @@ class LostBlocks(OSError):
     """Blocks on other machines are out of reach: their workers died, or the client is closed."""
 
 
-# How fetching scores can fail. Dask cancels the futures of a cluster that has gone. `LostBlocks` and
-# broken connections are OSErrors. Memory can run out here, or on a worker that works out lost scores.
+# How fetching scores can fail. Dask cancels the futures of a cluster that has gone. `LostBlocks`
+# and broken connections are OSErrors. Memory can run out here, or on a worker that works out lost
+# scores again.
 _FETCH_ERRORS = (CancelledError, OSError, MemoryError)
 
 
