@@ -1,1 +1,28 @@
-"""Results."""
+"""The result of a fit: its format, and how it is built, written, read and evaluated.
+
+A result is a *frame*, the Dataset of coordinates and attributes that all fields share, and one
+*record* of arrays for each field. Read docs/file-format.md first, and then `schema`.
+
+The format:
+
+- `schema` lists the variables, makes a frame, and joins a frame and arrays into a Dataset.
+- `records` turns a `Fit` into a record, and a result back into a `Fit`.
+- `described` stores the `Description` of the input in the frame, and reads it back.
+- `metadata` carries the input's attributes over, as far as they still hold.
+
+Writing:
+
+- `output` checks the place that a file goes to, and replaces only what this package wrote.
+- `writing` writes netCDF or Zarr, a field at a time.
+
+Reading:
+
+- `reading` opens and checks a result, and finds a field by its label.
+- `picking` repairs a result after the user has picked fields or components from it.
+- `migration` adds what the results of earlier releases lack.
+
+Using:
+
+- `reconstruction` rebuilds the curves from a result.
+- `model_file` saves and loads an estimator's fit as a result.
+"""

@@ -1,4 +1,9 @@
-"""A description in a result's frame, and back. No other code knows how it is stored."""
+"""Store the `Description` of a fit's input in a result's frame, and read it back.
+
+Each `with_…` function returns a frame with more in it. A job builds its frame in two stages:
+`with_loss` adds the little that is needed to fit a field, and `with_description` adds the rest.
+`description_of` is the inverse of both. No other code knows how a description is stored.
+"""
 
 import json
 from typing import Any
@@ -15,9 +20,17 @@ from ..input.calendar import Calendar
 from ..input.mesh import Mesh
 from ..input.positions import Positions
 from .metadata import lasting_attributes, with_true_geotransform
-from .schema import RESERVED, is_listed, keep_coordinates, orientation_of, params_of, positions_in
+from .schema import (
+    RESERVED,
+    grid_dims_of,
+    is_listed,
+    orientation_of,
+    params_of,
+    positions_in,
+    with_input_coordinates,
+)
 
-_MEANINGS = {
+_LONG_NAMES = {
     "sample_position": "place of the sample in its curve",
     "sample_source": "index of the sample in the input",
     "sample_field": "index of the sample's field",
@@ -30,166 +43,241 @@ _MEANINGS = {
 }
 
 
-def _with(frame: xr.Dataset, **arrays: tuple[Any, Any]) -> xr.Dataset:
-    given = {name: entry for name, entry in arrays.items() if entry[1] is not None}
-    return frame.assign_coords(
-        {n: (*value, {"long_name": _MEANINGS[n]}) for n, value in given.items()}
-    )
+# From a description to a frame
+
+
+def _with_coordinates(frame: xr.Dataset, **dims_and_values: tuple[Any, Any]) -> xr.Dataset:
+    """Add coordinates with their long names, but skip those whose values are None."""
+    coordinates = {}
+    for name, (dims, values) in dims_and_values.items():
+        if values is not None:
+            coordinates[name] = (dims, values, {"long_name": _LONG_NAMES[name]})
+    return frame.assign_coords(coordinates)
 
 
 def with_weights(frame: xr.Dataset, weights: Any) -> xr.Dataset:
-    """Each field of an estimator's stack may have its own."""
-    return _with(
-        frame, weights=(("field", frame.row_dim, frame.col_dim)[-np.ndim(weights) :], weights)
-    )
-
-
-def with_loss(frame: xr.Dataset, description: Description) -> xr.Dataset:
-    """Add just what fitting a field needs, which is small enough to send with each."""
-    smoothing, positions = description.representation, description.sites.positions
-    frame = frame if positions is None else with_positions(frame, positions)
-    return _with(
-        with_weights(frame, description.weights),
-        curve_point=(
-            "curve_point",
-            None if smoothing.basis == "none" else np.arange(len(smoothing.nodes)),
-        ),
-        gram=(("coefficient", "other_coefficient"), smoothing.gram),
-    ).assign_attrs(orthonormalize=int(smoothing.orthonormalize))
+    """Add the sites' weights, if any: one grid, or one for each field of an estimator's stack."""
+    dims: tuple[str, ...] = grid_dims_of(frame)
+    if np.ndim(weights) == 3:
+        dims = ("field", *dims)
+    return _with_coordinates(frame, weights=(dims, weights))
 
 
 def with_mean(frame: xr.Dataset, mean: Any) -> xr.Dataset:
-    return _with(frame, mean_curve=((frame.row_dim, frame.col_dim, "mean_term"), mean))
+    """Add each site's mean curve, if there is one."""
+    dims = (*grid_dims_of(frame), "mean_term")
+    return _with_coordinates(frame, mean_curve=(dims, mean))
 
 
 def with_positions(frame: xr.Dataset, positions: Positions) -> xr.Dataset:
+    """Mark the sites as points, and name the two coordinates that place them."""
     names = f"{positions.x.name} {positions.y.name}"
     return frame.assign_attrs(points=names, spherical=int(positions.spherical))
 
 
 def with_mesh(frame: xr.Dataset, mesh: Mesh | None) -> xr.Dataset:
+    """Add the variables of a UGRID mesh, if there is one, and say where on it the sites are."""
     if mesh is None:
         return frame
-    variables = {
-        name: one.copy(deep=False)
-        for name, one in mesh.dataset.variables.items()
-        if name not in frame.coords
-    }
-    for one in variables.values():
-        one.attrs = lasting_attributes(one.attrs) | {
-            k: v for k, v in one.attrs.items() if k == "_FillValue"
-        }
-    conventions = f"{frame.attrs['Conventions'].removesuffix(' UGRID-1.0')} UGRID-1.0"
+    variables = {}
+    for name, original in mesh.dataset.variables.items():
+        if name in frame.coords:
+            continue
+        variable = original.copy(deep=False)
+        variable.attrs = lasting_attributes(original.attrs)
+        if "_FillValue" in original.attrs:  # it pads the cells that have fewer corners
+            variable.attrs["_FillValue"] = original.attrs["_FillValue"]
+        variables[name] = variable
+    other_conventions = frame.attrs["Conventions"].removesuffix(" UGRID-1.0")
     return frame.assign(variables).assign_attrs(
-        Conventions=conventions, sites_mesh=mesh.name, sites_location=mesh.location
+        Conventions=f"{other_conventions} UGRID-1.0",
+        sites_mesh=mesh.name,
+        sites_location=mesh.location,
     )
-
-
-def mesh_in(result: xr.Dataset) -> Mesh | None:
-    name = result.attrs.get("sites_mesh", "")
-    return Mesh.read(result, name, result.attrs["sites_location"]) if name in result else None
 
 
 def with_fields(frame: xr.Dataset, labels: xr.Variable, members: Any) -> xr.Dataset:
-    """The index is no coordinate, so that it stays even if a field is picked with `drop=True`."""
-    index = "field", members, {"long_name": "index of the field"}
-    return (
-        frame.assign_coords(field=labels)
-        .assign(field_index=index)
-        .assign_attrs(n_fields=len(labels))
+    """Add the `field` dimension, with the fields' labels, and their indices `members`.
+
+    `field_index` is no coordinate, so that it stays even if a field is picked with `drop=True`.
+    """
+    frame = frame.assign_coords(field=labels)
+    frame = frame.assign(field_index=("field", members, {"long_name": "index of the field"}))
+    return frame.assign_attrs(n_fields=len(labels))
+
+
+def with_loss(frame: xr.Dataset, description: Description) -> xr.Dataset:
+    """Add just what is needed to fit a field, which is small enough to send with each.
+
+    That is the weights and the Gram matrix, which define the loss, and what decides which
+    variables a record has.
+    """
+    representation = description.representation
+    if description.sites.positions is not None:
+        frame = with_positions(frame, description.sites.positions)
+    frame = with_weights(frame, description.weights)
+    curve_points = None if representation.basis == "none" else np.arange(len(representation.nodes))
+    frame = _with_coordinates(
+        frame,
+        curve_point=("curve_point", curve_points),
+        gram=(("coefficient", "other_coefficient"), representation.gram),
     )
+    return frame.assign_attrs(orthonormalize=int(representation.orthonormalize))
 
 
-def with_description(frame: xr.Dataset, description: Description) -> xr.Dataset:
-    """Add the rest, to a frame `with_loss`."""
-    sites, curve, representation = description.sites, description.curve, description.representation
-    own_mean = description.anomalies and representation.basis == "fpca"
-    frame = _with(
-        with_mesh(keep_coordinates(frame, sites.grid.coords), sites.mesh),
+def _with_samples(frame: xr.Dataset, description: Description) -> xr.Dataset:
+    """Add where each sample stands in its curve and in the input, and its time or level."""
+    curve = description.curve
+    representation = description.representation
+    # With FPCA the fields share no basis, so their mean curve is kept as values at positions.
+    mean_is_sampled = description.anomalies and representation.basis == "fpca"
+    frame = _with_coordinates(
+        frame,
         sample_position=("sample", curve.positions),
         sample_source=("sample", curve.sources),
         sample_field=("sample", curve.owners),
         sample_middle=("sample", curve.middles),
-        mean_position=("mean_term", representation.nodes if own_mean else None),
+        mean_position=("mean_term", representation.nodes if mean_is_sampled else None),
     )
-    if curve.stamps is not None:
-        attrs = {"long_name": curve.dim} | lasting_attributes(curve.stamps.attrs)
-        attrs.pop("axis", None)
-        frame = frame.assign_coords(sample_coordinate=("sample", curve.stamps.values, attrs))
+    if curve.stamps is None:
+        return frame
+    attrs = {"long_name": curve.dim} | lasting_attributes(curve.stamps.attrs)
+    attrs.pop("axis", None)
+    return frame.assign_coords(sample_coordinate=("sample", curve.stamps.values, attrs))
+
+
+def _input_attributes(description: Description) -> dict[str, Any]:
+    """Return the global attributes that say what the input was, and how it was read."""
+    sites = description.sites
+    curve = description.curve
+    attrs: dict[str, Any] = {
+        "basis": description.representation.basis,
+        "n_basis": description.representation.m,
+        "split": description.split or "none",
+        "anomalies": int(description.anomalies),
+        "coarsen": int(sites.coarsen),
+        "variable": description.name,
+        "variable_dims": json.dumps(description.dims),
+        "curve_dim": curve.dim,
+        "input_samples": curve.n_input,
+    }
+    for name, text in description.attrs.items():
+        attrs[f"variable_{name}"] = text
+    if sites.region is not None:
+        attrs["region"] = np.array(sites.region, float)
+    if curve.calendar is not None:
+        attrs["calendar_rule"] = curve.calendar.as_json()
+    return attrs
+
+
+def with_description(frame: xr.Dataset, description: Description) -> xr.Dataset:
+    """Add the rest of the description to a frame that has been through `with_loss`."""
+    frame = with_input_coordinates(frame, description.sites.grid.coords)
+    frame = with_mesh(frame, description.sites.mesh)
+    frame = _with_samples(frame, description)
     if description.labels is not None:
         frame = with_fields(frame, description.labels, description.members)
-    facts: dict[str, Any] = {f"variable_{name}": text for name, text in description.attrs.items()}
-    if sites.region is not None:
-        facts["region"] = np.array(sites.region, float)
-    if curve.calendar is not None:
-        facts["calendar_rule"] = curve.calendar.as_json()
-    return with_true_geotransform(with_mean(frame, description.mean)).assign_attrs(
-        basis=representation.basis,
-        n_basis=representation.m,
-        split=description.split or "none",
-        anomalies=int(description.anomalies),
-        coarsen=int(sites.coarsen),
-        variable=description.name,
-        variable_dims=json.dumps(description.dims),
-        curve_dim=curve.dim,
-        input_samples=curve.n_input,
-        **facts,
+    frame = with_mean(frame, description.mean)
+    frame = with_true_geotransform(frame)
+    return frame.assign_attrs(_input_attributes(description))
+
+
+# From a result to a description
+
+
+def _values(result: xr.Dataset, name: str, default: Any = None) -> Any:
+    """Return a variable's values, or `default` if the result lacks it."""
+    return result[name].values if name in result.variables else default
+
+
+def mesh_in(result: xr.Dataset) -> Mesh | None:
+    """Return the UGRID mesh that the result holds, if any."""
+    name = result.attrs.get("sites_mesh", "")
+    if name not in result:
+        return None
+    return Mesh.read(result, name, result.attrs["sites_location"])
+
+
+def _sites_of(result: xr.Dataset) -> Sites:
+    dims = grid_dims_of(result)
+    input_coordinates = {
+        name: coordinate.variable
+        for name, coordinate in result.coords.items()
+        if set(coordinate.dims) <= set(dims) and name not in RESERVED
+    }
+    return Sites(
+        dims=dims,
+        grid=xr.Dataset(coords=input_coordinates),
+        orientation=orientation_of(result),
+        region=result.attrs.get("region"),
+        coarsen=int(result.attrs.get("coarsen", 1)),
+        positions=positions_in(result),
+        mesh=mesh_in(result),
     )
+
+
+def _curve_of(result: xr.Dataset) -> Curve:
+    attrs = result.attrs
+    evenly_spaced = np.linspace(0, 1, result.sizes["coefficient"])
+    positions = _values(result, "sample_position", default=evenly_spaced)
+    return Curve(
+        dim=attrs.get("curve_dim", PLAIN_DIMS[2]),
+        positions=positions,
+        sources=_values(result, "sample_source", default=np.arange(len(positions))),
+        n_input=int(attrs.get("input_samples", len(positions))),
+        stamps=result.variables.get("sample_coordinate"),
+        middles=_values(result, "sample_middle"),
+        owners=_values(result, "sample_field"),
+        calendar=Calendar.from_json(attrs["calendar_rule"]) if "calendar_rule" in attrs else None,
+    )
+
+
+def _representation_of(result: xr.Dataset, curve: Curve) -> Representation:
+    params = params_of(result)
+    gap_choice = params["gaps"].lower() if params.get("gaps") else None
+    standardized = params.get("standardize", False)
+    first_field_positions = curve.positions[curve.samples_of(0)]
+    return Representation(
+        basis=result.attrs["basis"],
+        m=result.sizes["coefficient"],
+        gram=_values(result, "gram"),
+        orthonormalize=bool(result.attrs.get("orthonormalize", True)),
+        nodes=_values(result, "mean_position", default=first_field_positions),
+        gaps=Gaps(gap_choice, standardized),
+    )
+
+
+def _input_dims_of(result: xr.Dataset, curve: Curve) -> tuple[str, ...]:
+    """Return the input's dimensions, in its own order."""
+    row_dim, col_dim = grid_dims_of(result)
+    dims = json.loads(result.attrs.get("variable_dims", "[]")) or [row_dim, col_dim, curve.dim]
+    if is_listed(result):
+        return tuple(dim for dim in dims if dim != col_dim)
+    return tuple(dims)
 
 
 def description_of(result: xr.Dataset) -> Description:
-    """For a result from `open_result`."""
-    attrs, m, params = result.attrs, result.sizes["coefficient"], params_of(result)
+    """Return the description in a result that `open_result` or `normalise_result` gave.
 
-    def values(name: str, default: Any = None) -> Any:
-        return result[name].values if name in result.variables else default
-
-    dims, stamps = (attrs["row_dim"], attrs["col_dim"]), result.variables.get("sample_coordinate")
-    on_grid = {
-        n: c.variable
-        for n, c in result.coords.items()
-        if set(c.dims) <= set(dims) and n not in RESERVED
+    An estimator's result stores little of it. The defaults here describe its plain array, whose
+    coefficients count as evenly spaced samples.
+    """
+    attrs = result.attrs
+    curve = _curve_of(result)
+    variable_attrs = {
+        name: attrs[f"variable_{name}"] for name in DESCRIBING if f"variable_{name}" in attrs
     }
-    region, coarsen = attrs.get("region"), int(attrs.get("coarsen", 1))
-    positions = values("sample_position", np.linspace(0, 1, m))
-    curve = Curve(
-        attrs.get("curve_dim", PLAIN_DIMS[2]),
-        positions,
-        values("sample_source", np.arange(len(positions))),
-        int(attrs.get("input_samples", len(positions))),
-        stamps,
-        values("sample_middle"),
-        values("sample_field"),
-        Calendar.from_json(attrs["calendar_rule"]) if "calendar_rule" in attrs else None,
-    )
-    representation = Representation(
-        attrs["basis"],
-        m,
-        values("gram"),
-        bool(attrs.get("orthonormalize", True)),
-        values("mean_position", positions[curve.samples_of(0)]),
-        Gaps((params.get("gaps") or "").lower() or None, params.get("standardize", False)),
-    )
-    order = json.loads(attrs.get("variable_dims", "[]")) or (*dims, curve.dim)
     return Description(
-        attrs.get("variable", "reconstruction"),
-        {name: attrs[f"variable_{name}"] for name in DESCRIBING if f"variable_{name}" in attrs},
-        tuple(dim for dim in order if dim != dims[1] or not is_listed(result)),
-        Sites(
-            dims,
-            xr.Dataset(coords=on_grid),
-            orientation_of(result),
-            region,
-            coarsen,
-            positions_in(result),
-            mesh_in(result),
-        ),
-        curve,
-        representation,
-        attrs["split"] if "field" in result.dims else None,
-        result.variables.get("field"),
-        values("field_index"),
-        values("weights"),
-        values("mean_curve"),
-        bool(attrs.get("anomalies")),
+        name=attrs.get("variable", "reconstruction"),
+        attrs=variable_attrs,
+        dims=_input_dims_of(result, curve),
+        sites=_sites_of(result),
+        curve=curve,
+        representation=_representation_of(result, curve),
+        split=attrs["split"] if "field" in result.dims else None,
+        labels=result.variables.get("field"),
+        members=_values(result, "field_index"),
+        weights=_values(result, "weights"),
+        mean=_values(result, "mean_curve"),
+        anomalies=bool(attrs.get("anomalies")),
     )

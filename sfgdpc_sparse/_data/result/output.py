@@ -1,4 +1,9 @@
-"""A place to write: resolved once, apart from every input, and holding nothing of the user's."""
+"""Check the place that a file is to be written to, and put the file there safely.
+
+An `Output` is resolved once, lies apart from every input, and holds nothing of the user's: an
+existing file is replaced only if this package wrote all of it. The first half of this module
+tells whose a file is, and the second is `Output` itself.
+"""
 
 import gzip
 import os
@@ -22,41 +27,57 @@ from ..input.netcdf_lock import opening_lock
 from ..input.opening import open_groups
 from .schema import VARIABLES
 
+# Besides its arrays' folders, a Zarr store holds only metadata, and chunks that have such names.
+_STORE_METADATA = {"zarr.json", ".zgroup", ".zattrs", ".zarray", ".zmetadata", ".DS_Store"}
+_CHUNK_NAME = re.compile(r"c|[\d.]+")
+
+# A picture's metadata stands within this many bytes of one of its ends.
+_PICTURE_END_BYTES = 1 << 14
+_GZIP_SIGNATURE = b"\x1f\x8b"
 # Release ce2bc58 left its pictures unmarked, but drew them at the unusual 110 dots to the inch.
+# A PNG says so in its header, as 4331 (0x10eb) dots to the metre.
 _RELEASED_PICTURE = re.compile(rb"\x89PNG.*Matplotlib.*pHYs\0\0\x10\xeb", re.DOTALL)
-_METADATA = {"zarr.json", ".zgroup", ".zattrs", ".zarray", ".zmetadata", ".DS_Store"}
-_CHUNK = re.compile(r"c|[\d.]+")
-_PICTURE_ENDS = 1 << 14
+_PNG_HEADER_BYTES = 256
 
 
 def _strays_in_store(store: Path, arrays: set[str]) -> list[str]:
+    """Return the files and folders in a Zarr store that are no part of the named arrays."""
     strays = []
-    for folder, folders, files in os.walk(store):
+    for folder, subfolders, files in os.walk(store):
         at_top = folder == str(store)
-        for name in {*folders, *files} - _METADATA:
-            if not (name in arrays if at_top else _CHUNK.fullmatch(name)):
-                strays.append(str(Path(folder, name).relative_to(store)))
-                folders[:] = [entry for entry in folders if entry != name]
+        for name in {*subfolders, *files} - _STORE_METADATA:
+            belongs = name in arrays if at_top else _CHUNK_NAME.fullmatch(name)
+            if belongs:
+                continue
+            strays.append(str(Path(folder, name).relative_to(store)))
+            if name in subfolders:
+                subfolders.remove(name)  # so that the walk does not enter it
     return strays
 
 
-def _additions(dataset: xr.Dataset) -> list[str] | None:
-    """The variables that someone has added, or None if the Dataset is not ours at all."""
-    attrs, of_mesh = dataset.attrs, mesh_variables(dataset) if "sites_mesh" in dataset.attrs else ()
+def _added_variables(dataset: xr.Dataset) -> list[str] | None:
+    """Return the variables that someone has added, or None if the Dataset is not ours at all.
+
+    This package writes three kinds of Dataset: comparisons, results and reconstructions.
+    """
+    attrs = dataset.attrs
+    of_mesh = mesh_variables(dataset) if "sites_mesh" in attrs else ()
     names = [str(name) for name in dataset.data_vars if name not in of_mesh]
-    if "sfpca_bandwidth" in attrs or (
-        "fields_won" in names and str(attrs.get("source")).startswith(MARK)
-    ):  # a comparison
-        return [name for name in names if name not in (*VARIABLES, "filter_radius", "fields_won")]
-    if not str(attrs.get("source")).startswith(MARK):
+    is_marked = str(attrs.get("source")).startswith(MARK)
+    is_comparison = "sfpca_bandwidth" in attrs or (is_marked and "fields_won" in names)
+    if is_comparison:
+        expected = {*VARIABLES, "filter_radius", "fields_won"}
+    elif not is_marked:
         return None
-    if "format_version" in attrs:
-        return [name for name in names if name not in (*VARIABLES, "field_index")]
-    return names[1:]  # a reconstruction has one variable
+    elif "format_version" in attrs:
+        expected = {*VARIABLES, "field_index"}
+    else:
+        expected = set(names[:1])  # a reconstruction has one variable
+    return [name for name in names if name not in expected]
 
 
 def foreign_data(path: Path) -> str | None:
-    """Why an existing netCDF file or Zarr store is not ours to replace."""
+    """Return why an existing netCDF file or Zarr store is not ours to replace; None if it is."""
     try:
         if format_of(path) not in ("netcdf4", "zarr"):
             return "sfgdpc did not make it"
@@ -66,26 +87,41 @@ def foreign_data(path: Path) -> str | None:
                 dataset.close()
     except ValueError:
         return "it holds no Zarr store" if path.is_dir() else "it is damaged, or not ours"
-    if (added := _additions(groups["/"])) is None:
+    root = groups["/"]
+    added = _added_variables(root)
+    if added is None:
         return "sfgdpc did not make it"
     added += [name for name in groups if name != "/"]
     if path.is_dir():
-        added += _strays_in_store(path, set(map(str, groups["/"].variables)))
+        added += _strays_in_store(path, arrays={str(name) for name in root.variables})
     return f"it holds {min(added)}, which sfgdpc did not put there" if added else None
 
 
+def _picture_ends(path: Path) -> tuple[bytes, bytes]:
+    """Return the first and the last bytes of a picture. They overlap if it is short.
+
+    A gzipped picture, such as SVGZ, has to be decompressed whole to reach its end.
+    """
+    with path.open("rb") as file:
+        head = file.read(_PICTURE_END_BYTES)
+        if head.startswith(_GZIP_SIGNATURE):
+            content = gzip.decompress(head + file.read())
+            return content[:_PICTURE_END_BYTES], content[-_PICTURE_END_BYTES:]
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(0, size - _PICTURE_END_BYTES))
+        return head, file.read()
+
+
 def foreign_picture(path: Path) -> str | None:
-    """The same for a picture, whose metadata stands near one of its ends."""
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        content = gzip.decompress(content)
-    ends = content[:_PICTURE_ENDS] + content[-_PICTURE_ENDS:]
-    ours = MARK.encode() in ends or _RELEASED_PICTURE.match(content[:256])
-    return None if ours else "sfgdpc did not draw it"
+    """Return why an existing picture is not ours to replace; None if it is."""
+    head, tail = _picture_ends(path)
+    if MARK.encode() in head + tail or _RELEASED_PICTURE.match(head[:_PNG_HEADER_BYTES]):
+        return None
+    return "sfgdpc did not draw it"
 
 
 Format = Literal["netcdf", "zarr", "picture"]
-# Any other name gets netCDF, as do those with no suffix at all.
+# A netCDF file may have any suffix, or none, but for these, which promise another format.
 _OTHER_FORMATS = {
     ".tif", ".tiff", ".geotiff", ".gtiff", ".cog", ".img", ".vrt", ".asc", ".jp2", ".grib",
     ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".npy", ".npz", ".csv", ".tsv", ".txt", ".json",
@@ -97,8 +133,19 @@ _OTHER_FORMATS = {
 
 @dataclass(frozen=True)
 class Output:
-    """`name` is as the user spelled it, `named` is that made absolute, and `path` is where any
-    link there leads."""
+    """A place to write that has been checked. Make one with `at` or `for_result`.
+
+    Attributes
+    ----------
+    name : str
+        The name as the user spelled it, for messages.
+    named : Path
+        That name, made absolute.
+    path : Path
+        Where any link there leads. This is what gets replaced.
+    format : {"netcdf", "zarr", "picture"}
+        What is to be written. A Zarr store is a folder, and the others are files.
+    """
 
     name: str
     named: Path
@@ -110,20 +157,13 @@ class Output:
 
     @classmethod
     def at(cls, name: PathLike, format: Format, inputs: Iterable[Path] = ()) -> Self:
-        """Raises now whatever writing would raise after a long job."""
+        """Return the output of that name, or raise at once what would fail after a long job."""
         named = absolute(name)
-        output = cls(os.fspath(name), named, Path(os.path.realpath(named)), format)
+        path = Path(os.path.realpath(named))
+        output = cls(name=os.fspath(name), named=named, path=path, format=format)
         output._require_writable()
-        for source in inputs:
-            if overlap(output.path, source):
-                raise InputError(f"the output {output} would overwrite the input {source}")
-        if format == "zarr":
-            import_extra("zarr", "zarr", "writing Zarr")
-        elif format == "netcdf" and (suffix := named.suffix.lower()) in _OTHER_FORMATS:
-            raise InputError(
-                f"cannot write {output}: this output is not written as {suffix}. "
-                f"Name it {Path(output.name).with_suffix('.nc')}"
-            )
+        output._require_apart_from(inputs)
+        output._require_format()
         output._require_ours()
         atomic.require_unlocked(output.path, output.name)
         atomic.require_room(output.path)
@@ -131,38 +171,71 @@ class Output:
 
     @classmethod
     def for_result(cls, name: PathLike, inputs: Iterable[Path] = ()) -> Self:
-        return cls.at(name, "zarr" if Path(name).suffix.lower() == ".zarr" else "netcdf", inputs)
+        """Return the output for a result: Zarr if the name ends in .zarr, and else netCDF."""
+        is_zarr = Path(name).suffix.lower() == ".zarr"
+        return cls.at(name, "zarr" if is_zarr else "netcdf", inputs)
 
     def _require_writable(self) -> None:
-        path, folder = self.path, self.format == "zarr"
+        """Raise unless the folder exists, and whatever has the name can be replaced."""
+        path = self.path
         if not path.parent.is_dir():
             raise FileNotFoundError(f"cannot write {self}: the folder {path.parent} does not exist")
         if not path.exists():
             return
-        if not (path.is_dir() if folder else path.is_file()):
-            kind = "not a folder" if folder else "a folder" if path.is_dir() else "not a plain file"
-            raise OSError(f"cannot write {self}: it is {kind}")
+        if self.format == "zarr":
+            if not path.is_dir():
+                raise OSError(f"cannot write {self}: it is not a folder")
+        elif path.is_dir():
+            raise OSError(f"cannot write {self}: it is a folder")
+        elif not path.is_file():
+            raise OSError(f"cannot write {self}: it is not a plain file")
         if not os.access(path, os.W_OK):
             raise PermissionError(f"cannot write {self}: it is read-only")
 
+    def _require_apart_from(self, inputs: Iterable[Path]) -> None:
+        for source in inputs:
+            if overlap(self.path, source):
+                raise InputError(f"the output {self} would overwrite the input {source}")
+
+    def _require_format(self) -> None:
+        """Raise if the format's library is missing, or the suffix promises another format."""
+        suffix = self.named.suffix.lower()
+        if self.format == "zarr":
+            import_extra("zarr", "zarr", "writing Zarr")
+        elif self.format == "netcdf" and suffix in _OTHER_FORMATS:
+            raise InputError(
+                f"cannot write {self}: this output is not written as {suffix}. "
+                f"Name it {Path(self.name).with_suffix('.nc')}"
+            )
+
+    def _has_content(self) -> bool:
+        if self.path.is_dir():
+            return any(self.path.iterdir())
+        return self.path.exists() and self.path.stat().st_size > 0
+
     def _require_ours(self) -> None:
-        path, foreign = self.path, foreign_picture if self.format == "picture" else foreign_data
-        filled = any(path.iterdir()) if path.is_dir() else path.exists() and path.stat().st_size
-        if filled and (why := foreign(path)):
+        """Raise if the place holds anything that this package did not write."""
+        if not self._has_content():
+            return
+        reason = foreign_picture(self.path) if self.format == "picture" else foreign_data(self.path)
+        if reason:
             raise FileExistsError(
-                f"cannot replace {self}: {why}. Remove it, or choose another name"
+                f"cannot replace {self}: {reason}. Remove it, or choose another name"
             )
 
     @contextmanager
     def reserved(self) -> Iterator[None]:
-        """Keep other runs away for as long as this one works towards it."""
+        """Keep other runs away from the output during the block.
+
+        If the block succeeds, any drafts that killed runs left behind are removed.
+        """
         with exclusively(self.path, self.name):
             yield
             atomic.remove_drafts(self.path)
 
     @contextmanager
     def draft(self) -> Iterator[Path]:
-        """What is written here takes the output's place, if the block succeeds."""
+        """Yield a path to write to, which takes the output's place if the block succeeds."""
         replacing = atomic.replacing_folder if self.format == "zarr" else atomic.replacing
         with replacing(self.path) as draft:
             yield draft

@@ -1,105 +1,183 @@
-"""Make a whole result again of the fields that were picked from one."""
+"""Make a complete result again of the fields or components that were picked from one.
+
+A user may apply `sel`, `isel` or `transpose` to a result. That can drop or reorder dimensions,
+and leaves behind the samples and the overall errors of fields that are gone. `normalise_result`
+repairs all of that, so that the code that reads a result meets only one form.
+"""
 
 import numpy as np
 import xarray as xr
 
+from ..._base.types import Array
 from ..curves.projection import squared_norms
-from ..input.calendar import Calendar, as_dates
-from .migration import migrated
-from .schema import is_listed, params_of, variables_of
+from ..input.calendar import Calendar
+from .migration import migrated, sample_dates
+from .schema import grid_dims_of, is_listed, leading_dims, params_of, variables_of
 
-
-def _with_own_samples(result: xr.Dataset) -> xr.Dataset:
-    owners, indices = result["sample_field"].values, result["field_index"].values
-    samples = [np.flatnonzero(owners == index) for index in indices]
-    numbers = np.arange(len(indices))
-    result = result.isel(sample=np.concatenate(samples))
-    renumbered = result["sample_field"].variable.copy(
-        data=np.repeat(numbers, list(map(len, samples)))
-    )
-    return result.assign_coords(sample_field=renumbered).assign(
-        field_index=result["field_index"].variable.copy(data=numbers)
-    )
-
-
-def _with_labels(result: xr.Dataset) -> xr.Dataset:
-    labels = result["field_index"].values
-    if "calendar_rule" in result.attrs:
-        dates = as_dates(result.variables.get("sample_middle", result["sample_coordinate"]).values)
-        periods = Calendar.from_json(result.attrs["calendar_rule"]).periods(
-            dates, np.arange(len(dates))
-        )
-        labels = np.array([period.label for period in periods])
-    return result.assign_coords(field=("field", labels, {"long_name": result.attrs["split"]}))
-
-
-def _with_own_overall(result: xr.Dataset) -> xr.Dataset:
-    """The errors of these fields together, which vary within each and between their means."""
-    mse, nmse = result["mse"].values, result["nmse"].values
-    if len(mse) > 1:
-        grid = [result.attrs["row_dim"], result.attrs["col_dim"]]
-        weights = result["site_mse"].notnull() * result.coords.get("weights", 1)
-        shares = weights.sum(grid).values.astype(float)
-        shares = shares / shares.sum() if shares.any() else np.full(len(mse), 1 / len(mse))
-        variances = np.divide(mse[:, 0], nmse[:, 0], out=np.zeros(len(mse)), where=nmse[:, 0] > 0)
-        if params_of(result).get("center", True):
-            apart = result["field_mean"].values - shares @ result["field_mean"].values
-            whitened = "gram" in result.coords and result.attrs["orthonormalize"]
-            gram = result["gram"].values if whitened else np.eye(apart.shape[1])
-            variances += squared_norms(apart, gram) / apart.shape[1]
-        mse = np.tile(shares @ mse, (len(mse), 1))
-        nmse = mse / (shares @ variances or np.inf)
-    overall = {"overall_mse": mse, "overall_nmse": nmse}
-    return result.assign(
-        {name: result[name].variable.copy(data=values) for name, values in overall.items()}
-    )
+# All that has a column dimension on a grid.
+_WITH_COLUMNS = ("scores", "site_mse", "site_mse_l2", "weights", "mean_curve", "col_rank")
 
 
 def normalise_result(result: xr.Dataset) -> xr.Dataset:
-    """With its dimensions, its own samples and its own errors, whatever `sel` or `isel` did."""
-    attrs = result.attrs
-    if is_listed(result) and (col := attrs["col_dim"]) not in result.dims:
-        grids = [
-            name
-            for name in ("scores", "site_mse", "site_mse_l2", "weights", "mean_curve", "col_rank")
-            if name in result.variables
-        ]
-        result = result.copy()
-        for name in grids:
-            result[name] = result[name].variable.set_dims((*result[name].dims, col))
-    for dim in ("component", "field")[: 1 + (attrs.get("split", "none") != "none")]:
-        if dim not in result.dims:
-            names = [n for n, v in variables_of(result).items() if dim in (*v.dims, "field")]
-            names = [
-                name for name in (*names, *["field_index"] * (dim == "field")) if name in result
-            ]
-            grown = result[names].expand_dims(dim)
-            result = result.drop_vars([*names, dim], errors="ignore").assign(grown.data_vars)
-    leading = ("field",) * ("field" in result.dims)
-    for name, variable in variables_of(result).items():
-        if name in result and result[name].dims != leading + variable.dims:
-            result = result.assign(
-                {name: result[name].variable.transpose(*leading, *variable.dims)}
-            )
-    for name in {"weights", "mean_curve"} & set(result.coords):
-        order = "field", attrs["row_dim"], attrs["col_dim"], "mean_term"
-        if (coord := result[name].variable).dims != (
-            dims := tuple(d for d in order if d in coord.dims)
-        ):
-            result = result.assign_coords({name: coord.transpose(*dims)})
+    """Return the result in its normal form, whatever `sel`, `isel` or `transpose` did to it.
+
+    In that form, every variable has all its dimensions in the format's order, and listed sites
+    form one column. The samples, labels and overall errors are those of just the fields that are
+    there, and what an earlier release did not store is filled in.
+    """
+    result = _with_all_dimensions(result)
+    result = _in_format_order(result)
     result = migrated(result)
-    if not leading:
-        return result
-    if "sample_field" in result.coords:
-        result = _with_own_samples(result)
-    if "field" not in result.coords:
-        result = _with_labels(result)
-    count = result.sizes["field"]
-    if attrs.get("shared") and (count == 1 or count != attrs.get("n_fields", count)):
-        result = _with_own_overall(result)
-    return result.assign_attrs(n_fields=count) if "n_fields" in attrs else result
+    if "field" in result.dims:
+        result = _for_remaining_fields(result)
+    return result
 
 
 def only_field(result: xr.Dataset, number: int) -> xr.Dataset:
-    """A whole result, still with its `field` dimension, that holds just one of the fields."""
-    return normalise_result(result.isel(field=[number])) if "field" in result.dims else result
+    """Return a normalised result of the field at that place. It keeps its `field` dimension."""
+    if "field" not in result.dims:
+        return result
+    return normalise_result(result.isel(field=[number]))
+
+
+# Dimensions
+
+
+def _with_all_dimensions(result: xr.Dataset) -> xr.Dataset:
+    """Put back, with length 1, each dimension that was dropped."""
+    if is_listed(result) and result.attrs["col_dim"] not in result.dims:
+        result = _with_dummy_column(result)
+    if "component" not in result.dims:
+        variables = variables_of(result)
+        names = [name for name in variables if "component" in variables[name].dims]
+        result = _with_dimension(result, "component", names)
+    was_split = result.attrs.get("split", "none") != "none"
+    if was_split and "field" not in result.dims:
+        result = _with_dimension(result, "field", [*variables_of(result), "field_index"])
+    return result
+
+
+def _with_dummy_column(result: xr.Dataset) -> xr.Dataset:
+    """Make listed sites a grid of one column. This undoes `schema.outward`."""
+    col_dim = result.attrs["col_dim"]
+    result = result.copy()
+    for name in _WITH_COLUMNS:
+        if name in result.variables:
+            variable = result[name].variable
+            result[name] = variable.set_dims((*variable.dims, col_dim))
+    return result
+
+
+def _with_dimension(result: xr.Dataset, dim: str, names: list[str]) -> xr.Dataset:
+    """Give a dimension of length 1 to those of the named variables that the result has."""
+    present = [name for name in names if name in result]
+    expanded = result[present].expand_dims(dim)
+    return result.drop_vars([*present, dim], errors="ignore").assign(expanded.data_vars)
+
+
+def _in_format_order(result: xr.Dataset) -> xr.Dataset:
+    """Transpose each array whose dimensions are not in the format's order."""
+    leading = leading_dims(result)
+    for name, variable in variables_of(result).items():
+        dims = leading + variable.dims
+        if name in result and result[name].dims != dims:
+            result = result.assign({name: result[name].variable.transpose(*dims)})
+
+    coordinate_order = ("field", *grid_dims_of(result), "mean_term")
+    for name in ("weights", "mean_curve"):
+        if name not in result.coords:
+            continue
+        coordinate = result[name].variable
+        dims = tuple(dim for dim in coordinate_order if dim in coordinate.dims)
+        if coordinate.dims != dims:
+            result = result.assign_coords({name: coordinate.transpose(*dims)})
+    return result
+
+
+# Fields
+
+
+def _for_remaining_fields(result: xr.Dataset) -> xr.Dataset:
+    """Make the samples, labels, overall errors and count agree with the fields that are there."""
+    if "sample_field" in result.coords:
+        result = _with_remaining_samples(result)
+    if "field" not in result.coords:
+        result = _with_field_labels(result)
+    n_fields = result.sizes["field"]
+    count_changed = n_fields != result.attrs.get("n_fields", n_fields)
+    if result.attrs.get("shared") and (n_fields == 1 or count_changed):
+        result = _with_overall_errors(result)
+    if "n_fields" in result.attrs:
+        result = result.assign_attrs(n_fields=n_fields)
+    return result
+
+
+def _with_remaining_samples(result: xr.Dataset) -> xr.Dataset:
+    """Keep only the fields' own samples, in the fields' order, and number the fields from 0."""
+    field_of_sample = result["sample_field"].values
+    samples_by_field = [
+        np.flatnonzero(field_of_sample == index) for index in result["field_index"].values
+    ]
+    result = result.isel(sample=np.concatenate(samples_by_field))
+
+    numbers = np.arange(len(samples_by_field))
+    lengths = [len(samples) for samples in samples_by_field]
+    sample_field = result["sample_field"].variable.copy(data=np.repeat(numbers, lengths))
+    field_index = result["field_index"].variable.copy(data=numbers)
+    return result.assign_coords(sample_field=sample_field).assign(field_index=field_index)
+
+
+def _with_field_labels(result: xr.Dataset) -> xr.Dataset:
+    """Label fields that lost their labels: by their periods if they have any, else by index."""
+    if "calendar_rule" in result.attrs:
+        dates = sample_dates(result)
+        calendar = Calendar.from_json(result.attrs["calendar_rule"])
+        periods = calendar.periods(dates, np.arange(len(dates)))
+        labels = np.array([period.label for period in periods])
+    else:
+        labels = result["field_index"].values
+    return result.assign_coords(field=("field", labels, {"long_name": result.attrs["split"]}))
+
+
+def _field_shares(result: xr.Dataset) -> Array:
+    """Return each field's share of the weight of all kept sites; equal shares if that is 0."""
+    site_weights = result["site_mse"].notnull() * result.coords.get("weights", 1)
+    totals: Array = site_weights.sum(list(grid_dims_of(result))).values.astype(float)
+    if not totals.any():
+        return np.full(len(totals), 1 / len(totals))
+    return totals / totals.sum()
+
+
+def _variances_about_common_mean(result: xr.Dataset, shares: Array) -> Array:
+    """Return each field's variance about the mean of all fields.
+
+    That is its own variance, MSE / NMSE, plus the mean square of its mean's distance from the
+    common one. A fit that was not centred has no such second term.
+    """
+    mse = result["mse"].values[:, 0]
+    nmse = result["nmse"].values[:, 0]
+    variances = np.divide(mse, nmse, out=np.zeros(len(mse)), where=nmse > 0)
+    if params_of(result).get("center", True):
+        means = result["field_mean"].values
+        deviations = means - shares @ means
+        m = deviations.shape[1]
+        whitened = "gram" in result.coords and result.attrs["orthonormalize"]
+        gram = result["gram"].values if whitened else np.eye(m)
+        variances += squared_norms(deviations, gram) / m
+    return variances
+
+
+def _with_overall_errors(result: xr.Dataset) -> xr.Dataset:
+    """Recompute `overall_mse` and `overall_nmse`, for just the fields that are there."""
+    mse = result["mse"].values  # (fields, components)
+    nmse = result["nmse"].values
+    n_fields = len(mse)
+    if n_fields > 1:
+        shares = _field_shares(result)
+        variance = shares @ _variances_about_common_mean(result, shares)
+        mse = np.tile(shares @ mse, (n_fields, 1))
+        nmse = mse / (variance or np.inf)  # constant fields have an NMSE of 0
+    return result.assign(
+        overall_mse=result["overall_mse"].variable.copy(data=mse),
+        overall_nmse=result["overall_nmse"].variable.copy(data=nmse),
+    )

@@ -21,7 +21,10 @@ ResultLike = xr.Dataset | PathLike
 
 @contextmanager
 def open_result(result: ResultLike) -> Iterator[xr.Dataset]:
-    """A path is opened lazily. No other thread may open a file until this one is closed."""
+    """Yield a Dataset, or the file at a path, as a checked and normalised result.
+
+    A path is opened lazily. No other thread may open a file until this one is closed.
+    """
     if isinstance(result, xr.Dataset):
         yield _checked(result, "the Dataset")
         return
@@ -30,40 +33,74 @@ def open_result(result: ResultLike) -> Iterator[xr.Dataset]:
 
 
 def _checked(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """Return the Dataset normalised, or raise if it is no whole result. Errors call it `name`."""
+    _require_known_format(dataset, name)
+    _require_all_variables(dataset, name)
+    _require_whole_grid(dataset, name)
+    return normalise_result(dataset)
+
+
+def _require_known_format(dataset: xr.Dataset, name: str) -> None:
     version = dataset.attrs.get("format_version")
+    # The version comes first, since a newer format may have other attributes.
     if isinstance(version, Integral):
         require_known_version(name, int(version), FORMAT_VERSION)
-    if not isinstance(version, Integral) or not {"row_dim", "col_dim", "settings"} <= set(
-        dataset.attrs
-    ):
+    has_settings = {"row_dim", "col_dim", "settings"} <= set(dataset.attrs)
+    if not isinstance(version, Integral) or not has_settings:
         raise InputError(f"{name} is not an sfgdpc result: it lacks format_version or its settings")
-    needed = [name for name, variable in variables_of(dataset).items() if not variable.optional]
-    if missing := {*needed, "row_rank", "col_rank"} - set(dataset.variables):
+
+
+def _require_all_variables(dataset: xr.Dataset, name: str) -> None:
+    variables = variables_of(dataset)
+    needed = {key for key in variables if not variables[key].optional} | {"row_rank", "col_rank"}
+    missing = needed - set(dataset.variables)
+    if missing:
         raise InputError(f"{name} is not a whole result: it lacks {', '.join(sorted(missing))}")
-    for ranks, size in (("row_rank", "n_rows"), ("col_rank", "n_cols")):
-        places = np.sort(dataset[ranks].values, axis=None)
-        if not np.array_equal(places, np.arange(dataset.attrs.get(size, places.size))):
+
+
+def _require_whole_grid(dataset: xr.Dataset, name: str) -> None:
+    """Raise unless each row and column of the fitted grid is there once, in whatever order."""
+    for rank_name, size_name in (("row_rank", "n_rows"), ("col_rank", "n_cols")):
+        ranks = np.sort(dataset[rank_name].values, axis=None)
+        size = dataset.attrs.get(size_name, ranks.size)
+        if not np.array_equal(ranks, np.arange(size)):
             raise InputError(
                 f"{name} is not a whole result: part of its grid was cut, and a site needs its "
                 "neighbours. Cut what is made from it instead"
             )
-    return normalise_result(dataset)
+
+
+def as_index(text: str, length: int) -> int | None:
+    """Return the index that `text` spells, or None if it spells none that `length` allows.
+
+    A negative number counts from the end.
+    """
+    if text.removeprefix("-").isdigit() and -length <= int(text) < length:
+        return int(text) % length
+    return None
 
 
 def field_index(result: xr.Dataset, field: Any) -> int:
-    """The place of the field with that label; a whole number that is no label is a place."""
+    """Return the place along the `field` dimension of the field that the user asked for.
+
+    `field` is tried as a label, then as a date, and then as a place. It may be None if there is
+    only one field.
+    """
     if "field" not in result.dims:
         if field not in (None, 0, "0"):
             raise InputError(f"field {field!r} was asked for, but the result was not split")
         return 0
+    text = str(field)
     labels = [str(label) for label in result["field"].values]
-    if str(field) in labels:
-        return labels.index(str(field))
-    if result["field"].dtype.kind == "M" and "-" in str(field)[1:]:
+    if text in labels:
+        return labels.index(text)
+    looks_like_date = "-" in text[1:]  # a leading minus is a sign
+    if result["field"].dtype.kind == "M" and looks_like_date:
         with suppress(ValueError):
-            return list(result["field"].values).index(np.datetime64(str(field)))
-    if str(field).removeprefix("-").isdigit() and -len(labels) <= int(field) < len(labels):
-        return int(field) % len(labels)
+            return list(result["field"].values).index(np.datetime64(text))
+    place = as_index(text, len(labels))
+    if place is not None:
+        return place
     if field is None and len(labels) == 1:
         return 0
     asked = "choose one with field=" if field is None else f"none is {field!r}"

@@ -1,4 +1,9 @@
-"""Turn a fit into the result's arrays, and those back into a fit."""
+"""Turn a fit into a record of the result's arrays, and a result back into a fit.
+
+A `Fit` has its sites in a flat list, in the order of the ascending grid, and each component has
+its own radius. A record has arrays of fixed shapes: its maps lie on the input's grid, and every
+window is padded to the largest. `to_record` and `to_fit` lead from one to the other.
+"""
 
 from collections.abc import Container
 from dataclasses import fields
@@ -10,67 +15,67 @@ import xarray as xr
 from ..._base.types import Array
 from ..._engine.model.components import Candidate, Component, Fit
 from ..._engine.sites.arrays import weighted_by_field
-from ..._engine.sites.lattice import Lattice
+from ..._engine.sites.lattice import Lattice, Orientation
 from ..._engine.sites.points import PlacedSites
 from ..._engine.sites.windows import design_offsets
 from ..curves.projection import gram_root
 from .schema import Record, assemble, orientation_of, params_of, positions_in, variables_of
 
+# What stands in an entry that holds nothing, by the kind of its dtype.
 _EMPTY = {"f": np.nan, "i": -1, "b": False, "U": ""}
+# The variable that stores each field of `Candidate`. The radius is the coordinate `candidate`, and
+# the history has a dimension of its own.
 _CANDIDATE_VARIABLES = {
     entry.name: "criterion" if entry.name == "criterion" else f"candidate_{entry.name}"
     for entry in fields(Candidate)
     if entry.name not in ("radius", "history")
 }
+# The variables with a value for each site, which are the only large ones.
+_MAPS = ("scores", "site_mse", "site_mse_l2")
 
 
-_GRIDS = ("scores", "site_mse", "site_mse_l2")
+def _window_index(frame: xr.Dataset, radius: int) -> Any:
+    """Return the index that picks a window's loadings, slot by slot, from the stored ones."""
+    if "slot" in frame.dims:
+        return slice(None)
+    centre = frame.sizes["row_offset"] // 2
+    rows, cols = design_offsets(radius).T + centre
+    return rows, cols
 
 
-def _blank(frame: xr.Dataset, n_components: int, without: Container[str] = ()) -> Record:
-    sizes, record = {**frame.sizes, "component": n_components}, {}
+# From a fit to a record
+
+
+def _blank_record(frame: xr.Dataset, n_components: int, without: Container[str] = ()) -> Record:
+    """Return a record whose entries are empty; but its loadings and its count of sites are 0."""
+    sizes = {**frame.sizes, "component": n_components}
+    record = {}
     for name, variable in variables_of(frame).items():
         if name not in without:
             shape = [sizes[dim] for dim in variable.dims]
-            record[name] = np.full(shape, _EMPTY[np.dtype(variable.dtype).kind], variable.dtype)
-    record["loadings"][:] = record["n_sparse_sites"][()] = 0
+            empty = _EMPTY[np.dtype(variable.dtype).kind]
+            record[name] = np.full(shape, empty, variable.dtype)
+    record["loadings"][...] = 0
+    record["n_sparse_sites"][...] = 0
     return record
 
 
-def padded(record: Record, frame: xr.Dataset) -> Record:
-    """The record's part in the frame's format, with empty components up to the frame's number.
-
-    What a record of an earlier release lacks is left empty too.
-    """
-    stored = variables_of(frame)
-    record = {name: values for name, values in record.items() if name in stored}
-    if len(record["radius"]) == frame.sizes["component"] and len(record) == len(stored):
-        return record
-    lazy = {name: record.pop(name) for name in list(record) if hasattr(record[name], "dask")}
-    whole = (
-        _blank(frame, frame.sizes["component"], [*lazy, *(() if "scores" in record else _GRIDS)])
-        | lazy
-    )
-    for name, values in record.items():
-        whole[name][tuple(map(slice, values.shape))] = values
-    return whole
-
-
-def _window(frame: xr.Dataset, radius: int) -> Any:
-    """Where each slot's loading is stored."""
-    if "slot" in frame.dims:
-        return slice(None)
-    return tuple(design_offsets(radius).T + frame.sizes["row_offset"] // 2)
-
-
-def to_record(fit: Fit, frame: xr.Dataset) -> Record:
-    def on_grid(values: Array) -> Array:
-        return orientation_of(frame).inverse.apply(fit.lattice.to_grid(values))
-
-    return summary_record(fit.components, fit.column_weights, fit.lattice, fit.gains, frame) | {
-        "scores": np.stack([on_grid(part.scores) for part in fit.components]),
-        "site_mse": np.ascontiguousarray(on_grid(fit.site_mse)),
-    }
+def _store_component(record: Record, number: int, component: Component, frame: xr.Dataset) -> None:
+    """Write a component's coefficients, errors and candidates into row `number` of the record."""
+    chosen = component.chosen
+    record["loadings"][number][_window_index(frame, chosen.radius)] = component.loadings
+    record["intercept"][number] = component.intercept
+    record["mse"][number] = component.mse
+    for name in ("nmse", "nmse_l2", "nmse_coefficient"):  # equal, unless a Gram matrix parts them
+        record[name][number] = component.nmse
+    record["radius"][number] = chosen.radius
+    record["n_iter"][number] = chosen.n_iter
+    record["converged"][number] = chosen.converged
+    for place, candidate in enumerate(component.candidates):
+        for name, stored_name in _CANDIDATE_VARIABLES.items():
+            record[stored_name][number, place] = candidate[name]
+        history = candidate.history[: frame.sizes["iteration"]]
+        record["candidate_history"][number, place, : len(history)] = history
 
 
 def summary_record(
@@ -80,117 +85,163 @@ def summary_record(
     gains: Array | None,
     frame: xr.Dataset,
 ) -> Record:
-    """A record without its grids. It has the amplification even where the format does not.
+    """Return a fit's record without its maps of scores and errors.
 
-    Of the `lattice`, only the windows count.
+    `lattice` supplies only the windows' spacing, step and pooling. The record has the spacing and
+    the amplification even where the frame's version of the format does not.
     """
-    record = _blank(frame, len(components), _GRIDS)
+    record = _blank_record(frame, len(components), without=_MAPS)
     record["column_weight"][:] = column_weights
     if gains is not None and "gains" in record:
         record["gains"][:] = gains
     record["spacing"] = np.array(lattice.spacing, "i4")
     if lattice.places is not None:
-        record["window_step"][()] = lattice.places.step
+        record["window_step"][...] = lattice.places.step
     if "pooling" in record:
         record["pooling"][:] = lattice.pooling
-        record["detail_loadings"][:] = [part.detail for part in components] if lattice.pooled else 0
-    record["amplification"] = np.array([part.amplification for part in components], float)
-    for number, part in enumerate(components):
-        record["loadings"][number][_window(frame, part.chosen.radius)] = part.loadings
-        for name in ("intercept", "mse", "nmse"):
-            record[name][number] = getattr(part, name)
-        record["nmse_l2"][number] = record["nmse_coefficient"][number] = part.nmse
-        for name in ("radius", "n_iter", "converged"):
-            record[name][number] = part.chosen[name]
-        for place, candidate in enumerate(part.candidates):
-            for name, variable in _CANDIDATE_VARIABLES.items():
-                record[variable][number, place] = candidate[name]
-            history = candidate.history[: frame.sizes["iteration"]]
-            record["candidate_history"][number, place, : len(history)] = history
+        details = [component.detail for component in components]
+        record["detail_loadings"][:] = details if lattice.pooled else 0
+    record["amplification"] = np.array([component.amplification for component in components], float)
+    for number, component in enumerate(components):
+        _store_component(record, number, component, frame)
     return record
 
 
-def _candidates(result: xr.Dataset) -> list[Candidate]:
-    columns = {
-        name: result[stored].values.tolist() for name, stored in _CANDIDATE_VARIABLES.items()
-    }
-    return [
-        Candidate(
-            radius=int(radius),
-            history=tuple(history[~np.isnan(history)].tolist()),
-            **{name: values[place] for name, values in columns.items()},
-        )
-        for place, (radius, history) in enumerate(
-            zip(result["candidate"].values, result["candidate_history"].values, strict=True)
-        )
-    ]
+def to_record(fit: Fit, frame: xr.Dataset) -> Record:
+    """Return the record of one field's fit, with its maps on the input's own grid."""
+    to_stored_order = orientation_of(frame).inverse
+
+    def as_map(site_values: Array) -> Array:
+        return to_stored_order.apply(fit.lattice.to_grid(site_values))
+
+    record = summary_record(fit.components, fit.column_weights, fit.lattice, fit.gains, frame)
+    record["scores"] = np.stack([as_map(component.scores) for component in fit.components])
+    record["site_mse"] = np.ascontiguousarray(as_map(fit.site_mse))
+    return record
 
 
-def spacing_of(result: xr.Dataset, name: str = "spacing") -> tuple[int, int]:
-    """Or the pooling, of a result that has no `field` dimension."""
-    down, across = result[name].values.tolist() if name in result.data_vars else (1, 1)
-    return down, across
+def padded(record: Record, frame: xr.Dataset) -> Record:
+    """Return the record with just the frame's variables, and with the frame's number of components.
 
+    The components that are added are empty, and so is what a record of an earlier release lacks.
+    Dask arrays pass through as they are. No map is added unless the scores are in memory.
+    """
+    variables = variables_of(frame)
+    n_components = frame.sizes["component"]
+    record = {name: values for name, values in record.items() if name in variables}
+    if len(record["radius"]) == n_components and len(record) == len(variables):
+        return record
 
-def to_fit(result: xr.Dataset) -> Fit:
-    """The fit in a result that has no `field` dimension."""
-    orientation = orientation_of(result)
-    site_mse = orientation.apply(result["site_mse"].values)
-    kept, params = np.ascontiguousarray(~np.isnan(site_mse)), params_of(result)
-    weights = orientation.apply(result["weights"].values) if "weights" in result.coords else None
-    # The format's optional settings are the paper's where they are absent.
-    edges = params.get("boundary", "compact").lower(), params.get("periodic", False)
-    table = result["neighbours"].values if "slot" in result.dims else None
-    positions = positions_in(result)
-    places = positions and PlacedSites(
-        positions.points(), orientation.rows, result["window_step"].item()
-    )
-    lattice = Lattice(
-        kept,
-        *edges,
-        spacing=spacing_of(result),
-        table=table,
-        places=places,
-        pooling=spacing_of(result, "pooling"),
-    )
-    lattice, components = weighted_by_field(lattice, weights), []
-    for number, radius in enumerate(result["radius"].values):
-        if radius < 0:  # another field needed more components
-            break
-        part = result.isel(component=number)
-        candidates = _candidates(part)
-        components.append(
-            Component(
-                scores=orientation.apply(part["scores"].values)[lattice.kept],
-                loadings=part["loadings"].values[_window(result, int(radius))],
-                intercept=part["intercept"].values,
-                chosen=next(tried for tried in candidates if tried.radius == radius),
-                candidates=candidates,
-                detail=part["detail_loadings"].values if lattice.pooled else None,
-                mse=part["mse"].item(),
-                nmse=part["nmse"].item(),
-                amplification=part["amplification"].item()
-                if "amplification" in part.data_vars
-                else None,
-            )
-        )
-    whitened = "gram" in result.coords and result.attrs["orthonormalize"]
-    return Fit(
-        lattice,
-        components,
-        result["column_weight"].values,
-        site_mse[lattice.kept],
-        params,
-        gram_root(result["gram"].values) if whitened else None,
-        orientation,
-        weights,
-        result["rmse"].values[: len(components)] if "rmse" in result.data_vars else None,
-        gains=result["gains"].values if "gains" in result.data_vars else None,
-    )
+    lazy = {name: values for name, values in record.items() if hasattr(values, "dask")}
+    in_memory = {name: values for name, values in record.items() if name not in lazy}
+    left_out = set(lazy)
+    if "scores" not in in_memory:
+        left_out.update(_MAPS)
+    full = _blank_record(frame, n_components, without=left_out)
+    for name, values in in_memory.items():
+        corner = tuple(slice(length) for length in values.shape)
+        full[name][corner] = values
+    return full | lazy
 
 
 def assemble_records(frame: xr.Dataset, records: list[Record]) -> xr.Dataset:
+    """Join a frame and the record of each of its fields into a result."""
     records = [padded(record, frame) for record in records]
     if "field" not in frame.dims:
         return assemble(frame, records[0])
-    return assemble(frame, {name: np.stack([one[name] for one in records]) for name in records[0]})
+    stacked = {name: np.stack([record[name] for record in records]) for name in records[0]}
+    return assemble(frame, stacked)
+
+
+# From a result to a fit
+
+
+def spacing_of(result: xr.Dataset, name: str = "spacing") -> tuple[int, int]:
+    """Return the "spacing" or the "pooling" of one field's result, for rows and for columns."""
+    if name not in result.data_vars:
+        return 1, 1
+    down, across = result[name].values.tolist()
+    return down, across
+
+
+def _read_candidates(stored: xr.Dataset) -> list[Candidate]:
+    """Return the candidates in a result from which one field and one component were picked."""
+    columns = {
+        name: stored[stored_name].values.tolist()
+        for name, stored_name in _CANDIDATE_VARIABLES.items()
+    }
+    histories = stored["candidate_history"].values
+    candidates = []
+    for place, radius in enumerate(stored["candidate"].values):
+        padded_history = histories[place]
+        history = tuple(padded_history[~np.isnan(padded_history)].tolist())
+        other_fields = {name: column[place] for name, column in columns.items()}
+        candidates.append(Candidate(radius=int(radius), history=history, **other_fields))
+    return candidates
+
+
+def _read_component(stored: xr.Dataset, lattice: Lattice, orientation: Orientation) -> Component:
+    """Return the component in a result from which one field and one component were picked."""
+    radius = int(stored["radius"].item())
+    candidates = _read_candidates(stored)
+    has_amplification = "amplification" in stored.data_vars
+    return Component(
+        scores=orientation.apply(stored["scores"].values)[lattice.kept],
+        loadings=stored["loadings"].values[_window_index(stored, radius)],
+        intercept=stored["intercept"].values,
+        chosen=next(candidate for candidate in candidates if candidate.radius == radius),
+        candidates=candidates,
+        detail=stored["detail_loadings"].values if lattice.pooled else None,
+        mse=stored["mse"].item(),
+        nmse=stored["nmse"].item(),
+        amplification=stored["amplification"].item() if has_amplification else None,
+    )
+
+
+def _read_lattice(result: xr.Dataset, kept: Array, orientation: Orientation) -> Lattice:
+    """Return the lattice of the `kept` sites, with the result's windows, but without weights."""
+    params = params_of(result)
+    positions = positions_in(result)
+    places = None
+    if positions is not None:
+        places = PlacedSites(positions.points(), orientation.rows, result["window_step"].item())
+    return Lattice(
+        kept=kept,
+        # The format's optional settings are the paper's where they are absent.
+        boundary=params.get("boundary", "compact").lower(),
+        periodic=params.get("periodic", False),
+        spacing=spacing_of(result),
+        table=result["neighbours"].values if "slot" in result.dims else None,
+        places=places,
+        pooling=spacing_of(result, "pooling"),
+    )
+
+
+def to_fit(result: xr.Dataset) -> Fit:
+    """Return the fit in a result of one field, which has no `field` dimension."""
+    orientation = orientation_of(result)
+    site_mse = orientation.apply(result["site_mse"].values)
+    kept = np.ascontiguousarray(~np.isnan(site_mse))
+    weights = orientation.apply(result["weights"].values) if "weights" in result.coords else None
+    lattice = weighted_by_field(_read_lattice(result, kept, orientation), weights)
+
+    components = []
+    for number, radius in enumerate(result["radius"].values):
+        if radius < 0:  # padding, since another field needed more components
+            break
+        components.append(_read_component(result.isel(component=number), lattice, orientation))
+
+    whitened = "gram" in result.coords and result.attrs["orthonormalize"]
+    has_rmse = "rmse" in result.data_vars
+    return Fit(
+        lattice=lattice,
+        components=components,
+        column_weights=result["column_weight"].values,
+        site_mse=site_mse[lattice.kept],
+        params=params_of(result),
+        gram_root=gram_root(result["gram"].values) if whitened else None,
+        orientation=orientation,
+        site_weights=weights,
+        sample_rmse=result["rmse"].values[: len(components)] if has_rmse else None,
+        gains=result["gains"].values if "gains" in result.data_vars else None,
+    )

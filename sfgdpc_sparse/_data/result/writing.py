@@ -1,8 +1,12 @@
-"""Write flat, compressed netCDF a piece at a time, so that many fields take no more memory.
+"""Write a result as compressed netCDF or as a Zarr store, a field at a time.
 
-Write a result as a Zarr store. Dask arrays in it are written by the workers that hold them.
+`write_result` writes the frame, makes room for every variable, and then puts in each record as it
+comes, so that many fields take no more memory than one. All goes into a *draft*, which replaces
+the output only once it is complete. The two kinds of draft, `NetcdfDraft` and `ZarrDraft`, have
+the same method `put`.
 
-Write a result a field at a time, as netCDF or Zarr.
+A record's maps may be Dask arrays. The workers that hold them write them into a Zarr store
+themselves, if they can reach it. Otherwise they are fetched and written a strip of rows at a time.
 """
 
 import warnings
@@ -20,13 +24,45 @@ from ..._base.types import Array
 from ..input.netcdf_lock import netcdf_lock
 from .output import Output
 from .records import padded
-from .schema import Record, attributes_of, is_listed, outward, planes_of, variables_of
+from .schema import (
+    Record,
+    Variable,
+    attributes_of,
+    has_dummy_column,
+    leading_dims,
+    outward,
+    planes_of,
+    variables_of,
+)
 
-_COMPRESSION: dict[str, Any] = {"zlib": True, "complevel": 3, "shuffle": True}
-CHUNK_SIDE = 512
+# A chunk has at most this many entries along each dimension.
+_NETCDF_CHUNK_SIDE = 512
+_ZARR_CHUNK_SIDE = 1024
+_NETCDF_COMPRESSION: dict[str, Any] = {"zlib": True, "complevel": 3, "shuffle": True}
+# Every chunk is written once, so a larger cache would only take memory.
+_NETCDF_CACHE_BYTES = 1 << 16
+# About the least that a file takes for all that is not a map.
+_SMALL_VARIABLES_BYTES = 50_000
+_BYTES_PER_SCORE = 8
+
+
+def _text_as_objects(values: Array) -> Array:
+    """Return text as Python strings, which both formats store at any length; other values as is."""
+    return values.astype(object) if values.dtype.kind == "U" else values
+
+
+def _stored_attributes(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
+    """Return a variable's attributes in a file, where it must name its own coordinates."""
+    dims = leading_dims(frame) + variable.dims
+    return attributes_of(variable, frame) | planes_of(frame, dims)
+
+
+# netCDF
 
 
 class NetcdfDraft:
+    """An open netCDF file without groups, to which variables are added and then filled in."""
+
     def __init__(self, file: netCDF4.Dataset) -> None:
         self._file = file
 
@@ -39,198 +75,277 @@ class NetcdfDraft:
         attributes: dict[str, str],
         sliced_along: tuple[str, ...],
     ) -> None:
-        file, kind = self._file, np.dtype(dtype).kind
+        """Define a variable with the dimensions `sizes`, and any of those that the file lacks.
+
+        Its chunks have length 1 in the dimensions `sliced_along`, so that one slice can be written
+        or read without the others.
+        """
+        file = self._file
         for dim, size in sizes.items():
             if dim not in file.dimensions:
                 file.createDimension(dim, size)
+        kind = np.dtype(dtype).kind
         if kind == "U":
             variable = file.createVariable(name, str, tuple(sizes))
         else:
-            chunks = [1 if dim in sliced_along else min(sizes[dim], CHUNK_SIDE) for dim in sizes]
+            chunks = [
+                1 if dim in sliced_along else min(size, _NETCDF_CHUNK_SIDE)
+                for dim, size in sizes.items()
+            ]
             variable = file.createVariable(
                 name,
                 "i1" if kind == "b" else dtype,
                 tuple(sizes),
                 fill_value=np.nan if kind == "f" else None,
                 chunksizes=chunks or None,
-                **_COMPRESSION,
+                **_NETCDF_COMPRESSION,
             )
-            variable.set_var_chunk_cache(size=1 << 16)  # every chunk is written once
+            variable.set_var_chunk_cache(size=_NETCDF_CACHE_BYTES)
         variable.setncatts(attributes)
         if kind == "b":
             variable.setncattr("dtype", "bool")  # xarray's mark for a boolean
 
     @netcdf_lock()
     def put(self, name: str, place: tuple[Any, ...], values: Array) -> None:
-        stored = values.astype(object) if values.dtype.kind == "U" else values
-        self._file.variables[name][place] = stored
+        """Write values into a variable, at the index `place`."""
+        self._file.variables[name][place] = _text_as_objects(values)
+
+
+def _netcdf_encoding(frame: xr.Dataset) -> dict[Any, dict[str, Any]]:
+    """Return how xarray is to store each numeric variable of the frame."""
+    encoding: dict[Any, dict[str, Any]] = {}
+    for name, variable in frame.variables.items():
+        if variable.dtype.kind not in "iuf":
+            continue
+        if variable.ndim <= 1 and name in frame.coords:  # CF allows these no fill value
+            encoding[name] = {"_FillValue": None}
+        else:
+            encoding[name] = dict(_NETCDF_COMPRESSION)
+    return encoding
+
+
+@contextmanager
+def _new_netcdf_file(path: Path) -> Iterator[netCDF4.Dataset]:
+    """Yield a new file. The lock is held to open and to close it, but not in between."""
+    with netcdf_lock():
+        file = netCDF4.Dataset(path, "w")
+    try:
+        yield file
+    finally:
+        with netcdf_lock():
+            file.close()
+
+
+@contextmanager
+def _explaining_full_disk(output: Output) -> Iterator[None]:
+    """Turn the RuntimeError by which the netCDF library reports a full disk into an OSError."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "NetCDF" not in str(error):
+            raise
+        raise OSError(f"cannot write {output}: {error}. Is the disk full?") from error
 
 
 @contextmanager
 def writing_netcdf(output: Output, frame: xr.Dataset) -> Iterator[NetcdfDraft]:
     """Write what the frame holds, and yield the open file for more variables."""
-    encoding: dict[Any, dict[str, Any]] = {}
-    for name, variable in frame.variables.items():
-        if variable.dtype.kind in "iuf":
-            complete = variable.ndim <= 1 and name in frame.coords  # CF allows these no fill value
-            encoding[name] = {"_FillValue": None} if complete else dict(_COMPRESSION)
-    with output.draft() as draft:
-        try:
-            loaded = frame.drop_encoding().compute()
-            for array in loaded.data_vars.values():  # scalar coordinates are the whole file's
-                array.encoding["coordinates"] = None
-            with netcdf_lock():
-                file = netCDF4.Dataset(draft, "w")
-            try:
-                # `to_netcdf` would define the variables without holding the lock.
-                with (
-                    netcdf_lock(),
-                    warnings.catch_warnings(action="ignore", category=xr.SerializationWarning),
-                ):
-                    store = xr.backends.NetCDF4DataStore(file, mode="w", lock=False)
-                    loaded.dump_to_store(store, encoding=encoding)
-                yield NetcdfDraft(file)
-            finally:
-                with netcdf_lock():
-                    file.close()
-        except RuntimeError as error:  # how the netCDF library reports a full disk
-            if "NetCDF" not in str(error):
-                raise
-            raise OSError(f"cannot write {output}: {error}. Is the disk full?") from error
+    encoding = _netcdf_encoding(frame)
+    with output.draft() as path, _explaining_full_disk(output):
+        loaded = frame.drop_encoding().compute()
+        for array in loaded.data_vars.values():  # scalar coordinates are the whole file's
+            array.encoding["coordinates"] = None
+        with _new_netcdf_file(path) as file:
+            # `to_netcdf` would define the variables without holding the lock.
+            with (
+                netcdf_lock(),
+                warnings.catch_warnings(action="ignore", category=xr.SerializationWarning),
+            ):
+                store = xr.backends.NetCDF4DataStore(file, mode="w", lock=False)
+                loaded.dump_to_store(store, encoding=encoding)
+            yield NetcdfDraft(file)
 
 
-_CHUNK_SIDE = 1024
+def _add_record_variables(draft: NetcdfDraft, frame: xr.Dataset) -> None:
+    for name, variable in variables_of(frame).items():
+        dims = leading_dims(frame) + variable.dims
+        draft.add(
+            name,
+            sizes={dim: frame.sizes[dim] for dim in dims},
+            dtype=variable.dtype,
+            attributes=_stored_attributes(variable, frame),
+            sliced_along=("field", "component"),
+        )
 
 
-def _open(store: Path, name: str) -> Any:
+# Zarr
+
+
+def _open_zarr_array(store: Path, name: str) -> Any:
     import zarr  # it is optional
 
     return zarr.open_array(str(store / name), mode="r+")
 
 
-def _put_if_there(store: Path, name: str, place: tuple[Any, ...], values: Array) -> bool:
-    """The draft's name is random, so a worker that finds it has the user's own disk."""
+def _put_from_worker(store: Path, name: str, place: tuple[Any, ...], values: Array) -> bool:
+    """Write values into an array of the store, and return whether this worker could.
+
+    The draft's name is random, so a worker that finds it has the user's own disk.
+    """
     try:
-        if there := (store / name).is_dir():
-            _open(store, name)[place] = values
+        if not (store / name).is_dir():
+            return False
+        _open_zarr_array(store, name)[place] = values
     except (OSError, ImportError):
         return False
-    return there
+    return True
+
+
+def _create_zarr_arrays(store: Path, frame: xr.Dataset) -> dict[str, Any]:
+    """Create a store with an array for each variable of the records, and return the open arrays.
+
+    xarray can leave an array unwritten only through Dask. So it makes each with one entry, and
+    they are then resized.
+    """
+    stubs = {}
+    encoding = {}
+    shapes = {}
+    for name, variable in variables_of(frame).items():
+        dims = leading_dims(frame) + variable.dims
+        one_entry = _text_as_objects(np.zeros([1] * len(dims), variable.dtype))
+        stubs[name] = (dims, one_entry, _stored_attributes(variable, frame))
+        chunks = [1 if dim == "field" else min(frame.sizes[dim], _ZARR_CHUNK_SIDE) for dim in dims]
+        encoding[name] = {"chunks": chunks} if dims else {}
+        shapes[name] = tuple(frame.sizes[dim] for dim in dims)
+    xr.Dataset(stubs).to_zarr(store, mode="w", encoding=encoding, consolidated=False)
+
+    arrays = {name: _open_zarr_array(store, name) for name in stubs}
+    for name, array in arrays.items():
+        array.resize(shapes[name])
+    return arrays
 
 
 class ZarrDraft:
-    """Has every coordinate whole, and room for every variable.
-
-    xarray makes each array with one entry, since it can leave one unwritten only through Dask.
-    """
+    """A new Zarr store that holds the whole frame, and has room for every record."""
 
     def __init__(self, store: Path, frame: xr.Dataset) -> None:
-        leading = ("field",) if "field" in frame.dims else ()
-        empty, encoding = {}, {}
-        for name, variable in variables_of(frame).items():
-            dims, text = leading + variable.dims, np.dtype(variable.dtype).kind == "U"
-            attrs = attributes_of(variable, frame) | planes_of(frame, dims)
-            blank = np.zeros([1] * len(dims), variable.dtype)
-            empty[name] = dims, blank.astype(object) if text else blank, attrs
-            sides = [min(frame.sizes[dim], _CHUNK_SIDE) for dim in dims]
-            sides = [1 if dim == "field" else side for dim, side in zip(dims, sides, strict=True)]
-            encoding[name] = {"chunks": sides} if dims else {}
-        xr.Dataset(empty).to_zarr(store, mode="w", encoding=encoding, consolidated=False)
-        self._store, self._arrays = store, {name: _open(store, name) for name in empty}
-        for name, (dims, *_) in empty.items():
-            self._arrays[name].resize(tuple(frame.sizes[dim] for dim in dims))
-        texts = {
-            n: c.variable.astype(object) for n, c in frame.coords.items() if c.dtype.kind == "U"
+        self._store = store
+        self._arrays = _create_zarr_arrays(store, frame)
+        text_coordinates = {
+            name: coordinate.variable.astype(object)
+            for name, coordinate in frame.coords.items()
+            if coordinate.dtype.kind == "U"
         }
-        frame.drop_encoding().assign_coords(texts).to_zarr(store, mode="a", consolidated=False)
+        storable = frame.drop_encoding().assign_coords(text_coordinates)
+        storable.to_zarr(store, mode="a", consolidated=False)
 
     def put(self, name: str, place: tuple[Any, ...], values: Array) -> None:
-        self._arrays[name][place] = values.astype(object) if values.dtype.kind == "U" else values
+        """Write values into a variable, at the index `place`."""
+        self._arrays[name][place] = _text_as_objects(values)
 
-    def delayed_puts(self, name: str, leading: tuple[int, ...], grids: Any) -> list[Any]:
-        """Each writes a whole chunk of the store, and is False if its worker cannot write there."""
+    def delayed_puts(self, name: str, field: tuple[int, ...], values: Any) -> list[Any]:
+        """Return Dask tasks that write a Dask array into the variable, at the index `field`.
+
+        Each task writes a whole chunk of the store, so no two touch the same file. It gives False
+        if its worker cannot write there.
+        """
         import dask
         from dask.array.core import slices_from_chunks
 
-        aligned = grids.rechunk(self._arrays[name].chunks[len(leading) :], method="tasks")
+        chunks_in_field = self._arrays[name].chunks[len(field) :]
+        aligned = values.rechunk(chunks_in_field, method="tasks")
         blocks = aligned.to_delayed(optimize_graph=False).ravel()
         return [
-            dask.delayed(_put_if_there)(self._store, name, (*leading, *place), block)
+            dask.delayed(_put_from_worker)(self._store, name, (*field, *place), block)
             for place, block in zip(slices_from_chunks(aligned.chunks), blocks, strict=True)
         ]
 
 
 @contextmanager
 def writing_zarr(output: Output, frame: xr.Dataset) -> Iterator[ZarrDraft]:
+    """Write what the frame holds, and yield the store for the records."""
     with output.draft() as store:
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
             draft = ZarrDraft(store, frame)
         yield draft
 
 
-_SMALL_VARIABLES = 50_000
+# A result, in either format
 
 
-def check_room(output: Output, frame: xr.Dataset, copies: int) -> None:
-    """Refuse a job whose result would not fit, even if it has one component and compresses well."""
-    n_cells = frame["row_rank"].size * frame["col_rank"].size
-    size = _SMALL_VARIABLES + 8 * n_cells * frame.sizes.get("field", 1)
-    require_room(output.path, copies * size, largest_file=0 if output.format == "zarr" else size)
-
-
-def _put_lazy(
-    draft: NetcdfDraft | ZarrDraft, field: tuple[int, ...], grids: dict[str, Any], client: Any
+def _put_lazy_maps(
+    draft: NetcdfDraft | ZarrDraft, field: tuple[int, ...], maps: dict[str, Any], client: Any
 ) -> None:
-    """All at once, since they come from the same work."""
+    """Write one field's Dask arrays. They are computed together, since they share their work."""
     import dask  # it is optional
 
     if isinstance(draft, ZarrDraft):
-        puts = [put for name in grids for put in draft.delayed_puts(name, field, grids[name])]
+        puts = []
+        for name, values in maps.items():
+            puts += draft.delayed_puts(name, field, values)
         if all(dask.compute(*puts, scheduler=client)):
             return
-    n_rows = grids["scores"].shape[-2]
-    for top in range(0, n_rows, CHUNK_SIDE):
-        strip = ..., slice(top, min(top + CHUNK_SIDE, n_rows)), slice(None)
-        parts = dask.compute(*(grid[strip] for grid in grids.values()), scheduler=client)
-        for name, values in zip(grids, parts, strict=True):
-            draft.put(name, (*field, *strip), values)
+
+    # Fetch the maps in strips that fill whole chunks of a netCDF file.
+    n_rows = maps["scores"].shape[-2]
+    for top in range(0, n_rows, _NETCDF_CHUNK_SIDE):
+        rows = slice(top, min(top + _NETCDF_CHUNK_SIDE, n_rows))
+        lazy_strips = [values[..., rows, :] for values in maps.values()]
+        strips = dask.compute(*lazy_strips, scheduler=client)
+        for name, strip in zip(maps, strips, strict=True):
+            draft.put(name, (*field, ..., rows, slice(None)), strip)
 
 
 def _put_records(
     draft: NetcdfDraft | ZarrDraft, frame: xr.Dataset, records: Iterable[Record], client: Any
 ) -> None:
-    places = (
-        [(number,) for number in range(frame.sizes["field"])] if "field" in frame.dims else [()]
-    )
-    for field, record in zip(places, records, strict=True):
-        lazy = {}
+    # Each field's index along the leading dimensions, of which a result without a split has none.
+    fields: list[tuple[int, ...]] = [()]
+    if "field" in frame.dims:
+        fields = [(number,) for number in range(frame.sizes["field"])]
+    for field, record in zip(fields, records, strict=True):
+        lazy_maps = {}
         for name, values in padded(record, frame).items():
             if hasattr(values, "dask"):
-                lazy[name] = values
+                lazy_maps[name] = values
             else:
                 draft.put(name, (*field, ...), values)
-        if lazy:
-            _put_lazy(draft, field, lazy, client)
+        if lazy_maps:
+            _put_lazy_maps(draft, field, lazy_maps, client)
+
+
+def _without_dummy_column(records: Iterable[Record], frame: xr.Dataset) -> Iterator[Record]:
+    """Yield the records of listed sites in the shapes that go with `outward(frame)`."""
+    shapes = {
+        name: [frame.sizes[dim] for dim in variable.dims]
+        for name, variable in variables_of(outward(frame)).items()
+    }
+    for record in records:
+        yield {name: values.reshape(shapes[name]) for name, values in padded(record, frame).items()}
 
 
 def write_result(
     output: Output, frame: xr.Dataset, records: Iterable[Record], client: Any = None
 ) -> None:
-    """Dask arrays in the records are computed by `client`."""
-    if is_listed(inner := frame) and inner.col_dim in inner.dims:
-        frame = outward(inner)
-        shapes = {n: [frame.sizes[dim] for dim in v.dims] for n, v in variables_of(frame).items()}
-        records = (
-            {n: v.reshape(shapes[n]) for n, v in padded(one, inner).items()} for one in records
-        )
+    """Write a frame, and a record for each of its fields. `client` computes any Dask arrays."""
+    if has_dummy_column(frame):
+        records = _without_dummy_column(records, frame)
+        frame = outward(frame)
     if output.format == "zarr":
         with writing_zarr(output, frame) as store:
             _put_records(store, frame, records, client)
-        return
-    with writing_netcdf(output, frame) as file:
-        for name, variable in variables_of(frame).items():
-            dims = ("field",) * ("field" in frame.dims) + variable.dims
-            attributes = attributes_of(variable, frame) | planes_of(frame, dims)
-            sizes = {dim: frame.sizes[dim] for dim in dims}
-            file.add(name, sizes, variable.dtype, attributes, sliced_along=("field", "component"))
-        _put_records(file, frame, records, client)
+    else:
+        with writing_netcdf(output, frame) as file:
+            _add_record_variables(file, frame)
+            _put_records(file, frame, records, client)
+
+
+def check_room(output: Output, frame: xr.Dataset, copies: int) -> None:
+    """Raise if the disk has no room for so many `copies` of the result.
+
+    The size is a low estimate: that of a result with one component, which compresses well.
+    """
+    n_cells = frame["row_rank"].size * frame["col_rank"].size
+    size = _SMALL_VARIABLES_BYTES + _BYTES_PER_SCORE * n_cells * frame.sizes.get("field", 1)
+    largest_file = 0 if output.format == "zarr" else size  # a store is many small files
+    require_room(output.path, copies * size, largest_file=largest_file)
