@@ -1,5 +1,13 @@
 """Pictures of a result. They need matplotlib, which the extra 'plot' installs."""
 
+# Start reading at `_figures`.
+#
+# - `_figures` has the public pictures of a result. Each lays out a figure, and has panels drawn.
+# - `_panels` draws one panel, such as a map or the loading curves, on given axes.
+# - `_points` draws a map whose sites are points or the cells of a mesh.
+# - `_view` reads one field of a result, and gives the values and labels to draw.
+# - `_diagnostics` has the two public pictures that are not of a result.
+
 from .._base.installed import import_extra
 
 import_extra("matplotlib", "plot", "plotting")

@@ -1,4 +1,4 @@
-"""The paper's two figures that are not of a result."""
+"""The paper's two figures that are not of a result: the correlogram, and loadings compared."""
 
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,9 @@ from ._panels import offset_grid
 
 if TYPE_CHECKING:
     from .._estimator import SFGDPC
+
+# Enough points for a Fourier curve to look smooth.
+_POINTS_IN_CURVE = 101
 
 
 def correlogram(values: ArrayLike, radius: int | None = None) -> Figure:
@@ -51,12 +54,32 @@ def correlogram(values: ArrayLike, radius: int | None = None) -> Figure:
 
 
 def _as_window(loadings: Array) -> Array:
+    """Lay (q, m) loadings out by their offsets, as (2k+1, 2k+1, m)."""
     radius = round(len(loadings) ** 0.5) // 2
-    if len(loadings) != (2 * radius + 1) ** 2:
+    width = 2 * radius + 1
+    if len(loadings) != width**2:
         raise InputError(f"loadings must have (2k+1)² rows, not {len(loadings)}")
-    window = np.empty((2 * radius + 1, 2 * radius + 1, loadings.shape[1]))
-    window[tuple(design_offsets(radius).T + radius)] = loadings
+    rows, cols = design_offsets(radius).T + radius
+    window = np.empty((width, width, loadings.shape[1]))
+    window[rows, cols] = loadings
     return window
+
+
+def _first_window(model: "SFGDPC | SFPCA") -> Array:
+    """Return the loadings of a model's first component, laid out by their offsets."""
+    fitted_components(model)  # raises unless it is fitted
+    if isinstance(model, SFPCA):
+        # SFPCA reconstructs site s from the score at s − h, so its lags are mirrored offsets.
+        return model.filters_[0, ::-1, ::-1]
+    return _as_window(model.loadings_[0])
+
+
+def _with_radius(window: Array, radius: int) -> Array:
+    """Return a window of loadings cut, or padded with zeros, to another radius."""
+    padded = np.pad(window, ((radius, radius), (radius, radius), (0, 0)))
+    centre = len(padded) // 2
+    shown = slice(centre - radius, centre + radius + 1)
+    return padded[shown, shown]
 
 
 def filters(true_loadings: ArrayLike, *models: "SFGDPC | SFPCA") -> Figure:
@@ -78,25 +101,22 @@ def filters(true_loadings: ArrayLike, *models: "SFGDPC | SFPCA") -> Figure:
         The picture.
     """
     true = _as_window(checks.finite_array("true_loadings", true_loadings, (None, None), "(q, m)"))
-    families, reach = [("true", true)], len(true) // 2
+    radius = len(true) // 2
+    m = true.shape[2]
+    named_windows = [("true", true)]
     for model in models:
-        fitted_components(model)
-        # SFPCA reconstructs site s from the score at s − h, so its lags are mirrored offsets.
-        window = (
-            model.filters_[0, ::-1, ::-1]
-            if isinstance(model, SFPCA)
-            else _as_window(model.loadings_[0])
-        )
-        if window.shape[2] != true.shape[2]:
-            raise InputError(f"a model has {window.shape[2]} coefficients, not {true.shape[2]}")
-        families.append((f"{type(model).__name__}, radius {len(window) // 2}", window))
-    basis, curves = FourierBasis(true.shape[2]).evaluate(np.linspace(0, 1, 101)), {}
-    for name, window in families:
-        middle, unit = len(window) // 2, window / np.linalg.norm(window)
-        shown = slice(middle, middle + 2 * reach + 1)
-        seen = np.pad(unit, ((reach, reach), (reach, reach), (0, 0)))[shown, shown]
-        sign = -1 if seen[reach, reach] @ true[reach, reach] < 0 else 1
-        curves[f"{name} ({np.square(seen).sum():.0%} of its mass)"] = sign * seen @ basis.T
+        window = _first_window(model)
+        if window.shape[2] != m:
+            raise InputError(f"a model has {window.shape[2]} coefficients, not {m}")
+        named_windows.append((f"{type(model).__name__}, radius {len(window) // 2}", window))
+
+    basis = FourierBasis(m).evaluate(np.linspace(0, 1, _POINTS_IN_CURVE))
+    curves = {}
+    for name, window in named_windows:
+        shown = _with_radius(window / np.linalg.norm(window), radius)
+        mass = np.square(shown).sum()
+        sign = -1 if shown[radius, radius] @ true[radius, radius] < 0 else 1
+        curves[f"{name} ({mass:.0%} of its mass)"] = sign * shown @ basis.T
     figure = new_figure(9, 8)
     offset_grid(figure.add_subplot(), curves)
     figure.legend(loc="outside upper center", ncols=3)

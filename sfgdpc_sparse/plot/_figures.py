@@ -1,4 +1,8 @@
-"""Arrange panels into figures."""
+"""The public pictures of a result.
+
+Each function reads a field into a `FieldView`, lays out a figure, and has `_panels` draw on its
+axes. Sizes are in inches.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,13 +15,25 @@ from .._base.exceptions import InputError
 from . import _panels
 from ._view import FieldView, Source, as_result, locate_sample, plain_tick
 
+# A map takes this share of its panel's width, and the colour bar and labels take the rest.
+_MAP_SHARE_OF_WIDTH = 0.8
+_TITLE_AND_LABEL_HEIGHT = 0.8
+# Whatever a map's shape, its panel stays legible and fits on a page.
+_LEAST_MAP_HEIGHT = 2.2
+_MOST_MAP_HEIGHT = 6
+# Maps that are this many times as wide as high go one above the other, and not side by side.
+_WIDE_IN_MAPS = 1.5
+_WIDE_IN_SUMMARY = 3
+# Sites with a small, a middling and a large error.
+_N_TYPICAL_SITES = 3
+
 
 def new_figure(width: float, height: float) -> Figure:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def _as_plain_text(figure: Figure) -> Figure:
-    """Titles and labels hold the user's units and names, which are neither mathematics nor TeX."""
+    """Have titles and labels drawn as they are: the user's units and names are not TeX."""
     for axes in figure.axes:
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
             text.set(parse_math=False, usetex=False)
@@ -25,11 +41,20 @@ def _as_plain_text(figure: Figure) -> Figure:
 
 
 def _map_height(view: FieldView, width: float) -> float:
-    n_rows, n_cols = view.extent
-    return float(np.clip(0.8 * width * n_rows / n_cols + 0.8, 2.2, 6))
+    """Return the height for a panel of that width, in which the map keeps roughly its shape."""
+    extent = view.extent
+    height = _MAP_SHARE_OF_WIDTH * width * extent.height / extent.width + _TITLE_AND_LABEL_HEIGHT
+    return float(np.clip(height, _LEAST_MAP_HEIGHT, _MOST_MAP_HEIGHT))
 
 
-def _components(view: FieldView, component: int | None) -> list[int]:
+def _is_wide(view: FieldView, ratio: float) -> bool:
+    """Return whether the map is more than `ratio` times as wide as it is high."""
+    extent = view.extent
+    return extent.width > ratio * extent.height
+
+
+def _component_numbers(view: FieldView, component: int | None) -> list[int]:
+    """Return the component that was asked for, or else all, counted from 1."""
     return list(range(1, view.n_components + 1)) if component is None else [component]
 
 
@@ -51,8 +76,8 @@ def scores(result: Source, *, field: Any = None, component: int | None = None) -
         The picture.
     """
     view = FieldView(result, field)
-    numbers = _components(view, component)
-    figure = new_figure(8, _map_height(view, 8) * len(numbers))
+    numbers = _component_numbers(view, component)
+    figure = new_figure(8, _map_height(view, width=8) * len(numbers))
     for place, number in enumerate(numbers, 1):
         _panels.score_map(figure.add_subplot(len(numbers), 1, place), view, number)
     return _as_plain_text(figure)
@@ -74,7 +99,7 @@ def error_map(result: Source, *, field: Any = None) -> Figure:
         The picture.
     """
     view = FieldView(result, field)
-    figure = new_figure(8, _map_height(view, 8))
+    figure = new_figure(8, _map_height(view, width=8))
     _panels.error_map(figure.add_subplot(), view)
     return _as_plain_text(figure)
 
@@ -96,7 +121,8 @@ def loadings(result: Source, *, field: Any = None, component: int = 1) -> Figure
     matplotlib.figure.Figure
         The picture.
     """
-    view, figure = FieldView(result, field), new_figure(7, 6.5)
+    view = FieldView(result, field)
+    figure = new_figure(7, 6.5)
     _panels.loading_curves(figure.add_subplot(), view, component)
     return _as_plain_text(figure)
 
@@ -118,8 +144,9 @@ def criterion(result: Source, *, field: Any = None, component: int | None = None
     matplotlib.figure.Figure
         The picture.
     """
-    view, figure = FieldView(result, field, on_a_map=False), new_figure(5.5, 4)
-    _panels.criterion_by_radius(figure.add_subplot(), view, _components(view, component))
+    view = FieldView(result, field, needs_positions=False)
+    figure = new_figure(5.5, 4)
+    _panels.criterion_by_radius(figure.add_subplot(), view, _component_numbers(view, component))
     return _as_plain_text(figure)
 
 
@@ -138,7 +165,8 @@ def gains(result: Source, *, field: Any = None) -> Figure:
     matplotlib.figure.Figure
         The picture.
     """
-    if "gains" not in (view := FieldView(result, field, on_a_map=False)).data:
+    view = FieldView(result, field, needs_positions=False)
+    if "gains" not in view.data:
         raise InputError(
             "the result has no gains; fit it with n_components='auto' (--n-components auto)"
         )
@@ -164,7 +192,8 @@ def convergence(result: Source, *, field: Any = None, component: int = 1) -> Fig
     matplotlib.figure.Figure
         The picture.
     """
-    view, figure = FieldView(result, field, on_a_map=False), new_figure(5.5, 4)
+    view = FieldView(result, field, needs_positions=False)
+    figure = new_figure(5.5, 4)
     _panels.convergence(figure.add_subplot(), view, component)
     return _as_plain_text(figure)
 
@@ -195,7 +224,8 @@ def curves(
     matplotlib.figure.Figure
         The picture.
     """
-    view, count = FieldView(result, field), 3 if sites is None else len(sites)
+    view = FieldView(result, field)
+    count = _N_TYPICAL_SITES if sites is None else len(sites)
     figure = new_figure(8, 2.4 * count)
     panels = [figure.add_subplot(count, 1, place + 1) for place in range(count)]
     _panels.observed_curves(panels, view, observed, sites)
@@ -223,10 +253,12 @@ def maps(result: Source, observed: Any, *, time: Any = 0, field: Any = None) -> 
     """
     with as_result(result) as dataset:
         view, sample = locate_sample(dataset, field, time)
-    n_rows, n_cols = view.extent
-    stacked = n_cols > 1.5 * n_rows
-    figure = new_figure(*((8, 3 * _map_height(view, 7)) if stacked else (15, _map_height(view, 5))))
-    panels = figure.subplots(*((3, 1) if stacked else (1, 3)), sharex=True, sharey=True)
+    if _is_wide(view, _WIDE_IN_MAPS):
+        figure = new_figure(8, 3 * _map_height(view, width=7))
+        panels = figure.subplots(3, 1, sharex=True, sharey=True)
+    else:
+        figure = new_figure(15, _map_height(view, width=5))
+        panels = figure.subplots(1, 3, sharex=True, sharey=True)
     _panels.sample_maps(list(panels), view, observed, sample)
     return _as_plain_text(figure)
 
@@ -244,16 +276,18 @@ def fields(result: Source) -> Figure:
     matplotlib.figure.Figure
         The picture.
     """
-    with as_result(result) as whole:
-        if "field" not in whole.dims:
+    with as_result(result) as opened:
+        if "field" not in opened.dims:
             raise InputError("the result has one field; this picture needs a split")
-        dataset = whole[["nmse", "radius", "candidate"]].compute()
-    labels, figure = [plain_tick(str(label)) for label in dataset["field"].values], new_figure(8, 5)
+        dataset = opened[["nmse", "radius", "candidate"]].compute()
+    labels = [plain_tick(str(label)) for label in dataset["field"].values]
+    figure = new_figure(8, 5)
     top, bottom = figure.subplots(2, 1, sharex=True)
     for number in dataset["component"].values:
-        part = dataset.sel(component=number)
-        top.plot(part["nmse"].values, "o-", markersize=4, label=f"component {number}")
-        radii = part["radius"].where(part["radius"] >= 0).values
+        component = dataset.sel(component=number)
+        top.plot(component["nmse"].values, "o-", markersize=4, label=f"component {number}")
+        radii = component["radius"].where(component["radius"] >= 0).values
+        # Later components get smaller dots, so that equal radii do not hide one another.
         bottom.plot(radii, "o", markersize=max(3, 11 - 3 * number))
     top.set(ylabel="cumulative NMSE", ylim=(0, None))
     top.legend()
@@ -285,11 +319,11 @@ def summary(
         The picture.
     """
     view = FieldView(result, field)
-    n_rows, n_cols = view.extent
-    wide = n_cols > 3 * n_rows
+    wide = _is_wide(view, _WIDE_IN_SUMMARY)
     figure = new_figure(13, 8)
     rows = figure.add_gridspec(2, 1, height_ratios=(4.4, 3.6))
-    upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    upper = figure.add_subfigure(rows[0])
+    lower = figure.add_subfigure(rows[1])
     score_axes, error_axes = upper.subplots(2, 1) if wide else upper.subplots(1, 2)
     _panels.score_map(score_axes, view, component)
     _panels.error_map(error_axes, view)
@@ -298,5 +332,5 @@ def summary(
     _panels.criterion_by_radius(panels[1], view, [component])
     _panels.convergence(panels[2], view, component)
     if observed is not None:
-        _panels.observed_curves([panels[3]], view, observed, None)
+        _panels.observed_curves([panels[3]], view, observed, sites=None)
     return _as_plain_text(figure)

@@ -1,6 +1,10 @@
-"""Draw values at points: as the cells of their mesh if they have one, and else as dots."""
+"""Draw values at points: as the cells of their mesh if they have one, and else as dots.
 
-from typing import Any
+Drawing takes time for every shape. So on a crowded map, cells that are too small to see become
+dots, and of the dots that lie within one *grain* of the map, one stands for all.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,94 +17,171 @@ from .._base.types import Array
 from .._data.description.sites import Sites
 from .._engine.sites.points import Points
 
-# Drawing takes time for every shape, so of those smaller than this share of the map, one stands
-# for all that lie so close.
-_GRAIN = 1 / 400
+# The grey behind a map, which shows where there is no site.
+NO_DATA_COLOUR = "0.75"
+# A map with more cells or dots than this is crowded.
 _MOST_CELLS = 50_000
+# The side of a grain, as a share of the map's longer side.
+_GRAIN = 1 / 400
+# More grains than any side has, so that a grain's column and row make one number.
+_GRAIN_STRIDE = 1 << 20
+# Longitudes are cut anew only if that narrows the map by more than this many degrees.
+_LEAST_NARROWING = 30
+
+# A dot is a little wider than the distance to its third-nearest neighbour, so that the dots cover
+# the map. A lone site's distance counts as at most a few times the median.
+_NEAREST_WITH_ITSELF = 4
+_DOT_OVERLAP = 1.3
+_MOST_MEDIAN_DISTANCES = 3
+# Diameters are in the printer's points.
+_POINTS_PER_INCH = 72
+_LEAST_DIAMETER = 2.2
+_MOST_DIAMETER = 9
 
 
-def _eastward(longitudes: Array) -> Array:
-    """In one piece: as they are, unless a wide gap shows the date line to run through them."""
-    ring = np.unique(np.round(longitudes[np.isfinite(longitudes)] % 360, 1))
-    gap = widest_gap(ring)
-    if np.nanmax(longitudes) - np.nanmin(longitudes) <= 390 - gap.width:
+class ColourScale(NamedTuple):
+    """The name of a colour map, and the values at its two ends."""
+
+    cmap: str
+    low: float
+    high: float
+
+
+class _Cells(NamedTuple):
+    """The (cells, corners, 2) `outlines` of a mesh's cells, and a value for each."""
+
+    outlines: Array
+    values: Array
+
+
+def _in_one_piece(longitudes: Array) -> Array:
+    """Return the longitudes as they are, unless the date line runs through the region.
+
+    A wide gap among them shows that. The circle is then cut in the middle of the gap.
+    """
+    circle = np.unique(np.round(longitudes[np.isfinite(longitudes)] % 360, 1))
+    gap = widest_gap(circle)
+    span = np.nanmax(longitudes) - np.nanmin(longitudes)
+    if span <= 360 + _LEAST_NARROWING - gap.width:
         return longitudes
-    seam = (ring[gap.before] + gap.width / 2 + 180) % 360 - 180
-    return (longitudes - seam) % 360 + seam
+    cut = (circle[gap.before] + gap.width / 2 + 180) % 360 - 180
+    return (longitudes - cut) % 360 + cut
 
 
 def map_positions(points: Points) -> Array:
-    return np.column_stack([_eastward(points.x) if points.spherical else points.x, points.y])
+    """Return the (N, 2) x and y at which the points are drawn."""
+    x = _in_one_piece(points.x) if points.spherical else points.x
+    return np.column_stack([x, points.y])
 
 
-def _cells(sites: Sites, places: Array, values: Array) -> tuple[Array, Array] | None:
-    """Each cell's outline and value, which for nodes is the mean of its corners'."""
-    if (
-        (mesh := sites.mesh) is None
-        or mesh.location == "edge"
-        or (corners := mesh.corners()) is None
-    ):
+def _mesh_cells(sites: Sites, xy: Array, values: Array) -> _Cells | None:
+    """Return the cells of the sites' mesh, or None if it has none that can show the values.
+
+    If the sites are the mesh's nodes, a cell's value is the mean of its corners'.
+    """
+    mesh = sites.mesh
+    if mesh is None or mesh.location == "edge":
         return None
-    nodes, present = mesh.nodes, corners >= 0
+    corners = mesh.corners()
+    if corners is None:
+        return None
+    nodes = mesh.nodes
     if sites.positions is None or nodes.spherical != sites.positions.spherical:
         return None
-    corners = np.where(present, corners, corners[:, :1])
+
+    # A cell with fewer corners than others repeats its first.
+    is_corner = corners >= 0
+    corners = np.where(is_corner, corners, corners[:, :1])
     outlines = np.column_stack([nodes.x, nodes.y])[corners]
     if mesh.location == "node":
-        places = places[corners[:, 0]]
-        values = (values[corners] * present).sum(axis=1) / present.sum(axis=1)
-    if nodes.spherical:
-        outlines[..., 0] = (outlines[..., 0] - places[:, :1] + 180) % 360 - 180 + places[:, :1]
-    return outlines, values
+        cell_x = xy[corners[:, 0], :1]
+        values = (values[corners] * is_corner).sum(axis=1) / is_corner.sum(axis=1)
+    else:
+        cell_x = xy[:, :1]
+    if nodes.spherical:  # bring each corner within half a turn of where its cell is drawn
+        outlines[..., 0] = (outlines[..., 0] - cell_x + 180) % 360 - 180 + cell_x
+    return _Cells(outlines, values)
 
 
-def _dots(axes: Axes, places: Array, values: Array, grain: float, style: dict[str, Any]) -> Any:
-    shown = np.isfinite(values) & np.isfinite(places).all(axis=1)
-    places, values = places[shown], values[shown]
-    bins = np.floor((places - places.min(axis=0)) / grain).astype(int) @ [1 << 20, 1]
-    chosen = np.unique(bins, return_index=True)[1] if len(bins) > _MOST_CELLS else slice(None)
-    places, values = places[chosen], values[chosen]
-    apart = KDTree(places).query(places, [min(4, len(places))])[0][:, 0]
-    inches = np.array(axes.bbox.size) / axes.figure.dpi
-    scale = 72 * (inches / np.maximum(np.ptp(places, axis=0), grain)).min()
-    sizes = np.clip(1.3 * scale * np.minimum(apart, 3 * np.median(apart)), 2.2, 9) ** 2
+def _one_in_each_grain(xy: Array, grain: float) -> Array:
+    """Return the index of the first point in each square of side `grain` that has any."""
+    squares = np.floor((xy - xy.min(axis=0)) / grain).astype(int) @ [_GRAIN_STRIDE, 1]
+    _, firsts = np.unique(squares, return_index=True)
+    return firsts
+
+
+def _dot_diameters(axes: Axes, xy: Array, grain: float) -> Array:
+    """Return a diameter for each dot, in printer's points, which is larger where dots are few."""
+    neighbour = min(_NEAREST_WITH_ITSELF, len(xy))
+    distances = KDTree(xy).query(xy, [neighbour])[0][:, 0]
+    distances = np.minimum(distances, _MOST_MEDIAN_DISTANCES * np.median(distances))
+    panel_inches = np.array(axes.bbox.size) / axes.figure.dpi
+    map_size = np.maximum(np.ptp(xy, axis=0), grain)
+    points_per_unit = _POINTS_PER_INCH * (panel_inches / map_size).min()
+    return np.clip(_DOT_OVERLAP * points_per_unit * distances, _LEAST_DIAMETER, _MOST_DIAMETER)
+
+
+def _draw_dots(axes: Axes, xy: Array, values: Array, grain: float, style: dict[str, Any]) -> Any:
+    """Draw a dot for each value that is known, or for one in each grain if they are crowded."""
+    known = np.isfinite(values) & np.isfinite(xy).all(axis=1)
+    xy = xy[known]
+    values = values[known]
+    if len(xy) > _MOST_CELLS:
+        chosen = _one_in_each_grain(xy, grain)
+        xy = xy[chosen]
+        values = values[chosen]
+    areas = _dot_diameters(axes, xy, grain) ** 2
     return axes.scatter(
-        places[:, 0], places[:, 1], sizes, values, linewidths=0, rasterized=True, **style
+        xy[:, 0], xy[:, 1], s=areas, c=values, linewidths=0, rasterized=True, **style
     )
 
 
-def draw_points(
-    axes: Axes, sites: Sites, values: Array, cmap: str, vmin: float, vmax: float
-) -> Any:
-    """Returns what a colour bar can be made for."""
-    assert sites.positions is not None
-    places = map_positions(sites.positions.points())
-    style: dict[str, Any] = {"cmap": cmap, "norm": Normalize(vmin, vmax)}
-    low, high = np.nanmin(places, axis=0), np.nanmax(places, axis=0)
-    grain = _GRAIN * (high - low).max()
-    axes.set(xlabel=sites.positions.x.name, ylabel=sites.positions.y.name, facecolor="0.75")
-    axes.ticklabel_format(scilimits=(-4, 5))
-    if not sites.positions.spherical:
-        axes.set_aspect("equal", "datalim")
-    if (cells := _cells(sites, places, values)) is None:
-        return _dots(axes, places, values, grain, style)
+def _draw_cells(
+    axes: Axes, cells: _Cells, grain: float, spherical: bool, style: dict[str, Any]
+) -> PolyCollection:
+    """Draw the cells as polygons; but as dots if they are tiny and crowded, or go round a pole."""
     outlines, values = cells
     widths = np.ptp(outlines, axis=1).max(axis=1)
-    outlined = (widths > 2 * grain) | (len(widths) <= _MOST_CELLS)
-    outlined &= (widths < 180) | (not sites.positions.spherical)  # no outline goes round a pole
-    if np.isfinite(values[~outlined]).any():
-        _dots(axes, outlines[~outlined].mean(axis=1), values[~outlined], grain, style)
-    outlined &= np.isfinite(values)
-    drawn = PolyCollection(
-        outlines[outlined],
-        array=values[outlined],
+    as_polygon = (widths > 2 * grain) | (len(widths) <= _MOST_CELLS)
+    if spherical:
+        as_polygon &= widths < 180
+    as_dot = ~as_polygon
+    if np.isfinite(values[as_dot]).any():
+        _draw_dots(axes, outlines[as_dot].mean(axis=1), values[as_dot], grain, style)
+
+    as_polygon &= np.isfinite(values)
+    polygons = PolyCollection(
+        outlines[as_polygon],
+        array=values[as_polygon],
         antialiased=False,
         linewidths=0,
         rasterized=True,
         **style,
     )
-    axes.add_collection(drawn)
+    axes.add_collection(polygons)
     axes.autoscale_view()
-    if sites.positions.spherical and np.ptp(axes.get_xlim()) > 360:  # cells at a pole reach far
+    return polygons
+
+
+def draw_points(axes: Axes, sites: Sites, values: Array, colours: ColourScale) -> Any:
+    """Draw a value for each point, and return what a colour bar can be made for."""
+    positions = sites.positions
+    assert positions is not None
+    xy = map_positions(positions.points())
+    low = np.nanmin(xy, axis=0)
+    high = np.nanmax(xy, axis=0)
+    grain = _GRAIN * (high - low).max()
+    # Dots and polygons share one norm, so that one colour bar serves both.
+    style: dict[str, Any] = {"cmap": colours.cmap, "norm": Normalize(colours.low, colours.high)}
+    axes.set(xlabel=positions.x.name, ylabel=positions.y.name, facecolor=NO_DATA_COLOUR)
+    axes.ticklabel_format(scilimits=(-4, 5))
+    if not positions.spherical:
+        axes.set_aspect("equal", "datalim")
+
+    cells = _mesh_cells(sites, xy, values)
+    if cells is None:
+        return _draw_dots(axes, xy, values, grain, style)
+    polygons = _draw_cells(axes, cells, grain, spherical=positions.spherical, style=style)
+    if positions.spherical and np.ptp(axes.get_xlim()) > 360:  # cells at a pole reach far
         axes.set_xlim(low[0], high[0])
-    return drawn
+    return polygons
