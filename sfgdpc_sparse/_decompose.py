@@ -11,9 +11,9 @@ import xarray as xr
 from ._data.input.arrays import as_labelled
 from ._data.result.reading import ResultLike
 from ._data.result.records import assemble_records
+from ._jobs.eager import result_of
 from ._jobs.job import job_for
 from ._jobs.notices import warn_about
-from ._jobs.resuming import result_of
 from ._jobs.runner import Runner
 from ._jobs.transforming import transform_job
 from ._jobs.workers import Workers

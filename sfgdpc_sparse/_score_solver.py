@@ -28,11 +28,12 @@ from ._engine.model.scale import total_squares
 from ._engine.model.scores import Scores
 from ._engine.model.updates import solve_scores
 from ._engine.model.workspace import Workspace
-from ._engine.sites.arrays import as_site_grid, weighted
+from ._engine.sites.arrays import as_site_grid
 from ._engine.sites.lattice import Lattice
 from ._engine.sites.points import Points, fitted_order
 from ._engine.sites.subgrids import Subgrids
 from ._engine.sites.weightless import replaced
+from ._engine.sites.weights import weighted
 from ._engine.sites.windows import checked_table
 from ._engine.solvers.choice import SolverPlan
 
@@ -240,7 +241,7 @@ class ScoreSolver:
             return design.matrix(design.select_scores(packed))
 
         with self._lock:
-            matrix = np.vstack(self._workspace.each(self._subgrids, group_rows))
+            matrix = np.vstack(self._workspace.map_designs(self._subgrids, group_rows))
         return matrix[self._to_given]
 
     def fit_loadings(self, Z: ArrayLike, scores: ArrayLike) -> tuple[Array, Array]:
@@ -289,7 +290,7 @@ class ScoreSolver:
         """
         loadings = self._check_loadings(loadings, m=None)
         loading_gram, ridge = self._workspace.matrix_terms(loadings)
-        matrices = self._workspace.each(
+        matrices = self._workspace.map_designs(
             self._subgrids, lambda design: design.score_matrix(loading_gram, ridge)
         )
         # A is block diagonal in the packed order, and the subgrids of a group have the same block.

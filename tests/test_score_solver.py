@@ -155,7 +155,7 @@ def test_bad_grids_are_named(arguments, cause):
 
 @pytest.mark.parametrize("rounding", [0, 1e-16, 4e-15, -4e-15, 3e-14])
 def test_null_eigenvalues_that_rounding_has_moved_are_still_left_out(rounding):
-    values, shift = np.array([1, 1e-3, 1e-9, rounding]), minimum_norm.SHIFT
+    values, shift = np.array([1, 1e-3, 1e-9, rounding]), minimum_norm.RELATIVE_SHIFT
     rhs = np.array([1, 1e-3, 1e-9, 1e-15])
     solution = minimum_norm.shifted_solve(lambda vector: vector / (values + shift), shift, rhs)
     assert_close(solution, np.array([1, 1, 1, 0]))

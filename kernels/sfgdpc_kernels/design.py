@@ -268,7 +268,7 @@ def right_hand_side(
 
 
 @kernel
-def multiply_by_slots(
+def multiply_unassembled(
     slots: Slots,
     weights: Array,
     loading_gram: Array,

@@ -15,7 +15,7 @@ The caller keeps the tree of fronts. The kernels follow the four stages of a sol
 1. Dissection: `sides` cuts scattered points. A grid is cut by its geometry, and needs no kernel.
 2. Analysis: `analyse_front` finds a front's structure from stencils, and `analyse_rows` from CSR.
 3. Factorisation: `factor_front`.
-4. Substitution: `forward`, `settle_borders` and `backward`, or `substitute` for all three.
+4. Substitution: `forward`, `add_border_terms` and `backward`, or `substitute` for all three.
 """
 
 import numpy as np
@@ -425,7 +425,7 @@ def _backward_one(panel: Array, p: int, size: int, x: Array) -> None:
 def forward(batches: Array, values: Array, sites: Array, vector: Array, work: Array) -> None:
     """Substitute forward with L for the pivots of some independent batches, in `vector`.
 
-    The terms for their borders are left in `work`, for `settle_borders` to add.
+    The terms for their borders are left in `work`, for `add_border_terms` to add.
     """
     x = _front_vector(batches)
     for batch in batches:
@@ -455,7 +455,7 @@ def forward(batches: Array, values: Array, sites: Array, vector: Array, work: Ar
 
 
 @kernel
-def settle_borders(batches: Array, sites: Array, vector: Array, work: Array) -> None:
+def add_border_terms(batches: Array, sites: Array, vector: Array, work: Array) -> None:
     """Add to `vector` the terms that `forward` left in `work` for the batches' borders.
 
     Borders overlap, so only one thread may do this at a time.
@@ -507,7 +507,7 @@ def substitute(
     for level in range(len(levels) - 1):
         in_level = batches[levels[level] : levels[level + 1]]
         forward(in_level, values, sites, vector, work)
-        settle_borders(in_level, sites, vector, work)
+        add_border_terms(in_level, sites, vector, work)
     for level in range(len(levels) - 2, -1, -1):
         in_level = batches[levels[level] : levels[level + 1]]
         backward(in_level, values, sites, vector, work)

@@ -6,7 +6,7 @@ from .compilation import Array, kernel
 
 
 @kernel
-def dense_normal_matrix(table: Array, weights: Array, loading_gram: Array) -> Array:
+def dense_score_matrix(table: Array, weights: Array, loading_gram: Array) -> Array:
     """Return the sum of w_i·G[r, s] at (ν_r(i), ν_s(i)), over all sites i and slots r, s.
 
     ``table[i, r]`` is ν_r(i). Every site must have a weight.

@@ -12,8 +12,8 @@ from pathlib import Path
 from .._data.result.output import Output
 from .._data.result.writing import check_room, write_result
 from .._jobs.checkpoints import Checkpoints, checkpoints_in
+from .._jobs.eager import Outcome, Run
 from .._jobs.job import Job
-from .._jobs.resuming import Outcome, Run
 from .._jobs.workers import Workers
 from .input_options import add_input_options, add_weight_options, add_worker_options
 from .inputs import job_from, output_of

@@ -8,7 +8,7 @@ from .._data.result.described import with_mesh, with_positions
 from .._data.result.output import Output
 from .._data.result.reading import open_result
 from .._data.result.reconstruction import Reconstruction
-from .._data.result.schema import file_attributes, planes_of
+from .._data.result.schema import coordinates_attribute, file_attributes
 from .._data.result.writing import writing_netcdf
 from .input_options import Files
 from .inputs import input_paths
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
         description = reconstruction.description
         frame = _frame_for(reconstruction)
         with writing_netcdf(output, frame) as file:
-            attrs = reconstruction.attrs | planes_of(frame, description.dims)
+            attrs = reconstruction.attrs | coordinates_attribute(frame, description.dims)
             sliced_along = (description.curve.dim, description.split_dim or "")
             file.add(description.name, reconstruction.sizes, "f8", attrs, sliced_along)
             for place, curves in reconstruction.pieces(arguments.n_components):

@@ -9,9 +9,9 @@ from .._data.result.schema import Record
 from .._data.result.writing import write_result
 from .._engine.fitting.messages import HARMFUL_AMPLIFICATION
 from .._engine.fitting.settings import Settings
+from .._jobs.eager import Outcome
 from .._jobs.job import Job
 from .._jobs.notices import Notices
-from .._jobs.resuming import Outcome
 
 # The work of a fit is its sites, times the sum of the squared radii, times its updates.
 # Beyond this much, a real field takes minutes on a few cores.

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 from .._data.result.writing import check_room
 from .._engine.fitting.settings import GAPS
-from .._jobs.resuming import Outcome
+from .._jobs.eager import Outcome
 from .._jobs.runner import Runner
 from .._jobs.transforming import transform_job
 from .._jobs.workers import Workers

@@ -1,12 +1,12 @@
 """Fit labelled data of one or many fields: in this process, on Dask workers, or lazily.
 
 Start with `job`, which says what is to be fitted, and `field_task`, which fits one field. Then read
-`resuming.result_of`, which is what `decompose` calls. A job's result is made of a *frame*, the
+`eager.result_of`, which is what `decompose` calls. A job's result is made of a *frame*, the
 coordinates and attributes that all fields have in common, and a *record* of arrays for each field.
 
 A job runs in one of two ways:
 
-resuming
+eager
     Eagerly: it is fitted at once, here or on workers, with checkpoints if they are wanted.
 lazy
     Lazily: it becomes a Dask graph, which the user computes later.

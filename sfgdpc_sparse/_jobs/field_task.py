@@ -33,7 +33,7 @@ from .._data.result.schema import Record, orientation_of
 from .._engine.fitting.field_fit import fit_field
 from .._engine.fitting.monitor import Store
 from .._engine.fitting.settings import Settings
-from .._engine.model.applying import in_original_basis, synthesise
+from .._engine.model.applying import fitted_grid, in_original_basis
 from .._engine.model.components import Component, Fit
 from .._engine.model.sample_error import sample_rmse
 from .._engine.sites.points import Points
@@ -288,6 +288,6 @@ class FieldTask:
 def _curve_errors(fit: Fit, prepared: PreparedField, gram: Array) -> Array:
     """Return each site's error in the norm of the curves, on the ascending grid."""
     scores = [component.scores for component in fit.components]
-    residual = prepared.coefficients.values - synthesise(fit.lattice, fit.components, scores)
+    residual = prepared.coefficients.values - fitted_grid(fit.lattice, fit.components, scores)
     residual = replaced(residual, prepared.weightless, 0.0)
     return squared_norms(residual, gram)

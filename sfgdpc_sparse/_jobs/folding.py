@@ -28,7 +28,7 @@ _FEWEST_BLOCKS = 8
 
 
 @dataclass(frozen=True)
-class Share:
+class BlockLayout:
     """The subgrids that one block holds: a rectangle of labels.
 
     Unfolded, they interleave into a smaller grid, of which they are again the subgrids.
@@ -84,12 +84,12 @@ class Folding:
         self._tile_width = min(self._subgrid_shape[1], math.isqrt(tile_area))
         self._tile_height = max(1, tile_area // self._tile_width)
 
-    def shares(self) -> list[Share]:
+    def layouts(self) -> list[BlockLayout]:
         """Return each block's share of the subgrids, in row-major order."""
         row_runs = _label_runs(self._row_label_chunks, self._shape[0], self._spacing[0])
         col_runs = _label_runs(self._col_label_chunks, self._shape[1], self._spacing[1])
         return [
-            Share(
+            BlockLayout(
                 first=(rows.first, cols.first),
                 spacing=(rows.n_labels, cols.n_labels),
                 shape=(rows.n_cells, cols.n_cells),
@@ -140,8 +140,8 @@ class Folding:
         """Return the folded Dask array whose chunks are the delayed `blocks`."""
         height, width = self._subgrid_shape
         arrays = []
-        for block, share in zip(blocks, self.shares(), strict=True):
-            shape = (height, share.spacing[0], width, share.spacing[1], depth)
+        for block, layout in zip(blocks, self.layouts(), strict=True):
+            shape = (height, layout.spacing[0], width, layout.spacing[1], depth)
             arrays.append(da.from_delayed(block, shape, float))
         blocks_per_row = len(self._col_label_chunks)
         rows = [

@@ -21,7 +21,7 @@ from .._data.input.missing import Validity
 from .._data.input.periods import FieldSpan
 from .._data.input.request import Preparation
 from .._data.input.subset import as_indexer
-from .._data.result.described import with_description, with_loss, with_mean
+from .._data.result.described import with_description, with_fitting_inputs, with_mean
 from .._data.result.schema import new_frame
 from .._engine.fitting.settings import Settings, with_preset
 from .._engine.gaps.handling import Gaps
@@ -200,6 +200,6 @@ def described_job(
         mode=mode,
         listed=sites.positions is not None,
     )
-    task_frame = with_loss(frame, description)
+    task_frame = with_fitting_inputs(frame, description)
     task = FieldTask(task_frame, settings, representation, Validity.of(data), sites.points)
     return Job(data, description, fields, with_description(task_frame, description), task)

@@ -24,7 +24,7 @@ from .._engine.fitting.field_fit import fit_field
 from .._engine.fitting.monitor import Store
 from .._engine.fitting.pooled import PooledFit, fit_pooled
 from .._engine.fitting.settings import Settings
-from .._engine.model.applying import synthesise
+from .._engine.model.applying import fitted_grid
 from .._engine.model.components import Component
 from .._engine.model.split import FieldSums, field_sums
 from .._engine.sites.lattice import Lattice
@@ -95,7 +95,7 @@ class _UnpooledModel:
         if not kept.any():
             return np.full((height, width, len(components[0].intercept)), np.nan)
         scores = [self.field_maps[rows, cols, number][kept] for number in range(n_components)]
-        region = synthesise(replace(self.lattice, kept=kept), components, scores)
+        region = fitted_grid(replace(self.lattice, kept=kept), components, scores)
         return _cut_out(region, (top - rows.start, left - cols.start), maps.shape)
 
 

@@ -22,21 +22,22 @@ from .._data.input.periods import FieldSpan
 from .._data.result.schema import Record
 from .._engine.fitting.auto_spacing import probe_lines
 from .._engine.fitting.deflation import fit_components
-from .._engine.fitting.extraction import Extracted
+from .._engine.fitting.extraction import FitWithoutScores
 from .._engine.fitting.monitor import Store
 from .._engine.fitting.pooled import PooledFit, fit_pooled
 from .._engine.fitting.state import FitState
 from .._engine.model.blocks import Block, Blocks, LocalBlocks
 from .._engine.model.components import Component, Fit
 from .._engine.model.errors import with_errors
-from .._engine.model.sample_error import field_facts
+from .._engine.model.sample_error import field_mean_and_count
 from .._engine.model.split import FieldSums, field_sums
-from .._engine.sites.arrays import WeightRange, kept_sites, site_values, weighted
+from .._engine.sites.arrays import kept_sites, site_values
 from .._engine.sites.lattice import Lattice
 from .._engine.sites.points import PlacedSites
 from .._engine.sites.pooling import Nodes
 from .._engine.sites.subgrids import Subgrids, split
 from .._engine.sites.weightless import filled_for_pooling, hidden
+from .._engine.sites.weights import WeightRange, weighted
 from .field_task import FieldTask, naming_field
 from .graphs import as_delayed
 from .job import Job
@@ -66,7 +67,7 @@ class SharedFit:
         The `FieldSpan.key` of each field, in the order in which the model numbers them.
     """
 
-    model: Extracted | PooledFit
+    model: FitWithoutScores | PooledFit
     lattice: Lattice
     weight_range: WeightRange | None
     field_keys: list[Any]
@@ -88,7 +89,7 @@ def fit_shared(client: Any, job: Job, mean: Array | None, store: Store | None = 
     settings = replace(job.task.settings, pooling=lattice.pooling)
     other_metric = job.task.other_metric
 
-    model: Extracted | PooledFit
+    model: FitWithoutScores | PooledFit
     if lattice.pooled:
         nodes = Nodes.over(lattice.shape, lattice.pooling, lattice.periodic, lattice.places)
         sent_nodes = host.send(nodes)
@@ -177,7 +178,7 @@ def shared_record(
     record = task.record_of(with_errors(fit, values, task.other_metric), prepared)
     record["overall_mse"][:] = [component.mse for component in model.components]
     record["overall_nmse"][:] = [component.nmse for component in model.components]
-    return record | field_facts(fit, values, prepared.samples)
+    return record | field_mean_and_count(fit, values, prepared.samples)
 
 
 def _pooled_components(
@@ -194,7 +195,7 @@ def _pooled_components(
 
 
 def _replayed_components(
-    model: Extracted, number: int, lattice: Lattice, task: FieldTask, values: Array
+    model: FitWithoutScores, number: int, lattice: Lattice, task: FieldTask, values: Array
 ) -> list[Component]:
     """Return a plain model's components, with the scores of the field that has that `number`."""
     subgrids = Subgrids(list(split(lattice, (number, 0, 0))))

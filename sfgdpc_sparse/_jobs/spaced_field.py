@@ -23,18 +23,18 @@ from .._data.result.records import summary_record
 from .._data.result.schema import Record
 from .._engine.fitting.auto_spacing import probe_lines, widest_spacing
 from .._engine.fitting.deflation import fit_components
-from .._engine.fitting.extraction import Extracted
+from .._engine.fitting.extraction import FitWithoutScores
 from .._engine.fitting.monitor import Store
 from .._engine.model.applying import fitted_rows
 from .._engine.model.blocks import Block, Blocks, LocalBlocks
 from .._engine.model.components import Component
 from .._engine.model.sample_error import sample_squares
-from .._engine.sites.arrays import weighted
 from .._engine.sites.lattice import Lattice
 from .._engine.sites.subgrids import Subgrids
 from .._engine.sites.weightless import hidden
+from .._engine.sites.weights import weighted
 from .chunked_field import ChunkedField, chunk_error_sums, rmse_from_sums
-from .folding import Folding, Share
+from .folding import BlockLayout, Folding
 from .graphs import as_delayed, by_chunk, unique_key
 from .job import Job
 from .remote_blocks import RemoteBlocks, StoredBlock
@@ -56,7 +56,7 @@ class SpacedFit:
     """
 
     record: Record
-    model: Extracted
+    model: FitWithoutScores
     survey: Survey
 
 
@@ -136,10 +136,10 @@ class SpacedField(ChunkedField):
         if self._weight_graph is not None:
             weight_blocks = folding.blocks(self._weights(after))
         stored = []
-        for share, values, weights in zip(
-            folding.shares(), value_blocks, weight_blocks, strict=True
+        for layout, values, weights in zip(
+            folding.layouts(), value_blocks, weight_blocks, strict=True
         ):
-            store_block = dask.delayed(partial(_stored_block, share), name=unique_key("store"))
+            store_block = dask.delayed(partial(_stored_block, layout), name=unique_key("store"))
             stored.append(store_block(values, weights, survey))
         return stored
 
@@ -180,8 +180,8 @@ class SpacedField(ChunkedField):
         folding = self._folding
         fit = as_delayed(fit)
         folded_blocks = [
-            dask.delayed(partial(work, share), name=unique_key("grids"))(block, fit)
-            for share, block in zip(folding.shares(), stored, strict=True)
+            dask.delayed(partial(work, layout), name=unique_key("grids"))(block, fit)
+            for layout, block in zip(folding.layouts(), stored, strict=True)
         ]
         return folding.grid(folded_blocks, depth)
 
@@ -199,12 +199,12 @@ def _lattice_of(
 
 
 def _stored_block(
-    share: Share, folded_values: Array, folded_weights: Array | None, survey: Survey
+    layout: BlockLayout, folded_values: Array, folded_weights: Array | None, survey: Survey
 ) -> StoredBlock:
-    values = share.grid(folded_values)
-    weights = None if folded_weights is None else share.grid(folded_weights)
-    lattice = _lattice_of(values, weights, share.spacing, survey)
-    return StoredBlock.from_grid(lattice, (0, *share.first), values)
+    values = layout.grid(folded_values)
+    weights = None if folded_weights is None else layout.grid(folded_weights)
+    lattice = _lattice_of(values, weights, layout.spacing, survey)
+    return StoredBlock.from_grid(lattice, (0, *layout.first), values)
 
 
 def _replay(stored: StoredBlock, fit: SpacedFit) -> tuple[list[Component], Array]:
@@ -219,7 +219,7 @@ def _replay(stored: StoredBlock, fit: SpacedFit) -> tuple[list[Component], Array
 
 
 def _folded_maps(
-    share: Share, stored: StoredBlock, fit: SpacedFit, n_score_maps: int, n_error_maps: int
+    layout: BlockLayout, stored: StoredBlock, fit: SpacedFit, n_score_maps: int, n_error_maps: int
 ) -> Array:
     """Return a block's maps of scores and then its maps of errors, folded."""
     components, residual = _replay(stored, fit)
@@ -231,7 +231,7 @@ def _folded_maps(
     maps[:, n_score_maps] = lattice.counted(scale.site_mse(residual))
     if n_error_maps > 1 and gram is not None:
         maps[:, -1] = lattice.counted(squared_norms(residual * scale.columns, gram))
-    return share.folded(lattice.to_grid(maps))
+    return layout.folded(lattice.to_grid(maps))
 
 
 def _cumulative_fitted(stored: StoredBlock, fit: SpacedFit) -> Array:
@@ -243,10 +243,10 @@ def _cumulative_fitted(stored: StoredBlock, fit: SpacedFit) -> Array:
     return np.stack(terms, axis=1).cumsum(axis=1)
 
 
-def _folded_fitted(share: Share, stored: StoredBlock, fit: SpacedFit) -> Array:
+def _folded_fitted(layout: BlockLayout, stored: StoredBlock, fit: SpacedFit) -> Array:
     """Return a block's `_cumulative_fitted`, as p·m values at each site, folded."""
     grid = stored.lattice.to_grid(_cumulative_fitted(stored, fit))
-    return share.folded(grid.reshape(*share.shape, -1))
+    return layout.folded(grid.reshape(*layout.shape, -1))
 
 
 def _block_error_sums(stored: StoredBlock, fit: SpacedFit) -> Array:

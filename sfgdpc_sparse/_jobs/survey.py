@@ -20,9 +20,10 @@ from .._data.curves.representation import NOTHING_LEFT, Coefficients
 from .._data.input.missing import Removed, Validity
 from .._engine.gaps import handling
 from .._engine.gaps.prediction import Predictor, sampled_sites
-from .._engine.sites.arrays import WeightRange, refuse_infinite
+from .._engine.sites.arrays import refuse_infinite
 from .._engine.sites.pooling import Corner
 from .._engine.sites.weightless import LocalMeans, has_data, hidden, replaced
+from .._engine.sites.weights import WeightRange
 from .field_task import FieldTask
 from .graphs import by_chunk, corner_of, unique_key
 
@@ -84,7 +85,9 @@ class Survey:
         samples = self.samples(curves, corner)
         representation = self.task.representation
         with blas_threads(1):
-            values = representation.of_part(samples, self.positions, corner, self.predictor)
+            values = representation.coefficients_of_part(
+                samples, self.positions, corner, self.predictor
+            )
             values = self.task.to_working(values)
         filling: Array | float = 0.0
         if self.local_means is not None:
@@ -144,7 +147,7 @@ def _judged_validity(validity: Validity, curves: Any, client: Any) -> Validity:
     if not validity.ranges:
         return validity
     censuses = by_chunk(partial(_chunk_census, validity), curves)
-    return validity.judged(_compute(*censuses, client=client))
+    return validity.with_chosen_range(_compute(*censuses, client=client))
 
 
 def _sample_of_curves(validity: Validity, curves: Any, states: Any, client: Any) -> Array:
@@ -172,7 +175,7 @@ def _with_weights(survey: Survey, weights: Any, states: Any, client: Any) -> Sur
 
 
 def _chunk_census(validity: Validity, curves: Array, _corner: Corner) -> Any:
-    return validity.census(curves)
+    return validity.count_rejected(curves)
 
 
 def _chunk_removed(validity: Validity, curves: Array, _corner: Corner) -> Removed:

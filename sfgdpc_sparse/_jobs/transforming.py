@@ -24,7 +24,8 @@ from .._engine.gaps.handling import Gaps
 from .._engine.model.applying import amplification_of, least_squares_scores
 from .._engine.model.components import Fit
 from .._engine.model.errors import with_errors
-from .._engine.sites.arrays import site_matrix, weighted_by_field
+from .._engine.sites.arrays import site_matrix
+from .._engine.sites.weights import weighted_by_field
 from .field_task import FieldTask, PreparedField, naming_field
 from .job import Job, described_job
 from .runner import FieldWork

@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.estimator import fitted_components
 from .._base.exceptions import InputError
 from .._base.types import Array
-from .._engine.sites.windows import design_offsets
+from .._engine.sites.windows import slot_offsets
 from ..baselines import SFPCA
 from ..bases import FourierBasis
 from ._figures import new_figure
@@ -59,7 +59,7 @@ def _as_window(loadings: Array) -> Array:
     width = 2 * radius + 1
     if len(loadings) != width**2:
         raise InputError(f"loadings must have (2k+1)² rows, not {len(loadings)}")
-    rows, cols = design_offsets(radius).T + radius
+    rows, cols = slot_offsets(radius).T + radius
     window = np.empty((width, width, loadings.shape[1]))
     window[rows, cols] = loadings
     return window

@@ -18,7 +18,7 @@ from .._base.types import Array
 from .._engine.model.updates import add_fitted
 from .._engine.sites.lattice import Lattice
 from .._engine.sites.subgrids import Subgrids
-from .._engine.sites.windows import design_offsets
+from .._engine.sites.windows import slot_offsets
 
 # The latent field's correlation range in cells: in its first and last rows, or if it is stationary.
 _RANGE_LOW = 1.0
@@ -101,7 +101,7 @@ def latent_field(shape: tuple[int, int], stationary: bool, rng: np.random.Genera
 
 def _attenuation(radius: int) -> Array:
     """Return the (q, 1) factors by which the loadings fall off from the window's centre."""
-    squared_distances = np.square(design_offsets(radius)).sum(axis=1, keepdims=True)
+    squared_distances = np.square(slot_offsets(radius)).sum(axis=1, keepdims=True)
     return np.exp(-_ATTENUATION_RATE * squared_distances)
 
 
@@ -141,7 +141,7 @@ def transfer_loadings(radius: int = 2, m: int = 15) -> Array:
     """
     radius = checks.whole_number("radius", radius, 0)
     m = checks.whole_number("m", m, 1)
-    down, across = design_offsets(radius).T[:, :, None]
+    down, across = slot_offsets(radius).T[:, :, None]
     # The profiles and their constants are the supplement's. It numbers the offsets from 1, with
     # the row offset changing fastest.
     number = (across + radius) * (2 * radius + 1) + down + radius + 1

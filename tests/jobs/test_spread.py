@@ -46,12 +46,12 @@ def test_blocks_hold_whole_subgrids_and_fold_back(n_rows, n_cols, down, across, 
         patch.setattr(folding, "_BLOCK_VALUES", size)
         fold = folding.Folding(values.shape, (down, across))
     blocks = dask.compute(*fold.blocks(da.from_array(values, (5, 4, 1))), scheduler="sync")
-    for share, block in zip(fold.shares(), blocks, strict=True):
+    for share, block in zip(fold.layouts(), blocks, strict=True):
         for a, b in np.ndindex(share.spacing):
             own = share.grid(block)[a :: share.spacing[0], b :: share.spacing[1]]
             subgrid = values[share.first[0] + a :: down, share.first[1] + b :: across]
             np.testing.assert_array_equal(own, subgrid)
-    again = [dask.delayed(s.folded(s.grid(b))) for s, b in zip(fold.shares(), blocks, strict=True)]
+    again = [dask.delayed(s.folded(s.grid(b))) for s, b in zip(fold.layouts(), blocks, strict=True)]
     np.testing.assert_array_equal(fold.grid(again, 2).compute(scheduler="sync"), values)
 
 

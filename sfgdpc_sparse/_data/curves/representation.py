@@ -200,7 +200,7 @@ class Representation:
         values = projection.project(handled.curves - offset, functions, root_weights)
         return handled, Coefficients(values, functions, offset)
 
-    def of_part(
+    def coefficients_of_part(
         self, curves: Array, positions: Array, corner: tuple[int, ...], predictor: Predictor | None
     ) -> Array:
         """Return the coefficients of the part of a field that begins at `corner`.

@@ -15,7 +15,7 @@ from ..._base.exceptions import InputError, note
 from ..._base.types import Array
 from ..curves.representation import Representation
 from ..input.axes import GridDims, find_axes
-from ..input.matching import same_unit
+from ..input.file_matching import same_unit
 from ..input.periods import FieldSpan, members_of, times_of
 from ..input.subset import as_indexer
 from ..input.times import MIDDLE
@@ -25,14 +25,14 @@ from .record_matching import as_coordinate, find_samples, record_field
 from .sites import Sites
 
 # The attributes of the input variable that a description keeps.
-DESCRIBING = ("units", "standard_name", "long_name")
+KEPT_ATTRIBUTES = ("units", "standard_name", "long_name")
 # The names given to the dimensions of an estimator's plain array, which has none of its own.
 PLAIN_DIMS = ("row", "col", "coefficient")
 
 
 def variable_attributes(data: xr.DataArray) -> dict[str, str]:
-    """Return the attributes in `DESCRIBING` that the data has, unless they say "unknown"."""
-    texts = {name: str(data.attrs.get(name, "unknown")) for name in DESCRIBING}
+    """Return the attributes in `KEPT_ATTRIBUTES` that the data has, unless they say "unknown"."""
+    texts = {name: str(data.attrs.get(name, "unknown")) for name in KEPT_ATTRIBUTES}
     return {name: text for name, text in texts.items() if text != "unknown"}
 
 
@@ -76,7 +76,7 @@ class Description:
     name
         The variable's name.
     attrs
-        Its attributes, of those in `DESCRIBING`.
+        Its attributes, of those in `KEPT_ATTRIBUTES`.
     dims
         Its dimensions, in its own order.
     sites

@@ -124,7 +124,7 @@ def _place_splines(
         return sum(representation.determined_by(span.positions) for span in spans)
 
     options = [(fields, calendar)]
-    for rule in calendar.without_bare_ends([field.positions for field in fields]):
+    for rule in calendar.rules_for_splines([field.positions for field in fields]):
         moved = [
             replace(field, positions=(field.positions - rule.low) / rule.width) for field in fields
         ]

@@ -22,7 +22,7 @@ from ..curves.representation import Representation
 from ..input import lookup
 from ..input.calendar import DAY, as_dates, usual_step
 from ..input.coordinates import holds_dates
-from ..input.matching import same_unit
+from ..input.file_matching import same_unit
 from ..input.periods import FieldSpan, require_distinct
 from ..input.times import decoded_time
 from .curve import Curve

@@ -14,7 +14,7 @@ From files to one variable:
 - `variables`: picks a variable from a netCDF file or Zarr store, with its coordinates.
 - `geotiff`, `grib`: read those formats.
 - `map_stack`: the lazy array of separately stored maps that those two return.
-- `matching`: checks that files belong together, and lays one's grid on another's.
+- `file_matching`: checks that files belong together, and lays one's grid on another's.
 - `joining`: joins the files along the coordinate in which they differ.
 - `errors`: the error for files that their times do not put in order.
 - `missing`: turns stored numbers into values, with NaN for those that are missing.

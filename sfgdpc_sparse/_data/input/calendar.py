@@ -223,7 +223,7 @@ class Calendar:
             cover=(float(first - step / 2), float(last + step / 2)),
         )
 
-    def without_bare_ends(self, positions: list[Array]) -> Iterator[Self]:
+    def rules_for_splines(self, positions: list[Array]) -> Iterator[Self]:
         """Yield two other rules, under which a spline need not reach so far past the samples.
 
         `positions` holds an array for each field. The first rule centres the samples in the curve,

@@ -30,8 +30,8 @@ import xarray as xr
 from ..._base.exceptions import InputError, note
 from ..._base.installed import import_extra
 from ..._base.types import Array
+from .file_matching import grid_orders
 from .map_stack import NO_MAP, map_stack, tabulate_maps
-from .matching import grid_orders
 from .request import Account, ReadOptions, abridged_list
 
 # Under this key, the array's encoding names the dimensions to which --isel has been applied.

@@ -2,8 +2,8 @@
 
 The files differ in one coordinate, usually time, whose entries are called *steps* here.
 `join_files` sorts the steps of all files, drops those that two files repeat, and returns an array
-that reads each step from its file on demand. `matching` decides which coordinate that is, and how
-each file's grid lies on the first one's.
+that reads each step from its file on demand. `file_matching` decides which coordinate that is, and
+how each file's grid lies on the first one's.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from ..._base.exceptions import InputError, note
 from ..._base.types import Array
 from .coordinates import holds_dates
 from .errors import TimeAxisError
-from .matching import grid_orders, joining_dim
+from .file_matching import grid_orders, joining_dim
 from .missing import ENCODING_KEY, PACKING, Removed, Validity, removal_messages
 from .subset import as_indexer
 from .times import MIDDLE, as_datetime64
@@ -269,7 +269,7 @@ def _judge_each_file(arrays: list[xr.DataArray], rules: list[Validity]) -> list[
     removed: list[Removed] = []
     for array, rule in zip(arrays, rules, strict=True):
         if rule.ranges:
-            rule = rule.judged([rule.census(strip) for strip in _strips(array)])
+            rule = rule.judged([rule.count_rejected(strip) for strip in _strips(array)])
         if rule.ranges or rule.range_ignored or rule.byte_fill:
             removed += [rule.apply(strip)[1] for strip in _strips(array)]
         judged.append(rule)

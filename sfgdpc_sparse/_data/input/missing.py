@@ -97,8 +97,8 @@ class Validity:
     scaling : tuple of (name, value)
         The attributes by which the numbers have yet to be unpacked.
     trusted : bool
-        Whether the range has been chosen, by `judged`. From then on, any part of a field gets
-        what it would get within the whole.
+        Whether the range has been chosen, by `with_chosen_range`. From then on, any part of a field
+        gets what it would get within the whole.
     range_ignored : bool
         Whether there was a valid range, but no way to read it made sense.
     """
@@ -143,7 +143,7 @@ class Validity:
         if values.size == 0 or values.dtype.kind not in "iuf":
             return values, Removed()
         if self.ranges and not self.trusted:
-            return self.judged([self.census(values)]).apply(values)
+            return self.with_chosen_range([self.count_rejected(values)]).apply(values)
         values = self._decode(values, _UNSIGNED)
         extent = _extent(values)
         marked, n_byte_fills = self._find_marks(values, extent)
@@ -157,7 +157,7 @@ class Validity:
         nan = np.result_type(values, np.float32).type(np.nan)
         return np.where(missing, nan, values), removed
 
-    def census(self, values: Array) -> list[Rejected]:
+    def count_rejected(self, values: Array) -> list[Rejected]:
         """Return what each of the `ranges` would reject of these stored numbers."""
         values = self._decode(values, _UNSIGNED)
         extent = _extent(values)
@@ -170,11 +170,11 @@ class Validity:
             census.append(Rejected(rejected.size, n_values, kinds))
         return census
 
-    def judged(self, censuses: Sequence[list[Rejected]]) -> Self:
+    def with_chosen_range(self, censuses: Sequence[list[Rejected]]) -> Self:
         """Return this rule with only the first range that makes sense, or with none.
 
-        `censuses` holds the `census` of each part of a field. A range makes no sense if it is
-        empty, or if it rejects most values and those are too varied to be flags.
+        `censuses` holds the `count_rejected` of each part of a field. A range makes no sense if it
+        is empty, or if it rejects most values and those are too varied to be flags.
         """
         for number, interval in enumerate(self.ranges):
             parts = [census[number] for census in censuses]

@@ -92,7 +92,7 @@ def periods_of(times: xr.DataArray, calendar: Calendar) -> list[Period]:
     return calendar.periods(as_dates(times.values), order)
 
 
-def pooled_step(periods: list[Period]) -> float:
+def usual_step_in_periods(periods: list[Period]) -> float:
     """Return the usual seconds between samples within the periods.
 
     If no period has two samples, the steps from one period to the next are used.
@@ -165,7 +165,7 @@ def _choose_calendar(times: xr.DataArray, split: str) -> tuple[Calendar, list[Pe
     if calendar.lead:
         periods = periods_of(times, calendar)
         note(f"the record is of one season, which runs into the next {split} and is named for that")
-    step = pooled_step(periods)
+    step = usual_step_in_periods(periods)
     # A whole period lacks one step between its two ends, wherever its samples are stamped. The
     # season adds that step back, so the margins of whole periods sum to about 0.
     seasonal = calendar.with_season(periods, step)

@@ -1,8 +1,8 @@
 """Store the `Description` of a fit's input in a result's frame, and read it back.
 
 Each `with_…` function returns a frame with more in it. A job builds its frame in two stages:
-`with_loss` adds the little that is needed to fit a field, and `with_description` adds the rest.
-`description_of` is the inverse of both. No other code knows how a description is stored.
+`with_fitting_inputs` adds the little that is needed to fit a field, and `with_description` adds the
+rest. `description_of` is the inverse of both. No other code knows how a description is stored.
 """
 
 import json
@@ -14,7 +14,7 @@ import xarray as xr
 from ..._engine.gaps.handling import Gaps
 from ..curves.representation import Representation
 from ..description.curve import Curve
-from ..description.description import DESCRIBING, PLAIN_DIMS, Description
+from ..description.description import KEPT_ATTRIBUTES, PLAIN_DIMS, Description
 from ..description.sites import Sites
 from ..input.calendar import Calendar
 from ..input.mesh import Mesh
@@ -106,7 +106,7 @@ def with_fields(frame: xr.Dataset, labels: xr.Variable, members: Any) -> xr.Data
     return frame.assign_attrs(n_fields=len(labels))
 
 
-def with_loss(frame: xr.Dataset, description: Description) -> xr.Dataset:
+def with_fitting_inputs(frame: xr.Dataset, description: Description) -> xr.Dataset:
     """Add just what is needed to fit a field, which is small enough to send with each.
 
     That is the weights and the Gram matrix, which define the loss, and what decides which
@@ -171,7 +171,7 @@ def _input_attributes(description: Description) -> dict[str, Any]:
 
 
 def with_description(frame: xr.Dataset, description: Description) -> xr.Dataset:
-    """Add the rest of the description to a frame that has been through `with_loss`."""
+    """Add the rest of the description to a frame that has been through `with_fitting_inputs`."""
     frame = with_input_coordinates(frame, description.sites.grid.coords)
     frame = with_mesh(frame, description.sites.mesh)
     frame = _with_samples(frame, description)
@@ -265,7 +265,7 @@ def description_of(result: xr.Dataset) -> Description:
     attrs = result.attrs
     curve = _curve_of(result)
     variable_attrs = {
-        name: attrs[f"variable_{name}"] for name in DESCRIBING if f"variable_{name}" in attrs
+        name: attrs[f"variable_{name}"] for name in KEPT_ATTRIBUTES if f"variable_{name}" in attrs
     }
     return Description(
         name=attrs.get("variable", "reconstruction"),

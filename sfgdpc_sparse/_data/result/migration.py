@@ -16,7 +16,7 @@ import xarray as xr
 from ..._base.exceptions import InputError
 from ..._base.types import Array
 from ..input.calendar import Calendar, as_dates, extent_of
-from ..input.periods import pooled_step
+from ..input.periods import usual_step_in_periods
 from .schema import params_of
 
 _DAYS_IN_SHORTEST_MONTH = 28
@@ -62,10 +62,10 @@ def _rule_behind(split: str, times: Array, positions: Array) -> Calendar | None:
     """Return the rule, among those that a fit chooses from, that puts `times` at `positions`."""
     full_period = Calendar(split)
     periods = full_period.periods(as_dates(times), np.arange(len(times)))
-    season = full_period.with_season(periods, pooled_step(periods))
+    season = full_period.with_season(periods, usual_step_in_periods(periods))
     for plain_rule in (full_period, season):
         plain_positions = [plain_rule.positions(period) for period in periods]
-        for rule in [plain_rule, *plain_rule.without_bare_ends(plain_positions)]:
+        for rule in [plain_rule, *plain_rule.rules_for_splines(plain_positions)]:
             by_period = [rule.positions(period) for period in periods]
             tolerance = _POSITION_ROUNDING
             if rule.cover and len(periods) == 1:

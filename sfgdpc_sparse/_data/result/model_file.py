@@ -18,10 +18,10 @@ from ..._base.paths import PathLike
 from ..._base.types import Array
 from ..._engine.fitting.settings import Settings
 from ..._engine.model.components import Component, Fit
-from ..._engine.model.sample_error import pooled_rmse
-from ..._engine.sites.arrays import weighted
+from ..._engine.model.sample_error import stack_rmse
 from ..._engine.sites.lattice import Orientation
 from ..._engine.sites.points import Points
+from ..._engine.sites.weights import weighted
 from ..description.description import PLAIN_DIMS, Description
 from ..description.sites import Sites
 from ..input.arrays import require_curve_last
@@ -179,7 +179,7 @@ def _stacked_fit(result: xr.Dataset) -> Fit:
         components=components,
         site_mse=np.concatenate([fit.site_mse for fit in fits]),
         site_weights=weights,
-        sample_rmse=pooled_rmse(by_field),
+        sample_rmse=stack_rmse(by_field),
         by_field=by_field,
     )
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from ..._base import checks
 from ..._base.types import Array
-from ..._engine.model.applying import synthesise
+from ..._engine.model.applying import fitted_grid
 from ..curves.representation import Coefficients
 from ..input.coordinates import grid_mapping_of
 from ..input.subset import as_indexer
@@ -155,7 +155,7 @@ class Reconstruction:
         components = fit.components[:n_components]
         scores = [component.scores for component in components]
         cores = checks.core_count(fit.params.get("n_jobs"))
-        self._last_coefficients = fit.stored(synthesise(fit.lattice, components, scores, cores))
+        self._last_coefficients = fit.stored(fitted_grid(fit.lattice, components, scores, cores))
         self._last_key = key if is_whole_field else None
         return self._last_coefficients
 

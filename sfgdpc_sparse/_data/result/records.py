@@ -14,10 +14,10 @@ import xarray as xr
 
 from ..._base.types import Array
 from ..._engine.model.components import Candidate, Component, Fit
-from ..._engine.sites.arrays import weighted_by_field
 from ..._engine.sites.lattice import Lattice, Orientation
 from ..._engine.sites.points import PlacedSites
-from ..._engine.sites.windows import design_offsets
+from ..._engine.sites.weights import weighted_by_field
+from ..._engine.sites.windows import slot_offsets
 from ..curves.projection import gram_root
 from .schema import Record, assemble, orientation_of, params_of, positions_in, variables_of
 
@@ -39,7 +39,7 @@ def _window_index(frame: xr.Dataset, radius: int) -> Any:
     if "slot" in frame.dims:
         return slice(None)
     centre = frame.sizes["row_offset"] // 2
-    rows, cols = design_offsets(radius).T + centre
+    rows, cols = slot_offsets(radius).T + centre
     return rows, cols
 
 

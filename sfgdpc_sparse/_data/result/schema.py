@@ -257,7 +257,7 @@ def attributes_of(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
     return attributes
 
 
-def planes_of(frame: xr.Dataset, dims: tuple[str, ...]) -> dict[str, str]:
+def coordinates_attribute(frame: xr.Dataset, dims: tuple[str, ...]) -> dict[str, str]:
     """Return the CF attribute `coordinates` for a variable with these dimensions, if it needs one.
 
     The attribute names what places the variable's sites: the 2-D coordinates of a curvilinear

@@ -28,10 +28,10 @@ from .schema import (
     Record,
     Variable,
     attributes_of,
+    coordinates_attribute,
     has_dummy_column,
     leading_dims,
     outward,
-    planes_of,
     variables_of,
 )
 
@@ -54,7 +54,7 @@ def _text_as_objects(values: Array) -> Array:
 def _stored_attributes(variable: Variable, frame: xr.Dataset) -> dict[str, str]:
     """Return a variable's attributes in a file, where it must name its own coordinates."""
     dims = leading_dims(frame) + variable.dims
-    return attributes_of(variable, frame) | planes_of(frame, dims)
+    return attributes_of(variable, frame) | coordinates_attribute(frame, dims)
 
 
 # netCDF

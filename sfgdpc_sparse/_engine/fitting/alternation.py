@@ -105,7 +105,7 @@ def best_fit(objective: Objective, descent: Descent) -> Iterate:
     best = descent.best
     if best is None and descent.scores is not None:
         scores = descent.scores.as_scores(objective.blocks)
-        return objective.fit_loadings(objective.paired(scores, descent.coefficients))
+        return objective.fit_loadings(objective.with_loadings(scores, descent.coefficients))
     if best is None:
         origin = descent.coefficients if descent.origin is None else descent.origin
         return exact_update(objective, origin)

@@ -19,22 +19,15 @@ from ..._base.exceptions import InputError
 from ..._base.threads import blas_threads
 from ..._base.types import Array
 from ..gaps.handling import Gaps, handle_gaps
-from ..model.applying import least_squares_scores, synthesise
+from ..model.applying import fitted_grid, least_squares_scores
 from ..model.components import Fit
 from ..model.errors import with_errors
-from ..model.sample_error import field_facts, pooled_rmse, sample_rmse
-from ..sites.arrays import (
-    as_column,
-    as_grid,
-    as_site_grid,
-    kept_sites,
-    listed_maps,
-    site_matrix,
-    weighted_by_field,
-)
+from ..model.sample_error import field_mean_and_count, sample_rmse, stack_rmse
+from ..sites.arrays import as_column, as_grid, as_site_grid, kept_sites, listed_maps, site_matrix
 from ..sites.lattice import Orientation
 from ..sites.points import Points, fitted_order
 from ..sites.weightless import has_data, replaced, weightless_sites
+from ..sites.weights import weighted_by_field
 from ..sites.windows import checked_table
 from .field_fit import fit_field
 from .monitor import Progress, Store
@@ -169,7 +162,7 @@ def _with_sample_errors(fit: Fit, samples: Array, complete: Array) -> Fit:
     by_field = {}
     for name in records[0]:
         by_field[name] = np.transpose([record[name] for record in records])
-    return replace(fit, sample_rmse=pooled_rmse(by_field), by_field=by_field)
+    return replace(fit, sample_rmse=stack_rmse(by_field), by_field=by_field)
 
 
 def _field_errors(fit: Fit, samples: Array, complete: Array) -> dict[str, Any]:
@@ -178,7 +171,7 @@ def _field_errors(fit: Fit, samples: Array, complete: Array) -> dict[str, Any]:
     return {
         "mse": [component.mse for component in fit.components],
         "nmse": [component.nmse for component in fit.components],
-        **field_facts(fit, complete, samples),
+        **field_mean_and_count(fit, complete, samples),
         "rmse": sample_rmse(fit, samples, to_curves=None),
     }
 
@@ -242,7 +235,7 @@ def rebuild_array(fit: Fit, maps: Array, cores: int) -> Array:
     grid = fit.oriented(grid, axis)
     lattice = replace(fit.lattice, kept=kept_sites(grid), weights=np.empty(0))
     by_component = list(grid[lattice.kept].T.astype(np.float64))
-    curves = synthesise(lattice, fit.components[: len(maps)], by_component, cores)
+    curves = fitted_grid(lattice, fit.components[: len(maps)], by_component, cores)
     return fit.as_given(curves, axis)
 
 

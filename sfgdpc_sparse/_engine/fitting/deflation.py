@@ -16,7 +16,7 @@ from ..._base.types import Array
 from ..model.applying import amplification
 from ..model.blocks import Block, Blocks, LocalBlocks, PerBlock
 from ..model.components import Component, Fit
-from ..model.errors import take_out
+from ..model.errors import subtract_component
 from ..model.objective import Iterate
 from ..model.principal import leading_sign
 from ..model.scale import Scale, total_squares
@@ -24,7 +24,7 @@ from ..sites.lattice import Lattice
 from ..sites.subgrids import Subgrids
 from ..solvers.choice import SolverPlan
 from .counting import NEGLIGIBLE, component_gains, growth_ratios
-from .extraction import Extracted, SolvedScores, Stage, StoredScores, WorkingComponent
+from .extraction import FitWithoutScores, SolvedScores, Stage, StoredScores, WorkingComponent
 from .monitor import FieldNmse, Monitor, Progress, Store
 from .refit import refit
 from .selection import RadiusSearch
@@ -66,7 +66,7 @@ class Deflation:
         loadings = coefficients[:-1]
         # The first intercept also carries the mean curve, which was removed before the fit.
         intercept = coefficients[-1] + (0 if self.components else self.scale.means)
-        errors = take_out(
+        errors = subtract_component(
             self._blocks, self.scale, working.scores, working.coefficients, self._threads
         )
         with blas_threads(1):
@@ -90,7 +90,9 @@ class Deflation:
         working = self.working.pop()
         self.components.pop()
         self.signs.pop()
-        take_out(self._blocks, self.scale, working.scores, -working.coefficients, self._threads)
+        subtract_component(
+            self._blocks, self.scale, working.scores, -working.coefficients, self._threads
+        )
         return working
 
     def undo_all(self) -> list[WorkingComponent]:
@@ -217,7 +219,7 @@ def fit_components(
     callback: Callable[[Progress], Any] | None = None,
     starts: Sequence[Array] = (),
     field_nmse: FieldNmse | None = None,
-) -> tuple[Extracted, list[PerBlock]]:
+) -> tuple[FitWithoutScores, list[PerBlock]]:
     """Fit all components to the curves in `blocks`, which are left holding the working residual.
 
     Parameters
@@ -274,7 +276,7 @@ def fit_components(
             )
         elif settings.refit and len(deflation.components) > 1:
             stages = _refit_all(search, deflation, settings, monitor)
-    extracted = Extracted(
+    extracted = FitWithoutScores(
         components=deflation.components,
         signs=np.array(deflation.signs),
         scale=scale,

@@ -1,9 +1,9 @@
 """What a finished fit leaves, and how any block gets its scores from that.
 
 The scores of a large field stay in their blocks, which may be on other machines. So the result of
-a fit, `Extracted`, holds no scores. It has a `Stage` for each component instead, or one for all
-that were refitted together, which says how to compute them again. `Extracted.replayed` does so for
-one block of the input, without looking at any other.
+a fit, `FitWithoutScores`, holds no scores. It has a `Stage` for each component instead, or one for
+all that were refitted together, which says how to compute them again. `FitWithoutScores.replayed`
+does so for one block of the input, without looking at any other.
 
 Nothing is fitted here: `deflation` and `refit` make these records.
 """
@@ -20,7 +20,8 @@ from ..model.components import Candidate, Component
 from ..model.correction import best_scores
 from ..model.scale import Scale
 from ..model.scores import Moments, standardise
-from ..model.updates import Workspace, subtract_fitted
+from ..model.updates import subtract_fitted
+from ..model.workspace import Workspace
 from ..sites.subgrids import Label
 from ..solvers.choice import SolverPlan
 from .state import packed_scores
@@ -99,7 +100,7 @@ class Stage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Extracted:
+class FitWithoutScores:
     """The result of a fit, apart from its scores.
 
     Attributes

@@ -18,10 +18,11 @@ from ..._base.types import Array
 from ..model.components import Fit
 from ..model.scores import Moments
 from ..model.split import field_sums
-from ..sites.arrays import as_site_grid, kept_sites, site_matrix, site_values, weighted
+from ..sites.arrays import as_site_grid, kept_sites, site_matrix, site_values
 from ..sites.lattice import Lattice
 from ..sites.pooling import Nodes, Sums
 from ..sites.weightless import filled_for_pooling, hidden
+from ..sites.weights import weighted
 from .auto_spacing import probe_lines
 from .deflation import fit_sites
 from .monitor import Progress, Store

@@ -117,7 +117,7 @@ class PooledFit:
         """
         m = self.details.shape[1]
         smooth = self.on_nodes[0][..., (count - 1) * m : count * m]
-        rebuilt = self.nodes.rebuilt(
+        rebuilt = self.nodes.interpolate(
             smooth, scores[..., :count], self.details[:count], ThreadPool(), corner
         )
         return rebuilt * self.scale.columns + self.scale.means

@@ -97,7 +97,7 @@ def _best_fit(objective: Objective, descent: Descent) -> Iterate:
     assert descent.momentum is not None
     scores = descent.momentum.best.as_scores(objective.blocks)
     if descent.momentum.corrected:
-        scores = objective.paired(scores, descent.coefficients)
+        scores = objective.with_loadings(scores, descent.coefficients)
     return objective.fit_loadings(scores)
 
 
@@ -287,7 +287,7 @@ def refit(
         scores = Scores.of(blocks, blocks.map(_side_by_side, *maps))
         if any(CORRECTED_ROUTE in component.chosen.route for component in deflated):
             # The design is singular to rounding, so the scores alone do not give the loadings.
-            scores = field.paired(scores, coefficients)
+            scores = field.with_loadings(scores, coefficients)
         fit, source = _fit_jointly(
             field,
             sample,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
-from ..sites.arrays import refuse_infinite, whole_curves
+from ..sites.arrays import complete_curve_mask, refuse_infinite
 from .prediction import Predictor, gap_patterns, pattern_products, sampled_sites
 
 # Samples determine a curve well unless some combination of the basis is this much fainter in them
@@ -56,7 +56,7 @@ class Gaps(NamedTuple):
     ) -> None:
         """Raise for infinities, and for gaps if they are refused. The curves begin at `corner`."""
         if self.refuses(functions):
-            whole_curves(curves, corner)
+            complete_curve_mask(curves, corner)
         else:
             refuse_infinite(curves, corner)
 

@@ -1,6 +1,6 @@
 """Use fitted components.
 
-`fitted_rows` and `synthesise` go from scores to curves, and `least_squares_scores` goes back. In a
+`fitted_rows` and `fitted_grid` go from scores to curves, and `least_squares_scores` goes back. In a
 pooled fit, each splits a field in two, and calls itself for the coarse grid; P and R are then those
 of `sites.pooling`. The other functions describe a component, or change its basis.
 """
@@ -16,7 +16,7 @@ from ..._base.floats import power_of_two
 from ..._base.threads import ThreadPool, blas_threads
 from ..._base.types import Array
 from ..sites.lattice import Lattice
-from ..sites.pooling import Nodes, Pool, node_weights
+from ..sites.pooling import Nodes, Pooling, node_weights
 from ..sites.subgrids import Subgrids, concatenated
 from ..sites.weightless import filled_for_pooling
 from ..solvers.choice import SolverPlan
@@ -55,7 +55,7 @@ def fitted_rows(
     return subgrids.unpack(fitted)
 
 
-def synthesise(
+def fitted_grid(
     lattice: Lattice, components: Sequence[Component], scores: Sequence[Array], cores: int = 1
 ) -> Array:
     """Return the curves of `fitted_rows` on the grid, with NaN where there is no site."""
@@ -78,7 +78,7 @@ def _pooled_fitted_rows(
         pool, coarse_scores = _pool_field(_nodes_over(lattice), maps, threads)
         smooth = fitted_rows(pool.lattice(lattice), components, list(coarse_scores.T))
         smooth = smooth - coarse_scores @ details
-        rebuilt = pool.nodes.rebuilt(pool.on_nodes(smooth), maps, details, threads)
+        rebuilt = pool.nodes.interpolate(pool.on_nodes(smooth), maps, details, threads)
     return rebuilt.reshape(lattice.n_sites, -1) if lattice.kept.all() else rebuilt[lattice.kept]
 
 
@@ -86,10 +86,10 @@ def _nodes_over(lattice: Lattice) -> Nodes:
     return Nodes.over(lattice.shape, lattice.pooling, lattice.periodic, lattice.places)
 
 
-def _pool_field(nodes: Nodes, grid: Array, threads: ThreadPool) -> tuple[Pool, Array]:
+def _pool_field(nodes: Nodes, grid: Array, threads: ThreadPool) -> tuple[Pooling, Array]:
     """Return the pool of one field of (n1, n2, k) values, and R times those values."""
     sums = nodes.sums(grid, None, threads)
-    pool = Pool(nodes, sums)
+    pool = Pooling(nodes, sums)
     return pool, pool.pooled_values(sums)
 
 
@@ -160,7 +160,7 @@ def _pooled_scores(fit: Fit, data: Array, lattice: Lattice, solver: str, cores: 
         coarse_scores = least_squares_scores(fit, coarse_curves, coarse, solver, cores)
         directions = _detail_directions(fit)
         smooth = pool.on_nodes(np.column_stack(coarse_scores) - coarse_curves @ directions)
-        return nodes.rebuilt(smooth, grid, directions, threads)[lattice.kept]
+        return nodes.interpolate(smooth, grid, directions, threads)[lattice.kept]
 
 
 def _detail_directions(fit: Fit) -> Array:

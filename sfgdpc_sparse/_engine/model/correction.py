@@ -144,7 +144,7 @@ def _improve(
         record.note_solutions(CORRECTED_ROUTE, rhs, rhs - problem.downhill(residual, scores))
         return scores.ravel(), record, share_left
 
-    by_group = workspace.each(block.subgrids, improve_group)
+    by_group = workspace.map_designs(block.subgrids, improve_group)
     group_scores, records, shares_left = zip(*by_group, strict=True)
     improved = np.concatenate(group_scores).reshape(start.shape) / units
     return improved, SolveRecord.total(records), max(shares_left)

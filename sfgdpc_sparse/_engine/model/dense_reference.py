@@ -11,13 +11,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sfgdpc_kernels.cholesky import factor_dense
-from sfgdpc_kernels.reference import dense_normal_matrix
+from sfgdpc_kernels.reference import dense_score_matrix
 
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
 from ..sites.lattice import Lattice
 from ..sites.subgrids import SubgridGroup
-from ..sites.windows import design_offsets
+from ..sites.windows import slot_offsets
 from ..solvers.factor import (
     NOT_SEMIDEFINITE,
     least_shifted_inverse,
@@ -25,7 +25,7 @@ from ..solvers.factor import (
     probe_vector,
 )
 from ..solvers.minimum_norm import (
-    SHIFT,
+    RELATIVE_SHIFT,
     SINGULAR_BELOW,
     Operator,
     pseudoinverse_solve,
@@ -43,7 +43,7 @@ def slot_table(group: SubgridGroup, radius: int) -> Array:
     """Return ν of section 2.1: an (n, q) table of the site in each slot of a subgrid's windows."""
     lattice = group.lattice
     if radius and lattice.places is not None:
-        return lattice.places.table(lattice.kept, design_offsets(radius)).astype(int)
+        return lattice.places.table(lattice.kept, slot_offsets(radius)).astype(int)
     if radius and lattice.table is not None:
         return _table_of_kept_sites(lattice.table, lattice.kept.ravel())
     return _grid_table(lattice, radius)
@@ -113,7 +113,7 @@ class DenseMatrix:
     diagonal_shift: float
 
     def to_array(self) -> Array:
-        matrix = dense_normal_matrix(self.table, self.weights, self.loading_gram)
+        matrix = dense_score_matrix(self.table, self.weights, self.loading_gram)
         matrix[np.diag_indices_from(matrix)] += self.diagonal_shift
         return matrix
 
@@ -219,7 +219,7 @@ def _regular_solutions(matrix: DenseMatrix, rhs: Array) -> Array | None:
 
 def _require_consistent(matrix: DenseMatrix, rhs: Array) -> None:
     """Raise `IllConditioned` if a row of `rhs` has a part in the null space of A."""
-    shift = SHIFT * matrix.norm
+    shift = RELATIVE_SHIFT * matrix.norm
     inverse = _cholesky_inverse(matrix, shift)
     if inverse is None:
         raise np.linalg.LinAlgError(NOT_SEMIDEFINITE)

@@ -1,6 +1,7 @@
 """The MSE and NMSE that components leave (section 2.6 of the paper).
 
-`take_out` measures them while a fit runs, and `with_errors` for a finished fit on any one field.
+`subtract_component` measures them while a fit runs, and `with_errors` for a finished fit on any one
+field.
 """
 
 from dataclasses import replace
@@ -10,8 +11,8 @@ import numpy as np
 
 from ..._base.threads import ThreadPool, blas_threads
 from ..._base.types import Array
-from ..sites.arrays import each_field_alone
 from ..sites.subgrids import Subgrids
+from ..sites.weights import normalise_weights_by_field
 from .applying import fitted_rows
 from .blocks import Block, Blocks, LocalBlocks, PerBlock
 from .components import Fit
@@ -19,7 +20,7 @@ from .scale import Scale
 from .updates import subtract_fitted
 
 
-def take_out(
+def subtract_component(
     blocks: Blocks, scale: Scale, scores: PerBlock, working: Array, threads: ThreadPool
 ) -> dict[str, Any]:
     """Subtract a component from the working matrix, and return the errors that are left.
@@ -38,7 +39,7 @@ def with_errors(fit: Fit, values: Array, other_metric: Array | None = None) -> F
     weights, even if the loadings were fitted to a stack or to other data. `other_metric` applies to
     the values after they have been multiplied by the fit's `gram_root`.
     """
-    lattice = each_field_alone(fit.lattice)
+    lattice = normalise_weights_by_field(fit.lattice)
     subgrids = Subgrids(lattice)
     with blas_threads(1):
         residual = subgrids.pack(fit.whitened(values[fit.lattice.kept].astype(np.float64)))

@@ -146,7 +146,7 @@ class Objective:
     def corrected_scores(self, fit: Iterate) -> Scores:
         """Return raw scores that suit the fit's coefficients at least as well as its own do."""
         scores = self._solve_blocks(corrected_scores, fit.coefficients, fit.scores.values)
-        return self.paired(scores, fit.coefficients)
+        return self.with_loadings(scores, fit.coefficients)
 
     def best_scores(self, coefficients: Array, start: PerBlock | None = None) -> Scores:
         """Return the raw scores of least loss, at any condition. A `start` only saves time."""
@@ -165,9 +165,9 @@ class Objective:
             corrected,
             *self._component_workspaces,
         )
-        return self.paired(scores, fit.coefficients) if corrected else scores
+        return self.with_loadings(scores, fit.coefficients) if corrected else scores
 
-    def paired(self, scores: Scores, coefficients: Array) -> Scores:
+    def with_loadings(self, scores: Scores, coefficients: Array) -> Scores:
         """Return the scores with loadings that suit them, on which `fit_loadings` then improves."""
         ranges = slot_ranges([plan.n_slots for plan in self.plans])
         return replace(scores, loadings=[coefficients[slots] for slots in ranges])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.threads import blas_threads
 from ..._base.types import Array
-from ..sites.arrays import each_field_alone
+from ..sites.weights import normalise_weights_by_field
 from .applying import fitted_rows
 from .components import Fit
 
@@ -72,20 +72,20 @@ def _rmse_by_strips(curves: Array, fitted: Array, to_curves: _ToCurves | None) -
     return np.sqrt(squares / count)
 
 
-def field_facts(fit: Fit, values: Array, curves: Array) -> dict[str, Array]:
+def field_mean_and_count(fit: Fit, values: Array, curves: Array) -> dict[str, Array]:
     """Return a field's weighted mean and its number of valid samples, under a record's keys.
 
     They are what it takes to combine its errors with those of other fields. `values` are what was
     fitted, and `curves` are the samples.
     """
-    lattice = each_field_alone(fit.lattice)
+    lattice = normalise_weights_by_field(fit.lattice)
     with blas_threads(1):
         mean = lattice.weighted_sum(values[lattice.kept].astype(float)) / lattice.n_sites
     samples_by_site = np.isfinite(curves).sum(axis=2)[lattice.kept]
     return {"field_mean": mean, "n_samples": fit.lattice.counted(samples_by_site).sum()}
 
 
-def pooled_rmse(by_field: dict[str, Array]) -> Array:
+def stack_rmse(by_field: dict[str, Array]) -> Array:
     """Return a stack's RMSE after each component, from its fields' "rmse" and "n_samples".
 
     A negative number of samples means that it is not known. The RMSE of several fields is then NaN.

@@ -16,7 +16,7 @@ from scipy import sparse
 from ..._base.exceptions import InputError
 from ..._base.threads import ThreadPool, blas_threads
 from ..._base.types import Array
-from ..sites.pooling import Corner, Nodes, Pool, Sums, common_origin
+from ..sites.pooling import Corner, Nodes, Pooling, Sums, common_origin
 from .scale import Scale
 
 # A field's sums without weights, and with them. If it has no weights, they are the same object.
@@ -49,7 +49,7 @@ class Products:
         DᵀWD.
     """
 
-    def __init__(self, pools: list[Pool], sums: list[Sums], curves: Array, share: float) -> None:
+    def __init__(self, pools: list[Pooling], sums: list[Sums], curves: Array, share: float) -> None:
         fields = list(zip(pools, sums, strict=True))
         moments = share * np.vstack([pool.moments(field) for pool, field in fields])
         masses = [pool.mass(field) for pool, field in fields]
@@ -101,7 +101,7 @@ class Split:
 
         # The fields' sums can be added once they are about the same origin.
         unit, origin = common_origin(plain)
-        products = np.sum([sums.about(unit, origin).products for sums in weighted], axis=0)
+        products = np.sum([sums.rescaled(unit, origin).products for sums in weighted], axis=0)
         total_weight = products[-1, -1]
         share = self.n_sites / total_weight  # it brings the weights to a mean of 1
         mean = products[-1, :-1] / total_weight
@@ -111,10 +111,10 @@ class Split:
 
         working_unit = unit / self.scale.factors
         working_origin = (origin + mean) * self.scale.factors
-        plain = [sums.about(working_unit, working_origin) for sums in plain]
-        weighted = [sums.about(working_unit, working_origin) for sums in weighted]
+        plain = [sums.rescaled(working_unit, working_origin) for sums in plain]
+        weighted = [sums.rescaled(working_unit, working_origin) for sums in weighted]
 
-        self.pools = [Pool(nodes, sums) for sums in plain]
+        self.pools = [Pooling(nodes, sums) for sums in plain]
         self.curves = np.vstack(
             [pool.pooled(sums) for pool, sums in zip(self.pools, plain, strict=True)]
         )

@@ -18,7 +18,7 @@ from ..._base.floats import power_of_two
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
 from ..sites.subgrids import SubgridGroup, Subgrids
-from ..solvers.joint import solve_together
+from ..solvers.joint import solve_jointly
 from ..solvers.matrix import ScoreMatrix
 from ..solvers.minimum_norm import SINGULAR_BELOW, IllConditioned
 from ..solvers.record import EXACT, SolveOptions, SolveRecord
@@ -86,7 +86,7 @@ def solve_scores(
     def solve_group(design: BaseDesign) -> SolvedBlock:
         return _solve_group(design, workspace, equations, data, options, start)
 
-    by_group = workspace.each(block.subgrids, solve_group)
+    by_group = workspace.map_designs(block.subgrids, solve_group)
     if len(by_group) == 1:
         return by_group[0]
     scores, records = zip(*by_group, strict=True)
@@ -138,7 +138,7 @@ def _solve_group(
             solutions = (start[design.group.rows] * (equations.units / rhs_unit)).reshape(rhs.shape)
         diagonal_blocks = _component_matrices(design.group, workspace, equations)
         solver = workspace.plans[0].asked
-        solutions = solve_together(solver, matrix, diagonal_blocks, rhs, solutions, design.threads)
+        solutions = solve_jointly(solver, matrix, diagonal_blocks, rhs, solutions, design.threads)
     else:
         solutions = workspace.solver(design).solve(matrix, rhs, options, record)
     if workspace.joint and options.strict:
@@ -176,7 +176,7 @@ def loading_sums(block: Block, workspace: Workspace, scores: Array, whitener: Ar
     def sums(design: BaseDesign) -> LoadingSums:
         return design.sums(design.select_scores(scores), design.select_curves(data), whitener)
 
-    return LoadingSums.total(workspace.each(block.subgrids, sums))
+    return LoadingSums.total(workspace.map_designs(block.subgrids, sums))
 
 
 def qr_triangle(block: Block, workspace: Workspace, scores: Array) -> Array:
@@ -186,7 +186,7 @@ def qr_triangle(block: Block, workspace: Workspace, scores: Array) -> Array:
     def triangle(design: BaseDesign) -> Array:
         return design.triangle(design.select_scores(scores), design.select_curves(data))
 
-    return reduce(extend_qr, workspace.each(block.subgrids, triangle))
+    return reduce(extend_qr, workspace.map_designs(block.subgrids, triangle))
 
 
 def squared_error(
@@ -208,7 +208,7 @@ def squared_error(
         curves = design.select_curves(data)
         return design.squared_errors(design.select_scores(scores), curves, coefficients)
 
-    errors = np.concatenate(workspace.each(subgrids, squared_errors))
+    errors = np.concatenate(workspace.map_designs(subgrids, squared_errors))
     if inverse is not None:
         margins = 1 - _leverages(subgrids, workspace, scores, inverse)
         if margins.min() < _LEVERAGE_MARGIN:
@@ -221,7 +221,7 @@ def _leverages(subgrids: Subgrids, workspace: Workspace, scores: Array, inverse:
     def leverages(design: BaseDesign) -> Array:
         return design.leverages(design.select_scores(scores), inverse)
 
-    return np.concatenate(workspace.each(subgrids, leverages))
+    return np.concatenate(workspace.map_designs(subgrids, leverages))
 
 
 # Applying one component, which needs no solver and so no workspace.
@@ -236,7 +236,7 @@ def map_designs(
         radius = group.lattice.radius_of(n_slots)
         return work(Design(group, (radius,), group_threads))
 
-    return subgrids.spread(threads, work_on_group)
+    return subgrids.map_groups(threads, work_on_group)
 
 
 def add_fitted(

@@ -56,7 +56,9 @@ class Workspace:
     def __reduce__(self) -> tuple[Any, ...]:
         return Workspace, (self.plans, self.threads)
 
-    def each(self, subgrids: Subgrids, work: Callable[[BaseDesign], _Result]) -> list[_Result]:
+    def map_designs(
+        self, subgrids: Subgrids, work: Callable[[BaseDesign], _Result]
+    ) -> list[_Result]:
         """Return ``work(design)`` for each group of the subgrids, perhaps from several threads."""
         if subgrids is not self._subgrids:
             self._subgrids = subgrids
@@ -66,7 +68,7 @@ class Workspace:
         def work_on_group(group: SubgridGroup, threads: ThreadPool) -> _Result:
             return work(self._design(group, threads))
 
-        return subgrids.spread(self.threads, work_on_group)
+        return subgrids.map_groups(self.threads, work_on_group)
 
     def _design(self, group: SubgridGroup, threads: ThreadPool) -> BaseDesign:
         """Return the group's design, which is kept only if the group keeps its windows."""

@@ -7,6 +7,7 @@ Start with `lattice`, and then read `windows`.
 - `subgrids`: the independent grids into which a spacing or a stack of fields divides the sites.
 - `points`: sites at any positions, and the nearest site to each slot of a window.
 - `pooling`: the coarse grid of a pooled fit, and the maps R to its nodes and P back.
-- `arrays`: checks of a user's fields, maps and weights, and their conversion to arrays over sites.
+- `arrays`: checks of a user's fields and maps, and their conversion to arrays over sites.
+- `weights`: checks of the sites' weights, and their scaling to a mean of 1.
 - `weightless`: how the curves at sites of weight 0 are kept from affecting a fit.
 """

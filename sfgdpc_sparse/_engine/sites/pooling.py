@@ -10,7 +10,7 @@ P and R depend on the mask alone. See "Pooling" in docs/method.md.
 
 Neither matrix is ever formed. `Nodes` says where each site stands on the coarse grid, and makes one
 pass over the curves to add up their `Sums`, such as PᵀP and PᵀX. The sums of strips or chunks of a
-field can be `added`. From those of a whole field, `Pool` chooses the nodes that the sites
+field can be `added`. From those of a whole field, `Pooling` chooses the nodes that the sites
 determine, and solves for RX.
 """
 
@@ -31,7 +31,7 @@ from ..._base.longitudes import widest_gap
 from ..._base.superlu import SYMMETRIC_LU
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
-from .arrays import whole_curves
+from .arrays import complete_curve_mask
 from .lattice import Lattice
 from .points import PlacedSites
 
@@ -96,7 +96,7 @@ class Sums(NamedTuple):
         """The sum of the weights of the sites with data; without weights, their number."""
         return self.products[-1, -1]
 
-    def about(self, unit: Array, shift: Array) -> "Sums":
+    def rescaled(self, unit: Array, shift: Array) -> "Sums":
         """Return the same sums for x = curve / `unit` − `shift`."""
         ratio = self.unit / unit
         # The affine map from the old [x 1] to the new.
@@ -132,7 +132,7 @@ def added(parts: list[Sums]) -> Sums:
     for part in parts:
         if not part.total_weight:
             continue
-        term = part.about(unit, shift)
+        term = part.rescaled(unit, shift)
         top, left = term.first - first
         _add_at(total.mass, term.mass, top, left)
         _add_at(total.moments, term.moments, top, left)
@@ -197,7 +197,7 @@ class FlatMap(NamedTuple):
     wraps: bool
 
 
-def laid_flat(places: PlacedSites) -> FlatMap:
+def flat_map_of(places: PlacedSites) -> FlatMap:
     """Lay points on a flat map, in the order of the fit.
 
     On the globe, the map's axes are latitude and longitude. A step is converted to degrees of
@@ -307,7 +307,7 @@ class Nodes:
 
     @classmethod
     def _over_points(cls, places: PlacedSites, pooling: tuple[int, int]) -> Self:
-        flat = laid_flat(places)
+        flat = flat_map_of(places)
         rows, n_rows = _divide_axis(flat.north, flat.size[0], pooling[0])
         cols, n_cols = _divide_axis(flat.east, flat.size[1], pooling[1])
         memory.require(
@@ -391,12 +391,12 @@ class Nodes:
                 sums.products,
             )
             if n_flawed:
-                whole_curves(values, corner)  # raises, and names the first such site
+                complete_curve_mask(values, corner)  # raises, and names the first such site
             return sums
 
         return added(self.by_strips(values.shape, corner, threads, gather))
 
-    def rebuilt(
+    def interpolate(
         self,
         smooth: Array,
         maps: Array,
@@ -406,7 +406,7 @@ class Nodes:
     ) -> Array:
         """Return the (rows, columns, m) curves P·smooth + maps·details of a part of the grid.
 
-        `smooth` has m values at every corner of a cell, as `Pool.on_nodes` gives them. `maps` is
+        `smooth` has m values at every corner of a cell, as `Pooling.on_nodes` gives them. `maps` is
         (rows, columns, p) and begins at `corner`, and `details` is (p, m).
         """
         curves = np.empty((*maps.shape[:2], smooth.shape[2]))
@@ -429,7 +429,7 @@ def as_floats(strip: Array) -> Array:
 # The least-squares problem for the nodes' values
 
 
-class Pool:
+class Pooling:
     """The pooling R of one field, made from the unweighted `sums` of all of it.
 
     Only the nodes that the sites determine are *kept*, and the others are tied to those. So

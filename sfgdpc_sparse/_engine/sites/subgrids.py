@@ -22,11 +22,11 @@ from .lattice import Lattice
 from .windows import (
     Neighbourhood,
     Windows,
-    design_offsets,
     given_windows,
     joint_windows,
     point_windows,
     shared_neighbourhood,
+    slot_offsets,
 )
 
 _Result = TypeVar("_Result")
@@ -139,7 +139,7 @@ def _build_windows(group: SubgridGroup, radii: tuple[int, ...]) -> Windows:
     lattice = group.lattice
     radius = radii[0]
     if radius and lattice.places is not None:
-        return point_windows(lattice, design_offsets(radius), group.cores)
+        return point_windows(lattice, slot_offsets(radius), group.cores)
     if radius and lattice.table is not None:
         return given_windows(lattice)
     # At radius 0 a window is the site itself, so listed sites can pass for a grid.
@@ -229,7 +229,7 @@ class Subgrids:
         """Return the weighted sum of packed `values` over the sites."""
         return self.weights @ values if len(self.weights) else values.sum(axis=0)
 
-    def spread(
+    def map_groups(
         self, threads: ThreadPool, work: Callable[[SubgridGroup, ThreadPool], _Result]
     ) -> list[_Result]:
         """Return ``work(group, pool)`` for each group, where `pool` has the threads it may use.

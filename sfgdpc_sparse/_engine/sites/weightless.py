@@ -80,7 +80,7 @@ class LocalMeans:
         """Return the means at the sites of a part of the grid that begins at `corner`."""
         no_maps = np.empty((*shape[:2], 0))
         no_details = np.empty((0, self.curves.shape[2]))
-        return self.nodes.rebuilt(self.curves, no_maps, no_details, threads, corner)
+        return self.nodes.interpolate(self.curves, no_maps, no_details, threads, corner)
 
 
 def filled_for_pooling(

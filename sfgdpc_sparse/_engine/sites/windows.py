@@ -140,7 +140,7 @@ def _require_memory(n_sites: int, n_slots: int, n_entries: float, job: str, advi
 # Regular grids
 
 
-def design_offsets(radius: int) -> Array:
+def slot_offsets(radius: int) -> Array:
     """Return the (q, 2) row and column offsets of the slots: the centre, then row by row."""
     steps = range(-radius, radius + 1)
     neighbours = [(down, across) for down in steps for across in steps if down or across]

@@ -15,7 +15,7 @@ import numpy as np
 
 from sfgdpc_kernels import envelope
 from sfgdpc_kernels.cholesky import round_factor
-from sfgdpc_kernels.design import multiply_by_slots
+from sfgdpc_kernels.design import multiply_unassembled
 from sfgdpc_kernels.lanes import LANES, aligned_zeros
 
 from ..._base.threads import ThreadPool
@@ -278,7 +278,7 @@ class EnvelopeSolver:
         images = np.empty_like(vectors)
 
         def multiply_batch(rows: slice) -> None:
-            multiply_by_slots(
+            multiply_unassembled(
                 matrix.windows.slots,
                 matrix.windows.lattice.weights,
                 matrix.loading_gram,

@@ -160,7 +160,7 @@ class DirectSolver:
         self, matrix: ScoreMatrix, rhs: Array, options: SolveOptions, record: SolveRecord
     ) -> tuple[Array, str]:
         """Return the least-norm solutions, and the name of the route that found them."""
-        shift = minimum_norm.SHIFT * matrix.norm
+        shift = minimum_norm.RELATIVE_SHIFT * matrix.norm
         record.note_factor(self._factor.entries)
         if not self._factor.factorise(matrix.shifted(shift)):
             raise np.linalg.LinAlgError(NOT_SEMIDEFINITE)

@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 
-from sfgdpc_kernels.design import multiply_by_slots
+from sfgdpc_kernels.design import multiply_unassembled
 
 from ..._base import memory
 from ..._base.exceptions import ConvergenceWarning
@@ -35,7 +35,7 @@ _HARMLESS_RESIDUAL = 1e-6
 _BLOCK_SHIFT = 1e-12
 
 
-def solve_together(
+def solve_jointly(
     solver: str,
     matrix: ScoreMatrix,
     blocks: list[ScoreMatrix],
@@ -85,7 +85,7 @@ def _iterate(
     factors = [_block_factor(block, threads) for block in blocks]
 
     def multiply(vector: Array, out: Array) -> Array:
-        multiply_by_slots(
+        multiply_unassembled(
             matrix.windows.slots,
             matrix.windows.lattice.weights,
             matrix.loading_gram,

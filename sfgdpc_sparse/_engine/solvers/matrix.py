@@ -29,7 +29,7 @@ from sfgdpc_kernels.windows import MASKED
 from ..._base.derived import Deriving
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
-from ..sites.windows import Neighbourhood, Windows, design_offsets
+from ..sites.windows import Neighbourhood, Windows, slot_offsets
 
 # A product is made in strips of the grid of about this many cells, which stay in the cache.
 _STRIP_CELLS = 1 << 16
@@ -77,7 +77,7 @@ class ScoreMatrix(Deriving):
         """
         radius = self.windows.radius
         width = 4 * radius + 1
-        offsets = design_offsets(radius)
+        offsets = slot_offsets(radius)
         down, across = (offsets - offsets[:, None] + 2 * radius).T
         taps = down * width + across
         stencil = np.bincount(taps.ravel(), self.loading_gram.ravel())

@@ -24,11 +24,11 @@ SINGULAR_BELOW = 1e-13
 PSEUDOINVERSE_SITES = 2500
 
 # δ as a share of the norm. With it and so many sweeps, eigenvalues fade out around SINGULAR_BELOW.
-SHIFT = 20 * SINGULAR_BELOW
+RELATIVE_SHIFT = 20 * SINGULAR_BELOW
 _SWEEPS = 30
 # A vector that a sweep changes by less than this share of itself has eigenvalues below
 # SINGULAR_BELOW.
-_STEADY = SINGULAR_BELOW / SHIFT / 2
+_STEADY = SINGULAR_BELOW / RELATIVE_SHIFT / 2
 # As shares of the solution's size: a sweep's change, and a null part, that no longer matter.
 _NEGLIGIBLE_CHANGE = 1e-14
 _NEGLIGIBLE_NULL_PART = 1e-10

@@ -650,7 +650,7 @@ class FrontalFactor(Factor):
 
         for batches, shares in zip(self._levels, self._level_shares, strict=True):
             self._threads.map(forward, shares)
-            kernels.settle_borders(batches, sites, vector, scratch)  # borders overlap
+            kernels.add_border_terms(batches, sites, vector, scratch)  # borders overlap
         for shares in reversed(self._level_shares):
             self._threads.map(backward, shares)
 

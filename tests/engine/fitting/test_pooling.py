@@ -15,7 +15,7 @@ from samples import ROOT, assert_close, scattered, smooth_field
 from sfgdpc_sparse import SFGDPC, DataWarning, Points, load
 from sfgdpc_sparse._base import memory
 from sfgdpc_sparse._base.threads import ThreadPool
-from sfgdpc_sparse._engine.sites.pooling import Nodes, Pool
+from sfgdpc_sparse._engine.sites.pooling import Nodes, Pooling
 from sfgdpc_sparse.baselines import FPCA
 
 QUICK = {"radius": 1, "max_iter": 8, "tol": 0, "ridge": 1e-6, "boundary": "clamp"}
@@ -55,12 +55,12 @@ def test_on_any_mask_pooling_undoes_interpolation_and_stays_tame(seed, pooling, 
     rng, grid = np.random.default_rng(seed), Nodes.over((23, 29), pooling, periodic)
     relief = ndimage.gaussian_filter(rng.normal(size=(23, 29)), seed % 3)
     blank = np.where(relief > np.quantile(relief, masked), 0, np.nan)[..., None]
-    pool = Pool(
+    pool = Pooling(
         grid, sums := grid.sums(blank + rng.uniform(-1, 1, blank.shape), None, ThreadPool())
     )
     assert np.abs(pool.pooled_values(sums)).max() < 30
     coarse = np.column_stack([rng.normal(size=pool.kept.sum()), np.ones(pool.kept.sum())])
-    fine = grid.rebuilt(pool.on_nodes(coarse), blank, np.zeros((1, 2)), ThreadPool())
+    fine = grid.interpolate(pool.on_nodes(coarse), blank, np.zeros((1, 2)), ThreadPool())
     assert_close(fine[..., 1:], blank + 1, 1e-12)
     sums = grid.sums(fine, None, ThreadPool())
     assert_close(pool.pooled_values(sums), coarse, 1e-10)

@@ -74,13 +74,13 @@ def test_every_solver_agrees_with_dense(solver):
 
 @pytest.mark.parametrize("solver", ["dense", "banded", "iterative"])
 def test_it_obeys_the_solver(monkeypatch, solver):
-    used, each = set(), Workspace.each
+    used, each = set(), Workspace.map_designs
 
     def noting(space, *arguments):
         used.update(plan.name for plan in space.plans)
         return each(space, *arguments)
 
-    monkeypatch.setattr(Workspace, "each", noting)
+    monkeypatch.setattr(Workspace, "map_designs", noting)
     SFGDPC(2, radius=1, max_iter=3, refit=True, solver=solver).fit(field())
     assert used == {solver}
 
