@@ -12,7 +12,8 @@ from .._engine.sites.pooling import Corner
 
 def unique_key(name: str) -> str:
     """Return a random task key, which Dask's dashboard shows under `name`."""
-    return f"sfgdpc-{name.strip('_')}-{uuid.uuid4().hex}"
+    words = name.strip("_").replace("_", "-")  # Dask drops a word with an underscore from a label
+    return f"sfgdpc-{words}-{uuid.uuid4().hex}"
 
 
 def as_delayed(value: Any) -> Any:

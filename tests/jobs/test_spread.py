@@ -104,7 +104,7 @@ def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, o
             lazy = decompose(make().chunk(lat=4, time=3), **options)
         ours = lazy.compute()
         ran = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
-    assert "sfgdpc-summary" in ran
+    assert "sfgdpc-moments-and-record" in ran
     eager, notes = warned(lambda: decompose(make(), **options))
     alone, own_notes = warned(lambda: lazy.compute(scheduler="synchronous"))
     assert own_notes == notes

@@ -269,7 +269,7 @@ def _judge_each_file(arrays: list[xr.DataArray], rules: list[Validity]) -> list[
     removed: list[Removed] = []
     for array, rule in zip(arrays, rules, strict=True):
         if rule.ranges:
-            rule = rule.judged([rule.count_rejected(strip) for strip in _strips(array)])
+            rule = rule.with_chosen_range([rule.count_rejected(strip) for strip in _strips(array)])
         if rule.ranges or rule.range_ignored or rule.byte_fill:
             removed += [rule.apply(strip)[1] for strip in _strips(array)]
         judged.append(rule)
