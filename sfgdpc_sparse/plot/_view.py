@@ -4,6 +4,7 @@ Nothing here draws. `FieldView` holds the field, and `locate_sample` finds the f
 that the user means by a time.
 """
 
+import re
 from contextlib import AbstractContextManager
 from os import PathLike
 from typing import Any, NamedTuple, Protocol
@@ -29,6 +30,7 @@ _JUMP_AT_POLE = 170
 _SECONDS_IN_DAY = 86400
 # The labels of dates end with the seconds.
 _DATE_LENGTH = len("2001-02-27 05:00:00")
+_T_BEFORE_TIME = re.compile(r"(?<=-\d\d)T(?=\d\d)")
 
 
 class FittedModel(Protocol):
@@ -240,9 +242,7 @@ def _sample_labels(result: xr.Dataset) -> list[str]:
     values: Array = result["sample_coordinate"].values
     if values.dtype.kind == "M":
         values = np.datetime_as_string(values, "s")
-    if values.dtype.kind == "U":
-        return [str(value).replace("T", " ") for value in values]
-    return [str(value) for value in values]
+    return [_T_BEFORE_TIME.sub(" ", str(value)) for value in values]
 
 
 def _first_match(labels: list[str], text: str) -> int | None:
@@ -264,7 +264,7 @@ def locate_sample(result: xr.Dataset, field: Any, time: Any) -> tuple[FieldView,
     `time` is an index, a sample's label, or the beginning of a date. If the result was split by
     period and no `field` is given, a date is looked for in all fields.
     """
-    text = str(getattr(time, "values", time)).replace("T", " ")
+    text = _T_BEFORE_TIME.sub(" ", str(getattr(time, "values", time)))
     view = FieldView(result, field)
     index = as_index(text, view.n_samples)
     if index is not None:

@@ -161,3 +161,10 @@ def test_observed_maps_are_found_in_any_calendar(calendar):
     data = climate(xr.date_range("2001", periods=12, freq="MS", calendar=calendar, use_cftime=True))
     figure = plot.maps(decompose(data, radius=0), data[::-1], time=2)
     assert_close(figure.axes[0].collections[0].get_array(), data[2])
+
+
+def test_a_label_that_is_no_date_is_shown_as_it_is():
+    bands = xr.DataArray(field()[..., :3], dims=("y", "x", "band"))
+    bands = bands.assign_coords(band=["TOA", "NIR", "T2M"])
+    figure = plot.maps(decompose(bands, radius=0), bands, time="T2M")
+    assert figure.axes[0].get_title() == "Observed, T2M"

@@ -206,6 +206,8 @@ def read_model(source: xr.Dataset | PathLike, field: object) -> tuple[Fit, xr.Da
 
 def _at_fitted_points(sites: Sites, data: xr.DataArray, site_dim: str) -> xr.DataArray:
     """Return the data at the model's points, in their order, as (…, sites, coefficients)."""
+    if data.ndim < 2:
+        raise InputError(f"X has only the dimension {site_dim}; each point needs a curve")
     matched = sites.found_in(data, (site_dim, COLUMN))
     curve_dim = next(dim for dim in reversed(data.dims) if dim != site_dim)
     return matched.transpose(..., sites.dims[0], curve_dim)

@@ -83,8 +83,8 @@ def _in_format_order(result: xr.Dataset) -> xr.Dataset:
         if name in result and result[name].dims != dims:
             result = result.assign({name: result[name].variable.transpose(*dims)})
 
-    coordinate_order = ("field", *grid_dims_of(result), "mean_term")
-    for name in ("weights", "mean_curve"):
+    coordinate_order = ("field", *grid_dims_of(result), "mean_term", "slot")
+    for name in ("weights", "mean_curve", "neighbours"):
         if name not in result.coords:
             continue
         coordinate = result[name].variable

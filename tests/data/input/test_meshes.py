@@ -12,6 +12,7 @@ from scipy.spatial import Delaunay
 
 from samples import (
     ON_PROCESSES,
+    ROOT,
     assert_close,
     assert_same_result,
     optional_file,
@@ -294,3 +295,10 @@ def test_real_meshes(fit_files):
     result = decompose(bay.depth + bay.elevation, radius=1, max_iter=200)
     assert result.nmse.item() == pytest.approx(0.100, abs=1e-3)
     assert len(outlines(plot.scores(result))) == 16869
+
+
+def test_a_model_of_points_refuses_one_number_for_each_point():
+    model = load(ROOT / "tests" / "released" / "format-3-points.nc")
+    numbers = xr.DataArray(LAT, dims="station", coords={"lon": ("station", LON)})
+    with pytest.raises(ValueError, match="each point needs a curve"):
+        model.transform(numbers.assign_coords(lat=("station", LAT)))

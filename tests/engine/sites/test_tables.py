@@ -134,6 +134,11 @@ def test_a_checkpoint_resumes_only_with_the_same_table(tmp_path):
     assert_close(model.scores_, SFGDPC(max_iter=8, tol=0).fit(data, sites=table).scores_)
 
 
+def test_a_transposed_result_keeps_its_table():
+    result = xr.load_dataset(ROOT / "tests" / "released" / "format-3.nc")
+    assert_close(reconstruct(result.transpose()).values, reconstruct(result).values)
+
+
 def test_a_file_of_format_3_opens(command, tmp_path):
     path, (data, table) = ROOT / "tests" / "released" / "format-3.nc", network()
     model = load(path)
