@@ -57,7 +57,7 @@ class SharedFit:
 
     Attributes
     ----------
-    model : Extracted or PooledFit
+    model : FitWithoutScores or PooledFit
         The components, without their scores.
     lattice : Lattice
         The windows and edges that every field has. Each field brings its own mask.

@@ -49,7 +49,7 @@ class SpacedFit:
     ----------
     record : Record
         The field's record, without the grids.
-    model : Extracted
+    model : FitWithoutScores
         The components of the working coefficients, without their scores.
     survey : Survey
         The field's survey.

@@ -241,7 +241,7 @@ def fit_components(
 
     Returns
     -------
-    Extracted
+    FitWithoutScores
         The fit, apart from its scores.
     list of PerBlock
         Each component's working scores, which stay in their blocks.

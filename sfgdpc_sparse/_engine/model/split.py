@@ -78,7 +78,7 @@ class Split:
         The number of sites in all the fields.
     scale : Scale
         The working units.
-    pools : list of Pool
+    pools : list of Pooling
         Each field's P and R.
     curves : (nodes, m) array
         The pooled curves RX of all the fields, one after another.
