@@ -3,9 +3,11 @@
 Each turns its arguments into a job, which the package `_jobs` runs.
 """
 
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from ._data.input.arrays import as_labelled
@@ -20,7 +22,7 @@ from ._jobs.workers import Workers
 
 
 def decompose(
-    dataarray: xr.DataArray,
+    dataarray: xr.DataArray | pd.DataFrame,
     curve_dim: str | None = None,
     basis: str | None = None,
     n_basis: int | None = None,
@@ -37,6 +39,7 @@ def decompose(
     preset: str | None = None,
     checkpoint: str | PathLike[str] | None = None,
     grid: Any = None,
+    columns: Mapping[str, str] | None = None,
     **estimator_arguments: Any,
 ) -> xr.Dataset:
     """Fit a grid of curves that has coordinates, or each field of a long record.
@@ -45,10 +48,11 @@ def decompose(
 
     Parameters
     ----------
-    dataarray : xarray.DataArray
+    dataarray : xarray.DataArray or pandas.DataFrame
         Two dimensions for the grid and one for the curves, in any order; or one for the sites of a
         mesh or for stations, as in the arrays of xugrid and uxarray. If it is chunked with Dask,
-        the result is lazy too.
+        the result is lazy too. A DataFrame has a row for each station and date, with the columns
+        identifier, longitude, latitude, date and value.
     curve_dim : str, optional
         The dimension along each curve; by default, the one that is not the grid's.
     basis : {"fourier", "bspline", "fpca"}, optional
@@ -70,7 +74,8 @@ def decompose(
     coarsen : int, default 1
         Keep one row and one column in this many. Nothing is averaged.
     region : (south, north, west, east), optional
-        Fit only this box, in degrees. It runs east from `west`, so it may cross 0° or 180°.
+        Fit only this box, in degrees. It runs east from `west`, so it may cross 0° or 180°. A
+        projected grid or mesh without latitudes takes the box in its own units, such as metres.
     weights : xarray.DataArray or (rows, columns) array, optional
         How much each site of the input's grid counts.
     area_weights : bool, default False
@@ -83,8 +88,13 @@ def decompose(
         A folder in which to save the work as it goes. The same call then resumes after an
         interruption, and removes what it saved when it ends. Your own files may stand there too.
         The result is then never lazy.
-    grid : path, xarray.Dataset or Points, optional
-        Where the sites are, if the data does not say: the mesh of UGRID, FESOM, MPAS or ICON.
+    grid : path, xarray.Dataset, pandas.DataFrame or Points, optional
+        Where the sites are, if the data does not say: a model's mesh, or a table of stations. They
+        are matched to the data's by their identifiers, or else by their positions or their order.
+    columns : dict, optional
+        The names of a DataFrame's columns, where they are not recognised, such as
+        ``{"id": "code", "value": "rain"}``. The keys are "id", "lon", "lat", "x", "y", "date" and
+        "value", or the parts of a date: "time", "year", "month", "day", "hour" and "minute".
     **estimator_arguments
         Any arguments of `SFGDPC`, such as `n_components`.
 
@@ -114,13 +124,19 @@ def decompose(
         "shared": shared,
         "preset": preset,
         "grid": grid,
+        "columns": columns,
     }
     job = job_for(dataarray, arguments | estimator_arguments)
     return result_of(job, checkpoint)
 
 
 def transform(
-    model: ResultLike, dataarray: xr.DataArray, *, field: Any = None, grid: Any = None
+    model: ResultLike,
+    dataarray: xr.DataArray | pd.DataFrame,
+    *,
+    field: Any = None,
+    grid: Any = None,
+    columns: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
     """Find the scores of new labelled data with a model's loadings.
 
@@ -132,12 +148,14 @@ def transform(
     ----------
     model : xarray.Dataset or path
         A result of `decompose` or ``sfgdpc fit``.
-    dataarray : xarray.DataArray
+    dataarray : xarray.DataArray or pandas.DataFrame
         The new data, which must hold the model's sites and cover its curve.
     field : label or index, optional
         Whose loadings to use, if each field of the model has its own.
-    grid : path, xarray.Dataset or Points, optional
-        As for `decompose`. Without positions, points must be in the model's order.
+    grid : path, xarray.Dataset, pandas.DataFrame or Points, optional
+        As for `decompose`. Points without identifiers or positions must be in the model's order.
+    columns : dict, optional
+        As for `decompose`.
 
     Returns
     -------
@@ -145,7 +163,7 @@ def transform(
         A result like that of `decompose`, with the errors of the new fields. Its scores are on the
         model's scale, and are not standardised again.
     """
-    data = as_labelled(dataarray, grid)
+    data = as_labelled(dataarray, grid, columns)
     job, work = transform_job(model, data, field, changes={"progress": False})
     records = Runner(job, Workers()).in_order(work, job.description.mean)
     warn_about(job.task.settings, job.fields, records, fitted=False)

@@ -68,10 +68,10 @@ def fit_files(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
+        defaults = {"--radius": 1, "--max-iter": 5, "--out": "out.nc"}
+        words = [f"{flag}={value}" for flag, value in defaults.items() if flag not in arguments]
         with warnings.catch_warnings(action="always", category=DataWarning):
-            code, _, err = command(
-                "fit", "--radius", 1, "--max-iter", 5, "--out", "out.nc", *arguments
-            )
+            code, _, err = command("fit", *words, *arguments)
         assert code in (0, 2), err
         return None if code else xr.load_dataset("out.nc"), err
 

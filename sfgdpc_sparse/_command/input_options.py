@@ -6,6 +6,7 @@ from typing import Any
 
 from .._base.paths import input_file, input_files
 from .._data.curves.representation import BASES, FIXED_BASES
+from .._data.input.tables.columns import ROLES
 
 
 class Files(argparse.Action):
@@ -27,7 +28,15 @@ def _basis_or_file(text: str) -> str | Path:
 def add_variable_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that pick one variable out of the files, and say how to read it."""
     add = parser.add_argument_group("variable").add_argument
-    add("--var", metavar="NAME", help="which variable to read, if a file holds several")
+    add("--var", metavar="NAME", help="which variable or column to read, if there are several")
+    add(
+        "--column",
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help="name a table's column that is not recognised, such as id=code; the roles are "
+        f"{', '.join(ROLES)}; may be repeated",
+    )
     add(
         "--isel",
         action="append",
@@ -46,12 +55,13 @@ def add_variable_options(parser: argparse.ArgumentParser) -> None:
         "--grid",
         action=Files,
         metavar="FILE",
-        help="the sites' positions, if the data lacks them: a mesh of UGRID, FESOM, MPAS or ICON",
+        help="the sites' positions, if the data lacks them: a model's mesh, or a CSV table",
     )
     add(
         "--date-format",
         metavar="PATTERN",
-        help="how GeoTIFF files or bands hold their dates, such as %%Y%%m%%d or doy%%Y%%j",
+        help="how a table, or the names of GeoTIFF files or bands, spell their dates, such as "
+        "%%d/%%m/%%Y or doy%%Y%%j",
     )
     add(
         "--where",
@@ -80,7 +90,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action=Files,
         metavar="FILE",
-        help="the data: netCDF, GeoTIFF or GRIB files, a Zarr store or a .npy array",
+        help="the data: netCDF, GeoTIFF, GRIB or CSV files, a Zarr store or a .npy array",
     )
     add_dry_run(parser)
     add_variable_options(parser)
@@ -131,7 +141,8 @@ def _add_field_options(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=4,
         metavar=("SOUTH", "NORTH", "WEST", "EAST"),
-        help="fit only this box, in degrees; it runs east from WEST",
+        help="fit only this box, which runs east from WEST: in degrees, or in the units of a "
+        "projected grid that has no latitudes",
     )
 
 

@@ -9,10 +9,11 @@ import xarray as xr
 from .._base.exceptions import InputError
 from .._base.types import Array
 from .._data.input.formats import format_of
-from .._data.input.matrices import read_matrix
 from .._data.input.missing import Validity
 from .._data.input.reading import read_variable
 from .._data.input.request import Account, Preparation, ReadOptions
+from .._data.input.tables.columns import check_roles
+from .._data.input.tables.matrices import read_matrix
 from .._data.result.output import Output
 from .._data.result.reading import open_result
 from .._jobs.job import Job, make_job
@@ -33,7 +34,7 @@ def job_from(arguments: argparse.Namespace) -> Job:
     # A field that is fitted in parts need not fit in memory.
     if not arguments.dry_run and job.execution_mode(on_workers) != "spread":
         job.require_memory(job.fields[0])
-    print_summary(job, account, notes, always_count=arguments.dry_run)
+    print_summary(job, account, notes, dry_run=arguments.dry_run)
     return job
 
 
@@ -76,6 +77,7 @@ def _read_input(
         isel=_parse_isel(arguments.isel),
         grid_shape=arguments.grid_shape,
         date_format=arguments.date_format,
+        columns=_parse_columns(arguments.column),
         where=tuple(arguments.where),
         duplicates=arguments.duplicates,
         split=split,
@@ -99,6 +101,18 @@ def _parse_isel(choices: list[str]) -> dict[str, int]:
     return indices
 
 
+def _parse_columns(choices: list[str]) -> dict[str, str]:
+    """Return the name of the column for each role, from texts of the form ROLE=NAME."""
+    names: dict[str, str] = {}
+    for choice in choices:
+        role, _, name = choice.partition("=")
+        if not name:
+            raise InputError(f"--column {choice}: expected ROLE=NAME, such as id=code")
+        if names.setdefault(role, name) != name:
+            raise InputError(f"--column names {role} twice")
+    return check_roles(names)
+
+
 def _preparation_from(arguments: argparse.Namespace) -> Preparation:
     """Return the options that say what is fitted, with the Gram matrix and the weights read in."""
     # Not every subcommand has every option.
@@ -116,7 +130,7 @@ def _preparation_from(arguments: argparse.Namespace) -> Preparation:
 
 def _read_weights(arguments: argparse.Namespace) -> Array | xr.DataArray:
     """Return the weights: a plain array from text or .npy, and a labelled one from other files."""
-    if format_of(arguments.weights) in (None, "npy"):
+    if format_of(arguments.weights) in (None, "npy", "text"):
         return read_matrix(arguments.weights)
     request = ReadOptions(variable=arguments.weights_var, option="--weights-var")
     weights, _ = read_variable([arguments.weights], request, arguments.open_files)

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from .._base.exceptions import is_deliberate
 from .._base.installed import __version__
 from . import compare, demo, fit, info, plot, reconstruct, reproduce, transform
+from .input_options import Files
 from .model_options import join_spacing_pair
 
 _SUBCOMMANDS = (fit, transform, reconstruct, plot, compare, reproduce, demo, info)
@@ -52,8 +53,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+class _Store(argparse.Action):
+    """Stores an option's value, as argparse does by default."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, values)
+
+
+def _only_once(action: Any) -> type:
+    """Return a subclass of an action that refuses a second value, which would replace the first."""
+
+    class OnlyOnce(action):
+        def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+            super().__call__(parser, namespace, values, flag)
+            value = repr(getattr(namespace, self.dest))
+            given = vars(namespace).setdefault("given_options", {})
+            if given.setdefault(self.dest, value) != value:
+                parser.error(f"{self.option_strings[0]} is given twice, and takes only one value")
+
+    return OnlyOnce
+
+
 class _Parser(argparse.ArgumentParser):
-    """A parser that reports a mistake in one line, without the usage."""
+    """A parser that refuses an option with two values, and reports a mistake in one line."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("action", None, _only_once(_Store))  # None is the default action
+        for action in (Files, argparse.BooleanOptionalAction):
+            self.register("action", action, _only_once(action))  # type: ignore[arg-type]
 
     def error(self, message: str) -> NoReturn:
         self.exit(_USER_ERROR, f"{self.prog}: error: {message} (see {self.prog} --help)\n")

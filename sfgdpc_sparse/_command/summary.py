@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base.exceptions import DataWarning
+from .._base.exceptions import DataWarning, note
 from .._data.input.coordinates import projection_name, projection_of
+from .._data.input.likeness import compared_samples, describe_likeness, likeness_warning
 from .._data.input.request import Account
 from .._jobs.job import Job
 
@@ -58,24 +59,45 @@ def _stdout_is_stderr() -> bool:
         return False
 
 
-def print_summary(job: Job, account: Account, notes: list[str], *, always_count: bool) -> None:
+def print_summary(job: Job, account: Account, notes: list[str], *, dry_run: bool) -> None:
     """Print a line each on the variable, the sites, the curve and the fields, and any remarks.
 
-    The sites with data are counted if that is quick, or with `always_count` however long it takes.
+    The first field is read, to count and to compare its sites, if that is quick or in a `dry_run`.
     """
     sites_heading = "sites" if job.description.sites.positions else "grid"
     lines = [
         ("variable", _describe_variable(job, account)),
-        (sites_heading, _describe_sites(job, always_count=always_count)),
-        ("curve", _describe_curve(job)),
-        ("fields", _describe_fields(job)),
+        (sites_heading, _describe_sites(job, dry_run=dry_run)),
     ]
+    if job.task.points is not None and _is_worth_reading(job, dry_run):
+        likeness = _measure_likeness(job)
+        lines.append(("", f"their neighbours are {describe_likeness(likeness)}"))
+        warning = likeness_warning(likeness)
+        if warning and dry_run:  # a fit gives it at its end
+            note(warning)
+    lines += [("curve", _describe_curve(job)), ("fields", _describe_fields(job))]
     lines += [("assumed", text) for text in account.guesses]
     lines += [("left out", text) for text in account.left_out]
     lines += [("left out", text) for text in _describe_dropped_sites(job)]
     lines += [("note", text) for text in notes]
     distinct = dict.fromkeys(lines)  # many files can give the same remark
-    print("\n".join(f"{heading + ':':9} {text}" for heading, text in distinct), flush=True)
+    print(
+        "\n".join(f"{heading + ':' if heading else '':9} {text}" for heading, text in distinct),
+        flush=True,
+    )
+
+
+def _is_worth_reading(job: Job, dry_run: bool) -> bool:
+    return dry_run or job.select(job.fields[0]).size <= _MOST_COUNTED_VALUES
+
+
+def _measure_likeness(job: Job) -> float:
+    """Return the likeness of neighbouring points in the first field, from a few of its samples."""
+    curves = job.select(job.fields[0])
+    curve_dim = job.description.curve.dim
+    few = curves.isel({curve_dim: compared_samples(curves.sizes[curve_dim])})
+    samples, _ = job.task.valid_samples(few.compute().set_dims(job.description.field_dims).values)
+    return job.task.likeness(samples)
 
 
 def _describe_variable(job: Job, account: Account) -> str:
@@ -86,7 +108,7 @@ def _describe_variable(job: Job, account: Account) -> str:
     return f"{job.data.name or 'unnamed'}, {units}, from {source}"
 
 
-def _describe_sites(job: Job, *, always_count: bool) -> str:
+def _describe_sites(job: Job, *, dry_run: bool) -> str:
     sites = job.description.sites
     if sites.positions is None:
         sides = [f"{dim} ({size})" for dim, size in zip(sites.dims, sites.shape, strict=True)]
@@ -97,7 +119,7 @@ def _describe_sites(job: Job, *, always_count: bool) -> str:
         line = f"{sites.dims[0]} ({sites.shape[0]}), points {where} at {x.name} and {y.name}, "
         if sites.mesh:
             line += f"the {sites.mesh.location}s of a mesh, "
-    if always_count or job.select(job.fields[0]).size <= _MOST_COUNTED_VALUES:
+    if _is_worth_reading(job, dry_run):
         line += f"{_count_sites_with_data(job)} with data"
         if len(job.fields) > 1:
             line += " in the first field"

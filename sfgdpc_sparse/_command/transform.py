@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
         with collecting_notes() as notes:
             data, account = read_for_model(arguments.files, arguments, arguments.model)
             job, transform_field = transform_job(arguments.model, data, arguments.field, overrides)
-        print_summary(job, account, notes, always_count=arguments.dry_run)
+        print_summary(job, account, notes, dry_run=arguments.dry_run)
         if output is None:  # a dry run
             return
         check_room(output, job.frame, copies=1)

@@ -26,6 +26,7 @@ from .._base.threads import blas_threads
 from .._base.types import Array
 from .._data.curves.projection import gram_root, squared_norms
 from .._data.curves.representation import Coefficients, Representation
+from .._data.input.likeness import isolated_share, likeness
 from .._data.input.missing import Removed, Validity
 from .._data.input.periods import FieldSpan
 from .._data.result.records import to_record
@@ -227,12 +228,23 @@ class FieldTask:
         self.add_basis_entries(record, fit.components, prepared.coefficients)
         record["rmse"][:] = self._sample_rmse(fit, prepared)
         record["removed"] = np.array(prepared.removed)
+        if self.points is None:
+            record["isolated_share"] = np.array(isolated_share(prepared.samples))
+        else:
+            record["likeness"] = np.array(self.likeness(prepared.samples))
         gram = self.representation.gram
         if gram is not None and self.gram_root is None:
             # The fit's own map of errors is of the coefficients, so add that of the curves.
             errors = _curve_errors(fit, prepared, gram)
             record["site_mse_l2"] = np.array(orientation_of(self.frame).inverse.apply(errors))
         return record
+
+    def likeness(self, samples: Array) -> float:
+        """Return the `likeness` of neighbouring points, from samples on the ascending grid."""
+        assert self.points is not None
+        order = orientation_of(self.frame).rows
+        points = Points(self.points.x[order], self.points.y[order], self.points.spherical)
+        return likeness(points, samples[:, 0])
 
     def add_basis_entries(
         self, record: Record, components: list[Component], coefficients: Coefficients

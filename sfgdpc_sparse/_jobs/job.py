@@ -157,7 +157,7 @@ class Job:
 def job_for(data: Any, arguments: dict[str, Any]) -> Job:
     """Check the arguments of `decompose`, and return their job."""
     preparation, rest = Preparation.taken_from(arguments)
-    data = as_labelled(data, rest.pop("grid", None))
+    data = as_labelled(data, rest.pop("grid", None), rest.pop("columns", None))
     preset = rest.pop("preset", None)
     settings = Settings.check(with_preset(preset, rest))
     return make_job(data, preparation, settings)

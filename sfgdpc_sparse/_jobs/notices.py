@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._base.exceptions import ConvergenceWarning, note
+from .._data.input.likeness import isolation_warning, likeness_warning
 from .._data.input.missing import Removed, removal_messages
 from .._data.input.periods import FieldSpan
 from .._data.result.schema import Record
@@ -21,6 +23,8 @@ NOTICED_ENTRIES = (
     "n_sparse_sites",
     "n_predicted_sites",
     "removed",
+    "likeness",
+    "isolated_share",
 )
 # Upwards: `Notices.warn`, `warn_about`, its caller, the public function, and the user's own line.
 _USER_STACK_LEVEL = 5
@@ -50,6 +54,9 @@ class Notices:
         self._masked_counts: list[int] = []  # for each field that lost sites to gaps, how many
         self._n_predicted = 0
         self._n_uncovered = 0
+        # Of the field that shows them best, since one odd field is no sign of wrong positions
+        self._likeness: Any = np.nan
+        self._isolated_share: Any = np.nan
 
     def collect(self, field: FieldSpan, record: Record, fitted: bool = True) -> None:
         """Note the troubles of a field's data, and those of its fit if it was `fitted`."""
@@ -65,6 +72,9 @@ class Notices:
         """Issue a warning for each kind of trouble that was collected."""
         for message in removal_messages(self._removed):
             note(message)
+        for warning in (likeness_warning(self._likeness), isolation_warning(self._isolated_share)):
+            if warning:
+                note(warning)
         if self._n_uncovered:
             note(
                 f"{self._n_uncovered} site(s) were left out, at which the model has no mean or "
@@ -95,6 +105,8 @@ class Notices:
     def _collect_data(self, record: Record) -> None:
         self._removed.append(Removed(*record.get("removed", ())))
         self._n_uncovered += int(record.get("n_uncovered_sites", 0))
+        self._likeness = np.fmax(self._likeness, record.get("likeness", np.nan))
+        self._isolated_share = np.fmin(self._isolated_share, record.get("isolated_share", np.nan))
         if self._settings.gaps and "basis_functions" not in record:
             return  # without a basis, every gap was treated just as the user asked
         self._n_predicted += int(record.get("n_predicted_sites", 0))

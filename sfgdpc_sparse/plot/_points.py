@@ -103,6 +103,18 @@ def _mesh_cells(sites: Sites, xy: Array, values: Array) -> _Cells | None:
     return _Cells(outlines, values)
 
 
+def _repeated_across_the_cut(cells: _Cells, west: float, east: float) -> _Cells:
+    """Add a copy, one turn away, of each cell that leaves the map and enters at its other edge."""
+    x = cells.outlines[..., 0]
+    outlines = [cells.outlines]
+    values = [cells.values]
+    for turn in (-360, 360):
+        enters = (x.max(axis=1) + turn > west) & (x.min(axis=1) + turn < east)
+        outlines.append(cells.outlines[enters] + [turn, 0])
+        values.append(cells.values[enters])
+    return _Cells(np.concatenate(outlines), np.concatenate(values))
+
+
 def _one_in_each_grain(xy: Array, grain: float) -> Array:
     """Return the index of the first point in each square of side `grain` that has any."""
     squares = np.floor((xy - xy.min(axis=0)) / grain).astype(int) @ [_GRAIN_STRIDE, 1]
@@ -176,12 +188,17 @@ def draw_points(axes: Axes, sites: Sites, values: Array, colours: ColourScale) -
     axes.set(xlabel=positions.x.name, ylabel=positions.y.name, facecolor=NO_DATA_COLOUR)
     axes.ticklabel_format(scilimits=(-4, 5))
     if not positions.spherical:
-        axes.set_aspect("equal", "datalim")
+        # Panels that share their limits cannot each widen them.
+        is_shared = len(axes.get_shared_x_axes().get_siblings(axes)) > 1
+        axes.set_aspect("equal", "box" if is_shared else "datalim")
 
     cells = _mesh_cells(sites, xy, values)
     if cells is None:
         return _draw_dots(axes, xy, values, grain, style)
+    goes_round = positions.spherical and np.ptp(cells.outlines[..., 0]) > 360
+    if goes_round:
+        cells = _repeated_across_the_cut(cells, west=low[0], east=high[0])
     polygons = _draw_cells(axes, cells, grain, spherical=positions.spherical, style=style)
-    if positions.spherical and np.ptp(axes.get_xlim()) > 360:  # cells at a pole reach far
+    if goes_round:
         axes.set_xlim(low[0], high[0])
     return polygons

@@ -10,16 +10,17 @@ from os import PathLike
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._base import checks
 from .._base.exceptions import InputError
 from .._base.types import Array
 from .._data.input.arrays import as_labelled
-from .._data.input.axes import axis_coordinate, planes
+from .._data.input.axes import axis_coordinate, blank_positions, planes
 from .._data.input.coordinates import is_angle
-from .._data.input.mesh_sources import unwrapped
 from .._data.input.missing import Validity
+from .._data.input.wrappers import unwrapped
 from .._data.result.picking import only_field
 from .._data.result.reading import ResultLike, as_index, field_index, open_result
 from .._data.result.reconstruction import Reconstruction
@@ -152,7 +153,7 @@ class FieldView:
         y_coordinate, x_coordinate = coordinates
         y = self.orientation.apply(y_coordinate.transpose(*self.grid_dims).values)
         x = self.orientation.apply(x_coordinate.transpose(*self.grid_dims).values)
-        if not np.isfinite(x + y).all():
+        if blank_positions(y, x).any():
             return None
         if is_angle(x_coordinate):
             x = np.unwrap(x, period=360, axis=0)
@@ -208,7 +209,7 @@ class FieldView:
 
     def observed_on_grid(self, observed: Any) -> xr.DataArray:
         """Return the observed curves at this field's sites and samples, without reading them."""
-        if not isinstance(unwrapped(observed)[0], xr.DataArray):
+        if not isinstance(unwrapped(observed)[0], xr.DataArray | pd.DataFrame):
             observed = self._with_input_dims(observed)
         return self.description.first_field_in(as_labelled(observed))
 

@@ -125,7 +125,8 @@ def _compare_field(
     nmse_by_method.append(record["nmse_l2"])
     result["nmse_by_method"] = nmse_by_method
     for name in (*NOTICED_ENTRIES, "radius", "converged"):
-        result[name] = record[name]
+        if name in record:
+            result[name] = record[name]
     return result
 
 

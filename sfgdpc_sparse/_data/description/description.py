@@ -17,6 +17,7 @@ from ..curves.representation import Representation
 from ..input.axes import GridDims, find_axes
 from ..input.file_matching import same_unit
 from ..input.periods import FieldSpan, members_of, times_of
+from ..input.points.mesh import MESH_INDEX
 from ..input.subset import as_indexer
 from ..input.times import MIDDLE
 from .calendar_matching import calendar_fields
@@ -41,7 +42,7 @@ def coordinates_on(data: xr.DataArray, dims: tuple[str, str]) -> xr.Dataset:
     coords = {
         name: coord.variable
         for name, coord in data.coords.items()
-        if set(coord.dims) <= set(dims) and name != MIDDLE
+        if set(coord.dims) <= set(dims) and name not in (MIDDLE, MESH_INDEX)
     }
     return xr.Dataset(coords=coords)
 

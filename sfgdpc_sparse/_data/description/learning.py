@@ -16,9 +16,9 @@ from ..._engine.gaps.handling import Gaps
 from ..curves.representation import Representation, basis_name, basis_size
 from ..input.axes import find_axes, orient
 from ..input.calendar import PERIODS, Calendar, extent_of
-from ..input.mesh import MESH_KEY
 from ..input.periods import FieldSpan, cut_into_fields
-from ..input.positions import positions_of
+from ..input.points.mesh import mesh_of
+from ..input.points.positions import positions_of
 from ..input.request import Preparation
 from ..input.subset import choose_sites
 from .calendar_matching import WITHIN_A_STEP
@@ -66,7 +66,7 @@ def describe_data(
         region=preparation.region,
         coarsen=preparation.coarsen,
         positions=positions_of(data),
-        mesh=data.encoding.get(MESH_KEY),
+        mesh=mesh_of(data),
     )
     description = Description(
         name=str(data.name or "reconstruction"),

@@ -1,13 +1,13 @@
 """The sites that were fitted, and how to find them in other data.
 
 `Sites.found_in` cuts and reorders other data to the model's sites. Points are found by their
-positions, a curvilinear grid by its 2-D coordinates, and any other grid one axis at a time. Where
-either side has no coordinates, the two are matched by position: the n-th with the n-th.
+identifiers or positions, a curvilinear grid by its 2-D coordinates, and any other grid one axis at
+a time. Where either side has no coordinates, the n-th is matched with the n-th.
 """
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,9 @@ from ..input.coordinates import (
     projection_of,
     same_projection,
 )
-from ..input.mesh import Mesh
-from ..input.positions import Positions, positions_of
+from ..input.points.matching import SiteList, find_sites, require_same_surface
+from ..input.points.mesh import Mesh
+from ..input.points.positions import Positions
 from ..input.subset import as_indexer
 
 _ROWS = 0
@@ -108,9 +109,8 @@ class Sites:
         The first entry is for the dimension that holds the model's rows. The second, which points
         lack, is for its columns.
         """
-        points = self.points
-        if points is not None:
-            return {dims[_ROWS]: self._indices_of_points(points, data, dims[_ROWS])}
+        if self.positions is not None:
+            return {dims[_ROWS]: self._indices_of_points(data, dims[_ROWS])}
         if planes(self.grid) or planes(data):
             wanted = _grid_in_space(self.grid, self.dims)
             given = _grid_in_space(data, dims)
@@ -118,11 +118,15 @@ class Sites:
                 return self._indices_of_curvilinear(data, dims, wanted, given)
         return self._indices_by_axes(data, dims)
 
-    def _indices_of_points(self, points: Points, data: xr.DataArray, dim: str) -> Array:
-        positions = positions_of(data)
-        if positions is None:
-            return self._indices_by_position(_ROWS, data.sizes[dim], dim)
-        return lookup.find_points(points, positions.points(), "the data lacks the model's sites")
+    def _indices_of_points(self, data: xr.DataArray, dim: str) -> Array:
+        complaint = "the data lacks the model's sites"
+        wanted = replace(SiteList.of(self.grid, self.dims[_ROWS]), positions=self.positions)
+        given = SiteList.of(data, dim)
+        indices = find_sites(wanted, given, complaint)
+        if indices is not None:
+            return indices
+        require_same_surface(wanted, given, complaint)
+        return self._indices_by_position(_ROWS, data.sizes[dim], dim)
 
     def _indices_of_curvilinear(
         self, data: xr.DataArray, dims: tuple[str, str], wanted: Array, given: Array

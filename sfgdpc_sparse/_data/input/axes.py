@@ -24,7 +24,7 @@ from .coordinates import (
     named_axis,
     not_horizontal,
 )
-from .positions import COLUMN, positions_of
+from .points.positions import COLUMN, positions_of
 
 # A step this many times the usual one is a gap: it lies halfway between one step and two.
 GAP_RATIO = 1.5
@@ -87,6 +87,19 @@ def planes(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]
     if "Y" in by_axis and "X" in by_axis:
         return by_axis["Y"], by_axis["X"]
     return None
+
+
+def blank_positions(y: Array, x: Array) -> Array:
+    """Flag the cells of a curvilinear grid whose 2-D coordinates are no position.
+
+    They are missing, or the same as the next cell's: a model that skips blocks of land writes one
+    pair, such as (−1, −1), all over them.
+    """
+    pairs = x + 1j * y  # so that both are compared at once
+    down = pairs[1:][pairs[1:] == pairs[:-1]]
+    across = pairs[:, 1:][pairs[:, 1:] == pairs[:, :-1]]
+    # A fold or a pole repeats positions along one axis, but only a block does along both.
+    return ~np.isfinite(pairs) | np.isin(pairs, np.intersect1d(down, across))
 
 
 def axis_coordinate(data: xr.DataArray | xr.Dataset, dim: str) -> xr.DataArray | None:

@@ -40,6 +40,12 @@ _TIME_NAMES = ("time", "t", "valid_time", "time_counter", "date")
 _IMPLIED_DEGREES = ("", "1", "none", "unknown", "n", "e")
 _DEGREE_PREFIXES = ("deg", "°", "decimal", "arc_deg")
 _DEGREES_IN_UNIT = {"rad": 180 / math.pi, "radian": 180 / math.pi, "grad": 0.9}
+METRES_IN_UNIT = {
+    **dict.fromkeys(("m", "meter", "metre"), 1.0),
+    **dict.fromkeys(("km", "kilometer", "kilometre"), 1e3),
+    **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
+    **dict.fromkeys(("us_survey_foot", "us survey foot", "us_survey_feet"), 1200 / 3937),
+}
 _PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "dbar")
 
 # The kinds of dimension that are no row or column, worded to follow "it is" in a message.
@@ -60,11 +66,13 @@ _NOT_HORIZONTAL_NAMES = {
     ),
     OF_MESH: re.compile(
         r"(\w*mesh\w*_|n_?)?n?"
-        r"(cells?|nodes?|nod2d?|faces?|edges?|elems?|elements?|vertices"
+        r"(cells?|nodes?|nod2d?|faces?|edges?|ele|elems?|elements?|vertices"
         r"|stations?|sites?|points?|values)"
     ),
 }
 
+# A variable that has a dimension's name, but is not its coordinate, gets this ending.
+RENAMED = "_values"
 # A coordinate with any of these attributes holds the map projection.
 _PROJECTION_ATTRIBUTES = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
 
@@ -128,6 +136,11 @@ def in_degrees(coordinate: "xr.DataArray") -> "xr.Variable":
     if unit not in _DEGREES_IN_UNIT:
         raise InputError(f"{coordinate.name} should be an angle, but its units are {units!r}")
     return values * _DEGREES_IN_UNIT[unit]
+
+
+def metres_in_unit(coordinate: "xr.DataArray") -> float | None:
+    """Return the length of a coordinate's unit in metres, or None if it states no known length."""
+    return METRES_IN_UNIT.get(_attribute(coordinate, "units").removesuffix("s"))
 
 
 def not_horizontal(coordinate: "xr.DataArray") -> str | None:

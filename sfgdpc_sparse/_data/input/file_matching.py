@@ -102,7 +102,7 @@ def _differing_coordinates(arrays: list[xr.DataArray], paths: Sequence[str]) -> 
     first = arrays[0]
     differing: dict[Any, str] = {}
     for other, path in zip(arrays[1:], paths[1:], strict=True):
-        _require_alike(first, other, paths[0], path)
+        require_alike(first, other, paths[0], path)
         shared = set(first.dims) | (set(first.coords) & set(other.coords))
         for name in shared - {MIDDLE}:
             coordinate = first[name]
@@ -138,7 +138,7 @@ def _main_time(data: xr.DataArray, names: list[Any]) -> Any:
     return min(names, key=rank)
 
 
-def _require_alike(
+def require_alike(
     first: xr.DataArray, other: xr.DataArray, first_path: str, other_path: str
 ) -> None:
     """Raise unless two files agree in their dimensions, units, projection and calendar."""

@@ -26,9 +26,9 @@ _UNREADABLE = {
     b"\x0e\x03\x13\x01": "it is HDF4. Convert it to netCDF, with gdal_translate for example",
     b"\x1f\x8b": "it is compressed. Unpack it with gunzip; if it is R data, convert it to netCDF",
     b"BZh": "it is compressed. Unpack it with bunzip2",
-    b"PK": "it is a zip archive (as .npz and .xlsx are). Unzip it, or convert it to netCDF",
-    b"PAR1": "it is a Parquet table. Convert it to a grid with xarray, and call decompose",
-    b"BUFR": "it is BUFR, which holds stations. Convert them to a grid in netCDF",
+    b"PK\x03": "it is a zip archive, as .npz and .xlsx are. Unzip or convert it, to CSV or netCDF",
+    b"PAR1": "it is a Parquet table. Read it with pandas, and pass that to decompose",
+    b"BUFR": "it is BUFR, which holds stations. Convert them to a CSV table, or to netCDF",
     b"\x89PNG": "it is a PNG picture. Convert the data behind it to GeoTIFF or netCDF",
     b"\xff\xd8\xff": "it is a JPEG picture. Convert the data behind it to GeoTIFF or netCDF",
     b"\0\0\0\x0cjP": "it is JPEG 2000. Convert it to GeoTIFF with gdal_translate",
@@ -38,7 +38,7 @@ _START_BYTES = 1024
 
 
 def format_of(path: Path) -> str | None:
-    """Return "classic" (netCDF3), "netcdf4", "zarr", "npy", "geotiff" or "grib"; or else None.
+    """Return "classic" (netCDF3), "netcdf4", "zarr", "npy", "geotiff", "grib", "text" or None.
 
     Raise if nothing is there, or a folder that is no Zarr store.
     """
@@ -54,7 +54,9 @@ def format_of(path: Path) -> str | None:
             return name
     if b"\r\r\nGRIB" in start:  # a WMO bulletin, with a heading before the message
         return "grib"
-    return None
+    is_other = start.startswith(tuple(_UNREADABLE)) or _is_web_page(start)
+    claims_netcdf = path.suffix.lower() in (".nc", ".nc4")
+    return "text" if _is_text(start) and not is_other and not claims_netcdf else None
 
 
 def is_matlab(path: Path) -> bool:
@@ -69,15 +71,21 @@ def why_unreadable(path: Path) -> str:
     for signature, advice in _UNREADABLE.items():
         if start.startswith(signature):
             return advice
-    if start.lstrip().lower().startswith((b"<!doctype", b"<html", b"version https://git-lfs")):
+    if _is_web_page(start):
         return "it is a web page or a link, so its download failed. Fetch it again"
-    # Text holds no zero bytes, unless it is UTF-16.
-    if b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return (
-            "it is text, such as a CSV table. Convert it to a grid in Python (with pandas' "
-            "to_xarray, for example), and call decompose or save it as netCDF"
-        )
+    if _is_text(start):
+        return "it is text. If it is a table of stations, let its name end in .csv"
     return "its format is unknown. Convert it to netCDF, or open it with xarray and call decompose"
+
+
+def _is_text(start: bytes) -> bool:
+    """Return whether a file begins as text does: with no zero bytes, unless it is UTF-16."""
+    is_utf16 = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return is_utf16 or (bool(start) and b"\0" not in start)
+
+
+def _is_web_page(start: bytes) -> bool:
+    return start.lstrip().lower().startswith((b"<!doctype", b"<html", b"version https://git-lfs"))
 
 
 def _first_bytes(path: Path) -> bytes:

@@ -9,26 +9,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from ..._base import checks
 from ..._base.exceptions import InputError
 from ..._base.installed import import_extra
 from ..._base.types import Array
 from ..._engine.sites.points import on_sphere
-from .axes import GAP_RATIO, GridDims, ascending_order, axis_coordinate, geographic, planes
-from .coordinates import geographic_role, in_degrees, is_angle, projection_of
-from .lookup import ROUNDING, find_points
-from .mesh import MESH_KEY
-from .mesh_sources import unwrapped
+from .axes import (
+    GAP_RATIO,
+    GridDims,
+    ascending_order,
+    axis_coordinate,
+    blank_positions,
+    geographic,
+    planes,
+)
+from .coordinates import METRES_IN_UNIT, geographic_role, in_degrees, is_angle, projection_of
+from .lookup import ROUNDING
 from .missing import numbers_in
-from .positions import positions_of
+from .points.matching import SiteList, find_sites, require_same_surface
+from .points.mesh import mesh_of
+from .wrappers import unwrapped
 
-_METRES_IN_UNIT = {
-    **dict.fromkeys(("m", "meter", "metre"), 1.0),
-    **dict.fromkeys(("km", "kilometer", "kilometre"), 1e3),
-    **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
-    **dict.fromkeys(("us_survey_foot", "us survey foot", "us_survey_feet"), 1200 / 3937),
-}
 _RADIANS_IN_UNIT = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6}
 
 # These three allow for coordinates that were rounded.
@@ -46,19 +49,24 @@ def given_weights(data: xr.DataArray, axes: GridDims, weights: Any) -> xr.Variab
     weights, _ = unwrapped(weights)
     if not isinstance(weights, xr.DataArray):
         return _weights_by_position(weights, axes, sizes)
-    data_positions = positions_of(data)
-    weight_positions = positions_of(weights) if data_positions else None
-    if data_positions and weight_positions:
-        indices = find_points(
-            data_positions.points(), weight_positions.points(), "weights lacks the data's sites"
-        )
-        return _weights_by_position(
-            weights.isel({weight_positions.dim: indices}).values, axes, sizes
-        )
-    # A model's grid file has its own name for the dimension of the sites.
-    if axes.is_points and weights.ndim == 1 and axes.row not in weights.dims:
-        weights = weights.rename({weights.dims[0]: axes.row})
+    if axes.is_points:
+        return _weights_of_points(weights.squeeze(), data, axes)
     return _weights_by_label(weights, data, sizes)
+
+
+def _weights_of_points(weights: xr.DataArray, data: xr.DataArray, axes: GridDims) -> xr.Variable:
+    """Select the weights at the data's points. A model's grid file has its own name for them."""
+    if weights.ndim == 1:
+        complaint = "weights lacks the data's sites"
+        wanted = SiteList.of(data, axes.row)
+        given = SiteList.of(weights, str(weights.dims[0]))
+        indices = find_sites(wanted, given, complaint)
+        if indices is None:
+            require_same_surface(wanted, given, complaint)
+        else:
+            weights = weights[indices]
+    values = weights.values if weights.ndim else np.full(data.sizes[axes.row], weights.values)
+    return _weights_by_position(values, axes, {axes.row: data.sizes[axes.row]})
 
 
 def _weights_by_position(weights: Any, axes: GridDims, sizes: dict[str, int]) -> xr.Variable:
@@ -68,7 +76,10 @@ def _weights_by_position(weights: Any, axes: GridDims, sizes: dict[str, int]) ->
         values = values.squeeze()
     shape = tuple(sizes.values())
     if values.shape not in (shape, (sizes[axes.row], 1)):
-        raise InputError(f"weights must have the grid's shape {sizes}, not {values.shape}")
+        message = f"weights must have the grid's shape {sizes}, not {values.shape}"
+        if values.shape == (sizes[axes.row], 2):
+            message += ". If their file has decimal commas, write points in their place"
+        raise InputError(message)
     return xr.Variable(list(sizes), np.broadcast_to(values, shape))
 
 
@@ -109,7 +120,7 @@ def area_weights(data: xr.DataArray, axes: GridDims) -> xr.Variable:
 
 
 def _mesh_areas(data: xr.DataArray, axes: GridDims) -> xr.Variable:
-    mesh = data.encoding.get(MESH_KEY)
+    mesh = mesh_of(data)
     areas = None if mesh is None else mesh.areas()
     if areas is None:
         raise InputError(
@@ -159,9 +170,11 @@ def _curvilinear_areas(data: xr.DataArray, axes: GridDims) -> xr.Variable | None
     if north is not None and east is not None and north.ndim == east.ndim == 2:
         latitudes = in_degrees(north).values
         longitudes = in_degrees(east).transpose(*north.dims).values
-        return xr.Variable(north.dims, _cell_areas(on_sphere(latitudes, longitudes)))
-    points = _unprojected_points(data, axes)
-    return None if points is None else xr.Variable(axes.grid, _cell_areas(points))
+        points = on_sphere(latitudes, longitudes)
+        points[blank_positions(latitudes, longitudes)] = np.nan
+        return xr.Variable(north.dims, _cell_areas(points))
+    unprojected = _unprojected_points(data, axes)
+    return None if unprojected is None else xr.Variable(axes.grid, _cell_areas(unprojected))
 
 
 def _cell_areas(points: Array) -> Array:
@@ -173,7 +186,16 @@ def _cell_areas(points: Array) -> Array:
     if shorter_side < 2:
         raise InputError("area weights on this grid need at least two rows and two columns")
     row_side, col_side = np.gradient(points, axis=(0, 1), edge_order=2 if shorter_side > 2 else 1)
-    return np.linalg.norm(np.cross(row_side, col_side), axis=2)
+    areas = np.linalg.norm(np.cross(row_side, col_side), axis=2)
+    has_position = np.isfinite(points).all(axis=2)
+    is_unknown = ~np.isfinite(areas) | ~has_position
+    if is_unknown.any() and not is_unknown.all():
+        # Beside a site without a position there is no difference to take, so borrow an area.
+        nearest = ndimage.distance_transform_edt(
+            is_unknown, return_distances=False, return_indices=True
+        )
+        areas = areas[tuple(np.asarray(nearest))]
+    return np.where(has_position, areas, np.nan)
 
 
 def _unprojected_points(data: xr.DataArray, axes: GridDims) -> Array | None:
@@ -221,7 +243,7 @@ def _metres_in_a_unit(coordinate: xr.DataArray, crs: Any) -> float:
         if height and np.abs(coordinate).max() < 1:
             return height
         return crs.axis_info[0].unit_conversion_factor
-    metres_in = dict(_METRES_IN_UNIT)
+    metres_in = dict(METRES_IN_UNIT)
     if height:
         metres_in |= {unit: radians * height for unit, radians in _RADIANS_IN_UNIT.items()}
     multiple = "1"

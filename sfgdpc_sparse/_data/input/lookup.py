@@ -2,9 +2,9 @@
 
 The searches take the values that are `wanted` and those that are `given`. They return, for each
 wanted value, its index among the given ones, or `ABSENT`. There is one for numbers (`nearest`), for
-labels (`labels_in`), for points (`find_points`), and for the rows and columns of a curvilinear grid
-(`closest_lines`). All sort, hash or use a k-d tree, so their time and memory grow with the sum of
-the two lengths, and not with the product.
+labels (`labels_in`), and for the rows and columns of a curvilinear grid (`closest_lines`). All
+sort, hash or use a k-d tree, so their time and memory grow with the sum of the two lengths, and not
+with the product. `points/matching.py` does the same for points.
 """
 
 from typing import Any
@@ -12,24 +12,20 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._base.exceptions import InputError
 from ..._base.types import Array
-from ..._engine.sites.points import Points, in_space
 
 ABSENT = -1
 # Coordinates that differ by less than this share of their step are the same.
 ROUNDING = 0.02
 # A bound on the relative error of a number that was held as a float32. A point has several such.
 FLOAT32_ERROR = 2e-7
-_FLOAT32_POINT_ERROR = 2 * FLOAT32_ERROR
+FLOAT32_POINT_ERROR = 2 * FLOAT32_ERROR
 # No tolerance exceeds this share of the step. It is under a half, so no value matches two.
 _WIDEST_TOLERANCE = 0.4
 # About this many sites of a row or a column vote on where it lies.
 _VOTERS = 15
 # A k-d tree takes no NaN, so this stands in for a missing position. It is off the unit sphere.
 _NOWHERE = 9
-# The weight of the longitude in a distance on the unit sphere: enough only to break ties.
-_LONGITUDE_WEIGHT = 1e-8
 
 
 def least_step(*coordinates: Array) -> float:
@@ -93,7 +89,7 @@ def misplaced_on_grid(wanted: Array, given: Array) -> Array:
         sides = np.linalg.norm(np.diff(wanted, axis=axis), axis=2)
         if (sides > 0).any():
             step = max(step, np.median(sides[sides > 0]))
-    return np.linalg.norm(wanted - given, axis=2) > max(ROUNDING * step, _FLOAT32_POINT_ERROR)
+    return np.linalg.norm(wanted - given, axis=2) > max(ROUNDING * step, FLOAT32_POINT_ERROR)
 
 
 def closest_lines(wanted: Array, given: Array) -> tuple[Array, Array]:
@@ -118,76 +114,3 @@ def closest_lines(wanted: Array, given: Array) -> tuple[Array, Array]:
         return votes[np.arange(len(votes)), support.argmax(axis=1)]
 
     return elect(wanted, axis=0), elect(wanted.swapaxes(0, 1), axis=1)
-
-
-def misplaced_points(wanted: Array, given: Array) -> Array:
-    """Return a mask of the sites at which two lists of points differ by more than rounding.
-
-    Both hold positions in space, as (sites, axes). Rounding is judged against the distance from a
-    wanted site to its nearest neighbour. A site with a missing position is not misplaced.
-    """
-    known = wanted[np.isfinite(wanted).all(axis=1)]
-    distances = np.linalg.norm(wanted - given, axis=1)
-    misplaced = distances > _FLOAT32_POINT_ERROR * np.abs(known).max(initial=0)
-    if misplaced.any():  # only then is a tree worth building
-        # The nearest site is the site itself, so ask for the second.
-        steps, _ = KDTree(known, balanced_tree=False).query(wanted[misplaced], k=[2])
-        misplaced[misplaced] = distances[misplaced] > ROUNDING * steps[:, 0]
-    return misplaced
-
-
-def find_points(wanted: Points, given: Points, complaint: str) -> Array:
-    """Return the index of each wanted site among the given ones.
-
-    If one is absent, raise an error that begins with `complaint`.
-    """
-    if wanted.spherical != given.spherical:
-        raise InputError(f"{complaint}: one is on the globe, and the other in a plane")
-    indices = _points_in(wanted, given)
-    if (indices == ABSENT).any():
-        site = indices.argmin()
-        raise InputError(
-            f"{complaint}: it has none at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g})"
-        )
-    return indices
-
-
-def _points_in(wanted: Points, given: Points) -> Array:
-    """Return the index of each wanted site among the given ones, or `ABSENT`.
-
-    Sites without a position are paired with one another, in their stored order.
-    """
-    same_x = np.array_equal(wanted.x, given.x, equal_nan=True)
-    if same_x and np.array_equal(wanted.y, given.y, equal_nan=True):
-        return np.arange(len(wanted))
-    wanted_space = _in_search_space(wanted)
-    given_space = _in_search_space(given)
-    wanted_known = np.isfinite(wanted_space).all(axis=1)
-    given_known = np.isfinite(given_space).all(axis=1)
-
-    tree = KDTree(given_space[given_known], balanced_tree=False)
-    distances, two_nearest = tree.query(wanted_space[wanted_known], k=2)
-    ambiguous = distances[:, 1] == 0
-    if ambiguous.any():
-        site = np.flatnonzero(wanted_known)[ambiguous.argmax()]
-        raise InputError(f"two sites are at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g}); keep one")
-    del tree  # `misplaced_points` may build another
-    indices = np.full(len(wanted), ABSENT)
-    indices[wanted_known] = np.flatnonzero(given_known)[two_nearest[:, 0]]
-    indices[wanted_known & misplaced_points(wanted_space, given_space[indices])] = ABSENT
-
-    wanted_unknown = np.flatnonzero(~wanted_known)
-    given_unknown = np.flatnonzero(~given_known)
-    n_pairs = min(len(wanted_unknown), len(given_unknown))
-    indices[wanted_unknown[:n_pairs]] = given_unknown[:n_pairs]
-    return indices
-
-
-def _in_search_space(points: Points) -> Array:
-    """Return the points in space, with two more axes that hold a trace of the longitude.
-
-    At a pole, only their longitudes tell sites apart. In a plane, those two axes are zero.
-    """
-    weight = _LONGITUDE_WEIGHT if points.spherical else 0.0
-    direction = np.cos(np.deg2rad(points.x[:, None] + [0, 90]))
-    return np.column_stack([in_space(points), weight * direction])

@@ -19,8 +19,10 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from ..._base.exceptions import note
 from ..._base.types import Array
 from .netcdf_lock import netcdf_lock
+from .points.conventions import undeclared_fills
 
 # The lowest and the highest number, both included.
 _Interval = tuple[float, float]
@@ -123,7 +125,9 @@ class Validity:
 
         marks = [packing.interval_of(fill) for fill in _unmasked_fills(data, packing)]
         if data.dtype.kind == "f":
-            marks.append((_UNWRITTEN * (1 - _SINGLE_ROUNDING), _UNWRITTEN * (1 + _SINGLE_ROUNDING)))
+            for fill in (_UNWRITTEN, *undeclared_fills(data.dims)):
+                margin = _SINGLE_ROUNDING * abs(fill)
+                marks.append((fill - margin, fill + margin))
         byte_fill = None
         default_fill = _default_fill(metadata, packing.stored)
         if default_fill is not None:
@@ -213,6 +217,18 @@ class Validity:
         for mark in self.marks:
             is_mark = is_mark | _within(values, mark, extent)
         return is_mark | is_byte_fill, int(np.count_nonzero(is_byte_fill & ~is_mark))
+
+
+def with_values_read(data: xr.DataArray) -> xr.DataArray:
+    """Return the variable's values in memory, as floats with NaN for those that are missing."""
+    validity = Validity.of(data)
+    values, removed = validity.apply(data.values)
+    for message in removal_messages([removed]):
+        note(message)
+    data = data.copy(deep=False, data=values.astype(validity.dtype_for(data.dtype), copy=False))
+    data.attrs = {name: value for name, value in data.attrs.items() if name not in PACKING}
+    data.encoding[ENCODING_KEY] = Validity()
+    return data
 
 
 def removal_messages(counts: list[Removed]) -> list[str]:

@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
@@ -15,7 +17,7 @@ from ..._base.installed import import_extra
 from ..._engine.sites.arrays import as_grid
 from .classic_size import promised_size
 from .formats import format_of, is_matlab, why_unreadable
-from .netcdf_lock import opening_lock
+from .netcdf_lock import netcdf_lock, opening_lock
 
 
 def open_groups(path: Path) -> dict[str, xr.Dataset]:
@@ -23,16 +25,42 @@ def open_groups(path: Path) -> dict[str, xr.Dataset]:
     # A file of MATLAB 7.3 is HDF5 inside, so the netCDF library would open it.
     if format_of(path) is None and is_matlab(path):
         raise InputError(f"{path} is not a netCDF file: {why_unreadable(path)}")
-    groups = _open(path, xr.open_groups, decode_times=False, mask_and_scale=False)
-    return {name: _with_durations(group) for name, group in groups.items()}
+    groups = _open(path, _open_undecoded)
+    return {name: _with_durations(_with_coordinates(group)) for name, group in groups.items()}
 
 
 def open_dataset(path: Path) -> xr.Dataset:
     """Open a netCDF file or a Zarr store that this package wrote, with its values decoded."""
-    return _with_durations(_open(path, xr.open_dataset))
+    dataset = _open(path, partial(xr.open_dataset, decode_coords="all"))
+    for name, variable in dataset.variables.items():
+        if name not in dataset.indexes:  # those have been read
+            variable.data = indexing.LazilyIndexedArray(
+                _CheckedArray(variable.copy(deep=False), path)
+            )
+    return _with_durations(dataset)
 
 
-def _open(path: Path, opener: Callable[..., Any], **options: Any) -> Any:
+class _CheckedArray(BackendArray):
+    """Reads a file's variable on demand, and reports a failure to do so as damage to the file."""
+
+    def __init__(self, variable: xr.Variable, path: Path) -> None:
+        self._variable = variable
+        self._path = path
+        self.shape = variable.shape
+        self.dtype = variable.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Any:
+        try:
+            return self._variable[key].values
+        except (OSError, ValueError, RuntimeError, OverflowError) as error:
+            raise InputError(f"{self._path} is truncated or damaged: {error}") from error
+
+
+def _open(path: Path, opener: Callable[..., Any]) -> Any:
     """Call one of xarray's openers, and turn its failure into an error that names the cause."""
     file_format = format_of(path)
     if file_format == "zarr":
@@ -45,16 +73,54 @@ def _open(path: Path, opener: Callable[..., Any], **options: Any) -> Any:
             return opener(
                 path,
                 engine="zarr" if file_format == "zarr" else "netcdf4",
-                decode_coords="all",
                 decode_timedelta=False,
                 cache=False,
-                **options,
             )
+    except PermissionError:
+        raise
     except (OSError, ValueError, RuntimeError) as error:
+        if isinstance(error, ValueError) and file_format in ("classic", "netcdf4"):
+            # The netCDF library has read it, and it is xarray that objects.
+            raise InputError(f"{path} is laid out in a way that cannot be read: {error}") from error
         if file_format in ("classic", "netcdf4", "zarr"):
             raise InputError(f"{path} is truncated or damaged: {error}") from error
         cause = why_unreadable(path) if file_format is None else f"it is {file_format}"
         raise InputError(f"{path} is not a netCDF file: {cause}") from error
+
+
+def _open_undecoded(path: Path, **options: Any) -> dict[str, xr.Dataset]:
+    """Open all groups, without the scalars that have a dimension's name, which xarray refuses."""
+    options |= {"decode_times": False, "mask_and_scale": False, "decode_coords": False}
+    try:
+        return xr.open_groups(path, **options)
+    except ValueError:
+        if options["engine"] != "netcdf4":
+            raise
+    with netcdf_lock(), netCDF4.Dataset(path) as file:
+        names = set(file.dimensions) & set(file.variables)
+        scalars = [name for name in names if not file.variables[name].dimensions]
+    return xr.open_groups(path, drop_variables=scalars, **options)
+
+
+def _with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of the variables that other variables' attributes name.
+
+    xarray does that only for names with blanks between them, so lists of names are joined first.
+    """
+    for variable in dataset.variables.values():
+        for key, value in variable.attrs.items():
+            lists_names = key.endswith(("coordinates", "_connectivity"))
+            if lists_names and isinstance(value, list | tuple):
+                variable.attrs[key] = " ".join(map(str, value))
+    with warnings.catch_warnings(action="ignore"):
+        return xr.decode_cf(
+            dataset,
+            concat_characters=False,
+            mask_and_scale=False,
+            decode_times=False,
+            decode_timedelta=False,
+            decode_coords="all",
+        )
 
 
 def _refuse_truncated_classic(path: Path) -> None:

@@ -1,7 +1,8 @@
 """Make one lazy variable of the user's files, whatever their formats.
 
-`read_variable` opens each file with the reader of its format, joins the arrays, applies ``--isel``,
-and attaches the sites' positions. Each step writes what it guessed or left out into an `Account`.
+`read_variable` opens each file with the reader of its format, and labels its sites and dates. Only
+then does it join the arrays and apply ``--isel``. Each step writes what it guessed or left out into
+an `Account`.
 """
 
 from collections.abc import Collection, Sequence
@@ -16,9 +17,13 @@ from .formats import format_of
 from .geotiff import open_geotiffs
 from .grib import PICKED_KEY, open_gribs
 from .joining import join_files
-from .mesh_sources import with_grid, with_sites_of
+from .labelling import labelled, open_grid
 from .opening import open_groups, open_npy
+from .points.common_sites import on_common_sites, sharing_sites
+from .points.sources import SiteSource
 from .request import Account, ReadOptions, abridged_list
+from .tables.stations import stations_in
+from .tables.text import read_table
 from .times import with_dates
 from .variables import choose_variable, other_variables
 
@@ -33,12 +38,10 @@ def read_variable(
     formats = [format_of(path) for path in paths]
     account = Account(list(paths))
     _check_options(request, formats)
+    grid = open_grid(request.grid, request.columns, files)
     if formats == ["npy"]:
-        data = open_npy(paths[0], request.grid_shape, has_positions=bool(request.grid))
-        data = _apply_isel(data, request, account)
-        if request.grid:
-            data = with_grid(data, request.grid)
-        return data, account
+        data = open_npy(paths[0], request.grid_shape, has_positions=grid is not None)
+        return _apply_isel(labelled(data, None, grid), request, account), account
 
     def paths_in(*kinds: str | None) -> list[Path]:
         return [path for path, kind in zip(paths, formats, strict=True) if kind in kinds]
@@ -47,20 +50,21 @@ def read_variable(
     netcdfs = paths_in("classic", "netcdf4", "zarr", None)
     tiffs = paths_in("geotiff")
     gribs = paths_in("grib")
-    arrays, first_group = _open_netcdfs(netcdfs, request, account, files)
-    if tiffs:
-        arrays += open_geotiffs(tiffs, request, account)
+    tables = paths_in("text")
+    arrays = _open_netcdfs(netcdfs, request, grid, account, files)
+    others = open_geotiffs(tiffs, request, account) if tiffs else []
     if gribs:
-        arrays.append(open_gribs(gribs, request, account))
-    # All GRIB files make one array, which goes by the first one's name.
-    names = [str(path) for path in netcdfs + tiffs + gribs[:1]]
+        others.append(open_gribs(gribs, request, account))
+    if tables:
+        others.append(_read_tables(tables, request, account))
+    # These formats hold no mesh, and their readers have dated them.
+    arrays += [array if grid is None else labelled(array, None, grid) for array in others]
+    # All GRIB files make one array, which goes by the first one's name. So do all tables.
+    names = [str(path) for path in netcdfs + tiffs + gribs[:1] + tables[:1]]
 
     already_picked = arrays[0].encoding.get(PICKED_KEY, ()) if len(arrays) == 1 else ()
     data = _join(arrays, names, account, dates_are_guessed=bool(tiffs))
-    data = _apply_isel(data, request, account, skipped=already_picked)
-    if request.grid:
-        return with_grid(data, request.grid), account
-    return with_sites_of(data, first_group), account
+    return _apply_isel(data, request, account, skipped=already_picked), account
 
 
 def _check_options(request: ReadOptions, formats: list[str | None]) -> None:
@@ -69,8 +73,11 @@ def _check_options(request: ReadOptions, formats: list[str | None]) -> None:
         raise InputError("a .npy file is one unnamed array: give it alone, and without --var")
     if request.grid_shape and "npy" not in formats:
         raise InputError("--grid-shape is for a .npy array, and the input has none")
-    if request.date_format and "geotiff" not in formats:
-        raise InputError("--date-format is for GeoTIFF files, and the input has none")
+    if request.date_format and not {"geotiff", "text"} & set(formats):
+        raise InputError("--date-format is for GeoTIFF files and tables, and the input has none")
+    grid_is_table = request.grid is not None and format_of(request.grid) == "text"
+    if request.columns and "text" not in formats and not grid_is_table:
+        raise InputError("--column is for tables, and the input has none")
     if request.where and "grib" not in formats:
         raise InputError("--where is for GRIB files, and the input has none")
     if request.duplicates and "grib" not in formats:
@@ -78,33 +85,43 @@ def _check_options(request: ReadOptions, formats: list[str | None]) -> None:
 
 
 def _open_netcdfs(
-    paths: Sequence[Path], request: ReadOptions, account: Account, files: ExitStack
-) -> tuple[list[xr.DataArray], xr.Dataset]:
-    """Return the variable of each file, and the group that holds it in the first file.
-
-    The first file settles which variable is meant. Without any files, the group is empty.
-    """
+    paths: Sequence[Path],
+    request: ReadOptions,
+    grid: SiteSource | None,
+    account: Account,
+    files: ExitStack,
+) -> list[xr.DataArray]:
+    """Return the labelled variable of each file. The first file settles which one is meant."""
     arrays: list[xr.DataArray] = []
-    first_group = xr.Dataset()
     name = request.variable
     others = []
     for path in paths:
         groups = open_groups(path)
         for dataset in groups.values():
             files.callback(dataset.close)
-        array = choose_variable(groups, name, path, request.option)
+        array, dataset = choose_variable(groups, name, path, request.option)
         if not arrays:
             name = array.encoding["path"].strip("/")
-            first_group = groups[f"/{name.rpartition('/')[0]}"]
         if array.size == 0:
             raise InputError(f"{name} in {path} is empty: its shape is {array.shape}")
-        arrays.append(array)
+        array = labelled(array, SiteSource(dataset, path.name), grid)
+        arrays.append(sharing_sites(array, arrays[-1]) if arrays else array)
         others += other_variables(groups, str(name))
     if others:
         why = f"by {request.option}" if request.variable else "which have fewer dimensions"
         distinct = list(dict.fromkeys(others))
         account.left_out.append(f"other variables, {why}: {abridged_list(distinct)}")
-    return arrays, first_group
+    return arrays
+
+
+def _read_tables(paths: Sequence[Path], request: ReadOptions, account: Account) -> xr.DataArray:
+    """Return the stations in some CSV files, whose rows count as those of one long table."""
+    columns = dict(request.columns)
+    name = request.variable
+    if name is not None and columns.setdefault("value", name) != name:
+        raise InputError(f"{request.option} and --column value name two columns; give one")
+    tables = [read_table(path, columns) for path in paths]
+    return stations_in(tables, columns, request.date_format, account, has_grid=bool(request.grid))
 
 
 def _join(
@@ -114,6 +131,7 @@ def _join(
     first = arrays[0]
     if first.ndim == 0 or first.dtype.kind not in "biuf":
         return first  # it cannot be fitted, and a later check says why
+    arrays, names = on_common_sites(arrays, names)
     try:
         return join_files(arrays, names)
     except TimeAxisError as error:

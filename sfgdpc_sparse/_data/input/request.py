@@ -23,7 +23,9 @@ class ReadOptions:
     grid_shape : pair of int, or None
         The grid's rows and columns, for a .npy array with a row for each site.
     date_format : str or None
-        The strptime pattern of the dates in the names of GeoTIFF files or bands.
+        The strptime pattern of the dates in a table, or in the names of GeoTIFF files or bands.
+    columns : dict of str to str
+        The names of a table's columns, by their roles.
     where : tuple of str
         Conditions on the keys of GRIB messages, each KEY=VALUE or KEY!=VALUE.
     duplicates : {"first", "last"} or None
@@ -40,6 +42,7 @@ class ReadOptions:
     isel: dict[str, int] = field(default_factory=dict)
     grid_shape: Any = None
     date_format: str | None = None
+    columns: dict[str, str] = field(default_factory=dict)
     where: tuple[str, ...] = ()
     duplicates: str | None = None
     split: str | None = None
@@ -74,11 +77,11 @@ class Account:
     left_out: list[str] = field(default_factory=list)
 
 
-def abridged_list(names: list[Any]) -> str:
+def abridged_list(names: list[Any], most: int = _MOST_NAMED) -> str:
     """Return the first few names with commas between them, and how many more there are."""
-    text = ", ".join(str(name) for name in names[:_MOST_NAMED])
-    if len(names) > _MOST_NAMED:
-        text += f" and {len(names) - _MOST_NAMED} more"
+    text = ", ".join(str(name) for name in names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
     return text
 
 

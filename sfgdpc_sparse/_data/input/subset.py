@@ -14,8 +14,7 @@ from ..._base.types import Array
 from .axes import GridDims, axis_coordinate, geographic, orient, planes
 from .coordinates import in_degrees, is_angle, is_radians
 from .globe import area_weights, given_weights
-from .mesh import MESH_KEY
-from .positions import Positions, as_coordinates, positions_of
+from .points.positions import Positions, positions_of
 from .request import Preparation
 
 # Bounds typed as decimals should take in a float32 coordinate that prints the same.
@@ -63,13 +62,10 @@ def _select_region(data: xr.DataArray, axes: GridDims, region: Any) -> xr.DataAr
     inside = within_y & within_x
     if not inside.any():
         spans = [f"{c.name} {float(c.min()):g} to {float(c.max()):g}" for c in (y, x)]
-        raise InputError(f"the region holds no site; the grid has {', '.join(spans)}")
+        units = "" if is_angle(x) else ". It has no latitudes, so give the region in those units"
+        raise InputError(f"the region holds no site; the grid has {', '.join(spans)}{units}")
     if positions:
-        chosen = np.flatnonzero(inside.values)
-        mesh = data.encoding.get(MESH_KEY)
-        data = data.isel({axes.row: chosen})
-        data.encoding[MESH_KEY] = None if mesh is None else mesh.select(chosen)
-        return data
+        return data.isel({axes.row: np.flatnonzero(inside.values)})
     indexers = {}
     for dim, other in ((axes.row, axes.col), (axes.col, axes.row)):
         chosen = np.flatnonzero(inside.any(other).values)
@@ -84,8 +80,7 @@ def _region_coordinates(
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Return the (y, x) that a region bounds: latitudes and longitudes, if the data has them."""
     if positions:
-        coords = as_coordinates(positions.points(), axes.row)
-        east, north = (xr.DataArray(variable, name=name) for name, variable in coords.items())
+        east, north, _ = Positions.of_points(positions.points(), axes.row)
         return north, east
     y, x = planes(data) or (geographic(data, "latitude"), geographic(data, "longitude"))
     if y is None or x is None:

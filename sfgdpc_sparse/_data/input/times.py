@@ -18,7 +18,9 @@ import numpy as np
 import xarray as xr
 
 from ..._base.types import Array
-from .coordinates import holds_dates, is_time
+from .coordinates import OF_MESH, holds_dates, is_time, not_horizontal
+from .points.conventions import START_DATE_PREFIXES
+from .points.positions import positions_of
 
 # The name of a coordinate beside the stamps: the middle of the interval that each value covers.
 MIDDLE = "sfgdpc middle"
@@ -55,7 +57,11 @@ def with_dates(data: xr.DataArray) -> xr.DataArray:
             decoded = decoded_time(str(name), variable)
             if decoded is not variable:
                 data = data.assign_coords({name: decoded})
+    positions = positions_of(data)
     for dim in data.dims:
+        # A date for each site, such as the day that a station opened, makes no axis of time.
+        if (positions and dim == positions.dim) or not_horizontal(data[dim]) == OF_MESH:
+            continue
         dates = _better_dates(data, dim)
         if dates is not None:
             data = data.assign_coords({dim: dates.values})
@@ -73,6 +79,7 @@ def _better_dates(data: xr.DataArray, dim: Any) -> xr.DataArray | None:
         for coord in data.coords.values()
         if coord.dims == (dim,) and holds_dates(coord) and coord.name not in (MIDDLE, dim)
     ]
+    dated.sort(key=lambda coord: str(coord.name).startswith(START_DATE_PREFIXES))
     valid_times = [
         coord
         for coord in dated
@@ -110,6 +117,7 @@ def _dates_of(name: str, variable: xr.Variable) -> Array | None:
     calendar = str(variable.attrs.get("calendar", "standard"))
     if variable.dtype.kind in "SUOT":
         named_as_time = bool(_NAME_OF_TIME_TEXT.fullmatch(name.lower()))
+        named_as_time |= name.startswith(START_DATE_PREFIXES)
         if named_as_time or variable.dims == (name,):
             return _from_text(variable.values, calendar, require_hyphen=not named_as_time)
         return None
@@ -117,9 +125,9 @@ def _dates_of(name: str, variable: xr.Variable) -> Array | None:
         return None
     if " since " in units:
         return _from_offsets(variable, units, calendar)
-    named_as_date = re.search("date|time|month|day", name.lower()) and not units
+    named_as_date = re.search("date|time|month|day", name.lower()) and units in ("", "1")
     if named_as_date or re.search("%y|yyyy", units):
-        return _from_digits(variable.values)
+        return dates_from_digits(variable.values)
     return None
 
 
@@ -161,7 +169,7 @@ def _from_months(counts: Array, origin: str, calendar: str) -> Array:
     return as_datetime64(np.vectorize(date_after, otypes=[object])(counts))
 
 
-def _from_digits(numbers: Array) -> Array | None:
+def dates_from_digits(numbers: Array) -> Array | None:
     """Decode numbers such as 20010201 or 20010201.5. Return None unless all of them are dates."""
     integers = np.floor(numbers)
     texts = [str(int(number)) for number in integers.flat]

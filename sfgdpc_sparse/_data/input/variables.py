@@ -11,38 +11,38 @@ import xarray as xr
 
 from ..._base.exceptions import InputError
 from ..._base.paths import PathLike
-from .coordinates import geographic_role, holds_dates, is_time
-from .mesh import mesh_variables
-from .times import MIDDLE, bounds_name, decoded_time, interval_middles, with_dates
+from .coordinates import OF_MESH, geographic_role, holds_dates, is_time, not_horizontal
+from .points.layouts import ragged_dims
+from .points.mesh import mesh_variables
+from .points.positions import is_position
+from .times import MIDDLE, bounds_name, decoded_time, interval_middles
 
 # The global attributes that may hold the date of a file of one map, the likelier first.
 _DATE_ATTRIBUTES = ("time_coverage_start", "start_time", "start_date", "date")
-# Positions that differ by no more than this are the same, but for rounding. In degrees it is 11 m.
-_POSITION_TOLERANCE = 1e-4
 
 
 def choose_variable(
     groups: dict[str, xr.Dataset], name: str | None, path: PathLike, option: str = "--var"
-) -> xr.DataArray:
-    """Return the named variable or, without a name, the only one that can be a grid of curves.
+) -> tuple[xr.DataArray, xr.Dataset]:
+    """Return the variable that is meant, and the dataset around it, which may describe its sites.
 
+    It is the named one or, without a name, the only one that can be a grid of curves.
     It keeps its stored numbers, while its coordinates are unpacked and its dates decoded. Its
     encoding holds its "path" in the file. `path` and `option`, the flag that gives a name, are
     for messages.
     """
     group, key = _locate(groups, name, path, option)
     dataset = _with_parents(groups, group)
-    # Files often store positions as plain variables, without naming them as coordinates.
-    positions = [
-        label for label in _data_names(dataset) if label != key and geographic_role(dataset[label])
-    ]
-    dataset = dataset.set_coords(positions)
+    if key in dataset.coords:  # another variable's attributes name it
+        dataset = dataset.reset_coords(key)
+    # Files often store positions and times as plain variables, without naming them as coordinates.
+    undeclared = [name for name in _data_names(dataset) if _is_coordinate(dataset[name])]
+    dataset = dataset.set_coords([name for name in undeclared if name != key])
     dataset = _unpacked_except(dataset, key)
     dataset = _with_decoded_times(dataset)
     data = dataset[key]
     data.encoding["path"] = f"{group.rstrip('/')}/{key}"
-    data = _with_time_stamps(data, dataset)
-    return with_dates(without_repeated_positions(data))
+    return _with_time_stamps(data, dataset), dataset
 
 
 def other_variables(groups: dict[str, xr.Dataset], name: str) -> list[str]:
@@ -50,32 +50,17 @@ def other_variables(groups: dict[str, xr.Dataset], name: str) -> list[str]:
     others = []
     for full_name, (group, key) in _locations(groups).items():
         variable = groups[group][key]
-        if full_name != name and variable.ndim > 1 and not geographic_role(variable):
+        if full_name != name and variable.ndim > 1 and not _is_coordinate(variable):
             others.append(full_name)
     return others
-
-
-def without_repeated_positions(data: xr.DataArray) -> xr.DataArray:
-    """Keep one copy of latitudes and longitudes that stand again at every time, as WRF's do."""
-    for name, coordinate in list(data.coords.items()):
-        time_dims = [dim for dim in coordinate.dims if is_time(data[dim])]
-        if coordinate.ndim != 3 or len(time_dims) != 1 or not geographic_role(coordinate):
-            continue
-        time_dim = time_dims[0]
-        first = coordinate.variable.isel({time_dim: 0}).compute()
-        last = coordinate.variable.isel({time_dim: -1}).compute()
-        if not np.allclose(first, last, atol=_POSITION_TOLERANCE, equal_nan=True):
-            raise InputError(f"the grid moves: {name} changes along {time_dim}. Fit a fixed grid")
-        data = data.assign_coords({name: first})
-    return data
 
 
 # Which variable is meant.
 
 
 def _data_names(dataset: xr.Dataset) -> list[str]:
-    """Return the names of the numeric variables that are neither bounds nor part of a mesh."""
-    of_mesh = mesh_variables(dataset)
+    """Return the names of the numeric variables other than bounds and those that arrange sites."""
+    of_mesh = mesh_variables(dataset) | set(ragged_dims(dataset).values())
     return [
         str(key)
         for key, variable in dataset.data_vars.items()
@@ -83,6 +68,18 @@ def _data_names(dataset: xr.Dataset) -> list[str]:
         and key not in of_mesh
         and not str(key).endswith(("_bnds", "_bounds"))
     ]
+
+
+def _is_position_or_date(variable: xr.DataArray) -> bool:
+    is_date = " since " in str(variable.attrs.get("units"))
+    return variable.ndim <= 2 and (is_date or is_position(variable))
+
+
+def _is_coordinate(variable: xr.DataArray) -> bool:
+    """Return whether a variable is a latitude or longitude, or gives stations a place or a time."""
+    on_sites = any(not_horizontal(variable[dim]) == OF_MESH for dim in variable.dims)
+    by_station = on_sites and variable.ndim == 2 and _is_position_or_date(variable)
+    return by_station or geographic_role(variable) is not None
 
 
 def _locations(groups: dict[str, xr.Dataset]) -> dict[str, tuple[str, str]]:
@@ -100,8 +97,7 @@ def _locate(
     """Return the group of the variable that is meant, and its name there. Raise if in doubt."""
     locations = _locations(groups)
     if name is None:
-        variables = {full_name: groups[group][key] for full_name, (group, key) in locations.items()}
-        candidates = _likely_curves(variables)
+        candidates = _likely_curves(groups, locations)
         if not candidates:
             raise InputError(f"{path} holds no numeric variable")
     elif name.strip("/") in locations:
@@ -109,8 +105,7 @@ def _locate(
     else:
         candidates = [full_name for full_name, (_, key) in locations.items() if key == name]
         if not candidates:
-            known = ", ".join(locations) or "none"
-            raise InputError(f"{path} has no variable {name!r}; it has {known}")
+            return _locate_other(groups, name, path, known=", ".join(locations) or "none")
     if len(candidates) > 1:
         raise InputError(
             f"{path} holds several variables that could be fitted: {', '.join(candidates)}. "
@@ -119,16 +114,38 @@ def _locate(
     return locations[candidates[0]]
 
 
-def _likely_curves(variables: dict[str, xr.DataArray]) -> list[str]:
+def _locate_other(
+    groups: dict[str, xr.Dataset], name: str, path: PathLike, known: str
+) -> tuple[str, str]:
+    """Return the group and the name of a variable that is not listed as data, or say why not."""
+    for group, dataset in groups.items():
+        for key, variable in dataset.variables.items():
+            if name.strip("/") not in (key, f"{group}/{key}".strip("/")):
+                continue
+            if variable.dtype.kind not in "biuf":
+                raise InputError(f"{name} in {path} holds no numbers; those that do are {known}")
+            if key in dataset.dims:
+                raise InputError(f"{name} in {path} is a dimension; its variables are {known}")
+            return group, str(key)
+    raise InputError(f"{path} has no variable {name!r}; it has {known}")
+
+
+def _likely_curves(
+    groups: dict[str, xr.Dataset], locations: dict[str, tuple[str, str]]
+) -> list[str]:
     """Return the names of the variables with three dimensions or more, or else with the most.
 
-    Files of one time step each hold fewer than three. Latitudes and longitudes do not count.
+    Files of one time step each hold fewer than three. Coordinates do not count. The samples of a
+    ragged array stand for two dimensions.
     """
-    n_dims = {
-        name: variable.ndim
-        for name, variable in variables.items()
-        if geographic_role(variable) is None
-    }
+    variables = {full_name: groups[group][key] for full_name, (group, key) in locations.items()}
+    names = [name for name in variables if geographic_role(variables[name]) is None]
+    names = [name for name in names if not _is_position_or_date(variables[name])] or names
+    n_dims = {}
+    for name in names:
+        group, _ = locations[name]
+        dims = set(variables[name].dims)
+        n_dims[name] = len(dims) + len(dims & set(ragged_dims(groups[group])))
     enough = min(3, max(n_dims.values(), default=0))
     return [name for name, count in n_dims.items() if count >= enough]
 
@@ -197,6 +214,7 @@ def _with_decoded_times(dataset: xr.Dataset) -> xr.Dataset:
 def _with_time_stamps(data: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     """Give undated data the file's own date, and dates with bounds their intervals' middles."""
     dated = [coord for coord in data.coords.values() if coord.ndim <= 1 and holds_dates(coord)]
+    dated = [c for c in dated if not any(not_horizontal(data[dim]) == OF_MESH for dim in c.dims)]
     if not dated:
         date = _date_of_file(dataset)
         if date is None:

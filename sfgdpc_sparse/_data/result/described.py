@@ -17,8 +17,8 @@ from ..description.curve import Curve
 from ..description.description import KEPT_ATTRIBUTES, PLAIN_DIMS, Description
 from ..description.sites import Sites
 from ..input.calendar import Calendar
-from ..input.mesh import Mesh
-from ..input.positions import Positions
+from ..input.points.mesh import NODE_NUMBERS, Mesh
+from ..input.points.positions import Positions
 from .metadata import lasting_attributes, with_true_geotransform
 from .schema import (
     RESERVED,
@@ -38,6 +38,8 @@ _LONG_NAMES = {
     "curve_point": "sample of a curve",
     "mean_position": "place in the mean curve",
     "mean_curve": "mean curve over the fields",
+    "mean_term": "term of the mean curve",
+    "other_coefficient": "coefficient of a curve",
     "gram": "inner products of the basis functions",
     "weights": "weight of each site",
 }
@@ -66,7 +68,8 @@ def with_weights(frame: xr.Dataset, weights: Any) -> xr.Dataset:
 def with_mean(frame: xr.Dataset, mean: Any) -> xr.Dataset:
     """Add each site's mean curve, if there is one."""
     dims = (*grid_dims_of(frame), "mean_term")
-    return _with_coordinates(frame, mean_curve=(dims, mean))
+    terms = None if mean is None else np.arange(mean.shape[-1])
+    return _with_coordinates(frame, mean_curve=(dims, mean), mean_term=("mean_term", terms))
 
 
 def with_positions(frame: xr.Dataset, positions: Positions) -> xr.Dataset:
@@ -88,6 +91,7 @@ def with_mesh(frame: xr.Dataset, mesh: Mesh | None) -> xr.Dataset:
         if "_FillValue" in original.attrs:  # it pads the cells that have fewer corners
             variable.attrs["_FillValue"] = original.attrs["_FillValue"]
         variables[name] = variable
+    variables[NODE_NUMBERS] = mesh.node_numbers()
     other_conventions = frame.attrs["Conventions"].removesuffix(" UGRID-1.0")
     return frame.assign(variables).assign_attrs(
         Conventions=f"{other_conventions} UGRID-1.0",
@@ -117,8 +121,10 @@ def with_fitting_inputs(frame: xr.Dataset, description: Description) -> xr.Datas
         frame = with_positions(frame, description.sites.positions)
     frame = with_weights(frame, description.weights)
     curve_points = None if representation.basis == "none" else np.arange(len(representation.nodes))
+    columns = None if representation.gram is None else np.arange(representation.m)
     frame = _with_coordinates(
         frame,
+        other_coefficient=("other_coefficient", columns),
         curve_point=("curve_point", curve_points),
         gram=(("coefficient", "other_coefficient"), representation.gram),
     )
@@ -152,7 +158,6 @@ def _input_attributes(description: Description) -> dict[str, Any]:
     curve = description.curve
     attrs: dict[str, Any] = {
         "basis": description.representation.basis,
-        "n_basis": description.representation.m,
         "split": description.split or "none",
         "anomalies": int(description.anomalies),
         "coarsen": int(sites.coarsen),
@@ -195,7 +200,8 @@ def mesh_in(result: xr.Dataset) -> Mesh | None:
     name = result.attrs.get("sites_mesh", "")
     if name not in result:
         return None
-    return Mesh.read(result, name, result.attrs["sites_location"])
+    mesh = Mesh.read(result, name, result.attrs["sites_location"])
+    return mesh.in_present_order(result[NODE_NUMBERS].values) if NODE_NUMBERS in result else mesh
 
 
 def _sites_of(result: xr.Dataset) -> Sites:

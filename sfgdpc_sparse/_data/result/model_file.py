@@ -26,7 +26,7 @@ from ..description.description import PLAIN_DIMS, Description
 from ..description.sites import Sites
 from ..input.arrays import require_curve_last
 from ..input.axes import axis_coordinate
-from ..input.positions import COLUMN, Positions, as_coordinates, positions_of
+from ..input.points.positions import COLUMN, Positions, as_coordinates, positions_of
 from .described import description_of, mesh_in, with_fields, with_mesh, with_positions, with_weights
 from .output import Output
 from .picking import normalise_result, only_field

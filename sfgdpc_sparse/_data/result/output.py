@@ -22,9 +22,9 @@ from ..._base.exceptions import InputError
 from ..._base.installed import MARK, import_extra
 from ..._base.paths import PathLike, absolute, overlap
 from ..input.formats import format_of
-from ..input.mesh import mesh_variables
 from ..input.netcdf_lock import opening_lock
 from ..input.opening import open_groups
+from ..input.points.mesh import mesh_variables
 from .schema import VARIABLES
 
 # Besides its arrays' folders, a Zarr store holds only metadata, and chunks that have such names.

@@ -1,6 +1,6 @@
 """Make a complete result again of the fields or components that were picked from one.
 
-A user may apply `sel`, `isel` or `transpose` to a result. That can drop or reorder dimensions,
+A user may apply `sel`, `sortby` or `transpose` to a result. That can drop or reorder dimensions,
 and leaves behind the samples and the overall errors of fields that are gone. `normalise_result`
 repairs all of that, so that the code that reads a result meets only one form.
 """
@@ -12,10 +12,23 @@ from ..._base.types import Array
 from ..curves.projection import squared_norms
 from ..input.calendar import Calendar
 from .migration import migrated, sample_dates
-from .schema import grid_dims_of, is_listed, leading_dims, params_of, variables_of
+from .schema import (
+    SHARED_COORDINATES,
+    grid_dims_of,
+    is_listed,
+    leading_dims,
+    params_of,
+    position_names,
+    variables_of,
+)
 
 # All that has a column dimension on a grid.
 _WITH_COLUMNS = ("scores", "site_mse", "site_mse_l2", "weights", "mean_curve", "col_rank")
+# The format's own dimensions, whose entries are read in the order of their labels.
+_LABELLED_DIMS = (
+    "component", "row_offset", "col_offset", "slot", "coefficient", "other_coefficient",
+    "curve_point", "mean_term", "candidate", "iteration", "count", "grid_axis",
+)  # fmt: skip
 
 
 def normalise_result(result: xr.Dataset) -> xr.Dataset:
@@ -25,7 +38,7 @@ def normalise_result(result: xr.Dataset) -> xr.Dataset:
     form one column. The samples, labels and overall errors are those of just the fields that are
     there, and what an earlier release did not store is filled in.
     """
-    result = _with_all_dimensions(result)
+    result = in_label_order(result)
     result = _in_format_order(result)
     result = migrated(result)
     if "field" in result.dims:
@@ -41,6 +54,37 @@ def only_field(result: xr.Dataset, number: int) -> xr.Dataset:
 
 
 # Dimensions
+
+
+def in_label_order(result: xr.Dataset) -> xr.Dataset:
+    """Return the result with all its dimensions and coordinates, and its own dimensions sorted.
+
+    The sites and the fields stay in the user's order, since `row_rank`, `col_rank` and
+    `field_index` say which is which.
+    """
+    result = _with_all_dimensions(_with_all_coordinates(result))
+    keys = {dim: [result[dim].values] for dim in _LABELLED_DIMS if dim in result.indexes}
+    if "sample" in result.dims:
+        names = [name for name in ("sample_position", "sample_field") if name in result.coords]
+        keys["sample"] = [result[name].values for name in names]
+    orders = {dim: np.lexsort(columns) for dim, columns in keys.items() if columns}
+    return result.isel({dim: order for dim, order in orders.items() if (np.diff(order) < 0).any()})
+
+
+def _with_all_coordinates(result: xr.Dataset) -> xr.Dataset:
+    """Make coordinates again of those that have become plain variables.
+
+    `reset_coords` does that. So does a file, to a name with a blank, which CF cannot list.
+    """
+    grid_dims = set(grid_dims_of(result))
+    names = [
+        name
+        for name, variable in result.data_vars.items()
+        if name in SHARED_COORDINATES
+        or name in position_names(result)
+        or (" " in str(name) and set(variable.dims) <= grid_dims)
+    ]
+    return result.set_coords(names)
 
 
 def _with_all_dimensions(result: xr.Dataset) -> xr.Dataset:

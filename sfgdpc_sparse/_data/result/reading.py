@@ -13,8 +13,9 @@ from ..._base.exceptions import InputError
 from ..._base.paths import PathLike, input_file
 from ..input.netcdf_lock import opening_lock
 from ..input.opening import open_dataset
-from .picking import normalise_result
-from .schema import FORMAT_VERSION, variables_of
+from .checking import require_complete, require_whole_axes
+from .picking import in_label_order, normalise_result
+from .schema import FORMAT_VERSION
 
 ResultLike = xr.Dataset | PathLike
 
@@ -35,8 +36,9 @@ def open_result(result: ResultLike) -> Iterator[xr.Dataset]:
 def _checked(dataset: xr.Dataset, name: str) -> xr.Dataset:
     """Return the Dataset normalised, or raise if it is no whole result. Errors call it `name`."""
     _require_known_format(dataset, name)
-    _require_all_variables(dataset, name)
-    _require_whole_grid(dataset, name)
+    require_complete(dataset, name)
+    dataset = in_label_order(dataset)
+    require_whole_axes(dataset, name)
     return normalise_result(dataset)
 
 
@@ -48,26 +50,6 @@ def _require_known_format(dataset: xr.Dataset, name: str) -> None:
     has_settings = {"row_dim", "col_dim", "settings"} <= set(dataset.attrs)
     if not isinstance(version, Integral) or not has_settings:
         raise InputError(f"{name} is not an sfgdpc result: it lacks format_version or its settings")
-
-
-def _require_all_variables(dataset: xr.Dataset, name: str) -> None:
-    variables = variables_of(dataset)
-    needed = {key for key in variables if not variables[key].optional} | {"row_rank", "col_rank"}
-    missing = needed - set(dataset.variables)
-    if missing:
-        raise InputError(f"{name} is not a whole result: it lacks {', '.join(sorted(missing))}")
-
-
-def _require_whole_grid(dataset: xr.Dataset, name: str) -> None:
-    """Raise unless each row and column of the fitted grid is there once, in whatever order."""
-    for rank_name, size_name in (("row_rank", "n_rows"), ("col_rank", "n_cols")):
-        ranks = np.sort(dataset[rank_name].values, axis=None)
-        size = dataset.attrs.get(size_name, ranks.size)
-        if not np.array_equal(ranks, np.arange(size)):
-            raise InputError(
-                f"{name} is not a whole result: part of its grid was cut, and a site needs its "
-                "neighbours. Cut what is made from it instead"
-            )
 
 
 def as_index(text: str, length: int) -> int | None:

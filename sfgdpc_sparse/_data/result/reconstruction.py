@@ -18,6 +18,7 @@ from ..._engine.model.applying import fitted_grid
 from ..curves.representation import Coefficients
 from ..input.coordinates import grid_mapping_of
 from ..input.subset import as_indexer
+from .checking import damaged
 from .described import description_of
 from .reading import ResultLike, open_result
 from .records import spacing_of, to_fit
@@ -34,6 +35,16 @@ class Strip(NamedTuple):
 
     rows: slice | Array
     curves: Array
+
+
+def _with_some_site(strips: Iterator[Strip]) -> Iterator[Strip]:
+    """Yield a field's strips, and raise at their end if none had a site with a curve."""
+    has_site = False
+    for strip in strips:
+        has_site = has_site or not np.isnan(strip.curves[..., 0]).all()
+        yield strip
+    if not has_site:
+        raise damaged("a field has no scores")
 
 
 class Reconstruction:
@@ -101,7 +112,9 @@ class Reconstruction:
         values_in_row = n_cols * field.sizes.get("curve_point", field.sizes["coefficient"])
         least_height = _LEAST_MARGINS_IN_STRIP * self._margin(field)
         height = max(least_height, _STRIP_VALUES // values_in_row, 1)
-        return (self._strip(number, count, top, height) for top in range(0, n_rows, height))
+        return _with_some_site(
+            self._strip(number, count, top, height) for top in range(0, n_rows, height)
+        )
 
     def site_curve(self, row: int, col: int) -> Array:
         """Return the first field's curve at a stored row and column."""

@@ -19,6 +19,7 @@ from ..._engine.sites.points import PlacedSites
 from ..._engine.sites.weights import weighted_by_field
 from ..._engine.sites.windows import slot_offsets
 from ..curves.projection import gram_root
+from .checking import require_sound
 from .schema import Record, assemble, orientation_of, params_of, positions_in, variables_of
 
 # What stands in an entry that holds nothing, by the kind of its dtype.
@@ -211,7 +212,9 @@ def _read_lattice(result: xr.Dataset, kept: Array, orientation: Orientation) -> 
         boundary=params.get("boundary", "compact").lower(),
         periodic=params.get("periodic", False),
         spacing=spacing_of(result),
-        table=result["neighbours"].values if "slot" in result.dims else None,
+        table=orientation.apply(result["neighbours"].values[:, None])[:, 0]
+        if "slot" in result.dims
+        else None,
         places=places,
         pooling=spacing_of(result, "pooling"),
     )
@@ -219,6 +222,7 @@ def _read_lattice(result: xr.Dataset, kept: Array, orientation: Orientation) -> 
 
 def to_fit(result: xr.Dataset) -> Fit:
     """Return the fit in a result of one field, which has no `field` dimension."""
+    require_sound(result)
     orientation = orientation_of(result)
     site_mse = orientation.apply(result["site_mse"].values)
     kept = np.ascontiguousarray(~np.isnan(site_mse))

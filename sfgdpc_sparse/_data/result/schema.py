@@ -24,7 +24,7 @@ from ..._base.types import Array
 from ..._engine.fitting.settings import DEFAULTS, Settings
 from ..._engine.sites.lattice import Orientation
 from ..input.coordinates import grid_mapping_of
-from ..input.positions import Positions
+from ..input.points.positions import Positions
 from .metadata import lasting_attributes
 
 FORMAT_VERSION = 3
@@ -144,12 +144,15 @@ VARIABLES = {
         (*_BY_CANDIDATE, "iteration"), "f8", "mean squared error by update"
     ),
 }
+# The coordinates that all fields share, other than the labels of dimensions.
+SHARED_COORDINATES = (
+    "row_rank", "col_rank", "neighbours", "weights", "gram", "mean_curve", "mean_position",
+    "sample_coordinate", "sample_field", "sample_position", "sample_source", "sample_middle",
+)  # fmt: skip
 # The format's own names. An input coordinate with one of them is stored under another.
 RESERVED = {
-    *VARIABLES, *_BY_OFFSET, *_BY_CANDIDATE, "iteration", "field", "row_rank", "col_rank",
-    "curve_point", "sample", "sample_coordinate", "sample_field", "sample_position", "gram",
-    "other_coefficient", "mean_curve", "mean_position", "mean_term", "weights", "grid_axis",
-    "field_index", "neighbours", "slot", "sample_source", "sample_middle", "count",
+    *VARIABLES, *SHARED_COORDINATES, *_BY_OFFSET, *_BY_CANDIDATE, "iteration", "field", "sample",
+    "curve_point", "other_coefficient", "mean_term", "grid_axis", "field_index", "slot", "count",
 }  # fmt: skip
 
 
@@ -176,11 +179,22 @@ def orientation_of(frame: xr.Dataset) -> Orientation:
     return Orientation(frame["row_rank"].values, frame["col_rank"].values).inverse
 
 
+def position_names(frame: xr.Dataset) -> list[str]:
+    """Return the names of the two coordinates that place points, or none for other sites.
+
+    The attribute has a blank between them, and may have more within them.
+    """
+    words = str(frame.attrs.get("points", "")).split(" ")
+    pairs = [[" ".join(words[:n]), " ".join(words[n:])] for n in range(1, len(words))]
+    present = [pair for pair in pairs if set(pair) <= set(frame.variables)]
+    return (present or pairs or [[]])[0]
+
+
 def positions_in(result: xr.Dataset) -> Positions | None:
     """Return the coordinates that place the sites, or None if the sites are not points."""
     if "points" not in result.attrs:
         return None
-    x_name, y_name = result.attrs["points"].split()
+    x_name, y_name = position_names(result)
     x = xr.DataArray(result.variables[x_name], name=x_name)
     y = xr.DataArray(result.variables[y_name], name=y_name)
     return Positions(x, y, spherical=bool(result.attrs["spherical"]))
@@ -263,13 +277,14 @@ def coordinates_attribute(frame: xr.Dataset, dims: tuple[str, ...]) -> dict[str,
     The attribute names what places the variable's sites: the 2-D coordinates of a curvilinear
     grid, or the positions of points.
     """
-    point_coordinates = frame.attrs.get("points", "").split()
+    point_coordinates = position_names(frame)
     names = []
     for name, coordinate in frame.coords.items():
         if name in ("weights", "gram"):  # 2-D, but no positions
             continue
         places_sites = coordinate.ndim == 2 or name in point_coordinates
-        if places_sites and set(coordinate.dims) <= set(dims):
+        can_be_listed = " " not in str(name)
+        if places_sites and can_be_listed and set(coordinate.dims) <= set(dims):
             names.append(str(name))
     return {"coordinates": " ".join(names)} if names else {}
 
@@ -348,6 +363,7 @@ def new_frame(
         "n_rows": len(ranks.rows),
         "n_cols": len(ranks.cols),
         "basis": "none",
+        "n_basis": m,
         "criterion": settings.criterion,
         "settings": settings.as_json(_options_newer_than(version)),
     }
@@ -360,7 +376,8 @@ def new_frame(
 
 def with_table(frame: xr.Dataset, table: Array) -> xr.Dataset:
     """Add a (sites, slots) table of neighbours, whose slots replace the window's offsets."""
-    return frame.drop_vars(["row_offset", "col_offset"]).assign_coords(
+    frame = frame.drop_vars(["row_offset", "col_offset"]).assign_attrs(n_slots=table.shape[1])
+    return frame.assign_coords(
         slot=("slot", np.arange(table.shape[1]), {"long_name": "place in the window"}),
         neighbours=((frame.attrs["row_dim"], "slot"), table, {"long_name": "site at each place"}),
     )

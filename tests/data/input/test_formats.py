@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 from samples import assert_close, climate, optional_file
 from sfgdpc_sparse import decompose, reconstruct
-from sfgdpc_sparse._data.input.matrices import read_matrix
+from sfgdpc_sparse._data.input.tables.matrices import read_matrix
 
 DATA = np.round(8 * climate()[:6]) / 8
 DATA[:, 0, :2] = np.nan
@@ -62,9 +62,8 @@ def test_real_grib_and_geotiff_give_what_their_netcdf_copies_give(fit_files):
 
 def test_other_formats_are_named_with_the_way_in(fit_files):
     savemat("a.mat", {"v": DATA.values})
-    DATA.to_dataframe().to_csv("a.csv")
     np.savez("a.npz", DATA)
-    for name, kind in (("a.mat", "MATLAB"), ("a.csv", "CSV"), ("a.npz", "zip")):
+    for name, kind in (("a.mat", "MATLAB"), ("a.npz", "zip")):
         err = fit_files(name)[1]
         assert kind in err
         assert "convert" in err.lower()

@@ -3,16 +3,16 @@
 Text may be what a spreadsheet exports: with titles, quotes, decimal commas, or in UTF-16.
 """
 
-import codecs
 import csv
 import re
 from pathlib import Path
 
 import numpy as np
 
-from ..._base.exceptions import InputError
-from ..._base.types import Array
-from .formats import format_of
+from ...._base.exceptions import InputError
+from ...._base.types import Array
+from ..formats import format_of
+from .text import cells_of, declared_separator, read_lines
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 # A row that begins so holds a missing value, and must not be dropped as a title.
@@ -24,25 +24,16 @@ def read_matrix(path: Path) -> Array:
     try:
         if format_of(path) == "npy":
             return np.load(path, allow_pickle=False)
-        return _as_numbers(_split_into_rows(_decode(path.read_bytes())))
+        return _as_numbers(_split_into_rows(read_lines(path)))
     except (ValueError, EOFError, csv.Error) as error:
         raise InputError(
             f"{path} is neither a .npy array nor a table of numbers: {error}"
         ) from error
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    # Only a title can hold other characters than ASCII, so its code page does not matter.
-    return raw.decode("utf-8-sig", errors="replace").replace("\N{MINUS SIGN}", "-")
-
-
-def _split_into_rows(text: str) -> list[list[str]]:
+def _split_into_rows(lines: list[str]) -> list[list[str]]:
     """Return the cells of each row, without blank lines, comments and the titles at the top."""
-    lines = text.splitlines()
-    # Excel's way to state the delimiter is a first line such as sep=;
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE) if lines else None
+    declared = declared_separator(lines)
     if declared:
         lines = lines[1:]
     lines = [line.rstrip(" \t,;").lstrip(" ") for line in lines]
@@ -50,10 +41,12 @@ def _split_into_rows(text: str) -> list[list[str]]:
     lines = [line for line in lines if line and not line.startswith("# ")]
     if not lines:
         raise InputError("it is empty")
-    delimiter = declared[1] if declared else _guess_delimiter(lines[-1])
-    rows = [_cells(line, delimiter) for line in lines]
+    delimiter = declared or _guess_delimiter(lines[-1])
+    rows = [cells_of(line, delimiter) for line in lines]
     while len(rows) > 1 and _is_title(rows[0], width=len(rows[-1])):
         rows.pop(0)
+    if delimiter == "," and not declared and _has_decimal_commas(rows):
+        return [[",".join(row)] for row in rows]
     return rows
 
 
@@ -70,9 +63,14 @@ def _guess_delimiter(line: str) -> str:
     return " " if has_spaced_numbers or "," not in line else ","
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+def _has_decimal_commas(rows: list[list[str]]) -> bool:
+    """Return whether rows that were split at commas are really one column of numbers.
+
+    A second cell such as "05" shows that, and so does a row that has none.
+    """
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+)?", ",".join(row)) for row in rows):
+        return False
+    return any(len(row) == 1 or re.match(r"0\d", row[1]) for row in rows)
 
 
 def _is_title(cells: list[str], width: int) -> bool:

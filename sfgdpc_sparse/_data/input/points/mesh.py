@@ -5,22 +5,25 @@ one of these three *locations*. A *topology* is a variable without data whose at
 mesh's other variables by their *role*, such as `node_coordinates` or `face_node_connectivity`.
 
 The fit itself needs only the sites' positions. The mesh gives the cells' areas, and is kept in the
-result for plots and for other tools. `mesh_sources.py` finds meshes in files.
+result for plots and for other tools. `sources.py` finds meshes in files.
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from ..._base.exceptions import InputError
-from ..._base.types import Array
-from ..._engine.sites.points import Points, in_space
-from .positions import Positions, as_coordinates, positions_along
+from ...._base.exceptions import InputError
+from ...._base.types import Array
+from ...._engine.sites.points import Points, in_space
+from .conventions import CORNER_NAMES
+from .positions import Positions, from_space, positions_along, with_units_of
 
-# A DataArray has no room for a mesh but its `encoding`, where it is kept under this key.
-MESH_KEY = "sfgdpc_mesh"
+# The name of the coordinate that holds each site's index in its mesh. Its encoding holds the mesh.
+MESH_INDEX = "sfgdpc mesh index"
+# In a result, this variable numbers the nodes as the cells' corners do, so that it can be sorted.
+NODE_NUMBERS = "sites_mesh_node"
 LOCATIONS = ("node", "face", "edge")
 # This fills the row of a face that has fewer corners than others.
 NO_CORNER = -1
@@ -39,9 +42,11 @@ def topologies(dataset: xr.Dataset) -> list[str]:
 
 def mesh_variables(dataset: xr.Dataset) -> set[str]:
     """Return the names of all variables that describe a mesh, and so are no data."""
-    names = set()
+    names = {
+        name for name in CORNER_NAMES & set(dataset.variables) if dataset[name].dtype.kind in "iu"
+    }
     for topology in topologies(dataset):
-        names.add(topology)
+        names |= {topology, NODE_NUMBERS}
         for of_role in _variables_by_role(dataset, topology).values():
             names.update(of_role)
     return names
@@ -81,10 +86,7 @@ def centres(nodes: Points, corners: Array) -> Points:
     if not nodes.spherical:
         x, y = means
         return Points(x, y)
-    x, y, z = means
-    longitude = np.arctan2(y, x)
-    latitude = np.arctan2(z, np.hypot(x, y))
-    return Points(np.rad2deg(longitude), np.rad2deg(latitude), spherical=True)
+    return from_space(*means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +126,7 @@ class Mesh:
         return cls(xr.Dataset({name: topology, **variables}), name, location)
 
     @classmethod
-    def of_cells(cls, nodes: Points, corners: Array, location: str, dim: str) -> Self:
+    def of_cells(cls, nodes: Positions, corners: Array, location: str, dim: str) -> Self:
         """Build a mesh whose sites lie along `dim`, from its nodes and its faces' `corners`.
 
         `corners` is as the method of that name returns it.
@@ -149,10 +151,12 @@ class Mesh:
             "start_index": np.int32(0),
         }
         faces = xr.DataArray(corners, dims=(face_dim, "mesh_corner"), attrs=face_attrs)
+        x, y, _ = with_units_of(Positions.of_points(nodes.points(), node_dim, node_names), nodes)
         variables = {
             "mesh": xr.Variable((), np.int32(0), topology_attrs),
             "mesh_face_nodes": _as_indices(faces),
-            **as_coordinates(nodes, node_dim, node_names),
+            x.name: x.variable,
+            y.name: y.variable,
         }
         return cls(xr.Dataset(variables), "mesh", location)
 
@@ -172,26 +176,90 @@ class Mesh:
         stated = self.dataset[self.name].attrs.get(f"{location}_dimension")
         return stated if stated in dims else str(dims[0])
 
+    @property
+    def site_dim(self) -> str:
+        """The dimension that counts the sites."""
+        return str(self.dim_of(self.location))
+
+    def _with_topology(self, dataset: xr.Dataset, changes: dict[str, str | None]) -> "Mesh":
+        """Return the mesh in `dataset`, with attributes of its topology changed, or dropped."""
+        attrs = dataset[self.name].attrs | changes
+        attrs = {key: value for key, value in attrs.items() if value is not None}
+        topology = xr.Variable((), np.int32(0), attrs)
+        return Mesh(dataset.assign({self.name: topology}), self.name, self.location)
+
     def with_site_dim(self, dim: str) -> "Mesh":
         """Return the mesh with the dimension of its sites renamed to `dim`."""
-        current = self.dim_of(self.location)
+        current = self.site_dim
         dataset = self.dataset if current == dim else self.dataset.rename_dims({current: dim})
-        topology = dataset[self.name].assign_attrs({f"{self.location}_dimension": dim})
-        return Mesh(dataset.assign({self.name: topology}), self.name, self.location)
+        return self._with_topology(dataset, {f"{self.location}_dimension": dim})
+
+    def with_positions(self, location: str, positions: Positions | None) -> "Mesh":
+        """Return the mesh with other coordinates for its nodes, faces or edges, or with none."""
+        role = f"{location}_coordinates"
+        current = [variable.name for variable in self._with_role(role)]
+        if positions is not None and set(positions.names) <= set(current):
+            return self
+        dataset = self.dataset.drop_vars(current)
+        if positions is None:
+            return self._with_topology(dataset, {role: None})
+        dataset = dataset.assign({c.name: c.variable for c in (positions.x, positions.y)})
+        return self._with_topology(dataset, {role: " ".join(positions.names)})
+
+    def renamed(self, names: dict[str, str]) -> "Mesh":
+        """Return the mesh with new names for some of the variables that its topology lists."""
+        roles: dict[str, str | None] = {
+            role: " ".join(names.get(name, name) for name in listed)
+            for role, listed in _variables_by_role(self.dataset, self.name).items()
+        }
+        return self._with_topology(self.dataset.rename_vars(names), roles)
+
+    def node_numbers(self) -> xr.Variable:
+        """Return the variable `NODE_NUMBERS`."""
+        dim = str(self.dim_of("node"))
+        numbers = np.arange(self.dataset.sizes[dim], dtype=np.int32)
+        return xr.Variable(dim, numbers, {"long_name": "number of the node"})
+
+    def in_present_order(self, numbers: Array) -> "Mesh | None":
+        """Return the mesh with its corners renumbered, for nodes that had these `numbers`.
+
+        Return None if some nodes are gone.
+        """
+        if np.array_equal(numbers, np.arange(len(numbers))):
+            return self
+        if not np.array_equal(np.sort(numbers), np.arange(len(numbers))):
+            return None
+        present = np.argsort(numbers)
+        tables = {}
+        for table in (
+            *self._with_role("face_node_connectivity"),
+            *self._with_role("edge_node_connectivity"),
+        ):
+            start_index = int(table.attrs.get("start_index", 0))
+            corners = table.values - start_index
+            renumbered = present[corners.clip(0, len(present) - 1)] + start_index
+            values = np.where(corners < 0, table.values, renumbered).astype(np.int32)
+            tables[table.name] = table.variable.copy(data=values)
+        return Mesh(self.dataset.assign(tables), self.name, self.location)
 
     def positions(self, location: str) -> Positions | None:
         """Return the coordinates of the nodes, faces or edges, if the mesh states them."""
         coords = self._with_role(f"{location}_coordinates")
         if len(coords) < 2:
             return None
-        recognised = positions_along(coords, str(coords[0].dims[0]))
+        recognised = positions_along(coords, str(coords[0].dims[0]), [c.name for c in coords])
         # Where their names and attributes do not tell, UGRID lists x before y.
         return recognised or Positions(coords[0], coords[1], spherical=False)
 
     @property
+    def node_positions(self) -> Positions:
+        positions = self.positions("node")
+        assert positions is not None  # every mesh has these
+        return positions
+
+    @property
     def nodes(self) -> Points:
-        positions: Any = self.positions("node")  # every mesh has these
-        return positions.points()
+        return self.node_positions.points()
 
     def corners(self, location: str = "face") -> Array | None:
         """Return the nodes of each face or edge, or None if the mesh does not list them.
@@ -219,21 +287,21 @@ class Mesh:
         corners = self.corners()
         if corners is None or self.location == "edge":
             return None
-        nodes = self.nodes
+        x, y, spherical = self.node_positions
         if self.location == "face":
             corners = corners[sites]
             kept_nodes = np.unique(corners[corners >= 0])
         else:
             kept_nodes = sites
         # The entry at the end is the one that NO_CORNER, as an index, picks.
-        renumbered = np.append(np.full(len(nodes), _DROPPED_NODE), NO_CORNER)
+        renumbered = np.append(np.full(x.size, _DROPPED_NODE), NO_CORNER)
         renumbered[kept_nodes] = np.arange(len(kept_nodes))
         corners = renumbered[corners]
         corners = corners[(corners != _DROPPED_NODE).all(axis=1)]
-        nodes = Points(nodes.x[kept_nodes], nodes.y[kept_nodes], nodes.spherical)
+        nodes = Positions(x[kept_nodes], y[kept_nodes], spherical)
         if not len(corners):
             return None
-        return Mesh.of_cells(nodes, corners, self.location, str(self.dim_of(self.location)))
+        return Mesh.of_cells(nodes, corners, self.location, self.site_dim)
 
     def areas(self) -> Array | None:
         """Return the area for which each site stands; None without faces, or for sites at edges.
@@ -258,3 +326,27 @@ class Mesh:
         n_corners = present.sum(axis=1)
         shares = np.repeat(areas / n_corners, n_corners)
         return np.bincount(corners[present], weights=shares, minlength=len(nodes))
+
+
+def mesh_index(mesh: Mesh, indices: Array) -> xr.Variable:
+    """Return the coordinate `MESH_INDEX`, for the sites of a mesh that have these indices."""
+    return xr.Variable(mesh.site_dim, indices, encoding={"mesh": mesh})
+
+
+def mesh_of(data: xr.DataArray) -> Mesh | None:
+    """Return the mesh of just the data's sites, in their present order, if they have one."""
+    if MESH_INDEX not in data.coords:
+        return None
+    index = data.coords[MESH_INDEX].variable
+    mesh = index.encoding["mesh"]
+    if not np.array_equal(index.values, np.arange(mesh.dataset.sizes[mesh.site_dim])):
+        mesh = mesh.select(index.values)
+    if mesh is None:
+        return None
+    # A grid file may call its nodes what the data calls its faces' centres.
+    clashes = [
+        str(name)
+        for name, variable in mesh.dataset.variables.items()
+        if name in data.coords and data[name].dims != variable.dims
+    ]
+    return mesh.renamed({name: f"{mesh.name}_{name}" for name in clashes})

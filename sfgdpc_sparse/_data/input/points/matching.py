@@ -1,0 +1,278 @@
+"""Find the sites of one list in another: by identifier, and else by position.
+
+This is the one rule by which files are joined, and by which data is matched to a `grid`, to weights
+and to a model. `SiteList` holds what a list says about which site is which, and `match_sites`
+compares two of them. Sites are at the same position if they lie within `ROUNDING` of the distance
+to the nearest neighbour.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from ...._base.exceptions import InputError, note
+from ...._base.types import Array
+from ...._engine.sites.points import Points, in_space
+from ..coordinates import metres_in_unit
+from ..lookup import ABSENT, FLOAT32_POINT_ERROR, ROUNDING
+from .conventions import IDENTIFIER_NAMES
+from .positions import Positions, is_position, positions_along
+
+_IDENTIFIER_ROLES = ("timeseries_id", "profile_id")
+_IDENTIFIER_NAMES = {"id", "station", "site", "site_id", "feature_id", *IDENTIFIER_NAMES}
+# The weight of the longitude in a distance on the unit sphere: enough only to break ties.
+_LONGITUDE_WEIGHT = 1e-8
+
+
+@dataclass(frozen=True)
+class SiteList:
+    """What a list of sites says about which is which.
+
+    Attributes
+    ----------
+    size
+        How many sites there are.
+    identifiers
+        The variables that give each site a label of its own, the most trustworthy first.
+    positions
+        Where the sites are, if the list says.
+    """
+
+    size: int
+    identifiers: list[xr.DataArray]
+    positions: Positions | None
+
+    @classmethod
+    def of(cls, labelled: xr.DataArray | xr.Dataset, dim: str) -> Self:
+        """Return what an object's coordinates say about the sites along `dim`."""
+        coords = list(labelled.coords.values())
+        positions = positions_along(coords, dim, listed=labelled.coords)
+        return cls(labelled.sizes.get(dim, 0), identifiers_along(coords, dim), positions)
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether the sites can be told by more than their order."""
+        return self.positions is not None or not all(map(is_count, self.identifiers))
+
+    def describe(self, site: int) -> str:
+        """Return a site's identifier and position, or else its index, for a message."""
+        parts = [f"named {_as_text(self.identifiers[0].values[site])}"] if self.identifiers else []
+        if self.positions is not None:
+            points = self.positions.points()
+            parts.append(f"at ({points.x[site]:.8g}, {points.y[site]:.8g})")
+        return " or ".join(parts) or f"numbered {site}"
+
+
+# Identifiers
+
+
+def is_identifier(variable: xr.DataArray) -> bool:
+    """Return whether a variable's CF role or its name says that it labels sites."""
+    declared = variable.attrs.get("cf_role") in _IDENTIFIER_ROLES
+    named = str(variable.name).lower() in _IDENTIFIER_NAMES or variable.dims == (variable.name,)
+    return (declared or named) and variable.dtype.kind in "iufSUOT" and not is_position(variable)
+
+
+def identifiers_along(variables: Iterable[xr.DataArray], dim: str) -> list[xr.DataArray]:
+    """Return the variables that give each site along `dim` a label of its own.
+
+    Those with a CF role come first, and those that only count the sites come last.
+    """
+    along = [v.compute() for v in variables if v.dims == (dim,) and is_identifier(v)]
+    distinct = [v for v in along if _labels(v).is_unique]
+    return sorted(distinct, key=lambda v: (is_count(v), "cf_role" not in v.attrs))
+
+
+def is_count(identifier: xr.DataArray) -> bool:
+    """Return whether the labels run 0, 1, 2, … or 1, 2, 3, …, and so only repeat the order."""
+    values = identifier.values
+    if values.dtype.kind not in "iuf" or "cf_role" in identifier.attrs:
+        return False
+    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+
+
+def _as_text(label: Any) -> str:
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return text.strip(" \0").removesuffix(".0")
+
+
+def _labels(identifier: xr.DataArray, *, as_text: bool = False) -> pd.Index:
+    """Return an identifier's labels in a form that does not depend on how a file stores them.
+
+    Case and leading zeros, which spreadsheets lose, count only if they tell two sites apart.
+    """
+    values = identifier.values
+    if values.dtype.kind in "iuf" and not as_text:
+        return pd.Index(values.astype(values.dtype.newbyteorder("=")))
+    texts = pd.Index([_as_text(label) for label in values], dtype=object)
+    plain = texts.str.casefold().str.lstrip("0")
+    return plain if plain.is_unique else texts
+
+
+def _by_identifier(wanted: SiteList, given: SiteList) -> tuple[Array, bool] | None:
+    """Return the index of each wanted label among the given ones, and whether either is a count.
+
+    Of the lists' identifiers, the first two that have a label in common are used, and two of one
+    name come first. Return None if no two have.
+    """
+    pairs = list(product(wanted.identifiers, given.identifiers))
+    pairs.sort(key=lambda pair: (any(map(is_count, pair)), pair[0].name != pair[1].name))
+    for ours, theirs in pairs:
+        if is_count(ours) and is_count(theirs) and wanted.size == given.size:
+            return np.arange(wanted.size), True  # one may count from 0, and the other from 1
+        as_text = ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf"
+        indices = _labels(theirs, as_text=as_text).get_indexer(_labels(ours, as_text=as_text))
+        if (indices != ABSENT).any():
+            return indices, is_count(ours) or is_count(theirs)
+    return None
+
+
+# Positions
+
+
+def shifts(wanted: Array, given: Array, among: Array | None = None) -> Array:
+    """Return how far each given position is from the wanted one, in distances between sites.
+
+    All hold positions in space, as (sites, axes). The unit is the distance from the wanted site to
+    its nearest neighbour `among` all sites, which by default are the wanted ones. A shift is 0 if
+    a position is missing, or if storing it as a float32 could explain it.
+    """
+    among = wanted if among is None else among
+    known = among[np.isfinite(among).all(axis=1)]
+    distances = np.linalg.norm(wanted - given, axis=1)
+    shifted = distances > FLOAT32_POINT_ERROR * np.abs(known).max(initial=0)
+    result = np.zeros(len(wanted))
+    if shifted.any():  # only then is a tree worth building
+        # The nearest site is the site itself, so ask for the second.
+        steps, _ = KDTree(known, balanced_tree=False).query(wanted[shifted], k=[2])
+        with np.errstate(divide="ignore"):
+            result[shifted] = distances[shifted] / steps[:, 0]
+    return result
+
+
+def comparable_points(wanted: SiteList, given: SiteList) -> tuple[Points, Points] | None:
+    """Return both lists' points, in the wanted one's unit; or None if they cannot be compared."""
+    ours = wanted.positions
+    theirs = given.positions
+    if ours is None or theirs is None or ours.spherical != theirs.spherical:
+        return None
+    points = theirs.points()
+    our_unit = metres_in_unit(ours.x)
+    their_unit = metres_in_unit(theirs.x)
+    if our_unit and their_unit and not ours.spherical:
+        points = Points(points.x * (their_unit / our_unit), points.y * (their_unit / our_unit))
+    return ours.points(), points
+
+
+def _by_position(wanted: Points, given: Points) -> Array:
+    """Return the index of each wanted point among the given ones, or `ABSENT`.
+
+    Sites without a position are paired with one another, in their stored order.
+    """
+    same_x = np.array_equal(wanted.x, given.x, equal_nan=True)
+    if same_x and np.array_equal(wanted.y, given.y, equal_nan=True):
+        return np.arange(len(wanted))
+    wanted_space = _in_search_space(wanted)
+    given_space = _in_search_space(given)
+    wanted_known = np.isfinite(wanted_space).all(axis=1)
+    given_known = np.isfinite(given_space).all(axis=1)
+    indices = np.full(len(wanted), ABSENT)
+    if not given_known.any():
+        return indices
+
+    tree = KDTree(given_space[given_known], balanced_tree=False)
+    distances, two_nearest = tree.query(wanted_space[wanted_known], k=2)
+    ambiguous = distances[:, 1] == 0
+    if ambiguous.any():
+        site = np.flatnonzero(wanted_known)[ambiguous.argmax()]
+        raise InputError(f"two sites are at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g}); keep one")
+    del tree  # `shifts` may build another
+    indices[wanted_known] = np.flatnonzero(given_known)[two_nearest[:, 0]]
+    indices[shifts(wanted_space, given_space[indices]) > ROUNDING] = ABSENT
+
+    wanted_unknown = np.flatnonzero(~wanted_known)
+    given_unknown = np.flatnonzero(~given_known)
+    n_pairs = min(len(wanted_unknown), len(given_unknown))
+    indices[wanted_unknown[:n_pairs]] = given_unknown[:n_pairs]
+    return indices
+
+
+def _in_search_space(points: Points) -> Array:
+    """Return the points in space, with two more axes that hold a trace of the longitude.
+
+    At a pole, only their longitudes tell sites apart. In a plane, those two axes are zero.
+    """
+    weight = _LONGITUDE_WEIGHT if points.spherical else 0.0
+    direction = np.cos(np.deg2rad(points.x[:, None] + [0, 90]))
+    return np.column_stack([in_space(points), weight * direction])
+
+
+# The rule
+
+
+def match_sites(wanted: SiteList, given: SiteList) -> Array | None:
+    """Return the index of each wanted site among the given ones, or `ABSENT`.
+
+    Identifiers decide, and a site whose identifier is not found is looked for by its position.
+    Return None if the lists have neither in common, so that only their order could pair them.
+    """
+    points = comparable_points(wanted, given)
+    labelled = _by_identifier(wanted, given)
+    if labelled is None:
+        if points is not None:
+            return _by_position(*points)
+        if wanted.identifiers and given.identifiers and _name_other_sites(wanted, given):
+            return np.full(wanted.size, ABSENT)
+        return None
+    indices, is_counted = labelled
+    if points is None:
+        return indices
+
+    found = indices != ABSENT
+    ours, theirs = points
+    shift = shifts(in_space(ours), in_space(theirs)[indices])[found]
+    moved = shift > ROUNDING
+    # A count says nothing once positions gainsay it. Nor do labels that put most sites nearer to
+    # some other site: those are another network's, or were given out anew.
+    if (is_counted and moved.any()) or np.median(shift) > 0.5:
+        return _by_position(ours, theirs)
+    if moved.any():
+        first = np.flatnonzero(found)[moved.argmax()]
+        note(
+            f"{moved.sum()} site(s) were matched by their identifiers, although they have moved. "
+            f"The first is the one {wanted.describe(first)}"
+        )
+    if found.all():
+        return indices
+    by_position = _by_position(ours, theirs)
+    is_free = ~np.isin(by_position, indices[found])
+    return np.where(~found & is_free, by_position, indices)
+
+
+def _name_other_sites(wanted: SiteList, given: SiteList) -> bool:
+    """Return whether lists with no label in common both have more than a count to tell by."""
+    return not is_count(wanted.identifiers[0]) and not is_count(given.identifiers[0])
+
+
+def find_sites(wanted: SiteList, given: SiteList, complaint: str) -> Array | None:
+    """Return what `match_sites` does, but raise if a site is absent.
+
+    The error begins with `complaint`, after which "it" stands for the given list.
+    """
+    indices = match_sites(wanted, given)
+    if indices is not None and (indices == ABSENT).any():
+        site = int(indices.argmin())
+        raise InputError(f"{complaint}: it has no site {wanted.describe(site)}")
+    return indices
+
+
+def require_same_surface(wanted: SiteList, given: SiteList, complaint: str) -> None:
+    """Raise if both lists have positions, which `match_sites` could not compare."""
+    if wanted.positions is not None and given.positions is not None:
+        raise InputError(f"{complaint}: one is on the globe, and the other in a plane")

@@ -1,0 +1,289 @@
+"""Give a variable the positions, identifiers, coordinate system and mesh of its sites.
+
+All of these become coordinates, so whatever is done to the data afterwards is done to them too.
+They come from one of three places, which differ in how the sites are tied to the data:
+
+- `with_own_sites`: the file from which the variable was just read, so the order is the same.
+- `with_sites_from_file`: the file from which a program once read it, and may have sorted it since.
+- `with_grid`: the user's `grid`, whose sites are matched by the rule of `matching.py`.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...._base.exceptions import InputError, note
+from ...._base.types import Array
+from ...._engine.sites.points import in_space
+from ..coordinates import (
+    VERTICAL,
+    is_time,
+    not_horizontal,
+    projection_name,
+    projection_of,
+    same_projection,
+)
+from ..lookup import ABSENT
+from ..missing import Validity
+from .matching import SiteList, comparable_points, find_sites, is_count, match_sites, shifts
+from .mesh import MESH_INDEX, mesh_index
+from .positions import has_grid_beside, positions_along
+from .sea_floor import warn_of_sea_floor
+from .sources import DeclaredSites, SiteSource
+
+
+def with_own_sites(data: xr.DataArray, source: SiteSource) -> xr.DataArray:
+    """Return data that is in the order of its file with the sites that the file declares."""
+    dim = _own_site_dim(data, source)
+    if dim is None or data.sizes[dim] != source.sizes[dim]:
+        return data
+    sites = _own_sites(data, dim, source)
+    return _placed(data, dim, sites, np.arange(data.sizes[dim]), source)
+
+
+def with_sites_from_file(
+    data: xr.DataArray, source: SiteSource, stored: xr.DataArray | None
+) -> xr.DataArray:
+    """Return a program's array with the sites that its file declares, if they can be tied to it.
+
+    `stored` is the variable as that file holds it, if it does. An array that has nothing but its
+    order to go by is compared with that, and brings a warning if it differs.
+    """
+    if stored is not None:
+        data = data.assign_attrs(_ties_to_mesh(stored) | _ties_to_mesh(data))
+    dim = _own_site_dim(data, source)
+    if dim is None:
+        return data
+    sites = _own_sites(data, dim, source)
+    data = _without_other_meshes(data, sites, source)
+    try:
+        indices = _indices_in(sites, SiteList.of(data, dim), complaint="")
+    except InputError:  # the program has given it other sites
+        return data
+    if indices is None:
+        if data.sizes[dim] != source.sizes[dim]:
+            return data
+        if SiteList.of(data, dim).positions is None:
+            warn_unless_in_stored_order(data, stored, dim, source.name)
+        indices = np.arange(data.sizes[dim])
+    return _placed(data, dim, sites, indices, source)
+
+
+def with_grid(data: xr.DataArray, grid: SiteSource) -> xr.DataArray:
+    """Return the data with the sites that the user's grid gives it, or raise if they do not fit."""
+    dim, grid_dim = _dim_in_grid(data, grid)
+    sites = grid.sites_along(grid_dim, data.attrs.get("mesh"))
+    own = SiteList.of(data, dim)
+    if own.positions is not None and own.positions.are_blank:
+        data = data.drop_vars(own.positions.names)
+        own = SiteList.of(data, dim)
+    complaint = f"{grid.name} is not the data's grid"
+    _require_same_projection(data, own, sites, complaint)
+    indices = _indices_in(sites, own, complaint)
+    if indices is None:
+        if own.size != grid.sizes[grid_dim]:
+            raise _misfit(data, grid)
+        if not grid.in_order_of_data and _looks_reordered(own):
+            note(
+                f"the labels along {dim} are out of order, as if the data had been sorted, and "
+                f"{grid.name} has none. Their sites are paired by their present order"
+            )
+        indices = np.arange(own.size)
+    return _placed(data, dim, sites, indices, grid)
+
+
+# Which dimension holds the sites
+
+
+def _own_site_dim(data: xr.DataArray, source: SiteSource) -> str | None:
+    """Return the data's dimension along which its own file declares sites, if there is one."""
+    dims = [str(dim) for dim in data.dims if data.sizes[dim] > 1 and not is_time(data[dim])]
+    dims = [dim for dim in dims if not has_grid_beside(data, dim) and dim in source.sizes]
+    if len(dims) > 1:
+        dims = _at_stated_location(dims, data, source)
+    return dims[0] if len(dims) == 1 else None
+
+
+def _dim_in_grid(data: xr.DataArray, grid: SiteSource) -> tuple[str, str]:
+    """Return the data's dimension that holds sites, and the grid's that holds the same ones.
+
+    The evidence, from the strongest: one name and one length; one length; and that the data labels
+    its sites, so that it may have only some of the grid's.
+    """
+    dims = [str(dim) for dim in data.dims if not is_time(data[dim])]
+    pairs = [(dim, other) for dim in dims for other in grid.sizes]
+    same_size = [(dim, other) for dim, other in pairs if data.sizes[dim] == grid.sizes[other]]
+    flat = [dim for dim in dims if not_horizontal(data[dim]) != VERTICAL]
+    labelled = [dim for dim in flat if data.sizes[dim] > 1 and SiteList.of(data, dim).is_labelled]
+    for chosen in (
+        [(dim, other) for dim, other in same_size if dim == other],
+        [(dim, other) for dim, other in same_size if dim in flat],
+        [(dim, other) for dim, other in pairs if dim in labelled and dim == other],
+        [(dim, other) for dim, other in pairs if dim in labelled],
+    ):
+        if len(chosen) > 1:
+            stated = _at_stated_location([other for _, other in chosen], data, grid)
+            chosen = [(dim, other) for dim, other in chosen if other in stated] or chosen
+        if len(chosen) == 1:
+            return chosen[0]
+        if chosen:
+            raise _misfit(data, grid, ". Give the data's the same name")
+    raise _misfit(data, grid)
+
+
+def _misfit(data: xr.DataArray, grid: SiteSource, advice: str = "") -> InputError:
+    offered = ", ".join(f"{dim} ({size})" for dim, size in grid.sizes.items()) or "no positions"
+    return InputError(
+        f"the grid must place one of the data's dimensions {dict(data.sizes)}, but {grid.name} "
+        f"has {offered}{advice}"
+    )
+
+
+def _at_stated_location(dims: list[str], data: xr.DataArray, source: SiteSource) -> list[str]:
+    """Return those of the source's `dims` that hold the `location` in the data's attributes."""
+    location = data.attrs.get("location")
+    stated = {mesh.site_dim for mesh in source.meshes if mesh.location == location}
+    return [dim for dim in dims if dim in stated]
+
+
+def _ties_to_mesh(data: xr.DataArray) -> dict[str, str]:
+    return {key: data.attrs[key] for key in ("mesh", "location") if key in data.attrs}
+
+
+def _own_sites(data: xr.DataArray, dim: str, source: SiteSource) -> DeclaredSites:
+    """Return the sites along `dim` that the variable's attributes name in its own file."""
+    listed = str((data.encoding | data.attrs).get("coordinates", "")).split()
+    mesh_name = data.attrs.get("mesh")
+    sites = source.sites_along(dim, mesh_name, listed)
+    mesh = sites.mesh
+    if mesh_name and mesh and mesh.name != mesh_name and mesh.name in source.dataset.variables:
+        note(f"{source.name} lacks the mesh {mesh_name} of {data.name}, so {mesh.name} is used")
+    return sites
+
+
+# Which site is which
+
+
+def _indices_in(sites: DeclaredSites, own: SiteList, complaint: str) -> Array | None:
+    """Return the index of each of the data's `own` sites among the declared ones, or raise.
+
+    Return None if only their order could pair them.
+    """
+    declared = sites.site_list
+    points = comparable_points(own, declared)
+    if not sites.are_centres or points is None:
+        return find_sites(own, declared, complaint)
+    # Other tools define a cell's centre otherwise, so ours need only be in about the right place.
+    indices = match_sites(own, declared)
+    if indices is not None and (indices != ABSENT).all():
+        return indices
+    indices = find_sites(replace(own, positions=None), declared, complaint)
+    if indices is None and own.size == declared.size:
+        indices = np.arange(own.size)
+    ours, centres = map(in_space, points)
+    if indices is None or np.median(shifts(ours, centres[indices])) > 1:
+        raise InputError(f"{complaint}: its cells are not where the data's sites are")
+    return indices
+
+
+def _looks_reordered(sites: SiteList) -> bool:
+    """Return whether some identifier is a count that is no longer in its order."""
+    for labels in sites.identifiers:
+        in_order = xr.DataArray(np.sort(labels.values)) if labels.dtype.kind in "iu" else labels
+        if is_count(in_order) and not is_count(labels) and "cf_role" not in labels.attrs:
+            return True
+    return False
+
+
+def _require_same_projection(
+    data: xr.DataArray, own: SiteList, sites: DeclaredSites, complaint: str
+) -> None:
+    """Raise if the data's own x and y are in another coordinate system than the grid's."""
+    ours = projection_of(data.coords)
+    theirs = projection_of(sites.projection)
+    on_a_map = own.positions is not None and not own.positions.spherical
+    if on_a_map and ours and theirs and not same_projection(ours, theirs):
+        raise InputError(
+            f"{complaint}: it is in {projection_name(theirs)}, and the data in "
+            f"{projection_name(ours)}"
+        )
+
+
+def warn_unless_in_stored_order(
+    data: xr.DataArray, stored: xr.DataArray | None, dim: str, file_name: str
+) -> None:
+    """Warn unless the data's values show that it still has its file's order along `dim`."""
+    if stored is None or not _has_stored_values(data, stored, dim):
+        note(
+            f"nothing says which site is which along {dim}, so positions are taken from "
+            f"{file_name} in that file's order. If the array was sorted since, they are wrong. "
+            f"To tie them, give {dim} a coordinate in the file, or pass grid="
+        )
+
+
+def _has_stored_values(data: xr.DataArray, stored: xr.DataArray, dim: str) -> bool:
+    """Return whether the data's last map is one that the file holds, and is not all one value."""
+    last = data.isel({other: -1 for other in data.dims if other != dim})
+    with suppress(KeyError, ValueError, TypeError):  # the program has changed the labels
+        labels = {other: last[other].values for other in stored.indexes if other in last.coords}
+        stored = stored.sel({other: label for other, label in labels.items() if other != dim})
+        stored = stored.isel({other: -1 for other in stored.dims if other != dim})
+        ours, _ = Validity.of(data).apply(last.values)
+        theirs, _ = Validity.of(stored).apply(stored.values)
+        return np.array_equal(ours, theirs, equal_nan=True) and len(np.unique(ours)) > 1
+    return False
+
+
+# The coordinates
+
+
+def _without_other_meshes(
+    data: xr.DataArray, sites: DeclaredSites, source: SiteSource
+) -> xr.DataArray:
+    """Drop the coordinates of other meshes, which xarray attaches if the dimensions are shared."""
+    if sites.mesh is None:
+        return data
+    of_meshes = {name for mesh in source.meshes for name in mesh.dataset.variables}
+    foreign = of_meshes - set(sites.mesh.dataset.variables)
+    return data.drop_vars(
+        [name for name in data.coords if name in foreign and name not in data.dims]
+    )
+
+
+def _placed(
+    data: xr.DataArray, dim: str, sites: DeclaredSites, indices: Array, source: SiteSource
+) -> xr.DataArray:
+    """Return the data with the coordinates of the declared sites that have these indices."""
+
+    def along_dim(variable: xr.DataArray) -> xr.Variable:
+        return xr.Variable(dim, variable.values[indices], variable.attrs)
+
+    data = _without_other_meshes(data, sites, source)
+    data = data.drop_vars(MESH_INDEX, errors="ignore")
+    coords: dict[Any, xr.Variable] = {}
+    for labels in sites.identifiers:
+        name = dim if labels.dims == (labels.name,) else labels.name
+        if name not in data.coords and not is_count(labels):
+            coords[name] = along_dim(labels)
+    if not projection_of(data.coords):
+        coords |= sites.projection
+    if sites.mesh is not None:
+        coords[MESH_INDEX] = mesh_index(sites.mesh.with_site_dim(dim), indices)
+
+    own = positions_along(data.coords.values(), dim, listed=data.coords)
+    if own is not None and own.spherical == sites.positions.spherical:
+        is_declared = all(name in source.dataset.variables for name in own.names)
+        if own.names != sites.positions.names and is_declared and not sites.are_centres:
+            data = data.drop_vars(own.names)  # the file holds these too, but for another purpose
+            own = None
+    if own is None or own.spherical != sites.positions.spherical:
+        x, y, _ = sites.positions
+        coords |= {x.name: along_dim(x), y.name: along_dim(y)}
+    else:  # read them once, and not at each use
+        coords |= {name: data[name].variable.compute() for name in own.names}
+    data = data.assign_coords(coords)
+    warn_of_sea_floor(data, dim, source.dataset, indices)
+    return data

@@ -1,0 +1,121 @@
+"""Read columns of numbers, with a point or a comma as their decimal mark.
+
+The other mark may part the thousands, so "1,234" alone could be either of two numbers. It is read
+as the other cells of its column show, or else as those of the table do. Nothing is guessed.
+"""
+
+import re
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ...._base.exceptions import InputError
+from ...._base.types import Array
+from .rows import cell_name, distinct_texts
+
+_OTHER_MARK = {".": ",", ",": "."}
+# A number, for each decimal mark.
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?=[.,]?\d)(\d*|[1-9]\d?\d?(\{other}\d{{3}})+)(\{mark}\d*)?(e[-+]?\d+)?",
+        re.IGNORECASE,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+# Blanks and apostrophes part thousands, and a spreadsheet marks text with an apostrophe or ="…".
+_IGNORED = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))|^'|^=\"|\"$")
+_HEMISPHERE = re.compile(r"([\d.,]+)\s*°?\s*([NESW]?)", re.IGNORECASE)
+# A column with less than this share of numbers among its filled cells holds something else.
+_LEAST_SHARE_OF_NUMBERS = 0.5
+
+
+class _Cells:
+    """The distinct cells of a column of text, and how each of them could be read."""
+
+    def __init__(self, column: pd.Series, *, is_angle: bool) -> None:
+        self.column = column
+        self.codes, texts = distinct_texts(column)
+        texts = texts.map(_signed_angle if is_angle else _without_decoration)
+        self.texts = texts
+        self.is_filled = (texts != "").to_numpy()
+        # For each decimal mark, the cells that are numbers with it.
+        self.fits = {
+            mark: np.array([bool(pattern.fullmatch(text)) for text in texts], bool)
+            for mark, pattern in _NUMBER.items()
+        }
+        if is_angle:  # it has no thousands
+            for mark, other in _OTHER_MARK.items():
+                self.fits[mark] &= np.array([other not in text for text in texts], bool)
+        self.is_number = self.fits["."] | self.fits[","]
+
+    @property
+    def proven_marks(self) -> set[str]:
+        """The decimal marks that some cell needs."""
+        return {m for m, other in _OTHER_MARK.items() if (self.fits[m] & ~self.fits[other]).any()}
+
+    def numbers(self, marks_in_table: set[str]) -> Array:
+        """Return each row's number, or NaN. Raise if a cell is no number, or could be two."""
+        wrong = self.is_filled & ~self.is_number
+        if wrong.any():
+            raise InputError(f"{cell_name(self.column, self.codes, wrong)}, which is not a number")
+        has_comma = self.texts.str.contains(",", regex=False).to_numpy(bool)
+        has_point = self.texts.str.contains(".", regex=False).to_numpy(bool)
+        in_doubt = self.fits["."] & self.fits[","] & (has_comma | has_point)
+        marks = self.proven_marks
+        if not marks:
+            # Only the table is left to go by, and it is not trusted to make a mark the thousands'.
+            marks = {m for m, has in ((",", has_comma), (".", has_point)) if has.any()}
+            marks = marks if marks <= (marks_in_table or {"."}) else set()
+        if in_doubt.any() and len(marks) != 1:
+            raise InputError(
+                f"{cell_name(self.column, self.codes, in_doubt)}, which is ambiguous: its mark "
+                "could be the decimal one or the thousands'. Save the numbers with decimal "
+                "points, and without marks for thousands"
+            )
+        by_comma = self.fits[","] & (~self.fits["."] | (marks == {","}))
+        plain = [
+            text.replace(".", "").replace(",", ".") if comma else text.replace(",", "")
+            for text, comma in zip(self.texts, by_comma, strict=True)
+        ]
+        return np.array([float(text or "nan") for text in plain])[self.codes]
+
+
+def _without_decoration(text: str) -> str:
+    return _IGNORED.sub("", text)
+
+
+def _signed_angle(text: str) -> str:
+    """Rewrite an angle such as "12.5°W" as "-12.5"."""
+    text = _without_decoration(text)
+    match = _HEMISPHERE.fullmatch(text)
+    if match is None:
+        return text.removesuffix("°")
+    return f"-{match[1]}" if match[2].upper() in ("S", "W") else match[1]
+
+
+def _is_typed(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf"
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Return whether a column is mostly numbers. One mistyped cell does not make it text."""
+    if _is_typed(column):
+        return bool(column.notna().any())
+    cells = _Cells(column, is_angle=False)
+    n_filled = cells.is_filled[cells.codes].sum()
+    return bool(cells.is_number[cells.codes].sum() > _LEAST_SHARE_OF_NUMBERS * n_filled)
+
+
+def read_numbers(columns: Mapping[str, pd.Series], angles: Collection[str]) -> dict[str, Array]:
+    """Return some columns of one table as floats. Those with the keys in `angles` are degrees."""
+    texts = {
+        key: _Cells(column, is_angle=key in angles)
+        for key, column in columns.items()
+        if not _is_typed(column)
+    }
+    marks = {mark for cells in texts.values() for mark in cells.proven_marks}
+    return {
+        key: texts[key].numbers(marks) if key in texts else column.to_numpy(float, na_value=np.nan)
+        for key, column in columns.items()
+    }
