@@ -1,8 +1,11 @@
+import contextlib
 import functools
 import gc
+import itertools
 import logging
 import os
 import warnings
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -112,3 +115,34 @@ def cluster(request):
     quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.ERROR}
     with LocalCluster(protocol="tcp://", **workers, **quiet, **LOOPBACK) as threaded:
         yield threaded
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch):
+    """Write some files in a new folder, and read them as the command does, without a fit.
+
+    A file is an xarray object, or the text or the bytes of a table. So is the option `grid`.
+    """
+    from sfgdpc_sparse._data.input.missing import with_values_read
+    from sfgdpc_sparse._data.input.reading import ReadOptions, read_variable
+
+    monkeypatch.chdir(tmp_path)
+    numbers = itertools.count()
+
+    def written(contents):
+        if isinstance(contents, Path):
+            return contents
+        if hasattr(contents, "to_netcdf"):
+            contents.to_netcdf(path := Path(f"{next(numbers)}.nc"))
+            return path
+        path = Path(f"{next(numbers)}.csv")
+        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        return path
+
+    def run(*files, grid=None, **options):
+        request = ReadOptions(grid=None if grid is None else written(grid), **options)
+        with contextlib.ExitStack() as opened:
+            data, _ = read_variable([written(file) for file in files], request, opened)
+            return with_values_read(data).compute()
+
+    return run

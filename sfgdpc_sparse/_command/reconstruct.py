@@ -8,7 +8,7 @@ from .._data.result.described import with_mesh, with_positions
 from .._data.result.output import Output
 from .._data.result.reading import open_result
 from .._data.result.reconstruction import Reconstruction
-from .._data.result.schema import coordinates_attribute, file_attributes
+from .._data.result.schema import coordinates_attribute, file_attributes, with_blank_names_listed
 from .._data.result.writing import writing_netcdf
 from .input_options import Files
 from .inputs import input_paths
@@ -47,7 +47,7 @@ def _frame_for(reconstruction: Reconstruction) -> xr.Dataset:
     description = reconstruction.description
     title = f"{description.name}, reconstructed from its components"
     frame = xr.Dataset(coords=reconstruction.coords, attrs=file_attributes(title))
-    frame = with_mesh(frame, description.sites.mesh)
+    frame = with_mesh(with_blank_names_listed(frame), description.sites.mesh)
     if description.sites.positions:
         frame = with_positions(frame, description.sites.positions)
     return frame

@@ -133,3 +133,13 @@ def test_the_preset_is_named_for_a_long_fit_and_for_large_loadings(command, tmp_
     monkeypatch.setattr(report, "_MINUTES_OF_WORK", 120 * 4 * 5)
     assert ["minutes" in line for line in notes("rough.npy", "--max-iter", 5)] == [True]
     assert notes("rough.npy", "--max-iter", 5, "--preset", "fine") == []
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["--var u --var v", "--grid a.nc --grid=b.nc", "--center --no-center", "--tol 1 --tol 2"],
+)
+def test_an_option_with_two_values_is_refused(command, words):
+    code, _, err = command("fit", "in.nc", *words.split())
+    assert (code, f"{words.split()[0]} is given twice" in err) == (2, True)
+    assert "twice" not in command("fit", "in.nc", "--tol", 1, "--tol", "1.0")[2]

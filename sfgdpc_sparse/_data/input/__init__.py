@@ -7,6 +7,7 @@ From files to one variable:
 
 - `request`: what the user asks to read and to fit, and the account of how it was read.
 - `reading`: opens each file by its format, joins them, and applies ``--isel``.
+- `labelling`: the one step that gives a variable its sites and dates, as its file is opened.
 - `formats`: tells a file's format from its first bytes.
 - `opening`: opens one netCDF file, Zarr store or .npy array.
 - `classic_size`: the size that a netCDF3 file should have, to detect one that is cut off.
@@ -18,20 +19,20 @@ From files to one variable:
 - `joining`: joins the files along the coordinate in which they differ.
 - `errors`: the error for files that their times do not put in order.
 - `missing`: turns stored numbers into values, with NaN for those that are missing.
-- `matrices`: reads a Gram matrix or weights from a text or .npy file.
+- `tables`: a package that reads stations, Gram matrices and weights from text.
 
 From a program's own data:
 
 - `arrays`: brings labelled arrays to the form in which files are read.
+- `wrappers`: takes the arrays of xugrid and uxarray apart.
 - `plain`: gives an estimator their bare values.
 
 Where the sites are:
 
 - `coordinates`: what a coordinate means, and a grid's map projection.
 - `axes`: which dimensions are the grid and the curve, and which way the grid runs.
-- `positions`: sites that lie along one dimension, and the coordinates that place them.
-- `mesh`: a mesh's topology, in the form of UGRID 1.0.
-- `mesh_sources`: finds a variable's positions and mesh in whatever describes them.
+- `points`: a package for sites that lie along one dimension, as on a mesh or at stations.
+- `likeness`: checks that a site is like its neighbours, as it is if its position is right.
 - `globe`: the sites' weights, and the check that longitudes close the circle.
 - `subset`: chooses the sites to fit, by region and by thinning.
 - `lookup`: finds the values of one coordinate in another.

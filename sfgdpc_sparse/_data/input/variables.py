@@ -70,15 +70,17 @@ def _data_names(dataset: xr.Dataset) -> list[str]:
     ]
 
 
-def _is_position_or_date(variable: xr.DataArray) -> bool:
+def _may_be_coordinate(variable: xr.DataArray) -> bool:
+    """Return whether a variable could give samples their position, their date or their level."""
     is_date = " since " in str(variable.attrs.get("units"))
-    return variable.ndim <= 2 and (is_date or is_position(variable))
+    is_level = variable.ndim == 1 and bool({"axis", "positive"} & set(variable.attrs))
+    return variable.ndim <= 2 and (is_date or is_level or is_position(variable))
 
 
 def _is_coordinate(variable: xr.DataArray) -> bool:
     """Return whether a variable is a latitude or longitude, or gives stations a place or a time."""
     on_sites = any(not_horizontal(variable[dim]) == OF_MESH for dim in variable.dims)
-    by_station = on_sites and variable.ndim == 2 and _is_position_or_date(variable)
+    by_station = on_sites and variable.ndim == 2 and _may_be_coordinate(variable)
     return by_station or geographic_role(variable) is not None
 
 
@@ -140,7 +142,7 @@ def _likely_curves(
     """
     variables = {full_name: groups[group][key] for full_name, (group, key) in locations.items()}
     names = [name for name in variables if geographic_role(variables[name]) is None]
-    names = [name for name in names if not _is_position_or_date(variables[name])] or names
+    names = [name for name in names if not _may_be_coordinate(variables[name])] or names
     n_dims = {}
     for name in names:
         group, _ = locations[name]

@@ -12,7 +12,15 @@ import xarray as xr
 
 from ..._base.exceptions import InputError
 from ..._base.types import Array
-from .schema import grid_dims_of, leading_dims, position_names, variables_of
+from ..input.coordinates import holds_dates
+from .schema import (
+    ROW,
+    SHARED_COORDINATES,
+    grid_dims_of,
+    leading_dims,
+    position_names,
+    variables_of,
+)
 
 _GRID_CUT = (
     "part of its grid was cut, and a site needs its neighbours. Cut what is made from it instead"
@@ -33,7 +41,9 @@ def damaged(cause: str) -> InputError:
 def require_complete(result: xr.Dataset, name: str) -> None:
     """Raise unless the result has all that its attributes call for. Errors call it `name`."""
     attrs = result.attrs
-    needed_attrs = {"basis"}
+    needed_attrs = {"basis", "criterion"}
+    if "sample_position" in result.variables:
+        needed_attrs |= {"curve_dim", "variable_dims"}
     for key, implied in (("points", "spherical"), ("sites_mesh", "sites_location")):
         if key in attrs:
             needed_attrs.add(implied)
@@ -56,6 +66,11 @@ def require_complete(result: xr.Dataset, name: str) -> None:
         dims = result[rank_name].dims
         if dims not in ((), (dim,)):
             raise _incomplete(name, f"its dimension {dim} was renamed to {dims[0]}. Name it back")
+    for key, own_dim in SHARED_COORDINATES.items():
+        if key in result.variables and own_dim not in (None, ROW, *result[key].dims):
+            raise _incomplete(
+                name, f"{key} lacks its dimension {own_dim}. Was that renamed or cut?"
+            )
 
 
 def _is_json(text: object, kind: type) -> bool:
@@ -75,12 +90,14 @@ def _needed_variables(result: xr.Dataset) -> set[str]:
         needed.add("sample_position")
     if "calendar_rule" in attrs:
         needed |= {"sample_field", "sample_coordinate"}
+    if attrs.get("weighted"):
+        needed.add("weights")
     if attrs.get("anomalies"):
         needed.add("mean_curve")
         if attrs["basis"] == "fpca":
             needed.add("mean_position")
     if attrs["basis"] != "none":
-        needed |= {"basis_functions", "basis_offset"}
+        needed |= {"basis_functions", "basis_offset", "curve_point"}
     if attrs["basis"] == "bspline":
         needed.add("gram")
     return needed
@@ -109,9 +126,23 @@ def require_whole_axes(result: xr.Dataset, name: str) -> None:
     for dim, labels in _whole_labels(result).items():
         if not len(labels) or not np.array_equal(result[dim].values, labels):
             raise _incomplete(name, f"part of {dim} was cut or repeated, and all of it is needed")
+    _require_distinct_dates(result, name)
     fitted_as_samples = "sample_position" in result.variables and "basis_functions" not in result
     if fitted_as_samples and (_sample_counts(result) != result.sizes["coefficient"]).any():
         raise _incomplete(name, "some of its samples were cut. Cut what is made from it instead")
+
+
+def _require_distinct_dates(result: xr.Dataset, name: str) -> None:
+    """Raise if two samples have one date, or two fields one index, as when zeros replace them."""
+    dates = result.coords.get("sample_coordinate")
+    if dates is not None and holds_dates(dates) and "sample_source" in result.coords:
+        n_samples = len(np.unique(result["sample_source"]))  # a field may be picked twice
+        if len(np.unique(dates)) < n_samples:
+            raise InputError(f"{name} is damaged: sample_coordinate repeats a date")
+    if "field_index" in result and "field" in result.coords and "sample_field" in result.coords:
+        n_indices = len(np.unique(result["field_index"]))
+        if n_indices < len(np.unique(result["field"])):
+            raise InputError(f"{name} is damaged: field_index repeats an index")
 
 
 def _whole_labels(result: xr.Dataset) -> dict[str, Array]:
@@ -132,7 +163,7 @@ def _whole_labels(result: xr.Dataset) -> dict[str, Array]:
         "grid_axis": np.arange(2),
         "slot": np.arange(result.attrs.get("n_slots", sizes.get("slot", 0))),
     }
-    if "field" in sizes:
+    if "field" in sizes:  # any fields will do, but not none
         labels["field"] = result["field"].values
     return {dim: labels[dim] for dim in labels if dim in sizes}
 

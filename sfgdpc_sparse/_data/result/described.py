@@ -62,6 +62,8 @@ def with_weights(frame: xr.Dataset, weights: Any) -> xr.Dataset:
     dims: tuple[str, ...] = grid_dims_of(frame)
     if np.ndim(weights) == 3:
         dims = ("field", *dims)
+    if weights is not None:
+        frame = frame.assign_attrs(weighted=1)
     return _with_coordinates(frame, weights=(dims, weights))
 
 

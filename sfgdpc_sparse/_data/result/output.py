@@ -25,7 +25,7 @@ from ..input.formats import format_of
 from ..input.netcdf_lock import opening_lock
 from ..input.opening import open_groups
 from ..input.points.mesh import mesh_variables
-from .schema import VARIABLES
+from .schema import VARIABLES, coordinates_with_blanks
 
 # Besides its arrays' folders, a Zarr store holds only metadata, and chunks that have such names.
 _STORE_METADATA = {"zarr.json", ".zgroup", ".zattrs", ".zarray", ".zmetadata", ".DS_Store"}
@@ -61,9 +61,11 @@ def _added_variables(dataset: xr.Dataset) -> list[str] | None:
     This package writes three kinds of Dataset: comparisons, results and reconstructions.
     """
     attrs = dataset.attrs
-    of_mesh = mesh_variables(dataset) if "sites_mesh" in attrs else ()
-    names = [str(name) for name in dataset.data_vars if name not in of_mesh]
     is_marked = str(attrs.get("source")).startswith(MARK)
+    of_sites = mesh_variables(dataset) if "sites_mesh" in attrs else set()
+    if is_marked:
+        of_sites |= coordinates_with_blanks(dataset)
+    names = [str(name) for name in dataset.data_vars if name not in of_sites]
     is_comparison = "sfpca_bandwidth" in attrs or (is_marked and "fields_won" in names)
     if is_comparison:
         expected = {*VARIABLES, "filter_radius", "fields_won"}

@@ -14,11 +14,11 @@ from ..input.calendar import Calendar
 from .migration import migrated, sample_dates
 from .schema import (
     SHARED_COORDINATES,
+    coordinates_with_blanks,
     grid_dims_of,
     is_listed,
     leading_dims,
     params_of,
-    position_names,
     variables_of,
 )
 
@@ -76,15 +76,8 @@ def _with_all_coordinates(result: xr.Dataset) -> xr.Dataset:
 
     `reset_coords` does that. So does a file, to a name with a blank, which CF cannot list.
     """
-    grid_dims = set(grid_dims_of(result))
-    names = [
-        name
-        for name, variable in result.data_vars.items()
-        if name in SHARED_COORDINATES
-        or name in position_names(result)
-        or (" " in str(name) and set(variable.dims) <= grid_dims)
-    ]
-    return result.set_coords(names)
+    names = {*SHARED_COORDINATES, *coordinates_with_blanks(result)}
+    return result.set_coords([name for name in result.data_vars if name in names])
 
 
 def _with_all_dimensions(result: xr.Dataset) -> xr.Dataset:

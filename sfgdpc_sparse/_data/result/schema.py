@@ -144,11 +144,21 @@ VARIABLES = {
         (*_BY_CANDIDATE, "iteration"), "f8", "mean squared error by update"
     ),
 }
-# The coordinates that all fields share, other than the labels of dimensions.
-SHARED_COORDINATES = (
-    "row_rank", "col_rank", "neighbours", "weights", "gram", "mean_curve", "mean_position",
-    "sample_coordinate", "sample_field", "sample_position", "sample_source", "sample_middle",
-)  # fmt: skip
+# The coordinates that all fields share, other than labels, and a dimension that each must have.
+SHARED_COORDINATES = {
+    "row_rank": ROW,
+    "col_rank": None,  # listed sites have no columns
+    "neighbours": "slot",
+    "weights": ROW,
+    "gram": "other_coefficient",
+    "mean_curve": "mean_term",
+    "mean_position": "mean_term",
+    "sample_coordinate": "sample",
+    "sample_field": "sample",
+    "sample_position": "sample",
+    "sample_source": "sample",
+    "sample_middle": "sample",
+}
 # The format's own names. An input coordinate with one of them is stored under another.
 RESERVED = {
     *VARIABLES, *SHARED_COORDINATES, *_BY_OFFSET, *_BY_CANDIDATE, "iteration", "field", "sample",
@@ -394,7 +404,18 @@ def with_input_coordinates(
         variable.encoding = {}
         stored_name = f"input_{name}" if name in RESERVED else name
         variables[stored_name] = variable
-    return frame.assign_coords(variables)
+    return with_blank_names_listed(frame.assign_coords(variables))
+
+
+def with_blank_names_listed(frame: xr.Dataset) -> xr.Dataset:
+    """List in an attribute the coordinates whose names hold a blank, since CF cannot list them."""
+    names = [str(name) for name in frame.coords if " " in str(name) and name not in frame.dims]
+    return frame.assign_attrs(other_coordinates=json.dumps(names)) if names else frame
+
+
+def coordinates_with_blanks(dataset: xr.Dataset) -> set[str]:
+    """Return the coordinates that a file of ours may give back as plain variables."""
+    return {*json.loads(dataset.attrs.get("other_coordinates", "[]")), *position_names(dataset)}
 
 
 def has_dummy_column(result: xr.Dataset) -> bool:

@@ -23,7 +23,7 @@ def timed(values, name="time", **attrs):
         timed(np.arange(36) + 0.5, units="months since 2001-01-01"),
         timed(np.arange(36) + 492.5, units="months since 1960-01-01", calendar="360"),
         timed(np.arange(36) / 12, units="years since 2001-1-1 00:00"),
-        timed(DIGITS, "date"),
+        timed(DIGITS, "date", units="1"),
         timed(DIGITS // 100),
         timed(DIGITS + 0.5, units="day as %Y%m%d.%f"),
         DATA.assign_coords(start=((), 3.0, {"units": "months since 1960-01-01"})),

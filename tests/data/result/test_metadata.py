@@ -77,6 +77,17 @@ def test_an_equal_area_grid_has_equal_weights_and_is_drawn_in_its_own_axes():
         decompose(polar().drop_vars(["lat", "lon"]), area_weights=True)
 
 
+@pytest.mark.parametrize("blank", [-1, 0, np.nan])
+def test_cells_beside_a_block_without_positions_keep_their_areas(blank):
+    data = polar()
+    for name in ("lat", "lon"):
+        data[name][3:8, :6] = blank
+    data[3:8, :6] = np.nan
+    weights = decompose(data, area_weights=True, radius=0).weights
+    assert weights.count() == 370
+    assert weights.max() / weights.min() < 1.02
+
+
 def test_uneven_latitudes_weigh_by_their_widths():
     edges = np.deg2rad(60 * np.linspace(0.3, 1, 11) ** 2)
     data = labelled(field()).assign_coords(lat=np.rad2deg(edges[1:] + edges[:-1]) / 2)

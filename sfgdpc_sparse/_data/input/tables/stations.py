@@ -131,6 +131,11 @@ def _pair_in(roles: Any) -> tuple[str, str] | None:
     return next((pair for pair in _PAIRS if pair[0] in roles and pair[1] in roles), None)
 
 
+def _site_roles(roles: dict[str, int]) -> tuple[str, ...]:
+    """Return the roles that tell one station from another."""
+    return ("id",) if "id" in roles else _pair_in(roles) or ()
+
+
 def _samples_in(table: pd.DataFrame, columns: Mapping[str, str], account: Account) -> pd.DataFrame:
     """Return a table's columns under their roles, with numbers read and dates still as they were.
 
@@ -193,12 +198,16 @@ def _without_remarks(
     if not is_dated.any():
         return table, units
 
+    site_cells = table.iloc[:, [roles[role] for role in _site_roles(roles)]].to_numpy()
+
     def holds_no_sample(place: int) -> bool:
-        cells = [table.iloc[place, roles[role]] for role in _pair_in(roles) or ()]
-        return not is_dated[place] and not any(holds_numbers(pd.Series([cell])) for cell in cells)
+        """Return whether a row has neither a date nor the station of a row that has one."""
+        if is_dated[place]:
+            return False
+        return not (site_cells[is_dated] == site_cells[place]).all(axis=1).any()
 
     start = 0
-    if not is_dated[0] and not holds_numbers(table.iloc[0]) and holds_no_sample(0):
+    if holds_no_sample(0) and not any(holds_numbers(pd.Series([cell])) for cell in table.iloc[0]):
         units = [str(cell).strip(" ()[]") for cell in table.iloc[0]]
         start = 1
     stop = len(table)
@@ -219,8 +228,7 @@ def _value_column(table: pd.DataFrame, roles: dict[str, int]) -> int:
         and holds_numbers(table.iloc[:, place])
     ]
     if len(places) > 1:  # a station's height, say, is no curve
-        site_roles = ("id",) if "id" in roles else _pair_in(roles) or ()
-        by_site = [table.iloc[:, roles[role]].to_numpy() for role in site_roles]
+        by_site = [table.iloc[:, roles[role]].to_numpy() for role in _site_roles(roles)]
         places = [p for p in places if table.iloc[:, p].groupby(by_site).nunique().max() > 1]
     if not places:
         raise _no_column(table, "values", "value")

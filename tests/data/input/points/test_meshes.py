@@ -8,8 +8,9 @@ import pytest
 import xarray as xr
 from matplotlib import pyplot
 from matplotlib.collections import PathCollection, PolyCollection
-from scipy.spatial import Delaunay
+from scipy.spatial import ConvexHull, Delaunay
 
+from networks import triangles
 from samples import (
     ON_PROCESSES,
     ROOT,
@@ -21,6 +22,7 @@ from samples import (
 )
 from sfgdpc_sparse import SFGDPC, Points, decompose, load, plot, reconstruct, transform
 from sfgdpc_sparse._engine.fitting.monitor import Monitor
+from sfgdpc_sparse._engine.sites.points import on_sphere
 from sfgdpc_sparse.plot import _points
 from sfgdpc_sparse.studies import compare
 
@@ -283,6 +285,27 @@ def test_dots_stand_for_points_and_are_thinned_only_where_they_crowd(monkeypatch
 def test_what_cannot_work_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call(*on_mesh(ugrid, "node"))
+
+
+def test_maps_of_a_mesh_in_a_plane_can_be_drawn():
+    data = triangles().v
+    figure = plot.maps(decompose(data, grid=triangles(), **QUICK), data)
+    figure.canvas.draw()
+    assert figure.axes[0].get_aspect() == 1
+    pyplot.close(figure)
+
+
+def test_cells_at_the_date_line_leave_no_holes():
+    _, points = scattered(400, spherical=True)
+    faces = ConvexHull(on_sphere(points.y, points.x)).simplices
+    grid = xr.Dataset({"lon": ("node", points.x), "lat": ("node", points.y)})
+    grid["elements"] = ("face", "three"), faces + 1
+    data = xr.DataArray(np.outer([1, 2], points.y), dims=("time", "node"))
+    axes = (figure := plot.scores(decompose(data, grid=grid, radius=0))).axes[0]
+    (cells,) = (one for one in axes.collections if isinstance(one, PolyCollection))
+    edges = [(x, y) for x in axes.get_xlim() for y in np.linspace(-50, 50, 41)]
+    assert np.any([path.contains_points(edges) for path in cells.get_paths()], axis=0).all()
+    pyplot.close(figure)
 
 
 def test_real_meshes(fit_files):
