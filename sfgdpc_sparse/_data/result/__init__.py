@@ -17,7 +17,8 @@ Writing:
 
 Reading:
 
-- `reading` opens and checks a result, and finds a field by its label.
+- `reading` opens a result, and finds a field by its label.
+- `checking` refuses a result that was cut, renamed or damaged.
 - `picking` repairs a result after the user has picked fields or components from it.
 - `migration` adds what the results of earlier releases lack.
 

@@ -252,10 +252,11 @@ def _dates_column(table: pd.DataFrame, roles: dict[str, int]) -> pd.Series:
 
     if "date" in roles:
         dates = table.iloc[:, roles["date"]]
-        has_clock = dates.astype(str).str.contains(r"(?!00:00:00)\b\d\d?:\d\d").any()
-        if has_clock or not {"time", "hour"} & set(roles):
+        if not {"time", "hour"} & set(roles):
             return dates
         days = text_of("date").str.removesuffix(" 00:00:00")
+        if days.str.contains(":").any():  # the dates have a clock of their own
+            return dates
     elif "month" not in roles:
         return table.iloc[:, roles["year"]]
     else:

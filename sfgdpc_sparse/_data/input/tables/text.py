@@ -54,7 +54,9 @@ def read_lines(path: Path) -> list[str]:
             text = raw.decode("cp1252", errors="replace")
     # Files that were laid end to end have a byte-order mark at the start of each.
     text = text.replace("\N{BYTE ORDER MARK}", "").replace("\N{MINUS SIGN}", "-")
-    return re.split(r"\r*\n|\r", text.removesuffix("\x1a"))
+    for line_end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(line_end, "\n")
+    return text.removesuffix("\x1a").split("\n")  # DOS ended a file with that character
 
 
 def declared_separator(lines: list[str]) -> str | None:

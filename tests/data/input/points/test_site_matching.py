@@ -66,7 +66,7 @@ def test_files_of_one_mesh_share_one_copy_of_it(read):
 def test_a_station_that_a_file_lacks_has_a_gap(read, named):
     early = network(named).isel(EARLY | {"station": slice(2, None)})
     late = network(named).isel(LATE | {"station": SHUFFLE[SHUFFLE < N - 3]})
-    with pytest.warns(DataWarning, match="5 site.s. are missing from some"):
+    with pytest.warns(DataWarning, match=r"5 site.s. are missing from some"):
         assert_placed(read(early, late), N, n_gaps=15)
 
 
@@ -74,7 +74,7 @@ def test_stations_may_be_divided_among_files(read):
     halves = [{"station": SHUFFLE[:15]}, {"station": SHUFFLE[15:]}]
     parts = [network().isel(half | times) for half in halves for times in (LATE, EARLY)]
     assert_placed(read(*parts), N)
-    with pytest.raises(InputError, match="only 0 site.s. in common"):
+    with pytest.raises(InputError, match=r"only 0 site.s. in common"):
         read(parts[0], parts[3])
 
 
