@@ -26,6 +26,9 @@ from .tables.text import read_table
 from .times import with_dates
 from .wrappers import as_ugrid
 
+# What messages call a grid that is no file.
+_UNNAMED = "the given one"
+
 
 def labelled(
     data: xr.DataArray,
@@ -72,12 +75,12 @@ def open_grid(grid: Any, columns: Mapping[str, str], files: ExitStack) -> SiteSo
         return None
     if isinstance(grid, Points):
         dataset = xr.Dataset(coords=as_coordinates(grid, "site"))
-        return SiteSource(dataset, "it", in_order_of_data=True)
+        return SiteSource(dataset, _UNNAMED, in_order_of_data=True)
     if isinstance(grid, pd.DataFrame):
-        return SiteSource(list_of_stations(rows_of(grid), columns), "it")
+        return SiteSource(list_of_stations(rows_of(grid), columns), _UNNAMED)
     grid = as_ugrid(grid)
     if isinstance(grid, xr.Dataset):
-        return SiteSource(grid, "it")
+        return SiteSource(grid, _UNNAMED)
     path = input_file(grid)
     if format_of(path) == "text":
         return SiteSource(list_of_stations(read_table(path, columns), columns), path.name)

@@ -183,7 +183,8 @@ def _sample_counts(result: xr.Dataset) -> Array:
 def require_sound(field: xr.Dataset) -> None:
     """Raise if the values of one field contradict one another. It may be a strip of rows."""
     kept = field["site_mse"].notnull().values
-    if not kept.any() and kept.size == field.attrs.get("n_rows", 0) * kept.shape[1]:
+    is_whole_field = len(kept) == field.attrs.get("n_rows")
+    if is_whole_field and not kept.any():
         raise damaged("site_mse has no values")
     radii = field["radius"].values
     used = field.isel(component=np.flatnonzero(radii >= 0))

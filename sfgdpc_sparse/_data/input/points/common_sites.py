@@ -135,19 +135,21 @@ def _with_gaps(
     arrays: list[xr.DataArray], paths: Sequence[str], places: list[Array], dim: str, n_sites: int
 ) -> tuple[list[xr.DataArray], list[str]]:
     """Return an array on all sites for each set of times that the files have, and a name for it."""
-    merged: dict[str, xr.DataArray] = {}  # by the name of the first file with those times
+    # Both go by the first file that has those times.
+    merged: dict[str, xr.DataArray] = {}
     covered: dict[str, Array] = {}
-    for array, path, indices in zip(arrays, paths, places, strict=True):
-        array = with_values_read(array).transpose(..., dim)
-        name = next((name for name in merged if merged[name].coords.equals(array.coords)), path)
-        if name not in merged:
-            merged[name] = array.isel({dim: np.zeros(n_sites, int)})
-            merged[name][...] = np.nan
-            covered[name] = np.zeros(n_sites, bool)
-        if covered[name][indices].any() or array.shape[:-1] != merged[name].shape[:-1]:
-            raise InputError(f"{path} and {name} hold some of the same sites at the same times")
-        merged[name].values[..., indices] = array.transpose(*merged[name].dims).values
-        covered[name][indices] = True
+    for stored, path, indices in zip(arrays, paths, places, strict=True):
+        array = with_values_read(stored).transpose(..., dim)
+        same_times = [other for other in merged if merged[other].coords.equals(array.coords)]
+        first = same_times[0] if same_times else path
+        if not same_times:
+            merged[first] = array.isel({dim: np.zeros(n_sites, int)})
+            merged[first][...] = np.nan
+            covered[first] = np.zeros(n_sites, bool)
+        if covered[first][indices].any() or array.shape[:-1] != merged[first].shape[:-1]:
+            raise InputError(f"{path} and {first} hold some of the same sites at the same times")
+        merged[first].values[..., indices] = array.transpose(*merged[first].dims).values
+        covered[first][indices] = True
 
     _require_overlap(covered)
     n_partial = np.count_nonzero(~np.all(list(covered.values()), axis=0))

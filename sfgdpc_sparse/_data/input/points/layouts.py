@@ -10,6 +10,7 @@ Each function returns data of any other layout as it is.
 """
 
 from collections.abc import Callable
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..coordinates import RENAMED, VERTICAL, geographic_role, holds_dates, is_ti
 from ..lookup import ROUNDING
 from ..missing import with_values_read
 from ..times import decoded_time
-from .matching import shifts
+from .matching import relative_shifts
 from .mesh import unpacked
 from .positions import Positions, has_grid_beside, is_position, positions_along, positions_of
 
@@ -55,15 +56,16 @@ def tabulate(
         "times that are rounded to a common step",
     )
     table = np.full(shape, np.nan, dtype)
-    given = np.flatnonzero(~np.isnan(values).all(axis=tuple(range(1, values.ndim))))
-    entries = step_numbers[given] * n_sites + sites[given]
-    _, firsts, entry_numbers = np.unique(entries, return_index=True, return_inverse=True)
-    first = given[firsts][entry_numbers]  # for each sample, the first one at its entry
-    differs = (values[given] != values[first]) & ~np.isnan(values[given])
+    has_value = ~np.isnan(values)
+    sample, *within = np.nonzero(has_value)  # `within` indexes any further dimensions
+    entries = np.ravel_multi_index((step_numbers[sample], sites[sample], *within), shape)
+    given = values[has_value]
+    table.flat[entries[::-1]] = given[::-1]  # so that the first value for each entry stays
+    differs = table.flat[entries] != given
     if differs.any():
-        place = np.argwhere(differs)[0, 0]
-        raise InputError(clash(int(first[place]), int(given[place])))
-    table[step_numbers[given], sites[given]] = values[given]
+        second = differs.argmax()
+        first = (entries == entries[second]).argmax()
+        raise InputError(clash(int(sample[first]), int(sample[second])))
     return np.asarray(axis), table
 
 
@@ -224,19 +226,19 @@ def with_gathered_sites(data: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray
 def with_fixed_positions(data: xr.DataArray) -> xr.DataArray:
     """Keep one copy of positions that stand again at every time, and make a one-row grid a list."""
     data = _without_repeats_on_grid(data)
-    planes = [coord for coord in data.coords.values() if coord.ndim == 2 and is_position(coord)]
-    if not planes:
+    coords_2d = [coord for coord in data.coords.values() if coord.ndim == 2 and is_position(coord)]
+    if not coords_2d:
         return data
-    for dim in planes[0].dims:
-        (site_dim,) = set(planes[0].dims) - {dim}
-        by_site = [p.transpose(dim, site_dim) for p in planes if set(p.dims) == {dim, site_dim}]
-        first = positions_along([plane[0] for plane in by_site], str(site_dim))
-        if first is None or data.sizes[site_dim] == 1 or is_time(data[site_dim]):
+    for other_dim, site_dim in permutations(map(str, coords_2d[0].dims)):
+        alike = [coord for coord in coords_2d if set(coord.dims) == {other_dim, site_dim}]
+        by_site = [coord.transpose(other_dim, site_dim) for coord in alike]
+        first_row = positions_along([coord[0] for coord in by_site], site_dim)
+        if first_row is None or data.sizes[site_dim] == 1 or is_time(data[site_dim]):
             continue
-        if is_time(data[dim]) and not has_grid_beside(data, str(site_dim)):
-            return _without_repeats_at_stations(data, by_site, first)
-        if data.sizes[dim] == 1 and not _lie_in_a_row(first):
-            return data.assign_coords({plane.name: plane.variable[0] for plane in by_site})
+        if is_time(data[other_dim]) and not has_grid_beside(data, site_dim):
+            return _without_repeats_at_stations(data, by_site, first_row)
+        if data.sizes[other_dim] == 1 and not _lie_in_a_row(first_row):
+            return data.assign_coords({coord.name: coord.variable[0] for coord in by_site})
     return data
 
 
@@ -262,17 +264,17 @@ def _without_repeats_on_grid(data: xr.DataArray) -> xr.DataArray:
 
 
 def _without_repeats_at_stations(
-    data: xr.DataArray, planes: list[xr.DataArray], first: Positions
+    data: xr.DataArray, repeated: list[xr.DataArray], first: Positions
 ) -> xr.DataArray:
-    """Keep one copy of the (times, sites) `planes`, of which `first` names those that count."""
-    time_dim, site_dim = map(str, planes[0].dims)
-    n_times, n_sites = planes[0].shape
+    """Keep one copy of the (times, sites) coordinates, of which `first` names the positions."""
+    time_dim, site_dim = map(str, repeated[0].dims)
+    n_times, n_sites = repeated[0].shape
     x, y = (data[name].transpose(time_dim, site_dim) for name in first.names)
     flat = [xr.DataArray(c.values.ravel(), name=c.name, attrs=c.attrs) for c in (x, y)]
     sites = np.tile(np.arange(n_sites), n_times)
     fixed, moved = fixed_positions(Positions(flat[0], flat[1], first.spherical), sites, n_sites)
     if moved is None:
-        data = data.drop_vars([plane.name for plane in planes])
+        data = data.drop_vars([coord.name for coord in repeated])
         return data.assign_coords(
             {c.name: (site_dim, c.values, c.attrs) for c in (fixed.x, fixed.y)}
         )
@@ -303,5 +305,5 @@ def fixed_positions(stated: Positions, sites: Array, n_sites: int) -> tuple[Posi
         by_site(stated.x, usual["x"]), by_site(stated.y, usual["y"]), stated.spherical
     )
     space = in_space(fixed.points())
-    moved = shifts(space[sites], in_space(stated.points()), among=space) > ROUNDING
+    moved = relative_shifts(space[sites], in_space(stated.points()), network=space) > ROUNDING
     return fixed, int(moved.argmax()) if moved.any() else None

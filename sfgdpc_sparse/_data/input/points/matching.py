@@ -9,7 +9,7 @@ to the nearest neighbour.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from .positions import Positions, is_position, positions_along
 
 _IDENTIFIER_ROLES = ("timeseries_id", "profile_id")
 _IDENTIFIER_NAMES = {"id", "station", "site", "site_id", "feature_id", *IDENTIFIER_NAMES}
+# Identifiers that put most sites halfway to a neighbour, or further, are another network's, or were
+# given out anew.
+_MOST_USUAL_SHIFT = 0.5
 # The weight of the longitude in a distance on the unit sphere: enough only to break ties.
 _LONGITUDE_WEIGHT = 1e-8
 
@@ -56,9 +59,14 @@ class SiteList:
         return cls(labelled.sizes.get(dim, 0), identifiers_along(coords, dim), positions)
 
     @property
+    def has_names(self) -> bool:
+        """Whether some identifier is more than a count."""
+        return not all(map(is_count, self.identifiers))
+
+    @property
     def is_labelled(self) -> bool:
         """Whether the sites can be told by more than their order."""
-        return self.positions is not None or not all(map(is_count, self.identifiers))
+        return self.positions is not None or self.has_names
 
     def describe(self, site: int) -> str:
         """Return a site's identifier and position, or else its index, for a message."""
@@ -115,8 +123,15 @@ def _labels(identifier: xr.DataArray, *, as_text: bool = False) -> pd.Index:
     return plain if plain.is_unique else texts
 
 
-def _by_identifier(wanted: SiteList, given: SiteList) -> tuple[Array, bool] | None:
-    """Return the index of each wanted label among the given ones, and whether either is a count.
+class _LabelMatch(NamedTuple):
+    """The `indices` of the wanted labels among the given ones, and whether either was a count."""
+
+    indices: Array
+    by_count: bool
+
+
+def _by_identifier(wanted: SiteList, given: SiteList) -> _LabelMatch | None:
+    """Find the wanted sites' labels among the given ones.
 
     Of the lists' identifiers, the first two that have a label in common are used, and two of one
     name come first. Return None if no two have.
@@ -125,35 +140,40 @@ def _by_identifier(wanted: SiteList, given: SiteList) -> tuple[Array, bool] | No
     pairs.sort(key=lambda pair: (any(map(is_count, pair)), pair[0].name != pair[1].name))
     for ours, theirs in pairs:
         if is_count(ours) and is_count(theirs) and wanted.size == given.size:
-            return np.arange(wanted.size), True  # one may count from 0, and the other from 1
+            # One may count from 0, and the other from 1.
+            return _LabelMatch(np.arange(wanted.size), by_count=True)
         as_text = ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf"
         indices = _labels(theirs, as_text=as_text).get_indexer(_labels(ours, as_text=as_text))
         if (indices != ABSENT).any():
-            return indices, is_count(ours) or is_count(theirs)
+            return _LabelMatch(indices, by_count=is_count(ours) or is_count(theirs))
     return None
 
 
 # Positions
 
 
-def shifts(wanted: Array, given: Array, among: Array | None = None) -> Array:
-    """Return how far each given position is from the wanted one, in distances between sites.
+def relative_shifts(before: Array, after: Array, network: Array) -> Array:
+    """Return how far each site has moved, as a share of the distance to its nearest neighbour.
 
-    All hold positions in space, as (sites, axes). The unit is the distance from the wanted site to
-    its nearest neighbour `among` all sites, which by default are the wanted ones. A shift is 0 if
-    a position is missing, or if storing it as a float32 could explain it.
+    All three hold positions in space, as (sites, axes). Row i of `before` and of `after` is one
+    site, and its neighbours are sought in `network`. A shift is 0 if a position is missing, or if
+    storing it as a float32 could explain it.
     """
-    among = wanted if among is None else among
-    known = among[np.isfinite(among).all(axis=1)]
-    distances = np.linalg.norm(wanted - given, axis=1)
+    known = network[np.isfinite(network).all(axis=1)]
+    distances = np.linalg.norm(before - after, axis=1)
     shifted = distances > FLOAT32_POINT_ERROR * np.abs(known).max(initial=0)
-    result = np.zeros(len(wanted))
+    shifts = np.zeros(len(before))
     if shifted.any():  # only then is a tree worth building
-        # The nearest site is the site itself, so ask for the second.
-        steps, _ = KDTree(known, balanced_tree=False).query(wanted[shifted], k=[2])
+        # The nearest site is the site itself, so ask for the second. A lone site has none.
+        steps, _ = KDTree(known, balanced_tree=False).query(before[shifted], k=[2])
         with np.errstate(divide="ignore"):
-            result[shifted] = distances[shifted] / steps[:, 0]
-    return result
+            shifts[shifted] = distances[shifted] / np.nan_to_num(steps[:, 0], posinf=0)
+    return shifts
+
+
+def paired_shifts(wanted: Array, given: Array, indices: Array) -> Array:
+    """Return the `relative_shifts` from each wanted site to the given one that has its index."""
+    return relative_shifts(wanted, given[indices], network=max(wanted, given, key=len))
 
 
 def comparable_points(wanted: SiteList, given: SiteList) -> tuple[Points, Points] | None:
@@ -170,14 +190,17 @@ def comparable_points(wanted: SiteList, given: SiteList) -> tuple[Points, Points
     return ours.points(), points
 
 
-def _by_position(wanted: Points, given: Points) -> Array:
+def _by_position(wanted: Points, given: Points, sought: Array | None = None) -> Array:
     """Return the index of each wanted point among the given ones, or `ABSENT`.
 
-    Sites without a position are paired with one another, in their stored order.
+    Only those that are flagged in `sought` are looked for; by default, all. Sites without a
+    position are paired with one another, in their stored order.
     """
     same_x = np.array_equal(wanted.x, given.x, equal_nan=True)
     if same_x and np.array_equal(wanted.y, given.y, equal_nan=True):
         return np.arange(len(wanted))
+    if sought is None:
+        sought = np.ones(len(wanted), bool)
     wanted_space = _in_search_space(wanted)
     given_space = _in_search_space(given)
     wanted_known = np.isfinite(wanted_space).all(axis=1)
@@ -186,17 +209,18 @@ def _by_position(wanted: Points, given: Points) -> Array:
     if not given_known.any():
         return indices
 
+    queried = np.flatnonzero(sought & wanted_known)
     tree = KDTree(given_space[given_known], balanced_tree=False)
-    distances, two_nearest = tree.query(wanted_space[wanted_known], k=2)
+    distances, two_nearest = tree.query(wanted_space[queried], k=2)
     ambiguous = distances[:, 1] == 0
     if ambiguous.any():
-        site = np.flatnonzero(wanted_known)[ambiguous.argmax()]
+        site = queried[ambiguous.argmax()]
         raise InputError(f"two sites are at ({wanted.x[site]:.8g}, {wanted.y[site]:.8g}); keep one")
-    del tree  # `shifts` may build another
-    indices[wanted_known] = np.flatnonzero(given_known)[two_nearest[:, 0]]
-    indices[shifts(wanted_space, given_space[indices]) > ROUNDING] = ABSENT
+    del tree  # `paired_shifts` may build another
+    indices[queried] = np.flatnonzero(given_known)[two_nearest[:, 0]]
+    indices[paired_shifts(wanted_space, given_space, indices) > ROUNDING] = ABSENT
 
-    wanted_unknown = np.flatnonzero(~wanted_known)
+    wanted_unknown = np.flatnonzero(sought & ~wanted_known)
     given_unknown = np.flatnonzero(~given_known)
     n_pairs = min(len(wanted_unknown), len(given_unknown))
     indices[wanted_unknown[:n_pairs]] = given_unknown[:n_pairs]
@@ -219,28 +243,32 @@ def _in_search_space(points: Points) -> Array:
 def match_sites(wanted: SiteList, given: SiteList) -> Array | None:
     """Return the index of each wanted site among the given ones, or `ABSENT`.
 
-    Identifiers decide, and a site whose identifier is not found is looked for by its position.
-    Return None if the lists have neither in common, so that only their order could pair them.
+    - If the lists have identifiers in common, those decide, and positions check them.
+    - Otherwise positions decide, if both lists have them.
+    - Otherwise, if both name their sites, they are other sites.
+    - Otherwise only their order could pair them, and the result is None.
     """
     points = comparable_points(wanted, given)
-    labelled = _by_identifier(wanted, given)
-    if labelled is None:
-        if points is not None:
-            return _by_position(*points)
-        if wanted.identifiers and given.identifiers and _name_other_sites(wanted, given):
-            return np.full(wanted.size, ABSENT)
-        return None
-    indices, is_counted = labelled
-    if points is None:
-        return indices
+    by_label = _by_identifier(wanted, given)
+    if by_label is not None:
+        return by_label.indices if points is None else _checked(by_label, wanted, *points)
+    if points is not None:
+        return _by_position(*points)
+    if wanted.has_names and given.has_names:
+        return np.full(wanted.size, ABSENT)
+    return None
 
+
+def _checked(by_label: _LabelMatch, wanted: SiteList, ours: Points, theirs: Points) -> Array:
+    """Return the indices that identifiers give, as far as the sites' positions bear them out.
+
+    A site whose identifier was not found is looked for by its position.
+    """
+    indices = by_label.indices
     found = indices != ABSENT
-    ours, theirs = points
-    shift = shifts(in_space(ours), in_space(theirs)[indices])[found]
-    moved = shift > ROUNDING
-    # A count says nothing once positions gainsay it. Nor do labels that put most sites nearer to
-    # some other site: those are another network's, or were given out anew.
-    if (is_counted and moved.any()) or np.median(shift) > 0.5:
+    shifts = paired_shifts(in_space(ours), in_space(theirs), indices)[found]
+    moved = shifts > ROUNDING
+    if (by_label.by_count and moved.any()) or np.median(shifts) > _MOST_USUAL_SHIFT:
         return _by_position(ours, theirs)
     if moved.any():
         first = np.flatnonzero(found)[moved.argmax()]
@@ -250,14 +278,9 @@ def match_sites(wanted: SiteList, given: SiteList) -> Array | None:
         )
     if found.all():
         return indices
-    by_position = _by_position(ours, theirs)
+    by_position = _by_position(ours, theirs, sought=~found)
     is_free = ~np.isin(by_position, indices[found])
     return np.where(~found & is_free, by_position, indices)
-
-
-def _name_other_sites(wanted: SiteList, given: SiteList) -> bool:
-    """Return whether lists with no label in common both have more than a count to tell by."""
-    return not is_count(wanted.identifiers[0]) and not is_count(given.identifiers[0])
 
 
 def find_sites(wanted: SiteList, given: SiteList, complaint: str) -> Array | None:

@@ -17,7 +17,7 @@ import xarray as xr
 
 from ...._base.exceptions import InputError, note
 from ...._base.types import Array
-from ...._engine.sites.points import in_space
+from ...._engine.sites.points import Points, in_space
 from ..coordinates import (
     VERTICAL,
     is_time,
@@ -28,7 +28,7 @@ from ..coordinates import (
 )
 from ..lookup import ABSENT
 from ..missing import Validity
-from .matching import SiteList, comparable_points, find_sites, is_count, match_sites, shifts
+from .matching import SiteList, comparable_points, find_sites, is_count, match_sites, paired_shifts
 from .mesh import MESH_INDEX, mesh_index
 from .positions import has_grid_beside, positions_along
 from .sea_floor import warn_of_sea_floor
@@ -108,30 +108,24 @@ def _own_site_dim(data: xr.DataArray, source: SiteSource) -> str | None:
 
 
 def _dim_in_grid(data: xr.DataArray, grid: SiteSource) -> tuple[str, str]:
-    """Return the data's dimension that holds sites, and the grid's that holds the same ones.
-
-    The evidence, from the strongest: one name and one length; one length; and that the data labels
-    its sites, so that it may have only some of the grid's.
-    """
+    """Return the data's dimension that holds sites, and the grid's that holds the same ones."""
     dims = [str(dim) for dim in data.dims if not is_time(data[dim])]
-    pairs = [(dim, other) for dim in dims for other in grid.sizes]
-    same_size = [(dim, other) for dim, other in pairs if data.sizes[dim] == grid.sizes[other]]
-    flat = [dim for dim in dims if not_horizontal(data[dim]) != VERTICAL]
-    labelled = [dim for dim in flat if data.sizes[dim] > 1 and SiteList.of(data, dim).is_labelled]
-    for chosen in (
-        [(dim, other) for dim, other in same_size if dim == other],
-        [(dim, other) for dim, other in same_size if dim in flat],
-        [(dim, other) for dim, other in pairs if dim in labelled and dim == other],
-        [(dim, other) for dim, other in pairs if dim in labelled],
-    ):
-        if len(chosen) > 1:
-            stated = _at_stated_location([other for _, other in chosen], data, grid)
-            chosen = [(dim, other) for dim, other in chosen if other in stated] or chosen
-        if len(chosen) == 1:
-            return chosen[0]
-        if chosen:
-            raise _misfit(data, grid, ". Give the data's the same name")
-    raise _misfit(data, grid)
+    horizontal = [dim for dim in dims if not_horizontal(data[dim]) != VERTICAL]
+    same_size = [(d, other) for d in dims for other, n in grid.sizes.items() if data.sizes[d] == n]
+    # Data that labels its sites may have only some of the grid's.
+    labelled = [d for d in horizontal if data.sizes[d] > 1 and SiteList.of(data, d).is_labelled]
+
+    by_size_and_name = [(dim, other) for dim, other in same_size if dim == other]
+    by_size = [(dim, other) for dim, other in same_size if dim in horizontal]
+    by_labels_and_name = [(dim, dim) for dim in labelled if dim in grid.sizes]
+    by_labels = [(dim, other) for dim in labelled for other in grid.sizes]
+    pairs = by_size_and_name or by_size or by_labels_and_name or by_labels
+    if len(pairs) > 1:
+        stated = _at_stated_location([other for _, other in pairs], data, grid)
+        pairs = [(dim, other) for dim, other in pairs if other in stated] or pairs
+    if len(pairs) != 1:
+        raise _misfit(data, grid, ". Name the data's dimension as the grid does" if pairs else "")
+    return pairs[0]
 
 
 def _misfit(data: xr.DataArray, grid: SiteSource, advice: str = "") -> InputError:
@@ -172,19 +166,28 @@ def _indices_in(sites: DeclaredSites, own: SiteList, complaint: str) -> Array | 
 
     Return None if only their order could pair them.
     """
-    declared = sites.site_list
-    points = comparable_points(own, declared)
-    if not sites.are_centres or points is None:
-        return find_sites(own, declared, complaint)
-    # Other tools define a cell's centre otherwise, so ours need only be in about the right place.
-    indices = match_sites(own, declared)
-    if indices is not None and (indices != ABSENT).all():
-        return indices
-    indices = find_sites(replace(own, positions=None), declared, complaint)
-    if indices is None and own.size == declared.size:
+    points = comparable_points(own, sites.site_list)
+    if sites.are_centres and points is not None:
+        return _indices_among_centres(own, sites.site_list, points, complaint)
+    return find_sites(own, sites.site_list, complaint)
+
+
+def _indices_among_centres(
+    own: SiteList, cells: SiteList, points: tuple[Points, Points], complaint: str
+) -> Array:
+    """Return the index of each site among cells whose centres we worked out, or raise.
+
+    Other tools define a cell's centre otherwise. So if the positions do not agree, the cells are
+    paired by label or by order, and need only be in about the right place.
+    """
+    exact = match_sites(own, cells)
+    if exact is not None and (exact != ABSENT).all():
+        return exact
+    indices = find_sites(replace(own, positions=None), cells, complaint)
+    if indices is None and own.size == cells.size:
         indices = np.arange(own.size)
     ours, centres = map(in_space, points)
-    if indices is None or np.median(shifts(ours, centres[indices])) > 1:
+    if indices is None or np.median(paired_shifts(ours, centres, indices)) > 1:
         raise InputError(f"{complaint}: its cells are not where the data's sites are")
     return indices
 
@@ -257,33 +260,38 @@ def _placed(
     data: xr.DataArray, dim: str, sites: DeclaredSites, indices: Array, source: SiteSource
 ) -> xr.DataArray:
     """Return the data with the coordinates of the declared sites that have these indices."""
-
-    def along_dim(variable: xr.DataArray) -> xr.Variable:
-        return xr.Variable(dim, variable.values[indices], variable.attrs)
-
     data = _without_other_meshes(data, sites, source)
+    data = _with_positions(data, dim, sites, indices, source)
     data = data.drop_vars(MESH_INDEX, errors="ignore")
     coords: dict[Any, xr.Variable] = {}
     for labels in sites.identifiers:
         name = dim if labels.dims == (labels.name,) else labels.name
         if name not in data.coords and not is_count(labels):
-            coords[name] = along_dim(labels)
+            coords[name] = _picked(labels, indices, dim)
     if not projection_of(data.coords):
         coords |= sites.projection
     if sites.mesh is not None:
         coords[MESH_INDEX] = mesh_index(sites.mesh.with_site_dim(dim), indices)
+    warn_of_sea_floor(data, dim, source.dataset, sites.positions.dim, indices)
+    return data.assign_coords(coords)
 
+
+def _with_positions(
+    data: xr.DataArray, dim: str, sites: DeclaredSites, indices: Array, source: SiteSource
+) -> xr.DataArray:
+    """Add the declared positions, unless the data has its own of the same kind."""
+    declared = sites.positions
     own = positions_along(data.coords.values(), dim, listed=data.coords)
-    if own is not None and own.spherical == sites.positions.spherical:
-        is_declared = all(name in source.dataset.variables for name in own.names)
-        if own.names != sites.positions.names and is_declared and not sites.are_centres:
-            data = data.drop_vars(own.names)  # the file holds these too, but for another purpose
-            own = None
-    if own is None or own.spherical != sites.positions.spherical:
-        x, y, _ = sites.positions
-        coords |= {x.name: along_dim(x), y.name: along_dim(y)}
-    else:  # read them once, and not at each use
-        coords |= {name: data[name].variable.compute() for name in own.names}
-    data = data.assign_coords(coords)
-    warn_of_sea_floor(data, dim, source.dataset, indices)
-    return data
+    if own is not None and own.spherical == declared.spherical:
+        # xarray attaches all coordinates that fit, so these may be another variable's.
+        is_rival = own.names != declared.names and set(own.names) <= set(source.dataset.variables)
+        if sites.are_centres or not is_rival:
+            # Read them now, and not at each use.
+            return data.assign_coords({name: data[name].variable.compute() for name in own.names})
+        data = data.drop_vars(own.names)
+    x, y, _ = declared
+    return data.assign_coords({x.name: _picked(x, indices, dim), y.name: _picked(y, indices, dim)})
+
+
+def _picked(variable: xr.DataArray, indices: Array, dim: str) -> xr.Variable:
+    return xr.Variable(dim, variable.values[indices], variable.attrs)

@@ -12,17 +12,19 @@ from ..coordinates import VERTICAL, not_horizontal
 from .conventions import MODELS
 
 
-def warn_of_sea_floor(data: xr.DataArray, dim: str, source: xr.Dataset, indices: Array) -> None:
+def warn_of_sea_floor(
+    data: xr.DataArray, dim: str, source: xr.Dataset, source_dim: str, indices: Array
+) -> None:
     """Warn if the data's deepest level holds zeros at sites that `source` says are shallow.
 
-    The data's sites lie along `dim`, and have these `indices` in the source. One map is read.
+    The data's sites lie along `dim`, and have these `indices` along `source_dim`. One map is read.
     """
     levels = [other for other in data.dims if not_horizontal(data[other]) == VERTICAL]
     if len(levels) != 1:
         return
     for model in MODELS:
         for name in model.wet_levels:
-            if name not in source.variables or source[name].dims != (dim,):
+            if name not in source.variables or source[name].dims != (source_dim,):
                 continue
             n_wet = source[name].values
             deepest = data.isel({other: -1 for other in data.dims if other != dim})

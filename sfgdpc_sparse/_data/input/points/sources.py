@@ -5,6 +5,7 @@ so by a UGRID topology, by the names of a model in `conventions.py`, or by CF co
 bounds. `SiteSource` reads all of these into one form, `DeclaredSites`.
 """
 
+import os
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -140,14 +141,16 @@ def _positions_in(dataset: xr.Dataset, dim: str, listed: Collection[object]) -> 
     along = [dataset[name] for name, v in dataset.variables.items() if v.dims == (dim,)]
     candidates = [unpacked(v) for v in along if v.name in listed or is_position(v)]
     positions = positions_along(candidates, dim, listed)
-    return None if positions is None else _off_the_plane(positions, dataset)
+    return None if positions is None else _as_angles_if_on_sphere(positions, dataset)
 
 
-def _off_the_plane(positions: Positions, dataset: xr.Dataset) -> Positions:
+def _as_angles_if_on_sphere(positions: Positions, dataset: xr.Dataset) -> Positions:
     """Return x and y as longitude and latitude, if with a z beside them they lie on a sphere."""
-    x_name = positions.names[0]
-    before, letter, after = re.split("([xX])(?!.*[xX])|$", x_name, maxsplit=1)
-    z_name = f"{before}{'Z' if letter == 'X' else 'z'}{after}"
+    # The names of x and y differ in one letter, as "xVertex" and "yVertex" do. So does that of z.
+    x_name, y_name = positions.names
+    before = os.path.commonprefix([x_name, y_name])  # noqa: RUF071  (they are no paths)
+    after = x_name[len(before) + 1 :]
+    z_name = f"{before}{'Z' if x_name[len(before) :].startswith('X') else 'z'}{after}"
     has_z = z_name in dataset.variables and dataset[z_name].dims == positions.x.dims
     if positions.spherical or not has_z:
         return positions
@@ -219,7 +222,7 @@ def _map_positions(mesh: Mesh, location: str, dataset: xr.Dataset) -> Positions 
     if listed.are_blank or any(_ALONG_A_BRANCH.search(name) for name in listed.names):
         others = _positions_in(dataset.drop_vars(listed.names), listed.dim, listed=())
         return None if others is None or others.are_blank else others
-    return _off_the_plane(listed, dataset)
+    return _as_angles_if_on_sphere(listed, dataset)
 
 
 def _native_meshes(dataset: xr.Dataset) -> Iterator[Mesh]:

@@ -81,18 +81,25 @@ def find_column(headers: list[Any], name: Any, source: str) -> int:
     return places[0]
 
 
+def among(headers: Iterable[Any], given: Mapping[str, str]) -> dict[str, str]:
+    """Return those of the user's columns that a table with these headers has."""
+    present = set(map(_plain, headers))
+    return {role: name for role, name in given.items() if _plain(name) in present}
+
+
 def assign_roles(headers: list[Any], given: Mapping[str, str], source: str) -> dict[str, int]:
     """Return the place of the column for each role that has one. No column has two roles."""
     places = {role: find_column(headers, name, source) for role, name in given.items()}
     plain = list(map(_plain, headers))
-    # A pair that the user names replaces the other pair, and parts of a date replace a date.
+    # A pair that the user names replaces the other pair.
     replaced = {"lon", "lat"} if {"x", "y"} & set(given) else set()
-    if "year" in given:
-        replaced.add("date")
+    has_parts = "year" in given or {"year", "month", "day"} <= set(plain)
     for role, names in _NAMES.items():
         if role in places or role in replaced:
             continue
         free = [name for place, name in enumerate(plain) if place not in places.values()]
+        if role == "date" and has_parts:  # a time beside them is only the time of day
+            free = [name for name in free if name != "time" and "year" not in given]
         name = next((name for name in names.split() if name in free), None)
         if name is None:
             continue

@@ -133,6 +133,8 @@ def _readings(text: str) -> dict[str, datetime]:
     hour = int(clock["hour"])
     if hour > (12 if clock["half"] else 24) or int(clock["minute"]) > 59:
         return {}
+    if clock["sign"] == "-" and not clock["second"] and re.search(r":\d\d\s*-\s*\d\d:", text):
+        return {}  # 10:00-11:00 is likelier an interval than a zone
     if clock["half"]:
         hour = hour % 12 + (12 if clock["half"] == "p" else 0)
     seconds = float((clock["second"] or "0").replace(",", "."))

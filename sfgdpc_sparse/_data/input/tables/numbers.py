@@ -1,7 +1,8 @@
 """Read columns of numbers, with a point or a comma as their decimal mark.
 
 The other mark may part the thousands, so "1,234" alone could be either of two numbers. It is read
-as the other cells of its column show, or else as those of the table do. Nothing is guessed.
+as the other cells of its column show, or else as those of the table do. If no cell shows it, a
+point is taken to be decimal, and a comma is refused.
 """
 
 import re
@@ -46,7 +47,7 @@ class _Cells:
         }
         if is_angle:  # it has no thousands
             for mark, other in _OTHER_MARK.items():
-                self.fits[mark] &= np.array([other not in text for text in texts], bool)
+                self.fits[mark] &= ~self._holds(other)
         self.is_number = self.fits["."] | self.fits[","]
 
     @property
@@ -54,26 +55,35 @@ class _Cells:
         """The decimal marks that some cell needs."""
         return {m for m, other in _OTHER_MARK.items() if (self.fits[m] & ~self.fits[other]).any()}
 
+    def _holds(self, mark: str) -> Array:
+        return np.array([mark in text for text in self.texts], bool)
+
+    def _decimal_mark(self, marks_in_table: set[str]) -> str | None:
+        """Return the column's decimal mark, or None if that is in doubt.
+
+        If no cell of its own proves it, the mark that it holds must be the table's decimal mark.
+        Were it the other, it could be the thousands', or the column could come from elsewhere.
+        """
+        marks = self.proven_marks
+        if not marks:
+            held = {mark for mark in _OTHER_MARK if self._holds(mark).any()}
+            marks = held if held <= (marks_in_table or {"."}) else set()
+        return marks.pop() if len(marks) == 1 else None
+
     def numbers(self, marks_in_table: set[str]) -> Array:
         """Return each row's number, or NaN. Raise if a cell is no number, or could be two."""
         wrong = self.is_filled & ~self.is_number
         if wrong.any():
             raise InputError(f"{cell_name(self.column, self.codes, wrong)}, which is not a number")
-        has_comma = self.texts.str.contains(",", regex=False).to_numpy(bool)
-        has_point = self.texts.str.contains(".", regex=False).to_numpy(bool)
-        in_doubt = self.fits["."] & self.fits[","] & (has_comma | has_point)
-        marks = self.proven_marks
-        if not marks:
-            # Only the table is left to go by, and it is not trusted to make a mark the thousands'.
-            marks = {m for m, has in ((",", has_comma), (".", has_point)) if has.any()}
-            marks = marks if marks <= (marks_in_table or {"."}) else set()
-        if in_doubt.any() and len(marks) != 1:
+        in_doubt = self.fits["."] & self.fits[","] & (self._holds(".") | self._holds(","))
+        mark = self._decimal_mark(marks_in_table)
+        if mark is None and in_doubt.any():
             raise InputError(
                 f"{cell_name(self.column, self.codes, in_doubt)}, which is ambiguous: its mark "
                 "could be the decimal one or the thousands'. Save the numbers with decimal "
                 "points, and without marks for thousands"
             )
-        by_comma = self.fits[","] & (~self.fits["."] | (marks == {","}))
+        by_comma = self.fits[","] & (~self.fits["."] | (mark == ","))
         plain = [
             text.replace(".", "").replace(",", ".") if comma else text.replace(",", "")
             for text, comma in zip(self.texts, by_comma, strict=True)

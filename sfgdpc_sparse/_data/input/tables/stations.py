@@ -6,7 +6,7 @@ only says where the stations are.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from ..file_matching import same_unit
 from ..points.layouts import fixed_positions, tabulate
 from ..points.positions import Positions, as_coordinates
 from ..request import Account, abridged_list
-from .columns import assign_roles, name_and_units
+from .columns import among, assign_roles, name_and_units
 from .dates import read_dates
 from .numbers import holds_numbers, read_numbers
 from .rows import distinct_texts, numbered, row_name
@@ -34,13 +34,26 @@ _USUAL_FILLS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, 9999.9)
 _HOW_TO_NAME = "Name it with --column {0}=NAME, or with columns={{'{0}': NAME}}"
 
 
+class _Samples(NamedTuple):
+    """One table's `rows`, with the columns under their roles, and what its headers said.
+
+    The numbers have been read. The dates have not, since other tables may settle their order.
+    """
+
+    rows: pd.DataFrame
+    name: str
+    units: str
+    date_name: str
+
+
 def rows_of(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
     """Return a program's table in the form of `rows.py`, with its named index as columns."""
     frame = table.to_frame() if isinstance(table, pd.Series) else table
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
-        levels = ["time"] if "time" not in frame.columns else []
+    is_dated_by_index = isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None
+    if is_dated_by_index and "date" not in assign_roles(list(frame.columns), {}, "the table"):
+        frame = frame.rename_axis("date")
+        levels = ["date"]
     if levels:
         frame = frame.reset_index(levels)
     labels = (
@@ -63,13 +76,13 @@ def stations_in(
     If the data `has_grid`, the names of positions may be of that table's columns.
     """
     if has_grid:
-        absent = [role for pair in _PAIRS for role in pair if columns.get(role) not in tables[0]]
-        columns = {role: name for role, name in columns.items() if role not in absent}
+        others = {role: name for role, name in columns.items() if role not in sum(_PAIRS, ())}
+        columns = others | among(tables[0].columns, columns)
     parts = [_samples_in(table, columns, account) for table in tables]
     _require_alike(parts)
-    samples = pd.concat(parts)
-    name, units = parts[0].attrs["value"]
-    dates = read_dates(samples["date"].rename(parts[0].attrs["date"]), date_format, account.guesses)
+    samples = pd.concat([part.rows for part in parts])
+    _, name, units, date_name = parts[0]
+    dates = read_dates(samples["date"].rename(date_name), date_format, account.guesses)
     _require_filled(samples, pd.isna(dates), "date")
     sites, coords = _stations_of(samples)
     values = samples["value"].to_numpy()
@@ -95,17 +108,17 @@ def list_of_stations(table: pd.DataFrame, columns: Mapping[str, str]) -> xr.Data
     """
     source = _source_of(table)
     headers = list(table.columns)
-    given = {role: name for role, name in columns.items() if name in headers}
-    roles = assign_roles(headers, given, source)
+    roles = assign_roles(headers, among(headers, columns), source)
     pair = _pair_in(roles)
     if pair is None:
         raise _no_column(table, "longitudes and latitudes", "lon")
-    samples = _sites_in(table, roles, {role: table.iloc[:, roles[role]] for role in pair})
+    samples = _parsed_columns(table, roles, {role: table.iloc[:, roles[role]] for role in pair})
     if "id" not in samples:  # then only their order can pair them with the data's
         points = Points(samples[pair[0]], samples[pair[1]], spherical=pair == _PAIRS[0])
         return xr.Dataset(coords=as_coordinates(points, _DIM))
-    _, coords = _stations_of(samples)
-    return xr.Dataset(coords=coords)
+    sites, coords = _stations_of(samples)
+    # Data without identifiers goes by the order of the rows.
+    return xr.Dataset(coords=coords).isel({_DIM: pd.unique(sites)})
 
 
 # The columns of one table
@@ -136,11 +149,8 @@ def _site_roles(roles: dict[str, int]) -> tuple[str, ...]:
     return ("id",) if "id" in roles else _pair_in(roles) or ()
 
 
-def _samples_in(table: pd.DataFrame, columns: Mapping[str, str], account: Account) -> pd.DataFrame:
-    """Return a table's columns under their roles, with numbers read and dates still as they were.
-
-    Its attributes hold the name of the dates' column, and the name and units of the values.
-    """
+def _samples_in(table: pd.DataFrame, columns: Mapping[str, str], account: Account) -> _Samples:
+    """Find the columns of one table, and read its numbers."""
     roles = assign_roles(list(table.columns), columns, _source_of(table))
     pair = _pair_in(roles)
     if "date" not in roles and "year" not in roles:
@@ -158,19 +168,19 @@ def _samples_in(table: pd.DataFrame, columns: Mapping[str, str], account: Accoun
     if "value" not in roles:
         roles["value"] = _value_column(table, roles)
     numeric = {role: table.iloc[:, roles[role]] for role in (*(pair or ()), "value")}
-    samples = _sites_in(table, roles, numeric)
+    samples = _parsed_columns(table, roles, numeric)
     dates = _dates_column(table, roles)
     samples["date"] = dates.array
 
     name, units = name_and_units(table.columns[roles["value"]])
-    samples.attrs = {"value": (name, units or stated_units[roles["value"]]), "date": dates.name}
+    units = units or stated_units[roles["value"]]
     unused = [h for place, h in enumerate(table.columns) if place not in roles.values() and str(h)]
     if unused:
         account.left_out.append(f"other columns: {abridged_list(unused)}")
-    return samples
+    return _Samples(samples, name, units, str(dates.name))
 
 
-def _sites_in(
+def _parsed_columns(
     table: pd.DataFrame, roles: dict[str, int], numeric: dict[str, pd.Series]
 ) -> pd.DataFrame:
     """Return the `numeric` columns as numbers, and any identifiers as text, under their roles."""
@@ -270,20 +280,18 @@ def _dates_column(table: pd.DataFrame, roles: dict[str, int]) -> pd.Series:
 # The samples of all tables
 
 
-def _require_alike(parts: list[pd.DataFrame]) -> None:
+def _require_alike(parts: list[_Samples]) -> None:
     """Raise unless all tables tell their stations in one way, and have values in one unit."""
     first = parts[0]
     for part in parts[1:]:
-        sources = f"{_source_of(part)} and {_source_of(first)}"
-        if set(part.columns) != set(first.columns):
-            differing = ", ".join(sorted(set(part.columns) ^ set(first.columns)))
+        sources = f"{_source_of(part.rows)} and {_source_of(first.rows)}"
+        differing = ", ".join(sorted(set(part.rows.columns) ^ set(first.rows.columns)))
+        if differing:
             raise InputError(f"{sources} must have the same columns, and only one has {differing}")
-        name, units = part.attrs["value"]
-        first_name, first_units = first.attrs["value"]
-        if name.casefold() != first_name.casefold() or not same_unit(units, first_units):
+        if part.name.casefold() != first.name.casefold() or not same_unit(part.units, first.units):
             raise InputError(
-                f"{sources} hold different values: {name} in {units or 'no units'}, and "
-                f"{first_name} in {first_units or 'no units'}"
+                f"{sources} hold different values: {part.name} in {part.units or 'no units'}, and "
+                f"{first.name} in {first.units or 'no units'}"
             )
 
 

@@ -10,6 +10,7 @@ import io
 import re
 import statistics
 from collections.abc import Mapping
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ _HEAD_LINES = 500
 _TAIL_LINES = 50
 # The least that a table of stations has: an identifier and two more.
 _FEWEST_COLUMNS = 3
-_STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ eET]*")
+_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ eET]*")
 # Excel's way to state the separator is a first line such as sep=;
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 
@@ -108,25 +109,27 @@ def _find_header(lines: list[str], columns: Mapping[str, str]) -> _Header | None
     A header holds no numbers. Of several such lines, it is the one with the most known names.
     """
     declared = declared_separator(lines)
-    tail = [line for line in lines[-_HEAD_LINES:] if line.strip("".join(_SEPARATORS))]
+    filled = (line for line in reversed(lines) if line.strip("".join(_SEPARATORS)))
+    tail = list(islice(filled, _TAIL_LINES))
     for separator in [declared] if declared else _SEPARATORS:
-        widths = [len(_filled_cells(line, separator)) for line in tail[-_TAIL_LINES:]]
+        widths = [len(_filled_cells(line, separator)) for line in tail]
         if not widths or statistics.median(widths) < _FEWEST_COLUMNS - 1:
             continue
         head = [_filled_cells(line.removeprefix("#"), separator) for line in lines[:_HEAD_LINES]]
-        candidates = [
-            (count_known(names, columns), len(names), -number)
+        scores = {
+            number: (count_known(names, columns), len(names))
             for number, names in enumerate(head)
             if sum(map(bool, names)) >= _FEWEST_COLUMNS
-            and not any(map(_STARTS_AS_NUMBER.fullmatch, names))
-        ]
-        if not candidates:
+            and not any(map(_NUMBER_OR_DATE.fullmatch, names))
+        }
+        if not scores:
             continue
-        n_known, n_names, negated_line = max(candidates)
+        best = max(scores, key=scores.__getitem__)  # of equals, the first
+        n_known, n_names = scores[best]
         # Any title has blanks in it, and may have commas, so a header must also suit the rows.
         if n_known > 1 or n_names == statistics.mode(widths):
             width = max(len(cells_of(line, separator)) for line in [*lines[:_HEAD_LINES], *tail])
-            return _Header(-negated_line, head[-negated_line], separator, width)
+            return _Header(best, head[best], separator, width)
     return None
 
 

@@ -161,8 +161,10 @@ def test_a_network_stands_at_x_and_y_and_not_at_branch_and_offset(read):
 @pytest.mark.parametrize("on_globe", [True, False])
 def test_x_y_and_z_are_on_the_globe_only_if_they_lie_on_a_sphere(read, on_globe):
     space = 6371e3 * on_sphere(Y, X).T if on_globe else (X, Y, np.cos(X))
-    positions = along("node", **dict(zip(("node_x", "node_y", "node_z"), space, strict=True)))
-    assert_placed(read(file("node", False, **positions)), spherical=on_globe)
+    for pattern in ("node_{}", "{}Vertex"):
+        names = [pattern.format(axis) for axis in "xyz"]
+        positions = along("node", **dict(zip(names, space, strict=True)))
+        assert_placed(read(file("node", False, **positions)), spherical=on_globe)
 
 
 def test_a_grid_brings_its_coordinate_system_and_units(read):

@@ -262,7 +262,7 @@ def test_dots_stand_for_points_and_are_thinned_only_where_they_crowd(monkeypatch
     ("call", "message"),
     [
         (lambda data, grid: decompose(data), "--grid FILE"),
-        (lambda data, grid: decompose(data[:, 1:], grid=grid), r"but it has n \(70\)"),
+        (lambda data, grid: decompose(data[:, 1:], grid=grid), r"but the given one has n \(70\)"),
         (lambda data, grid: decompose(data, grid=grid, coarsen=2), "coarsen is for grids"),
         (
             lambda data, grid: decompose(data, grid=Points(LON, LAT), area_weights=True),

@@ -78,6 +78,11 @@ def test_stations_may_be_divided_among_files(read):
         read(parts[0], parts[3])
 
 
+def test_a_lone_new_station_is_not_taken_for_its_nearest(read):
+    parts = [network(named=False).isel(station=part) for part in (slice(-1), [-1])]
+    assert_placed(read(*parts), N)
+
+
 def test_a_station_that_moved_is_known_by_its_identifier(read):
     late = network().isel(LATE | {"station": SHUFFLE}).copy(deep=True)
     late.lon.values[SHUFFLE == 4] += 0.5

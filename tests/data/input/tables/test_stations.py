@@ -63,8 +63,11 @@ SPELLINGS = {
     ),
     "with heights and names": text(TABLE.assign(height=TABLE.lat * 9, name="Here, or there")),
     "with each position once": text(TABLE.assign(lon=TABLE.lon.mask(TABLE.id.duplicated()))),
+    "with the hour apart": text(TABLE.assign(hour=0), date_format="%Y-%m-%d 00:00:00"),
     "with the date in parts": text(
-        TABLE.drop(columns="date").assign(Year=DATES.year, Month=DATES.month, Day=DATES.day)
+        TABLE.drop(columns="date").assign(
+            Year=DATES.year, Month=DATES.month, Day=DATES.day, Time="0:00"
+        )
     ),
 }
 
@@ -200,6 +203,8 @@ def test_positions_may_stand_in_a_table_of_their_own(read):
     assert_placed(read(text(values), grid=text(places)), N - 1)
     assert_placed(read(network().drop_vars(["lon", "lat"]), grid=text(places)), N)
     assert_placed(as_labelled(values, grid=places), N - 1)
+    in_order_of_rows = network().v.reset_coords(drop=True)[:, SHUFFLE]
+    assert_placed(as_labelled(in_order_of_rows, grid=places), N)
 
 
 @pytest.mark.parametrize(
@@ -214,6 +219,7 @@ def test_positions_may_stand_in_a_table_of_their_own(read):
         TABLE.set_index("date").rename_axis(None),
         TABLE.assign(date=DATES.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
         TABLE.assign(date=DATES.date),
+        TABLE.set_index(TABLE.date.values),
         TABLE.assign(date=DATES.to_period("D"), id=TABLE.id.str[1:].astype(float)),
         SHUFFLED.set_index(["id", "date"]).to_xarray().set_coords(["lon", "lat"]).v,
     ],
