@@ -41,11 +41,12 @@ def job_from(arguments: argparse.Namespace) -> Job:
 def read_for_model(
     paths: list[Path], arguments: argparse.Namespace, model: Path
 ) -> tuple[xr.DataArray, Account]:
-    """Open the data with the split and the curve's dimension that a saved model was fitted with."""
+    """Open the data with the variable, the split and the curve's dimension of a saved model."""
     with open_result(model) as result:
         split = result.attrs.get("split")
         curve_dim = result.attrs.get("curve_dim")
-    return _read_input(paths, arguments, split=split, curve_dim=curve_dim)
+        variable = result.attrs.get("variable")
+    return _read_input(paths, arguments, split, curve_dim, usual_variable=variable)
 
 
 def output_of(arguments: argparse.Namespace) -> Output | None:
@@ -70,10 +71,15 @@ def input_paths(arguments: argparse.Namespace) -> list[Path]:
 
 
 def _read_input(
-    paths: list[Path], arguments: argparse.Namespace, *, split: str | None, curve_dim: str | None
+    paths: list[Path],
+    arguments: argparse.Namespace,
+    split: str | None,
+    curve_dim: str | None,
+    usual_variable: str | None = None,
 ) -> tuple[xr.DataArray, Account]:
     request = ReadOptions(
         variable=arguments.var,
+        usual_variable=usual_variable,
         isel=_parse_isel(arguments.isel),
         grid_shape=arguments.grid_shape,
         date_format=arguments.date_format,

@@ -8,6 +8,7 @@ globe, as `periodic=True` assumes.
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
@@ -28,7 +29,7 @@ from .axes import (
 from .coordinates import METRES_IN_UNIT, geographic_role, in_degrees, is_angle, projection_of
 from .lookup import ROUNDING
 from .missing import numbers_in
-from .points.matching import SiteList, find_sites, require_same_surface
+from .points.matching import SiteList, find_sites, require_same_surface, warn_if_sorted
 from .points.mesh import mesh_of
 from .wrappers import unwrapped
 
@@ -47,7 +48,11 @@ def given_weights(data: xr.DataArray, axes: GridDims, weights: Any) -> xr.Variab
     """
     sizes = {dim: data.sizes[dim] for dim in axes.grid}
     weights, _ = unwrapped(weights)
+    is_by_label = isinstance(weights, pd.Series) and not isinstance(weights.index, pd.RangeIndex)
+    if axes.is_points and is_by_label and SiteList.of(data, axes.row).identifiers:
+        weights = weights.rename_axis(axes.row).to_xarray()
     if not isinstance(weights, xr.DataArray):
+        warn_if_sorted(SiteList.of(data, axes.row), "weights")
         return _weights_by_position(weights, axes, sizes)
     if axes.is_points:
         return _weights_of_points(weights.squeeze(), data, axes)

@@ -17,7 +17,13 @@ from ..._engine.sites.points import Points
 from .coordinates import RENAMED
 from .formats import format_of
 from .opening import open_groups
-from .points.layouts import at_own_times, unragged, with_fixed_positions, with_gathered_sites
+from .points.layouts import (
+    at_own_times,
+    unragged,
+    with_fixed_positions,
+    with_gathered_sites,
+    with_lone_station,
+)
 from .points.placing import with_grid, with_own_sites
 from .points.positions import as_coordinates
 from .points.sources import SiteSource
@@ -45,6 +51,7 @@ def labelled(
     if own_file is not None:
         data = with_gathered_sites(data, own_file.dataset)
         data = unragged(data, own_file.dataset)
+        data = with_lone_station(data, own_file.dataset)
     data = with_fixed_positions(data)
     if own_file is not None:
         data = place(data, own_file)

@@ -18,6 +18,7 @@ from ..._engine.sites.arrays import as_grid
 from .classic_size import promised_size
 from .formats import format_of, is_matlab, why_unreadable
 from .netcdf_lock import netcdf_lock, opening_lock
+from .times import decoded_time
 
 
 def open_groups(path: Path) -> dict[str, xr.Dataset]:
@@ -31,12 +32,16 @@ def open_groups(path: Path) -> dict[str, xr.Dataset]:
 
 def open_dataset(path: Path) -> xr.Dataset:
     """Open a netCDF file or a Zarr store that this package wrote, with its values decoded."""
-    dataset = _open(path, partial(xr.open_dataset, decode_coords="all"))
+    dataset = _open(path, partial(xr.open_dataset, decode_coords="all", decode_times=False))
     for name, variable in dataset.variables.items():
         if name not in dataset.indexes:  # those have been read
             variable.data = indexing.LazilyIndexedArray(
                 _CheckedArray(variable.copy(deep=False), path)
             )
+    for name, coord in list(dataset.coords.items()):
+        # Each by itself, since the input may have had units that are no date, as "s since start".
+        if " since " in str(coord.attrs.get("units")):
+            dataset.coords[name] = decoded_time(str(name), coord.variable.to_base_variable().load())
     return _with_durations(dataset)
 
 

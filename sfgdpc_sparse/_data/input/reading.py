@@ -22,6 +22,7 @@ from .opening import open_groups, open_npy
 from .points.common_sites import on_common_sites, sharing_sites
 from .points.sources import SiteSource
 from .request import Account, ReadOptions, abridged_list
+from .tables.columns import among
 from .tables.stations import stations_in
 from .tables.text import read_table
 from .times import with_dates
@@ -99,6 +100,8 @@ def _open_netcdfs(
         groups = open_groups(path)
         for dataset in groups.values():
             files.callback(dataset.close)
+        if name is None and any(request.usual_variable in group for group in groups.values()):
+            name = request.usual_variable
         array, dataset = choose_variable(groups, name, path, request.option)
         if not arrays:
             name = array.encoding["path"].strip("/")
@@ -109,6 +112,8 @@ def _open_netcdfs(
         others += other_variables(groups, str(name))
     if others:
         why = f"by {request.option}" if request.variable else "which have fewer dimensions"
+        if name == request.usual_variable:
+            why = "which are not the model's"
         distinct = list(dict.fromkeys(others))
         account.left_out.append(f"other variables, {why}: {abridged_list(distinct)}")
     return arrays
@@ -121,6 +126,8 @@ def _read_tables(paths: Sequence[Path], request: ReadOptions, account: Account) 
     if name is not None and columns.setdefault("value", name) != name:
         raise InputError(f"{request.option} and --column value name two columns; give one")
     tables = [read_table(path, columns) for path in paths]
+    if request.usual_variable is not None:
+        columns = among(tables[0].columns, {"value": request.usual_variable}) | columns
     return stations_in(tables, columns, request.date_format, account, has_grid=bool(request.grid))
 
 

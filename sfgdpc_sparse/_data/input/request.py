@@ -18,6 +18,8 @@ class ReadOptions:
     ----------
     variable : str or None
         The variable's name. With None, the files must hold only one that can be fitted.
+    usual_variable : str or None
+        The one to read if `variable` is None and the files have it, such as a model's own.
     isel : dict of str to int
         The one index to keep along each of some dimensions.
     grid_shape : pair of int, or None
@@ -39,6 +41,7 @@ class ReadOptions:
     """
 
     variable: str | None = None
+    usual_variable: str | None = None
     isel: dict[str, int] = field(default_factory=dict)
     grid_shape: Any = None
     date_format: str | None = None

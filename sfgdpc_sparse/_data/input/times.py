@@ -96,10 +96,13 @@ def _better_dates(data: xr.DataArray, dim: Any) -> xr.DataArray | None:
     return None
 
 
-def decoded_time(name: str, variable: xr.Variable) -> xr.Variable:
-    """Return the variable as dates, if that is what it holds; otherwise the very same object."""
+def decoded_time(name: str, variable: xr.Variable, text_calendar: str = "standard") -> xr.Variable:
+    """Return the variable as dates, if that is what it holds; otherwise the very same object.
+
+    Dates that are text, and state no calendar, are in the `text_calendar`.
+    """
     try:
-        dates = _dates_of(name, variable)
+        dates = _dates_of(name, variable, text_calendar)
     except (ValueError, OverflowError):  # an unknown calendar, say; a split then names the units
         dates = None
     if dates is None:
@@ -109,7 +112,7 @@ def decoded_time(name: str, variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, dates, attrs, encoding)
 
 
-def _dates_of(name: str, variable: xr.Variable) -> Array | None:
+def _dates_of(name: str, variable: xr.Variable, text_calendar: str) -> Array | None:
     """Return the dates in a variable, or None. Its type, units and name say how to read them."""
     if variable.size == 0:
         return None
@@ -119,6 +122,7 @@ def _dates_of(name: str, variable: xr.Variable) -> Array | None:
         named_as_time = bool(_NAME_OF_TIME_TEXT.fullmatch(name.lower()))
         named_as_time |= name.startswith(START_DATE_PREFIXES)
         if named_as_time or variable.dims == (name,):
+            calendar = str(variable.attrs.get("calendar", text_calendar))
             return _from_text(variable.values, calendar, require_hyphen=not named_as_time)
         return None
     if variable.dtype.kind not in "iuf":
@@ -192,7 +196,7 @@ def _from_text(texts: Array, calendar: str, *, require_hyphen: bool) -> Array | 
 
     With `require_hyphen`, bare digits such as "200102" do not count, since they may be labels.
     """
-    dates = []
+    matches = []
     for entry in texts.flat:
         if hasattr(entry, "to_timestamp"):  # a pandas Period
             entry = entry.to_timestamp()
@@ -200,7 +204,10 @@ def _from_text(texts: Array, calendar: str, *, require_hyphen: bool) -> Array | 
         match = _ISO_DATE.fullmatch(text.strip())
         if not match or (require_hyphen and "-" not in text[:5]):
             return None
-        dates.append(_matched_date(match, calendar))
+        matches.append(match)
+    if calendar in _REAL_CALENDARS and any(int(match["year"]) == 0 for match in matches):
+        calendar = "proleptic_gregorian"  # the only one of them that has a year 0
+    dates = [_matched_date(match, calendar) for match in matches]
     return as_datetime64(np.array(dates, object).reshape(texts.shape))
 
 

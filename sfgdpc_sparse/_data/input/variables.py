@@ -12,6 +12,7 @@ import xarray as xr
 from ..._base.exceptions import InputError
 from ..._base.paths import PathLike
 from .coordinates import OF_MESH, geographic_role, holds_dates, is_time, not_horizontal
+from .points.conventions import stated_calendar
 from .points.layouts import ragged_dims
 from .points.mesh import mesh_variables
 from .points.positions import is_position
@@ -195,10 +196,11 @@ def _with_decoded_times(dataset: xr.Dataset) -> xr.Dataset:
 
     Each is decoded by itself, so that one with odd units spoils no other.
     """
+    calendar = stated_calendar(dataset.attrs) or "standard"
     for name, variable in list(dataset.variables.items()):
         if variable.ndim > 1:
             continue
-        dates = decoded_time(str(name), variable)
+        dates = decoded_time(str(name), variable, text_calendar=calendar)
         if dates is variable:  # it holds no times
             continue
         bounds = bounds_name(dataset[name])

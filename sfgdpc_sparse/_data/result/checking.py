@@ -126,19 +126,22 @@ def require_whole_axes(result: xr.Dataset, name: str) -> None:
     for dim, labels in _whole_labels(result).items():
         if not len(labels) or not np.array_equal(result[dim].values, labels):
             raise _incomplete(name, f"part of {dim} was cut or repeated, and all of it is needed")
-    _require_distinct_dates(result, name)
+    _require_distinct_labels(result, name)
     fitted_as_samples = "sample_position" in result.variables and "basis_functions" not in result
     if fitted_as_samples and (_sample_counts(result) != result.sizes["coefficient"]).any():
         raise _incomplete(name, "some of its samples were cut. Cut what is made from it instead")
 
 
-def _require_distinct_dates(result: xr.Dataset, name: str) -> None:
-    """Raise if two samples have one date, or two fields one index, as when zeros replace them."""
+def _require_distinct_labels(result: xr.Dataset, name: str) -> None:
+    """Raise if dates, identifiers or the indices of fields repeat, as when zeros replace them."""
     dates = result.coords.get("sample_coordinate")
     if dates is not None and holds_dates(dates) and "sample_source" in result.coords:
         n_samples = len(np.unique(result["sample_source"]))  # a field may be picked twice
         if len(np.unique(dates)) < n_samples:
             raise InputError(f"{name} is damaged: sample_coordinate repeats a date")
+    for key, labels in result.coords.items():
+        if "cf_role" in labels.attrs and labels.size > 1 and (labels == labels[0]).all():
+            raise InputError(f"{name} is damaged: {key} is the same at all sites")
     if "field_index" in result and "field" in result.coords and "sample_field" in result.coords:
         n_indices = len(np.unique(result["field_index"]))
         if n_indices < len(np.unique(result["field"])):

@@ -16,11 +16,13 @@ from ...._base.types import Array
 from ..coordinates import holds_dates, is_time
 from ..file_matching import require_alike
 from ..lookup import ABSENT
-from ..missing import with_values_read
+from ..missing import ENCODING_KEY, Validity, with_values_read
 from ..subset import as_indexer
+from ..times import MIDDLE, has_middles
+from .layouts import tabulate
 from .matching import SiteList, match_sites, require_same_surface
 from .mesh import MESH_INDEX
-from .positions import positions_of
+from .positions import has_grid_beside, positions_of
 
 
 def sharing_sites(array: xr.DataArray, previous: xr.DataArray) -> xr.DataArray:
@@ -43,13 +45,12 @@ def on_common_sites(
 ) -> tuple[list[xr.DataArray], list[str]]:
     """Return the files' arrays with the same sites in the same order, and their names.
 
-    The order is that of the earliest file, with any further sites after it. Files that hold other
-    sites at the same times become one array. Grids are returned as they are.
+    The order is that of the earliest file, with any further sites after it. Files whose sites
+    differ become one array. Grids are returned as they are.
     """
-    placed = [positions for positions in map(positions_of, arrays) if positions is not None]
-    if len(arrays) == 1 or not placed:
+    dim = next(filter(None, map(_site_dim, arrays)), None)
+    if len(arrays) == 1 or dim is None:
         return arrays, list(paths)
-    dim = placed[0].dim
     files = sorted(zip(arrays, paths, strict=True), key=lambda file: _precedence(file[0]))
     first, first_path = files[0]
     paths = [path for _, path in files]
@@ -65,7 +66,9 @@ def on_common_sites(
         indices = _places_among(common, own, complaint)
         is_new = indices == ABSENT
         if MESH_INDEX in coords and (is_new.any() or own.size != common.size):
-            raise InputError(f"{complaint}: their meshes have other sites")
+            raise InputError(
+                f"{complaint}: their meshes have other sites. Merge any partitions first"
+            )
         if is_new.any():
             indices[is_new] = common.size + np.arange(is_new.sum())
             coords = _extended(coords, _site_coords(array.isel({dim: is_new}), dim), complaint)
@@ -77,8 +80,18 @@ def on_common_sites(
         orders = [as_indexer(np.argsort(indices)) for indices in places]
         arrays = [array.isel({dim: order}) for array, order in zip(bare, orders, strict=True)]
     else:
-        arrays, paths = _with_gaps(bare, paths, places, dim, common.size)
-    return [array.assign_coords(coords) for array in arrays], paths
+        arrays = [_merged(bare, paths, places, dim, common.size)]
+    return [array.assign_coords(coords) for array in arrays], paths[: len(arrays)]
+
+
+def _site_dim(array: xr.DataArray) -> str | None:
+    """Return the dimension of a file's points, even if it holds only one station."""
+    positions = positions_of(array)
+    if positions is not None:
+        return positions.dim
+    lone = [str(dim) for dim in array.dims if array.sizes[dim] == 1 and not is_time(array[dim])]
+    placed = [dim for dim in lone if SiteList.of(array, dim).positions is not None]
+    return placed[0] if placed and not has_grid_beside(array, None) else None
 
 
 def _site_coords(array: xr.DataArray, dim: str) -> dict[Any, xr.Variable]:
@@ -93,7 +106,7 @@ def _precedence(array: xr.DataArray) -> tuple[bool, str]:
     """Return a key that sorts files with positions first, and then by their earliest date."""
     time = _time_dim(array) or "time"
     is_dated = time in array.coords and holds_dates(array[time])
-    return positions_of(array) is None, str(array[time].values.min()) if is_dated else ""
+    return _site_dim(array) is None, str(array[time].values.min()) if is_dated else ""
 
 
 def _with_time_dim_of(first: xr.DataArray, array: xr.DataArray) -> xr.DataArray:
@@ -131,42 +144,75 @@ def _extended(
     return extended
 
 
-def _with_gaps(
+def _merged(
     arrays: list[xr.DataArray], paths: Sequence[str], places: list[Array], dim: str, n_sites: int
-) -> tuple[list[xr.DataArray], list[str]]:
-    """Return an array on all sites for each set of times that the files have, and a name for it."""
-    # Both go by the first file that has those times.
-    merged: dict[str, xr.DataArray] = {}
-    covered: dict[str, Array] = {}
-    for stored, path, indices in zip(arrays, paths, places, strict=True):
-        array = with_values_read(stored).transpose(..., dim)
-        same_times = [other for other in merged if merged[other].coords.equals(array.coords)]
-        first = same_times[0] if same_times else path
-        if not same_times:
-            merged[first] = array.isel({dim: np.zeros(n_sites, int)})
-            merged[first][...] = np.nan
-            covered[first] = np.zeros(n_sites, bool)
-        if covered[first][indices].any() or array.shape[:-1] != merged[first].shape[:-1]:
-            raise InputError(f"{path} and {first} hold some of the same sites at the same times")
-        merged[first].values[..., indices] = array.transpose(*merged[first].dims).values
-        covered[first][indices] = True
+) -> xr.DataArray:
+    """Return one array of all the files' times and sites, with NaN for what none of them holds."""
+    arrays = [_with_time_first(with_values_read(array), dim) for array in arrays]
+    first = arrays[0]
+    time_dim = first.dims[0]
+    for array, path in zip(arrays, paths, strict=True):
+        others = [other for other in first.dims[2:] if not array[other].equals(first[other])]
+        if others:
+            raise InputError(
+                f"{path} and {paths[0]} have other sites, and differ in {others[0]} too"
+            )
+    times = [array[time_dim].values for array in arrays]
+    _require_overlap(paths, places, times)
 
-    _require_overlap(covered)
-    n_partial = np.count_nonzero(~np.all(list(covered.values()), axis=0))
+    # One sample for each time and site of each file.
+    pairs = list(zip(times, places, strict=True))
+    steps = np.concatenate([np.repeat(of_file, len(indices)) for of_file, indices in pairs])
+    sites = np.concatenate([np.tile(indices, len(of_file)) for of_file, indices in pairs])
+    files = np.repeat(
+        np.arange(len(arrays)), [len(of_file) * len(indices) for of_file, indices in pairs]
+    )
+    values = np.concatenate(
+        [a.transpose(*first.dims).values.reshape(-1, *first.shape[2:]) for a in arrays]
+    )
+
+    def clash(one: int, other: int) -> str:
+        return (
+            f"{paths[files[one]]} and {paths[files[other]]} give a site different values at "
+            f"{time_dim} {steps[one]}; remove it from one"
+        )
+
+    axis, table = tabulate(sites, steps, values, n_sites, clash)
+    n_partial = np.count_nonzero(np.bincount(sites, minlength=n_sites) < len(axis))
     if n_partial:
         note(f"{n_partial} site(s) are missing from some of the files, and have gaps there")
-    return [array.transpose(*arrays[0].dims) for array in merged.values()], list(merged)
+    coords = {name: c.variable for name, c in first.coords.items() if time_dim not in c.dims}
+    coords[time_dim] = xr.Variable(time_dim, axis, first[time_dim].attrs)
+    if all(has_middles(array, str(time_dim)) for array in arrays):
+        _, firsts = np.unique(np.concatenate(times), return_index=True)
+        middles = np.concatenate([array[MIDDLE].values for array in arrays])
+        coords[MIDDLE] = xr.Variable(time_dim, middles[firsts])
+    merged = xr.DataArray(table, coords, first.dims, first.name, first.attrs)
+    merged.encoding = {ENCODING_KEY: Validity()}
+    return merged
 
 
-def _require_overlap(covered: dict[str, Array]) -> None:
-    """Raise unless each file, in the order of time, has mostly sites that an earlier one has."""
-    first, *later = covered
-    seen = covered[first].copy()
-    for name in later:
-        n_shared = np.count_nonzero(covered[name] & seen)
-        if 2 * n_shared < min(covered[name].sum(), seen.sum()):
+def _with_time_first(array: xr.DataArray, dim: str) -> xr.DataArray:
+    """Return the array as (times, sites, …). If it has no times, its curve stands in for them."""
+    if _time_dim(array) is None and "time" in array.coords:  # a file of one map
+        array = array.expand_dims("time")
+    leading = _time_dim(array) or next((other for other in array.dims if other != dim), None)
+    if leading is None:
+        raise InputError("the files have other sites, and no times by which to join them")
+    return array.transpose(leading, dim, ...)
+
+
+def _require_overlap(paths: Sequence[str], places: list[Array], times: list[Array]) -> None:
+    """Raise unless each file shares half of its sites with the earlier ones, or some times."""
+    seen_sites = set(places[0].tolist())
+    seen_times = set(times[0].tolist())
+    for path, indices, of_file in zip(paths[1:], places[1:], times[1:], strict=True):
+        n_shared = len(seen_sites.intersection(indices.tolist()))
+        has_most_sites = 2 * n_shared >= min(len(indices), len(seen_sites))
+        if not has_most_sites and len(indices) > 1 and seen_times.isdisjoint(of_file.tolist()):
             raise InputError(
-                f"{name} and {first} are on different grids: they have only {n_shared} site(s) "
-                "in common"
+                f"{path} and {paths[0]} are on different grids: they have no time and only "
+                f"{n_shared} site(s) in common"
             )
-        seen |= covered[name]
+        seen_sites.update(indices.tolist())
+        seen_times.update(of_file.tolist())

@@ -4,8 +4,9 @@ Each model is one row of `MODELS`. To read another, add its row here, to the tab
 docs/points.md, and to the test of that table.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Model:
         The variables that count the levels above the sea floor, below which it may write zeros.
     start_dates
         The beginning of the name of the text that dates its means.
+    calendar
+        The global attribute that names the calendar of dates that are text.
     """
 
     name: str
@@ -47,6 +50,7 @@ class Model:
     fill_value: float | None = None
     wet_levels: tuple[str, ...] = ()
     start_dates: str | None = None
+    calendar: str | None = None
 
 
 MODELS = (
@@ -70,6 +74,7 @@ MODELS = (
         fill_value=-1e34,
         wet_levels=("maxLevelCell",),
         start_dates="xtime_start",
+        calendar="config_calendar_type",
     ),
     Model(
         "ICON",
@@ -120,6 +125,14 @@ RADIAN_NAMES = {
 CORNER_NAMES = {model.corners for model in MODELS if model.corners}
 IDENTIFIER_NAMES = {name.lower() for model in MODELS for name in model.identifiers}
 START_DATE_PREFIXES = tuple(model.start_dates for model in MODELS if model.start_dates)
+
+
+def stated_calendar(attrs: Mapping[Any, Any]) -> str | None:
+    """Return CF's name for the calendar in a model's global attributes, if they state one."""
+    for model in MODELS:
+        if model.calendar in attrs:
+            return str(attrs[model.calendar]).strip().removeprefix("gregorian_")
+    return None
 
 
 def undeclared_fills(dims: Iterable[Hashable]) -> list[float]:

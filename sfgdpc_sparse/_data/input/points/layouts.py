@@ -3,6 +3,7 @@
 - `unragged`: all samples lie along one dimension, and a count or an index gives their stations.
 - `at_own_times`: each station has its own times, as time(station, obs).
 - `with_gathered_sites`: the sites are some cells of a grid, which their coordinate numbers.
+- `with_lone_station`: the file is of one station, whose position is a pair of scalars.
 - `with_fixed_positions`: the longitudes are lon(time, station), or lon(y, x) with only one y.
 
 The first two read the values into memory. A time at which a station has no sample becomes a gap.
@@ -25,7 +26,7 @@ from ..coordinates import RENAMED, VERTICAL, geographic_role, holds_dates, is_ti
 from ..lookup import ROUNDING
 from ..missing import with_values_read
 from ..times import decoded_time
-from .matching import relative_shifts
+from .matching import is_identifier, relative_shifts
 from .mesh import unpacked
 from .positions import Positions, has_grid_beside, is_position, positions_along, positions_of
 
@@ -221,6 +222,19 @@ def with_gathered_sites(data: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray
                 gathered = unpacked(dataset[name]).variable.isel(indexers, missing_dims="ignore")
                 data = data.assign_coords({name: gathered})
     return data
+
+
+def with_lone_station(data: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    """Give the series of a single station a dimension of sites, so that others can join it."""
+    scalars = [dataset[name] for name, variable in dataset.variables.items() if variable.ndim == 0]
+    roles = {geographic_role(scalar) for scalar in scalars}
+    is_series = data.ndim == 1 and is_time(data[data.dims[0]])
+    if not is_series or not {"longitude", "latitude"} <= roles:
+        return data
+    labels = [scalar for scalar in scalars if is_position(scalar) or is_identifier(scalar)]
+    coords = {label.name: ("station", label.values[None], label.attrs) for label in labels}
+    data = with_values_read(data.drop_vars(list(coords), errors="ignore"))
+    return data.expand_dims("station", axis=1).assign_coords(coords)
 
 
 def with_fixed_positions(data: xr.DataArray) -> xr.DataArray:

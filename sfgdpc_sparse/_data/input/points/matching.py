@@ -24,6 +24,8 @@ from ..lookup import ABSENT, FLOAT32_POINT_ERROR, ROUNDING
 from .conventions import IDENTIFIER_NAMES
 from .positions import Positions, is_position, positions_along
 
+# A coordinate has this key in its encoding if its sites were sorted as they were read.
+SORTED = "sfgdpc_sorted"
 _IDENTIFIER_ROLES = ("timeseries_id", "profile_id")
 _IDENTIFIER_NAMES = {"id", "station", "site", "site_id", "feature_id", *IDENTIFIER_NAMES}
 # Identifiers that put most sites halfway to a neighbour, or further, are another network's, or were
@@ -45,18 +47,24 @@ class SiteList:
         The variables that give each site a label of its own, the most trustworthy first.
     positions
         Where the sites are, if the list says.
+    was_sorted
+        Whether reading has put them in another order than the user's.
     """
 
     size: int
     identifiers: list[xr.DataArray]
     positions: Positions | None
+    was_sorted: bool = False
 
     @classmethod
     def of(cls, labelled: xr.DataArray | xr.Dataset, dim: str) -> Self:
         """Return what an object's coordinates say about the sites along `dim`."""
         coords = list(labelled.coords.values())
         positions = positions_along(coords, dim, listed=labelled.coords)
-        return cls(labelled.sizes.get(dim, 0), identifiers_along(coords, dim), positions)
+        was_sorted = any(SORTED in coord.encoding for coord in coords)
+        return cls(
+            labelled.sizes.get(dim, 0), identifiers_along(coords, dim), positions, was_sorted
+        )
 
     @property
     def has_names(self) -> bool:
@@ -293,6 +301,15 @@ def find_sites(wanted: SiteList, given: SiteList, complaint: str) -> Array | Non
         site = int(indices.argmin())
         raise InputError(f"{complaint}: it has no site {wanted.describe(site)}")
     return indices
+
+
+def warn_if_sorted(sites: SiteList, other: str) -> None:
+    """Warn that the `other` list is paired with these sites by order, if that is not the user's."""
+    if sites.was_sorted:
+        note(
+            f"{other} has no identifiers, so it must list the stations in ascending order, and "
+            "not as the table's rows do"
+        )
 
 
 def require_same_surface(wanted: SiteList, given: SiteList, complaint: str) -> None:

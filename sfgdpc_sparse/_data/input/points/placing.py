@@ -28,7 +28,15 @@ from ..coordinates import (
 )
 from ..lookup import ABSENT
 from ..missing import Validity
-from .matching import SiteList, comparable_points, find_sites, is_count, match_sites, paired_shifts
+from .matching import (
+    SiteList,
+    comparable_points,
+    find_sites,
+    is_count,
+    match_sites,
+    paired_shifts,
+    warn_if_sorted,
+)
 from .mesh import MESH_INDEX, mesh_index
 from .positions import has_grid_beside, positions_along
 from .sea_floor import warn_of_sea_floor
@@ -86,10 +94,11 @@ def with_grid(data: xr.DataArray, grid: SiteSource) -> xr.DataArray:
     if indices is None:
         if own.size != grid.sizes[grid_dim]:
             raise _misfit(data, grid)
-        if not grid.in_order_of_data and _looks_reordered(own):
+        warn_if_sorted(own, "the grid")
+        if own.has_names and not grid.in_order_of_data:
             note(
-                f"the labels along {dim} are out of order, as if the data had been sorted, and "
-                f"{grid.name} has none. Their sites are paired by their present order"
+                f"the data labels its sites along {dim}, but {grid.name} has no such labels, so "
+                "the two are paired by their order. If either was sorted, the positions are wrong"
             )
         indices = np.arange(own.size)
     return _placed(data, dim, sites, indices, grid)
@@ -192,15 +201,6 @@ def _indices_among_centres(
     return indices
 
 
-def _looks_reordered(sites: SiteList) -> bool:
-    """Return whether some identifier is a count that is no longer in its order."""
-    for labels in sites.identifiers:
-        in_order = xr.DataArray(np.sort(labels.values)) if labels.dtype.kind in "iu" else labels
-        if is_count(in_order) and not is_count(labels) and "cf_role" not in labels.attrs:
-            return True
-    return False
-
-
 def _require_same_projection(
     data: xr.DataArray, own: SiteList, sites: DeclaredSites, complaint: str
 ) -> None:
@@ -223,7 +223,7 @@ def warn_unless_in_stored_order(
         note(
             f"nothing says which site is which along {dim}, so positions are taken from "
             f"{file_name} in that file's order. If the array was sorted since, they are wrong. "
-            f"To tie them, give {dim} a coordinate in the file, or pass grid="
+            f"To tie them, give {dim} a coordinate in the file"
         )
 
 

@@ -24,9 +24,10 @@ _NAMES = {
     "time": "time timeofday",
     "year": "year yr yyyy",
     "month": "month mon mo",
-    "day": "day dy",
+    "day": "day dy doy dayofyear",
     "hour": "hour hr",
     "minute": "minute",
+    "units": "units unit",
     "value": "",
 }
 ROLES = tuple(_NAMES)

@@ -23,7 +23,7 @@ _ORDERS = ("ymd", "dmy", "mdy")
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r"\s*(?P<half>[ap])?(?(half)\.?m\.?)"
-    r"\s*(?:z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?(?!\d))?"
+    r"\s*(?:z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?(?!\d))?"
 )
 # Days of the week, the endings of "1st" and "2nd", and the T before a clock say nothing new.
 _FILLER = re.compile(
@@ -59,6 +59,8 @@ def read_dates(column: pd.Series, pattern: str | None, guesses: list[str]) -> Ar
         wrong = filled & np.isnat(dates)
         if wrong.any():
             raise InputError(f"{cell_name(column, codes, wrong)}, which does not fit {pattern}")
+        if "%y" in pattern:
+            dates = _in_one_stretch(dates, str(column.name), guesses)
         return dates[codes]
 
     numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
@@ -120,9 +122,23 @@ def _from_any_spelling(
             f"{cell_name(column, codes, in_doubt)}, which is ambiguous: it could be {options}, "
             f"and no other row settles it. {_ADVICE}"
         )
-    if not texts[filled].str.contains(r"\d{4}").all():
-        guesses.append(f"the two-digit years in {column.name} lie from 1969 to 2068")
-    return suitable[0][codes]
+    if texts[filled].str.contains(r"\d{4}").all():
+        return suitable[0][codes]
+    return _in_one_stretch(suitable[0], str(column.name), guesses)[codes]
+
+
+def _in_one_stretch(dates: Array, name: str, guesses: list[str]) -> Array:
+    """Move dates with two-digit years back a century, where that makes the record shorter.
+
+    So the years 63 to 74 are 1963 to 1974, and not 1969 to 1974 and then 2063 to 2068.
+    """
+    series = pd.Series(dates)
+    years = np.unique(series.dt.year.dropna())
+    gaps = np.diff(years, append=years[0] + 100)
+    last_year = years[len(gaps) - 1 - gaps[::-1].argmax()]
+    series = series.mask(series.dt.year > last_year, series - pd.DateOffset(years=100))
+    guesses.append(f"the two-digit years in {name} are {series.min().year} to {series.max().year}")
+    return _in_utc(series)
 
 
 def _readings(text: str) -> dict[str, datetime]:

@@ -5,6 +5,7 @@ stations are sorted, so the order of the rows changes nothing. `list_of_stations
 only says where the stations are.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,20 +18,21 @@ from ...._base.types import Array
 from ...._engine.sites.points import Points
 from ..file_matching import same_unit
 from ..points.layouts import fixed_positions, tabulate
+from ..points.matching import SORTED
 from ..points.positions import Positions, as_coordinates
 from ..request import Account, abridged_list
 from .columns import among, assign_roles, name_and_units
 from .dates import read_dates
 from .numbers import holds_numbers, read_numbers
-from .rows import distinct_texts, numbered, row_name
+from .rows import cell_name, distinct_texts, numbered, row_name
 
 _DIM = "station"
 _PAIRS = (("lon", "lat"), ("x", "y"))
 _DATE_PARTS = ("year", "month", "day", "hour", "minute")
 # pandas and R write the rows' numbers under such a header.
 _ROW_NUMBERS = ("", "index", "unnamed: 0")
-# Archives write these for a missing value, but nothing in a table declares them.
-_USUAL_FILLS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, 9999.9)
+# Archives write these, with either sign, for a missing value, but nothing in a table declares them.
+_USUAL_FILLS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
 _HOW_TO_NAME = "Name it with --column {0}=NAME, or with columns={{'{0}': NAME}}"
 
 
@@ -85,6 +87,8 @@ def stations_in(
     dates = read_dates(samples["date"].rename(date_name), date_format, account.guesses)
     _require_filled(samples, pd.isna(dates), "date")
     sites, coords = _stations_of(samples)
+    if (np.diff(pd.unique(sites)) < 0).any():
+        next(iter(coords.values())).encoding[SORTED] = True
     values = samples["value"].to_numpy()
     _warn_of_fills(samples, values, name)
 
@@ -92,7 +96,8 @@ def stations_in(
         return (
             f"{row_name(samples, second)} repeats the station and date of "
             f"{row_name(samples, first)} with another value: {values[second]:g}, and not "
-            f"{values[first]:g}. Remove one"
+            f"{values[first]:g}. Remove one; or, if another column tells such rows apart, keep "
+            "only one kind"
         )
 
     times, table = tabulate(sites, dates, values, sites.max() + 1, clash)
@@ -112,6 +117,10 @@ def list_of_stations(table: pd.DataFrame, columns: Mapping[str, str]) -> xr.Data
     pair = _pair_in(roles)
     if pair is None:
         raise _no_column(table, "longitudes and latitudes", "lon")
+    if "id" not in roles:  # any column that tells all rows apart may be what the data goes by
+        others = [place for place in range(len(headers)) if place not in roles.values()]
+        labels = [place for place in others if _could_identify(table.iloc[:, place])]
+        roles |= {"id": labels[0]} if len(labels) == 1 else {}
     samples = _parsed_columns(table, roles, {role: table.iloc[:, roles[role]] for role in pair})
     if "id" not in samples:  # then only their order can pair them with the data's
         points = Points(samples[pair[0]], samples[pair[1]], spherical=pair == _PAIRS[0])
@@ -122,6 +131,14 @@ def list_of_stations(table: pd.DataFrame, columns: Mapping[str, str]) -> xr.Data
 
 
 # The columns of one table
+
+
+def _could_identify(column: pd.Series) -> bool:
+    """Return whether a column has a word or a whole number of its own in every row."""
+    if str(column.name).lower() in _ROW_NUMBERS:
+        return False
+    _, texts = distinct_texts(column, keep_words=True)
+    return len(texts) == len(column) and not texts.str.fullmatch(r"-?\d*[.,]\d+").any()
 
 
 def _source_of(table: pd.DataFrame) -> str:
@@ -173,7 +190,7 @@ def _samples_in(table: pd.DataFrame, columns: Mapping[str, str], account: Accoun
     samples["date"] = dates.array
 
     name, units = name_and_units(table.columns[roles["value"]])
-    units = units or stated_units[roles["value"]]
+    units = units or stated_units[roles["value"]] or _units_in_column(table, roles)
     unused = [h for place, h in enumerate(table.columns) if place not in roles.values() and str(h)]
     if unused:
         account.left_out.append(f"other columns: {abridged_list(unused)}")
@@ -185,6 +202,10 @@ def _parsed_columns(
 ) -> pd.DataFrame:
     """Return the `numeric` columns as numbers, and any identifiers as text, under their roles."""
     samples = pd.DataFrame(read_numbers(numeric, angles=_PAIRS[0]), index=table.index)
+    for role, letter in (("lon", "w"), ("lat", "s")):  # as in the header "longitude (°W)"
+        _, units = name_and_units(numeric[role].name) if role in numeric else ("", None)
+        if units and re.search(rf"(^|[^a-z]|deg|degrees){letter}(est|outh)?$", units.lower()):
+            samples[role] *= 1 if (samples[role] < 0).any() else -1
     if "id" in roles:
         codes, texts = distinct_texts(table.iloc[:, roles["id"]], keep_words=True)
         samples["id"] = texts.str.replace(r"^(\d+)\.0$", r"\1", regex=True).to_numpy()[codes]
@@ -251,6 +272,19 @@ def _value_column(table: pd.DataFrame, roles: dict[str, int]) -> int:
     return places[0]
 
 
+def _units_in_column(table: pd.DataFrame, roles: dict[str, int]) -> str:
+    """Return the units that a column states for all rows, or "". Raise if they change."""
+    if "units" not in roles:
+        return ""
+    column = table.iloc[:, roles["units"]]
+    codes, texts = distinct_texts(column)
+    stated = next((text for text in texts if text), "")
+    differs = [bool(text) and not same_unit(text, stated) for text in texts]
+    if any(differs):
+        raise InputError(f"{cell_name(column, codes, differs)}, but {stated!r} before it")
+    return stated
+
+
 def _dates_column(table: pd.DataFrame, roles: dict[str, int]) -> pd.Series:
     """Return the dates as one column, though the table may have their parts in several."""
 
@@ -267,11 +301,18 @@ def _dates_column(table: pd.DataFrame, roles: dict[str, int]) -> pd.Series:
         days = text_of("date").str.removesuffix(" 00:00:00")
         if days.str.contains(":").any():  # the dates have a clock of their own
             return dates
-    elif "month" not in roles:
+    elif "month" not in roles and "day" not in roles:
         return table.iloc[:, roles["year"]]
+    elif "month" not in roles:  # the days are those of the year
+        days = text_of("year") + " " + text_of("day")
+        parsed = pd.to_datetime(days, format="%Y %j", errors="coerce")
+        days = days.mask(parsed.notna(), parsed.dt.strftime("%Y-%m-%d"))
     else:
         days = text_of("year") + "-" + text_of("month") + "-" + text_of("day", "1")
     clock = text_of("time")
+    if clock.str.isdecimal().all():  # hours, or hours and minutes as in 930
+        clock = clock + "00" if clock.str.len().max() <= len("23") else clock
+        clock = clock.str.zfill(4).str[:2] + ":" + clock.str.zfill(4).str[2:]
     if "hour" in roles and "time" not in roles:
         clock = text_of("hour") + ":" + text_of("minute", "0").str.zfill(2)
     return (days + " " + clock).rename("the date")
@@ -356,7 +397,11 @@ def _numbered_labels(samples: pd.DataFrame, pair: tuple[str, str] | None) -> tup
 
 
 def _warn_of_fills(samples: pd.DataFrame, values: Array, name: str) -> None:
-    is_fill = np.isin(values, _USUAL_FILLS)
+    is_fill = np.isin(np.abs(values), _USUAL_FILLS)
+    others = values[~is_fill & ~np.isnan(values)]
+    if len(others):  # among the other values, such a number is just a value
+        margin = np.ptp(others) / 2
+        is_fill &= (values < others.min() - margin) | (values > others.max() + margin)
     if is_fill.any():
         first = int(is_fill.argmax())
         note(

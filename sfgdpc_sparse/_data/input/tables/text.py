@@ -27,7 +27,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _HEAD_LINES = 500
 # The width of a row is judged from so many lines at the bottom.
 _TAIL_LINES = 50
-# The least that a table of stations has: an identifier and two more.
+# A line with fewer cells than this is taken for a header only if all its names are known.
 _FEWEST_COLUMNS = 3
 _NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ eET]*")
 # Excel's way to state the separator is a first line such as sep=;
@@ -84,13 +84,15 @@ def read_table(path: Path, columns: Mapping[str, str]) -> pd.DataFrame:
         header = None
     if header is None:
         raise InputError(
-            f"{path} is text, but no table of stations: that needs a header above rows of an "
-            "identifier, a longitude, a latitude, a date and a value"
+            f"{path} is text, but no table of stations: no line names its columns, as "
+            "'id,lon,lat,date,value' would"
         )
     body = ["" if line.startswith("# ") else line for line in lines[header.line + 1 :]]
     table = _split(body, header, path)
     table = numbered(table, path.name, header.line + 2 + np.arange(len(table)))
     table = table[~_rows_without_data(table, header.names)]
+    if _has_row_names(table, len(header.names)):
+        table = table.iloc[:, 1:]
     _refuse_cells_beyond(table, len(header.names))
     return table.iloc[:, : len(header.names)].set_axis(header.names, axis="columns")
 
@@ -119,7 +121,7 @@ def _find_header(lines: list[str], columns: Mapping[str, str]) -> _Header | None
         scores = {
             number: (count_known(names, columns), len(names))
             for number, names in enumerate(head)
-            if sum(map(bool, names)) >= _FEWEST_COLUMNS
+            if (sum(map(bool, names)) >= _FEWEST_COLUMNS or count_known(names, columns) > 1)
             and not any(map(_NUMBER_OR_DATE.fullmatch, names))
         }
         if not scores:
@@ -162,6 +164,11 @@ def _rows_without_data(table: pd.DataFrame, names: list[str]) -> pd.Series:
         is_empty[is_empty] = [not cell.strip() for cell in cells[is_empty]]
         is_header[is_header] = [cell.strip() == name for cell in cells[is_header]]
     return pd.Series(is_empty | is_header, table.index)
+
+
+def _has_row_names(table: pd.DataFrame, n_names: int) -> bool:
+    """Return whether each row begins with a name of its own that has no header, as R writes."""
+    return bool((table[n_names] != "").any() and len(table) > 1 and table[0].is_unique)
 
 
 def _refuse_cells_beyond(table: pd.DataFrame, n_names: int) -> None:

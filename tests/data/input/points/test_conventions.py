@@ -1,5 +1,7 @@
 """Where each model's file says that its sites are: the first table of docs/points.md."""
 
+import warnings
+
 import netCDF4
 import numpy as np
 import pytest
@@ -22,7 +24,7 @@ from networks import (
     values_at,
 )
 from samples import ROOT
-from sfgdpc_sparse import DataWarning, InputError, decompose
+from sfgdpc_sparse import DataWarning, InputError, decompose, load, reconstruct
 from sfgdpc_sparse._data.input.points.conventions import MODELS
 from sfgdpc_sparse._data.input.points.mesh import mesh_of
 from sfgdpc_sparse._data.input.points.positions import positions_of
@@ -214,6 +216,26 @@ def test_the_means_of_mpas_are_dated_by_their_start(read):
         return mpas().v[[day]].drop_vars("time").rename(time="Time").to_dataset().assign(dates)
 
     assert_placed(read(mean(2), mean(0), mean(1), grid=mpas().drop_vars("v")))
+
+
+@pytest.mark.parametrize(
+    ("attrs", "calendar"),
+    [({"config_calendar_type": "gregorian_noleap"}, "noleap"), ({}, "proleptic_gregorian")],
+)
+def test_the_dates_of_mpas_are_in_its_calendar(fit_files, attrs, calendar):
+    stamps = np.array([f"0000-03-0{day}_00:00:00" for day in range(1, 7)], "S")
+    dataset = mpas().drop_vars("time").assign(xtime=("time", stamps)).assign_attrs(attrs)
+    dataset.to_netcdf("in.nc")
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        fit_files("in.nc")
+    assert reconstruct("out.nc").time.values[0].calendar == calendar
+
+
+def test_times_that_are_no_dates_come_back_from_a_result(tmp_path):
+    seconds = ("time", np.arange(6.0), {"units": "seconds since Met"})
+    data = network().v.assign_coords(time=seconds)
+    load(decompose(data, radius=0)).save(tmp_path / "out.nc")
+    assert reconstruct(tmp_path / "out.nc").time.units == "seconds since Met"
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

@@ -78,6 +78,19 @@ def test_stations_may_be_divided_among_files(read):
         read(parts[0], parts[3])
 
 
+def test_each_station_may_have_a_file_and_times_of_its_own(read):
+    files = [network().isel(station=n, time=slice(n % 2, None)).reset_coords() for n in range(8)]
+    with pytest.warns(DataWarning, match="missing from some"):
+        assert_placed(read(*files), 8, n_gaps=4)
+
+
+def test_files_may_overlap_if_they_agree(read):
+    west, east = network().isel(station=slice(25)), network().isel(station=slice(20, None))
+    assert_placed(read(west, east), N)
+    with pytest.raises(InputError, match="give a site different values"):
+        read(west, east + 1)
+
+
 def test_a_lone_new_station_is_not_taken_for_its_nearest(read):
     parts = [network(named=False).isel(station=part) for part in (slice(-1), [-1])]
     assert_placed(read(*parts), N)
@@ -135,7 +148,7 @@ def test_a_mesh_follows_data_whose_centres_are_not_quite_ours(read):
 
 def test_sorted_labels_beside_a_grid_without_any_bring_a_warning():
     data = triangles().v.assign_coords(face=np.arange(len(FACES)))
-    with pytest.warns(DataWarning, match="as if the data had been sorted"):
+    with pytest.warns(DataWarning, match="paired by their order"):
         as_labelled(data[:, FACE_SHUFFLE], grid=triangles())
 
 
@@ -193,6 +206,12 @@ def test_a_model_and_weights_find_their_sites_by_the_same_rule():
     assert_close(transform(model, data.drop_vars("code")[:, SHUFFLE]).scores, expected)
     with pytest.raises(InputError, match=r"no site named S00 or at \("):
         transform(model, data[:, 1:])
+
+
+def test_the_command_transforms_the_variable_of_the_model(fit_files, command):
+    network().assign(w=-network().v.expand_dims(layer=1)).to_netcdf("in.nc")
+    fit_files("in.nc", "--var", "v")
+    assert "variable: v" in command("transform", "out.nc", "in.nc", "--dry-run")[1]
 
 
 def test_positions_are_compared_in_one_unit():

@@ -63,6 +63,9 @@ SPELLINGS = {
     ),
     "with heights and names": text(TABLE.assign(height=TABLE.lat * 9, name="Here, or there")),
     "with each position once": text(TABLE.assign(lon=TABLE.lon.mask(TABLE.id.duplicated()))),
+    "with R's row names": text(sep=" ", index=True).lstrip(),
+    "with days of the year": text(TABLE.drop(columns="date").assign(year=2001, doy=DATES.day)),
+    "with a column of units": text(TABLE.assign(unit="mm", time=0)),
     "with the hour apart": text(TABLE.assign(hour=0), date_format="%Y-%m-%d 00:00:00"),
     "with the date in parts": text(
         TABLE.drop(columns="date").assign(
@@ -104,6 +107,8 @@ def test_dates_in_any_spelling(pattern):
         (["2nd March 2001", "2001-03-04", "13/3/2001"], ["2001-03-02", "2001-03-04", "2001-03-13"]),
         (["Jan 2001", "02/2001", "2001-03"], ["2001-01-01", "2001-02-01", "2001-03-01"]),
         (["01/01/2001", "01/01/2002"], ["2001-01-01", "2002-01-01"]),
+        (["31.12.68", "01.01.69"], ["1968-12-31", "1969-01-01"]),
+        (["2001-01-02 01:00 GMT+1"], ["2001-01-02"]),
         (["36892", "36893,5"], ["2001-01-01", "2001-01-02T12"]),
         (["978307200", "978393600"], ["2001-01-01", "2001-01-02"]),
     ],
@@ -164,6 +169,7 @@ EARLY = TABLE[DATES.day < 13]
             text(TABLE.pivot(index="id", columns="date", values="v"), index=True),
             "long table|no table",
         ),
+        (text(TABLE.assign(unit=["mm"] * 9 + ["in"] * 231)), "unit is 'in' in row 11"),
         (BODY, "no table of stations"),
         (HEADER, "has no rows"),
     ],
@@ -192,6 +198,19 @@ def test_a_usual_mark_of_a_missing_value_brings_a_warning(read):
         read(with_line(4, f"S00,{PLACE},2001-01-12,-9999"))
 
 
+def test_a_header_may_name_the_hemisphere():
+    data = as_labelled(TABLE.rename(columns={"lon": "Longitude (°W)", "lat": "lat (degrees)"}))
+    np.testing.assert_array_equal([data.lon, data.lat], [-network().lon, network().lat])
+
+
+def test_weights_find_the_stations_of_a_table_by_their_identifiers():
+    weights = SHUFFLED.groupby("id", sort=False).lat.first()
+    result = decompose(SHUFFLED, weights=weights, radius=0)
+    np.testing.assert_array_equal(result.weights, result.lat)
+    with pytest.warns(DataWarning, match="in ascending order"):
+        decompose(SHUFFLED, weights=weights.values, radius=0)
+
+
 def test_rows_may_be_divided_among_files_in_any_way(read):
     parts = text(SHUFFLED[:1]), text(SHUFFLED[1:90], sep=";", decimal=","), text(SHUFFLED[80:])
     assert_placed(read(*parts), N)
@@ -203,8 +222,10 @@ def test_positions_may_stand_in_a_table_of_their_own(read):
     assert_placed(read(text(values), grid=text(places)), N - 1)
     assert_placed(read(network().drop_vars(["lon", "lat"]), grid=text(places)), N)
     assert_placed(as_labelled(values, grid=places), N - 1)
+    assert_placed(as_labelled(values, grid=places.rename(columns={"id": "Kennung"})), N - 1)
     in_order_of_rows = network().v.reset_coords(drop=True)[:, SHUFFLE]
     assert_placed(as_labelled(in_order_of_rows, grid=places), N)
+    assert_placed(read(in_order_of_rows, grid=text(places[["lon", "lat"]])), N)
 
 
 @pytest.mark.parametrize(
