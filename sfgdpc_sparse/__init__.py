@@ -4,8 +4,9 @@ The method describes a grid of curves by a few maps of *scores*. Each site's cur
 the scores in a small window around it, each times a curve of its own, its *loading*.
 
 - `SFGDPC` fits a plain array, and `load` reads a saved fit.
-- `decompose` fits data that has coordinates and dates. `reconstruct` and `transform` apply its
-  result.
+- `decompose` fits data that has coordinates and dates. `modes` and `reconstruct` read its result,
+  and `project` and `transform` apply it to new data.
+- `validate` measures a model on dates that it never saw.
 - `ScoreSolver` gives the two halves of an update, for a fitting loop of your own.
 - `Points` stands for sites that are no grid.
 - The modules `baselines`, `bases`, `plot`, `simulate` and `studies` hold other methods, bases for
@@ -19,14 +20,17 @@ from ._base.exceptions import ConvergenceWarning, DataWarning, InputError, NotFi
 from ._base.installed import __version__ as __version__
 from ._engine.fitting.monitor import Progress
 from ._engine.model.components import Candidate
+from ._engine.model.modes import Modes
 from ._engine.sites.points import Points
 from ._estimator import SFGDPC, load
 from ._released import keep_old_paths
 from ._score_solver import ScoreSolver
 
 if TYPE_CHECKING:
+    from ._data.result.modes import modes
     from ._data.result.reconstruction import reconstruct
-    from ._decompose import decompose, transform
+    from ._decompose import decompose, project, transform
+    from ._validate import validate
 
 keep_old_paths()  # for the pickles of release 0.1.0
 
@@ -36,20 +40,27 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
+    "Modes",
     "NotFittedError",
     "Points",
     "Progress",
     "ScoreSolver",
     "decompose",
     "load",
+    "modes",
+    "project",
     "reconstruct",
     "transform",
+    "validate",
 ]
 
 # These load on first use, since xarray and matplotlib are slow to import.
 _LAZY_FUNCTIONS = {
     "decompose": "._decompose",
     "transform": "._decompose",
+    "project": "._decompose",
+    "validate": "._validate",
+    "modes": "._data.result.modes",
     "reconstruct": "._data.result.reconstruction",
 }
 _LAZY_MODULES = ("baselines", "bases", "plot", "simulate", "studies")

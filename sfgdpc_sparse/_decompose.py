@@ -1,4 +1,4 @@
-"""The public functions for labelled data: `decompose` fits it, and `transform` applies a fit.
+"""`decompose`, which fits labelled data, and `transform` and `project`, which apply a fit to more.
 
 Each turns its arguments into a job, which the package `_jobs` runs.
 """
@@ -14,9 +14,10 @@ from ._data.input.arrays import as_labelled
 from ._data.result.reading import ResultLike
 from ._data.result.records import assemble_records
 from ._jobs.eager import result_of
-from ._jobs.job import job_for
+from ._jobs.job import Job, job_for
 from ._jobs.notices import warn_about
-from ._jobs.runner import Runner
+from ._jobs.projecting import project_job
+from ._jobs.runner import FieldWork, Runner
 from ._jobs.transforming import transform_job
 from ._jobs.workers import Workers
 
@@ -64,7 +65,8 @@ def decompose(
         Make a field of each calendar period, or of each index of the dimension with this name.
         The result then has a leading ``field`` dimension.
     anomalies : bool, default False
-        Subtract each site's mean curve over the fields, such as its mean year.
+        Subtract each site's own mean over the record. With a `split`, subtract its mean curve over
+        the fields, such as its mean year. The result keeps the means.
     gram : (m, m) array, "bspline" or "fourier", optional
         If the data are already coefficients of a basis: the integrals of the products of its
         functions, so that errors are measured on the curves.
@@ -106,7 +108,10 @@ def decompose(
 
     See Also
     --------
-    reconstruct : Turn the result back into curves.
+    modes : Read the result as patterns and series.
+    reconstruct : Turn it back into curves.
+    validate : Measure it on dates that it never saw.
+    project : Apply its maps to other dates.
     transform : Apply its loadings to new data.
     """
     arguments = {
@@ -164,7 +169,53 @@ def transform(
         model's scale, and are not standardised again.
     """
     data = as_labelled(dataarray, grid, columns)
-    job, work = transform_job(model, data, field, changes={"progress": False})
+    return _applied(*transform_job(model, data, field, changes={"progress": False}))
+
+
+def project(
+    result: ResultLike,
+    data: xr.DataArray | pd.DataFrame,
+    *,
+    field: Any = None,
+    grid: Any = None,
+    columns: Mapping[str, str] | None = None,
+    gaps: str | None = None,
+) -> xr.Dataset:
+    """Keep a result's scores, and find the loadings that best rebuild other dates at its sites.
+
+    This is what projecting later years on the patterns is for EOFs. The data gets the result's
+    sites, weights, ridge and basis. If the result is of anomalies, its own means are subtracted.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        A result of `decompose` or ``sfgdpc fit``.
+    data : xarray.DataArray or pandas.DataFrame
+        Curves of any length, which must hold the result's sites.
+    field : label or index, optional
+        Whose scores to keep, if the result has several fields.
+    grid : path, xarray.Dataset, pandas.DataFrame or Points, optional
+        As for `transform`.
+    columns : dict, optional
+        As for `decompose`.
+    gaps : {"predict", "mask", "refuse"}, optional
+        What to do with partly missing curves; by default, what the fit did.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result like that of `decompose`, at the new dates. `reconstruct`, `modes` and the plots
+        take it.
+
+    See Also
+    --------
+    transform : Keep the loadings, and find new scores.
+    """
+    changes = {"progress": False} | ({} if gaps is None else {"gaps": gaps})
+    return _applied(*project_job(result, as_labelled(data, grid, columns), field, changes))
+
+
+def _applied(job: Job, work: FieldWork) -> xr.Dataset:
     records = Runner(job, Workers()).in_order(work, job.description.mean)
     warn_about(job.task.settings, job.fields, records, fitted=False)
     return assemble_records(job.frame, records)

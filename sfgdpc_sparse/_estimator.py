@@ -26,14 +26,17 @@ from ._engine.fitting.array_fit import (
     checked_input,
     checked_score_maps,
     fit_array,
+    project_array,
     rebuild_array,
     transform_array,
 )
 from ._engine.fitting.messages import convergence_message, shortfalls, unconverged
 from ._engine.fitting.monitor import Progress
 from ._engine.fitting.settings import Settings, point_spacing, with_preset
+from ._engine.gaps.handling import Gaps
 from ._engine.model.applying import amplification_of, neighbour_table
 from ._engine.model.components import Candidate, Component, Fit
+from ._engine.model.modes import Modes, modes_of
 from ._engine.sites.points import Points, in_space
 
 if TYPE_CHECKING:
@@ -470,6 +473,62 @@ class SFGDPC(Estimator):
             return self.inverse_transform(maps).reshape(len(given), -1)
         maps = checked_score_maps(fit, given)
         return rebuild_array(fit, maps, cores=checks.core_count(self.n_jobs))
+
+    def modes(self, n_modes: int | None = None) -> Modes:
+        """Find the patterns and the series that make up the rebuilt curves.
+
+        The scores are a code that the loadings decode, so they cannot be read as a map. The modes
+        can: they are the EOFs of `reconstruct()`, weighted as the fit was. With ``radius=0`` they
+        are the principal components of the data. Each series has its largest value positive.
+
+        Parameters
+        ----------
+        n_modes : int, optional
+            Keep only the first modes; by default, all.
+
+        Returns
+        -------
+        Modes
+            A named tuple of `patterns`, `series` and `shares`. The rebuilt curves are their mean
+            curve, plus the sum of the patterns times their series.
+        """
+        fitted_components(self)
+        functions = None
+        if self._result is not None:
+            from ._data.result.model_file import basis_of
+
+            functions = basis_of(self._result.isel(field=0, missing_dims="ignore"))
+        return modes_of(self._fit, n_modes, functions, checks.core_count(self.n_jobs))
+
+    def project(self, X: ArrayLike) -> Self:
+        """Keep the scores, and find the loadings that best rebuild other dates at the same sites.
+
+        This is what projecting later years on the patterns is for EOFs. The loadings of all
+        components are found together, with the model's ridge and weights.
+
+        Parameters
+        ----------
+        X : (n1, n2, T) or (N, T) array
+            Curves of any length at the model's sites; a stack, if the model is of one. If the model
+            was loaded with coordinates, a DataArray is brought to its order.
+
+        Returns
+        -------
+        SFGDPC
+            A new fitted model, whose `nmse_`, `reconstruct` and `modes` are those of `X`.
+        """
+        fitted_components(self)
+        if self._result is not None and hasattr(X, "coords"):
+            from ._data.result.model_file import at_fitted_sites
+
+            X = at_fitted_sites(self._result, X)
+        given = {"gaps": self.gaps, "n_jobs": self.n_jobs}
+        gaps = Gaps(Settings.check(given).gaps, self._fit.params.get("standardize", False))
+        fit = replace(self._fit, params=self._fit.params | given)
+        fit = project_array(fit, without_labels(X), gaps)
+        model = type(self)(**fit.params)
+        _adopt(model, fit)
+        return model
 
     def to_dataset(self) -> "xarray.Dataset":
         """Give the fit in the form of a result file.

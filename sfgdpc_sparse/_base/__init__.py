@@ -13,6 +13,7 @@ The machine:
 - `memory`: how much memory is left, and the refusal of jobs that need more.
 - `cgroups`: the limits that a container or a batch system sets.
 - `installed`: this release's version, and its optional packages.
+- `stages`: shows which stage of a long task is running.
 
 Files:
 

@@ -6,6 +6,9 @@ Each subcommand is a module of its name, with a one-line `SUMMARY`, `add_argumen
 `run(arguments)`. No help text may come from a docstring, since `python -OO` drops those.
 
 - `fit`: fit the data, and write the result.
+- `modes`: write the patterns and series of a result.
+- `validate`: measure a model on dates that it never saw.
+- `project`: find the loadings of new dates on a saved model's scores.
 - `transform`: find the scores of new data under a saved model.
 - `reconstruct`: write the curves that a result gives.
 - `plot`: draw a result.
@@ -19,6 +22,7 @@ The subcommands share these modules:
 - `input_options`: the options that choose the data, the weights and the workers.
 - `model_options`: the estimator's arguments as options.
 - `inputs`: reads the files that the options name, and makes a job of them.
+- `applying`: the options and steps of both `project` and `transform`.
 - `summary`: says what was read, before the fit.
 - `report`: writes the result and says what it holds, after the fit.
 """

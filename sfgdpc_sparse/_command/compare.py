@@ -6,6 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import xarray as xr
 
+from .._base.exceptions import InputError
 from .._base.installed import SOURCE
 from .._data.result.output import Output
 from .._data.result.writing import writing_netcdf
@@ -16,7 +17,7 @@ from .inputs import input_paths, job_from
 from .model_options import add_model_options
 from .report import print_table
 
-SUMMARY = "Compare SFGDPC with ordinary and spectral principal components (FPCA and SFPCA)."
+SUMMARY = "Compare the errors in the sample of SFGDPC, EOFs (FPCA) and spectral EOFs (SFPCA)."
 _SFPCA_OPTIONS = ("bandwidth", "filter_radius", "n_frequencies", "mass_threshold")
 
 
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_options(parser)
     add_model_options(parser)
     add = parser.add_argument_group("SFPCA").add_argument
+    add("--no-sfpca", action="store_true", help="leave out SFPCA, which can take minutes")
     add(
         "--bandwidth",
         type=float,
@@ -59,9 +61,15 @@ def run(arguments: argparse.Namespace) -> None:
     output = Output.at(arguments.out, "netcdf", input_paths(arguments)) if arguments.out else None
     values = {name: getattr(arguments, name) for name in _SFPCA_OPTIONS}
     sfpca_options = {name: value for name, value in values.items() if value is not None}
+    if arguments.no_sfpca and sfpca_options:
+        raise InputError(
+            f"--no-sfpca leaves nothing for --{min(sfpca_options).replace('_', '-')} to set"
+        )
     with output.reserved() if output else nullcontext():
         with Workers(arguments.workers, arguments.scheduler) as workers:
-            comparison = compare_job(job_from(arguments), sfpca_options, workers)
+            comparison = compare_job(
+                job_from(arguments), None if arguments.no_sfpca else sfpca_options, workers
+            )
         if output:
             with writing_netcdf(output, comparison.assign_attrs(source=SOURCE)):
                 pass  # the dataset is complete, so there is nothing to add
@@ -71,6 +79,10 @@ def run(arguments: argparse.Namespace) -> None:
     _print_by_method(with_all_components)
     print()
     _print_radius_counts(with_all_components)
+    print(
+        "These errors are in the sample, where SFGDPC's is low on pure noise too. "
+        "sfgdpc validate measures it on dates that it never saw."
+    )
 
 
 def _print_by_field(comparison: xr.Dataset) -> None:
@@ -82,7 +94,7 @@ def _print_by_field(comparison: xr.Dataset) -> None:
         sfpca_settings = ", ".join(f"{name} {attrs[f'sfpca_{name}']}" for name in _SFPCA_OPTIONS)
         radius_columns["filter radius"] = comparison["filter_radius"].values
     else:
-        sfpca_settings = "needs a grid"
+        sfpca_settings = "left out"
     print(f"NMSE with {comparison['component'].item()} component(s). SFPCA: {sfpca_settings}.\n")
 
     nmse = comparison["nmse"].values  # (fields, methods)

@@ -13,8 +13,8 @@ from . import fit, plot
 from .model_options import add_model_options, given_model_options
 
 SUMMARY = "Fit observed sea temperatures (OSTIA, UK Met Office) from iris-sample-data."
-# The grid circles the globe, and the ridge keeps the loadings about as large as the data.
-_SETTINGS = ["--preset", "fine", "--periodic", "--ridge", "1e-3"]
+# Each site's own mean is taken out, as for EOFs, and the grid circles the globe.
+_SETTINGS = ["--anomalies", "--preset", "pooled", "--periodic"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,11 +51,13 @@ def _compare_with_pca(observed: xr.DataArray, arguments: argparse.Namespace) -> 
     """Print the result's NMSE beside that of as many principal components."""
     with open_result(arguments.out) as result:
         nmse = result["nmse"].values
+        if result.attrs["anomalies"]:
+            observed = observed - observed.mean("time")
     center = arguments.center is not False  # None stands for the default, which is to centre
     pca = FPCA(len(nmse), center=center).fit(observed.transpose(..., "time"))
     print(
-        f"Share of the variance left by {len(nmse)} component(s): {nmse[-1]:.3f} with SFGDPC, "
-        f"{pca.nmse_[-1]:.3f} with PCA (EOFs)."
+        f"Share of the variance left in the sample by {len(nmse)} component(s): "
+        f"{nmse[-1]:.3f} with SFGDPC, {pca.nmse_[-1]:.3f} with PCA (EOFs)."
     )
 
 

@@ -37,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--shared", action="store_true", help="with --split, fit one set of loadings to all fields"
     )
     add_weight_options(parser)
-    add_model_options(parser)
     add_worker_options(parser)
+    add_model_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -113,7 +113,7 @@ def _add_field_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--anomalies",
         action="store_true",
-        help="subtract each site's mean curve over the fields, such as its mean year",
+        help="subtract each site's own mean; with --split, its mean curve, such as its mean year",
     )
     add(
         "--basis",

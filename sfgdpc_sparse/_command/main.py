@@ -14,11 +14,35 @@ from typing import Any, NoReturn
 
 from .._base.exceptions import is_deliberate
 from .._base.installed import __version__
-from . import compare, demo, fit, info, plot, reconstruct, reproduce, transform
+from . import (
+    compare,
+    demo,
+    fit,
+    info,
+    modes,
+    plot,
+    project,
+    reconstruct,
+    reproduce,
+    transform,
+    validate,
+)
 from .input_options import Files
 from .model_options import join_spacing_pair
 
-_SUBCOMMANDS = (fit, transform, reconstruct, plot, compare, reproduce, demo, info)
+_SUBCOMMANDS = (
+    fit,
+    modes,
+    plot,
+    validate,
+    project,
+    transform,
+    reconstruct,
+    compare,
+    reproduce,
+    demo,
+    info,
+)
 _TRACEBACK_HELP = "if the command fails, show where in the code"
 
 # Exit statuses.

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from .._engine.fitting.settings import CRITERIA, DEFAULTS, GAPS, PRESETS, Settings, with_preset
@@ -41,52 +42,40 @@ def join_spacing_pair(argv: Sequence[str]) -> list[str]:
     return words
 
 
+def _add(
+    group: Any, flag: str, meaning: str, *, append_default: bool = True, **options: Any
+) -> None:
+    """Add one option. A setting whose default is True or False also gets a --no- form."""
+    default = DEFAULTS.get(flag.removeprefix("--").replace("-", "_"))
+    if isinstance(default, bool):
+        options["action"] = argparse.BooleanOptionalAction
+        default = "yes" if default else "no"
+    if append_default and default is not None:
+        meaning += f" (default: {default})"
+    group.add_argument(flag, help=meaning, **options)
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """Add an option for each setting. One that is not given stays None, for a preset to fill."""
-    group = parser.add_argument_group("model")
-
-    def add(flag: str, meaning: str, *, append_default: bool = True, **options: Any) -> None:
-        """Add one option. A setting whose default is True or False also gets a --no- form."""
-        default = DEFAULTS.get(flag.removeprefix("--").replace("-", "_"))
-        if isinstance(default, bool):
-            options["action"] = argparse.BooleanOptionalAction
-            default = "yes" if default else "no"
-        if append_default and default is not None:
-            meaning += f" (default: {default})"
-        group.add_argument(flag, help=meaning, **options)
-
+    add = partial(_add, parser.add_argument_group("model"))
     add(
         "--preset",
-        "for high-resolution grids: --ridge 1e-6 --boundary clamp --accelerate, with "
-        "--pooling auto or, for 'fine', with --spacing auto; options that you give win",
+        "'pooled' suits high-resolution grids: it stands for --pooling auto --ridge 1e-6 "
+        "--boundary clamp --accelerate; options that you give win",
         type=str.lower,
         choices=tuple(PRESETS),
+        metavar="NAME",
     )
     add(
         "--n-components",
-        "how many components to fit (default: 1); the share of variance to explain, such as 0.9; "
-        "or 'auto', to find how many latent fields there are",
+        "how many maps to fit (default: 1); the share of variance to explain, such as 0.9; "
+        "or 'auto', to choose from the data",
         append_default=False,
         type=count_or_share,
         metavar="P",
     )
-    add("--max-components", "the most that --n-components auto may choose", type=int, metavar="P")
     add("--max-radius", "try windows of radius 0 to K, and keep the best", type=int, metavar="K")
     add("--radius", "use a window of this radius, and try no other", type=int, metavar="K")
-    add(
-        "--spacing",
-        "cells between the sites of a window: one number, two (rows and columns), or 'auto'. "
-        "On points, a multiple of their usual distance",
-        type=spacing,
-        metavar="D",
-    )
-    add(
-        "--pooling",
-        "make each place of the window a block this wide: one number, two, or 'auto'",
-        type=spacing,
-        metavar="D",
-    )
-    add("--ridge", "a penalty that keeps the loadings small, such as 1e-6", type=float)
     add(
         "--gaps",
         "what to do with partly missing curves (default: refuse them; with a --basis, mask "
@@ -95,24 +84,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=GAPS,
     )
-    add(
-        "--criterion",
-        "what chooses the radius: the Bayesian or Akaike's information criterion, the "
-        "leave-one-out error, or Bai and Ng's criterion",
-        type=str.lower,
-        choices=CRITERIA,
-    )
-    add("--tol", "stop once an update lowers the error by at most this share", type=float)
-    add("--max-iter", "stop after this many updates in any case", type=int, metavar="N")
-    add("--solver", "how to solve for the scores", type=str.lower, choices=SOLVERS)
-    add("--center", "report the error as a share of the variance, not of the mean square")
-    add("--standardize", "give every coefficient the same variance before fitting")
-    add("--boundary", "what stands in for a missing neighbour", type=str.lower, choices=BOUNDARIES)
     add("--periodic", "join the first and last longitudes, as on the globe")
-    add("--accelerate", "take longer steps, to converge in fewer updates")
-    add("--refit", "at the end, fit all components together, which lowers the error")
-    add("--n-starts", "keep the best of N starting points", type=int, metavar="N")
-    add("--random-state", "the seed for starting points after the first", type=int, metavar="SEED")
     add(
         "--n-jobs",
         "cores to use for one field (default: all)",
@@ -126,6 +98,44 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         append_default=False,
         action=argparse.BooleanOptionalAction,
     )
+    _add_rare_options(parser)
+
+
+def _add_rare_options(parser: argparse.ArgumentParser) -> None:
+    description = "--preset fine stands for the same as 'pooled', but with --spacing auto."
+    add = partial(_add, parser.add_argument_group("model, rarely needed", description))
+    add("--max-components", "the most that --n-components auto may choose", type=int, metavar="P")
+    add(
+        "--pooling",
+        "make each place of the window a block this wide: one number, two, or 'auto'",
+        type=spacing,
+        metavar="D",
+    )
+    add(
+        "--spacing",
+        "cells between the sites of a window: one number, two (rows and columns), or 'auto'. "
+        "On points, a multiple of their usual distance",
+        type=spacing,
+        metavar="D",
+    )
+    add("--ridge", "a penalty that keeps the loadings small, such as 1e-6", type=float)
+    add("--boundary", "what stands in for a missing neighbour", type=str.lower, choices=BOUNDARIES)
+    add("--accelerate", "take longer steps, to converge in fewer updates")
+    add("--refit", "at the end, fit all components together, which lowers the error")
+    add(
+        "--criterion",
+        "what chooses the radius: the Bayesian or Akaike's information criterion, the "
+        "leave-one-out error, or Bai and Ng's criterion",
+        type=str.lower,
+        choices=CRITERIA,
+    )
+    add("--tol", "stop once an update lowers the error by at most this share", type=float)
+    add("--max-iter", "stop after this many updates in any case", type=int, metavar="N")
+    add("--solver", "how to solve for the scores", type=str.lower, choices=SOLVERS)
+    add("--center", "report the error as a share of the variance, not of the mean square")
+    add("--standardize", "give every coefficient the same variance before fitting")
+    add("--n-starts", "keep the best of N starting points", type=int, metavar="N")
+    add("--random-state", "the seed for starting points after the first", type=int, metavar="SEED")
 
 
 def given_model_options(arguments: argparse.Namespace) -> dict[str, Any]:

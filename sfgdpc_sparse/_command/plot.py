@@ -18,6 +18,7 @@ _EXIF_SOFTWARE_TAG = 305
 # Each is the name of a function in `sfgdpc_sparse.plot`, but for "error", which is `error_map`.
 _KINDS = (
     "summary",
+    "modes",
     "scores",
     "loadings",
     "criterion",
@@ -42,6 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--field", help="which field to draw: a label or an index (default: the first)"
     )
     parser.add_argument("--component", type=int, help="which component to draw, counted from 1")
+    parser.add_argument(
+        "--n-modes", type=int, metavar="K", help="how many modes --kind modes draws (default: 3)"
+    )
     parser.add_argument(
         "--time", help="the time of --kind maps: a date or an index (default: the first)"
     )
@@ -78,12 +82,12 @@ def _options_for(draw: Callable[..., Any], arguments: argparse.Namespace) -> dic
     kind = arguments.kind
     accepted = inspect.signature(draw).parameters
     options = {}
-    for name in ("field", "component", "time"):
+    for name in ("field", "component", "time", "n_modes"):
         value = getattr(arguments, name)
         if value is None:
             continue
         if name not in accepted:
-            raise InputError(f"--kind {kind} takes no --{name}")
+            raise InputError(f"--kind {kind} takes no --{name.replace('_', '-')}")
         options[name] = value
     if arguments.input and "observed" not in accepted:
         raise InputError(f"--kind {kind} takes no --input")

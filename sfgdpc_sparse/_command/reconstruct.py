@@ -2,13 +2,11 @@
 
 import argparse
 
-import xarray as xr
-
-from .._data.result.described import with_mesh, with_positions
+from .._data.result.described import labelled_frame
 from .._data.result.output import Output
 from .._data.result.reading import open_result
 from .._data.result.reconstruction import Reconstruction
-from .._data.result.schema import coordinates_attribute, file_attributes, with_blank_names_listed
+from .._data.result.schema import coordinates_attribute
 from .._data.result.writing import writing_netcdf
 from .input_options import Files
 from .inputs import input_paths
@@ -32,7 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
     with output.reserved(), open_result(arguments.result) as result:
         reconstruction = Reconstruction(result)
         description = reconstruction.description
-        frame = _frame_for(reconstruction)
+        title = f"{description.name}, reconstructed from its components"
+        frame = labelled_frame(description, reconstruction.coords, title)
         with writing_netcdf(output, frame) as file:
             attrs = reconstruction.attrs | coordinates_attribute(frame, description.dims)
             sliced_along = (description.curve.dim, description.split_dim or "")
@@ -40,14 +39,3 @@ def run(arguments: argparse.Namespace) -> None:
             for place, curves in reconstruction.pieces(arguments.n_components):
                 file.put(description.name, place, curves)
     print(f"wrote {arguments.out}")
-
-
-def _frame_for(reconstruction: Reconstruction) -> xr.Dataset:
-    """Return all of the file but the curves: its attributes, coordinates, mesh and positions."""
-    description = reconstruction.description
-    title = f"{description.name}, reconstructed from its components"
-    frame = xr.Dataset(coords=reconstruction.coords, attrs=file_attributes(title))
-    frame = with_mesh(with_blank_names_listed(frame), description.sites.mesh)
-    if description.sites.positions:
-        frame = with_positions(frame, description.sites.positions)
-    return frame

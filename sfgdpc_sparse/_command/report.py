@@ -66,7 +66,7 @@ def write_and_report(job: Job, outcome: Outcome, out: Output) -> None:
         """Yield each record to the writer, noting what to report: they may come only once."""
         nonlocal overall_lines
         for field, record in zip(job.fields, outcome.records, strict=True):
-            notices.collect(field, record, fitted=not job.frame.attrs.get("transformed"))
+            notices.collect(field, record, fitted=not job.applies_a_model)
             prefix = "" if field.label is None else f"field {field.label}, "
             field_lines.extend(prefix + line for line in _describe_field(job, record))
             overall_lines = _describe_shared_fit(job, record)  # alike in every record
@@ -83,8 +83,7 @@ def write_and_report(job: Job, outcome: Outcome, out: Output) -> None:
 
 def _describe_field(job: Job, record: Record) -> Iterator[str]:
     """Yield a line for each component of one field, and any on their number and on gaps."""
-    attrs = job.frame.attrs
-    fitted_alone = not (attrs.get("shared") or attrs.get("transformed"))
+    fitted_alone = not (job.shared or job.applies_a_model)
     n_components = len(record["nmse"])
     for component in range(n_components):
         yield _describe_component(job, record, component, fitted_alone=fitted_alone)

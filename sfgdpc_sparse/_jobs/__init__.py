@@ -48,8 +48,10 @@ checkpoints
     The saved work of an unfinished run. `released_runs` recognises that of earlier releases.
 notices
     The warnings about a finished job.
-transforming
-    The job that applies a saved model to new data.
+transforming, projecting
+    The jobs that apply a saved model to new data: one keeps its loadings, and one its scores.
+validating
+    The folds that measure a model on dates that it never saw.
 
 Dask is optional. `lazy`, `rereading` and the modules of the mode "spread" import it at once, so the
 others import those only when they are needed.

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._base.threads import blas_threads
 from .._base.types import Array
+from .._data.curves.representation import site_means
 from .._data.input.missing import Validity
 from .._data.result.schema import Record, variables_of
 from .._engine.fitting.monitor import Store
@@ -65,7 +66,8 @@ class ChunkedField(ABC):
         n_rows, n_cols, _ = self._curve_graph.shape
         self._shape = (n_rows, n_cols, task.representation.m)
         self._fits_samples = task.representation.basis == "none" and task.gram_root is None
-        self._dtype = task.validity.dtype_for(stored_curves.dtype) if self._fits_samples else float
+        is_as_stored = self._fits_samples and not task.representation.constant_mean
+        self._dtype = task.validity.dtype_for(stored_curves.dtype) if is_as_stored else float
         self._survey: Survey | None = None
 
     @abstractmethod
@@ -102,6 +104,26 @@ class ChunkedField(ABC):
                 self._task, self._positions, self._curves(), self._weights(), client
             )
         return self._survey
+
+    def site_means(self, survey: Any, after: Any = None) -> Any:
+        """Return each site's mean as an (n1, n2, 1) Dask array, or None without anomalies.
+
+        It is in the stored order. The `survey` may be delayed, and `after` is as for `_curves`.
+        """
+        if not self._task.representation.constant_mean:
+            return None
+        curves = self._curves(after)
+        both = curves.map_blocks(
+            _chunk_means_and_weightless,
+            as_delayed(survey),
+            chunks=(*curves.chunks[:2], (2,)),
+            meta=np.empty((0, 0, 0)),
+            name=unique_key("means"),
+        )
+        means = both[..., :1]
+        if self._weight_graph is not None:  # a weightless site gets the mean of the others
+            means = da.where(both[..., 1:], da.nanmean(means), means)
+        return _reoriented(means, self._orientation.inverse)
 
     def checksum(self, client: Any) -> int:
         """Return the checksum of the valid samples, as if the field had been read whole."""
@@ -202,6 +224,13 @@ def _reordered(grid: Any, order: Array, axis: int) -> Any:
 
 def _chunk_working(curves: Array, survey: Survey, block_info: Any) -> Array:
     return survey.working(curves, corner_of(block_info))
+
+
+def _chunk_means_and_weightless(curves: Array, survey: Survey, block_info: Any) -> Array:
+    corner = corner_of(block_info)
+    means = site_means(survey.valid_samples(curves, corner))
+    weightless = survey.weightless_in(curves, corner)
+    return np.dstack([means, np.zeros_like(means) if weightless is None else weightless])
 
 
 def _chunk_checksum(validity: Validity, n_cols: int, curves: Array, corner: tuple[int, int]) -> int:

@@ -19,7 +19,7 @@ from .._data.input.periods import FieldSpan
 from .._data.result.records import assemble_records
 from .._data.result.schema import Record
 from .checkpoints import Checkpoints, StateFile, checkpoints_in, checksum
-from .field_task import FieldTask
+from .field_task import FieldTask, mean_from_sums
 from .job import Job
 from .notices import warn_about
 from .released_runs import job_run
@@ -115,13 +115,16 @@ class Run:
         field = job.fields[0]
         curves = job.read(field)
         done = self._resume([self._checksum(curves)])
+        mean = None
+        if job.description.anomalies:
+            mean = mean_from_sums(job.task.add_to_mean(field, curves, sums=None))
         if done:
-            return self._outcome_from_checkpoints(mean=None)
+            return self._outcome_from_checkpoints(mean)
         # Local workers could only slow one field down.
         workers = Workers() if self.workers.on_this_machine else self.workers
-        call = partial(self._fitting_work(), workers.task_for(job), field, curves, None)
+        call = partial(self._fitting_work(), workers.task_for(job), field, curves, mean)
         records = [record for _, record in workers.run([(0, call)])]
-        return self._outcome_from_records(records, mean=None)
+        return self._outcome_from_records(records, mean)
 
     def _fit_many_fields(self) -> Outcome:
         """Fit each field whole, or make its record from the loadings that all of them share."""
@@ -158,10 +161,13 @@ class Run:
             if field is None:
                 return None
             done = self._resume([field.checksum(client)])
+            mean = field.site_means(field.survey(client))
+            if mean is not None:
+                mean = mean.compute(scheduler=client)
             if done:
-                return self._outcome_from_checkpoints(mean=None)
+                return self._outcome_from_checkpoints(mean)
             record = field.fit_to_record(client, self._state_file(0))
-            return self._outcome_from_records([record], mean=None, client=client)
+            return self._outcome_from_records([record], mean, client=client)
 
     def _resume(self, checksums: list[int]) -> set[int]:
         """Claim the checkpoints for this job, and return the numbers of its finished fields."""

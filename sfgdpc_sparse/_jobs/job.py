@@ -64,6 +64,11 @@ class Job:
         """Whether all fields are to have one set of loadings."""
         return "shared" in self.frame.attrs
 
+    @property
+    def applies_a_model(self) -> bool:
+        """Whether the scores or the loadings are a saved model's, so that nothing iterates."""
+        return "transformed" in self.frame.attrs or "projected" in self.frame.attrs
+
     def execution_mode(self, on_workers: bool) -> Literal["shared", "spread", "each"]:
         """Return how the job is fitted: all fields together, one in parts, or each one whole."""
         if self.shared:
@@ -184,7 +189,7 @@ def described_job(
 ) -> Job:
     """Return the job for data that is already on the description's sites.
 
-    `mode` is "shared" or "transformed" if a field's loadings are not its own fit, and else None.
+    `mode` is as for `new_frame`.
     """
     if data.dtype.kind not in "biuf":
         raise InputError(f"the data must hold real numbers, not {data.dtype}")
@@ -199,6 +204,7 @@ def described_job(
         n_updates=min(settings.max_iter, _LONGEST_HISTORY),
         mode=mode,
         listed=sites.positions is not None,
+        mean_beside_basis=representation.constant_mean and representation.basis != "none",
     )
     task_frame = with_fitting_inputs(frame, description)
     task = FieldTask(task_frame, settings, representation, Validity.of(data), sites.points)

@@ -84,7 +84,7 @@ def _spread_result(job: Job, field: ChunkedField) -> xr.Dataset:
     fit = _delayed_call(partial(_fit_spread_field, job, field))
     grids = field.lazy_grids(fit, job.frame.sizes["component"])
     record = _delayed_call(partial(_boxed_record_of, job.task.frame), fit)
-    return _dataset(job, [record], mean=None, grids=grids)
+    return _dataset(job, [record], field.site_means(fit.survey, after=fit), grids=grids)
 
 
 def _active_client() -> Any:
@@ -125,11 +125,11 @@ def _reading_again(job: Job, after: Any) -> Job:
 
 
 def _dataset(job: Job, boxed_records: list[Any], mean: Any, grids: Record) -> xr.Dataset:
-    """Assemble the result from each field's delayed record, and from the delayed `mean` curve.
+    """Assemble the result from each field's delayed record, and from the lazy `mean` curve.
 
     `grids` are the Dask arrays of a spread field, which its record lacks.
     """
-    if mean is not None:
+    if mean is not None and not isinstance(mean, da.Array):
         mean_shape = (*job.description.sites.shape, job.task.representation.n_mean_terms)
         mean = da.from_delayed(mean, mean_shape, float)
     frame = job.frame_with(mean, n_components=None)

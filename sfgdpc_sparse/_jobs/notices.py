@@ -11,7 +11,7 @@ from .._data.input.likeness import isolation_warning, likeness_warning
 from .._data.input.missing import Removed, removal_messages
 from .._data.input.periods import FieldSpan
 from .._data.result.schema import Record
-from .._engine.fitting.messages import convergence_message, shortfalls
+from .._engine.fitting.messages import convergence_message, shortfalls, unmatched_sites
 from .._engine.fitting.settings import Settings
 
 # The entries that a record must keep, if it is cut down before its notices are collected.
@@ -54,6 +54,8 @@ class Notices:
         self._masked_counts: list[int] = []  # for each field that lost sites to gaps, how many
         self._n_predicted = 0
         self._n_uncovered = 0
+        self._n_unscored = 0  # this and the next are of a projection
+        self._n_absent = 0
         # Of the field that shows them best, since one odd field is no sign of wrong positions
         self._likeness: Any = np.nan
         self._isolated_share: Any = np.nan
@@ -80,6 +82,8 @@ class Notices:
                 f"{self._n_uncovered} site(s) were left out, at which the model has no mean or "
                 "weight"
             )
+        for message in unmatched_sites(self._n_unscored, self._n_absent):
+            note(message)
         if self._masked_counts or self._n_predicted:
             note(self._gaps_message())
         if self._shortfalls:
@@ -105,6 +109,8 @@ class Notices:
     def _collect_data(self, record: Record) -> None:
         self._removed.append(Removed(*record.get("removed", ())))
         self._n_uncovered += int(record.get("n_uncovered_sites", 0))
+        self._n_unscored += int(record.get("n_unscored_sites", 0))
+        self._n_absent += int(record.get("n_absent_sites", 0))
         self._likeness = np.fmax(self._likeness, record.get("likeness", np.nan))
         self._isolated_share = np.fmin(self._isolated_share, record.get("isolated_share", np.nan))
         if self._settings.gaps and "basis_functions" not in record:

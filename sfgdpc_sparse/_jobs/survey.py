@@ -16,7 +16,7 @@ import numpy as np
 from .._base.exceptions import InputError
 from .._base.threads import ThreadPool, blas_threads
 from .._base.types import Array
-from .._data.curves.representation import NOTHING_LEFT, Coefficients
+from .._data.curves.representation import NOTHING_LEFT, Coefficients, site_means
 from .._data.input.missing import Removed, Validity
 from .._engine.gaps import handling
 from .._engine.gaps.prediction import Predictor, sampled_sites
@@ -75,6 +75,10 @@ class Survey:
         return self.weightless[top : top + curves.shape[0], left : left + curves.shape[1]]
 
     def samples(self, curves: Array, corner: Corner) -> Array:
+        """Return what is fitted of a chunk: its valid samples, or else their anomalies."""
+        return _less_site_means(self.task, self.valid_samples(curves, corner))
+
+    def valid_samples(self, curves: Array, corner: Corner) -> Array:
         """Return a chunk's valid samples, with NaN at its weightless sites."""
         samples, _ = self.task.validity.apply(curves)
         samples = samples.astype(np.result_type(samples, np.float32), copy=False)
@@ -128,7 +132,7 @@ def survey_field(
 
     predictor = None
     if n_poor and gaps.predicts(n_sound):
-        sample = _sample_of_curves(validity, curves, states, client)
+        sample = _less_site_means(task, _sample_of_curves(validity, curves, states, client))
         with blas_threads(1):
             predictor = gaps.predictor(sample, positions, functions)
         basis = Coefficients(np.empty(0), functions, n_predicted_sites=int(n_poor))
@@ -140,6 +144,11 @@ def survey_field(
     total_removed = np.sum([Removed(), *removed], axis=0)
     survey = Survey(task, positions, basis, total_removed, predictor)
     return survey if weights is None else _with_weights(survey, weights, states, client)
+
+
+def _less_site_means(task: FieldTask, samples: Array) -> Array:
+    """Subtract each curve's own mean, if the job is of anomalies."""
+    return samples - site_means(samples) if task.representation.constant_mean else samples
 
 
 def _judged_validity(validity: Validity, curves: Any, client: Any) -> Validity:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from .._base.exceptions import InputError
 from .._base.types import Array
+from .._data.input.errors import MissingSampleError
 from .._data.input.periods import FieldSpan
 from .._data.result.described import description_of
 from .._data.result.picking import only_field
@@ -56,7 +57,13 @@ def transform_job(
         weights=field_result["weights"].values if "weights" in field_result.coords else None,
         representation=replace(description.representation, gaps=gaps),
     )
-    data, description, fields = description.applied_to(data)
+    try:
+        data, description, fields = description.applied_to(data)
+    except MissingSampleError as error:
+        raise InputError(
+            f"{error}. transform keeps the model's loadings, which belong to its own dates. To "
+            "keep its maps and fit other dates, use project"
+        ) from error
     job = described_job(data, description, fields, settings, mode="transformed")
     return job, partial(_transform_field, model)
 

@@ -22,6 +22,7 @@ from ._figures import (  # noqa: E402
     gains,
     loadings,
     maps,
+    modes,
     scores,
     summary,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "gains",
     "loadings",
     "maps",
+    "modes",
     "scores",
     "summary",
 ]

@@ -5,9 +5,11 @@ axes. Sizes are in inches.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
@@ -23,7 +25,13 @@ _LEAST_MAP_HEIGHT = 2.2
 _MOST_MAP_HEIGHT = 6
 # Maps that are this many times as wide as high go one above the other, and not side by side.
 _WIDE_IN_MAPS = 1.5
-_WIDE_IN_SUMMARY = 3
+_PAGE_WIDTH = 13
+# A mode's map takes this much of the page's width, and its series the rest.
+_MAP_WIDTH_OF_MODE = 5.5
+_MAP_WIDTH_OF_WIDE_MODE = 7.5
+_MOST_MODE_HEIGHT = 3.4
+_USUAL_MODES = 3
+_DIAGNOSTICS_HEIGHT = 3.2
 # Sites with a small, a middling and a large error.
 _N_TYPICAL_SITES = 3
 
@@ -58,8 +66,50 @@ def _component_numbers(view: FieldView, component: int | None) -> list[int]:
     return list(range(1, view.n_components + 1)) if component is None else [component]
 
 
+def _draw_modes(figure: Any, view: FieldView, found: xr.Dataset) -> None:
+    """Draw a row for each mode, with its pattern on the left and its series on the right."""
+    has_series = view.n_samples > 1  # a single value says no more than the title does
+    map_width = _MAP_WIDTH_OF_WIDE_MODE if _is_wide(view, _WIDE_IN_MAPS) else _MAP_WIDTH_OF_MODE
+    widths = [map_width, _PAGE_WIDTH - map_width] if has_series else [1]
+    rows = figure.subplots(found.sizes["mode"], len(widths), width_ratios=widths, squeeze=False)
+    for number, row in enumerate(rows, 1):
+        _panels.pattern_map(row[0], view, found, number)
+        if has_series:
+            _panels.mode_series(row[1], view, found, number)
+
+
+def _modes_height(view: FieldView, found: xr.Dataset) -> float:
+    return found.sizes["mode"] * min(_map_height(view, _MAP_WIDTH_OF_MODE), _MOST_MODE_HEIGHT)
+
+
+def modes(result: Source, *, field: Any = None, n_modes: int | None = None) -> Figure:
+    """Draw each mode's pattern beside its series.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or SFGDPC
+        A result, its file, or a fitted estimator.
+    field : label or index, optional
+        Which field to draw, if there are several; by default, the first.
+    n_modes : int, optional
+        How many modes to draw; by default, up to three.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+    """
+    view = FieldView(result, field)
+    found = view.modes(n_modes, most=_USUAL_MODES)
+    if not found.sizes["mode"]:
+        raise InputError("there are no modes to draw: the rebuilt curves are the same at all sites")
+    figure = new_figure(_PAGE_WIDTH, _modes_height(view, found))
+    _draw_modes(figure, view, found)
+    return _as_plain_text(figure)
+
+
 def scores(result: Source, *, field: Any = None, component: int | None = None) -> Figure:
-    """Draw the maps of scores.
+    """Draw the maps of scores. They are a code; `modes` draws what can be read.
 
     Parameters
     ----------
@@ -300,7 +350,7 @@ def fields(result: Source) -> Figure:
 def summary(
     result: Source, observed: Any = None, *, field: Any = None, component: int = 1
 ) -> Figure:
-    """Draw the scores, errors, loadings, criterion and convergence on one page.
+    """Draw the leading modes, and below them the errors and how the fit went, on one page.
 
     Parameters
     ----------
@@ -311,7 +361,7 @@ def summary(
     field : label or index, optional
         Which field to draw, if there are several; by default, the first.
     component : int, default 1
-        Which component to draw, counted from 1.
+        Whose choice of radius and convergence to draw, counted from 1.
 
     Returns
     -------
@@ -319,18 +369,34 @@ def summary(
         The picture.
     """
     view = FieldView(result, field)
-    wide = _is_wide(view, _WIDE_IN_SUMMARY)
-    figure = new_figure(13, 8)
-    rows = figure.add_gridspec(2, 1, height_ratios=(4.4, 3.6))
-    upper = figure.add_subfigure(rows[0])
-    lower = figure.add_subfigure(rows[1])
-    score_axes, error_axes = upper.subplots(2, 1) if wide else upper.subplots(1, 2)
-    _panels.score_map(score_axes, view, component)
-    _panels.error_map(error_axes, view)
-    panels = lower.subplots(1, 3 if observed is None else 4)
-    _panels.loading_curves(panels[0], view, component)
-    _panels.criterion_by_radius(panels[1], view, [component])
-    _panels.convergence(panels[2], view, component)
-    if observed is not None:
-        _panels.observed_curves([panels[3]], view, observed, sites=None)
+    found = view.modes(None, most=_USUAL_MODES)
+    panels = _diagnostic_panels(view, observed, component)
+    heights = [_modes_height(view, found), _DIAGNOSTICS_HEIGHT]
+    figure = new_figure(_PAGE_WIDTH, sum(heights))
+    lower: Any = figure
+    if found.sizes["mode"]:
+        parts = figure.add_gridspec(2, 1, height_ratios=heights)
+        _draw_modes(figure.add_subfigure(parts[0]), view, found)
+        lower = figure.add_subfigure(parts[1])
+    # The map of errors comes first, and needs more room than a graph.
+    widths = [2 if _is_wide(view, _WIDE_IN_MAPS) else 1.3] + [1] * (len(panels) - 1)
+    (row,) = lower.subplots(1, len(panels), width_ratios=widths, squeeze=False)
+    for axes, draw in zip(row, panels, strict=True):
+        draw(axes)
     return _as_plain_text(figure)
+
+
+def _diagnostic_panels(view: FieldView, observed: Any, number: int) -> list[Any]:
+    """Return a function that draws each of the summary's lower panels on given axes.
+
+    A graph that would have a single point is left out.
+    """
+    component = view.component(number)
+    panels: list[Any] = [partial(_panels.error_map, view=view)]
+    if observed is not None and view.n_samples > 1:
+        panels.append(lambda axes: _panels.observed_curves([axes], view, observed, sites=None))
+    if component.sizes["candidate"] > 1:
+        panels.append(partial(_panels.criterion_by_radius, view=view, numbers=[number]))
+    if component["candidate_n_iter"].max() > 1:
+        panels.append(partial(_panels.convergence, view=view, number=number))
+    return panels

@@ -1,4 +1,4 @@
-"""Draw one panel on given axes: a map, the loadings, the course of a fit, or curves."""
+"""Draw one panel on given axes: a map, a mode, the loadings, the course of a fit, or curves."""
 
 import math
 import warnings
@@ -21,6 +21,8 @@ _MOST_CELLS_ALONG_SIDE = 800
 # Colour scales end at these quantiles, since values at edges and coasts can stand far out.
 _LOW_QUANTILE = 0.01
 _HIGH_QUANTILE = 0.99
+# A smaller share gets a decimal.
+_LEAST_ROUNDED_SHARE = 0.01
 # A curve reaches this far from the middle of its cell, whose side is 1, so that none touch.
 _CURVE_HALF_WIDTH = 0.45
 
@@ -64,7 +66,20 @@ def _draw_map(axes: Axes, view: FieldView, values: Array, label: str, colours: C
         drawn = _draw_grid(axes, view, values, colours)
     else:
         drawn = draw_points(axes, sites, values[:, 0], colours)
-    axes.figure.colorbar(drawn, ax=axes, label=label, pad=0.01)
+    axes.figure.colorbar(
+        drawn, ax=axes, label=label, pad=0.01, extend=_clipped_ends(values, colours)
+    )
+
+
+def _clipped_ends(values: Array, colours: ColourScale) -> Any:
+    """Return the ends of a colour bar that are pointed, since some values lie beyond them."""
+    below = (values < colours.low).any()
+    above = (values > colours.high).any()
+    if below and above:
+        return "both"
+    if below or above:
+        return "min" if below else "max"
+    return "neither"
 
 
 def _colour_limit(magnitudes: Array) -> float:
@@ -121,6 +136,39 @@ def sample_maps(panels: list[Axes], view: FieldView, observed: Any, sample: int)
     for axes, (title, values, colours) in zip(panels, maps, strict=True):
         _draw_map(axes, view, values, view.units, colours)
         axes.set_title(f"{title}, {view.sample_label(sample)}")
+
+
+# Modes
+
+
+def pattern_map(axes: Axes, view: FieldView, modes: xr.Dataset, number: int) -> None:
+    """Draw the pattern of the mode with that number."""
+    mode = modes.sel(mode=number)
+    pattern = mode["patterns"].values.reshape(view.description.sites.shape)
+    _draw_map(axes, view, pattern, "", _signed_colours(np.abs(pattern)))
+    share = mode["shares"].item()
+    percent = f"{share:.0%}" if share >= _LEAST_ROUNDED_SHARE else f"{share:.1%}"
+    axes.set_title(f"Mode {number}{view.title_suffix}: {percent} of the variance between sites")
+
+
+def mode_series(axes: Axes, view: FieldView, modes: xr.Dataset, number: int) -> None:
+    """Draw the series of the mode with that number, at the data's dates."""
+    x, x_label = view.curve_axis()
+    series = modes["series"].sel(mode=number).values
+    axes.plot(x, series, "-" if len(series) > 1 else "o", linewidth=1.2)
+    axes.grid(color="0.9")
+    axes.set(
+        xlabel=x_label, ylabel=view.units, title="Its series: the value where the pattern is 1"
+    )
+    _label_dates(axes, x)
+
+
+def _label_dates(axes: Axes, x: Array) -> None:
+    """Give a horizontal axis of dates a few short labels."""
+    if x.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=2, maxticks=5)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 # Loadings
@@ -282,10 +330,7 @@ def _site_curves(axes: Axes, view: FieldView, data: xr.DataArray, site: Any) -> 
     ]
     axes.set_title(", ".join(coordinates), fontsize="medium")
     axes.set(xlabel=x_label, ylabel=view.units)
-    if x.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+    _label_dates(axes, x)
 
 
 def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: Any) -> None:
@@ -299,4 +344,7 @@ def observed_curves(panels: list[Axes], view: FieldView, observed: Any, sites: A
             # Points form one column, so a point's number alone is enough.
             site = (indices[0], 0) if len(indices) == 1 else indices[:2]
         _site_curves(axes, view, data, site)
-    panels[0].legend(fontsize="small")
+    panels[0].margins(y=0.15)  # room for the legend
+    panels[0].legend(
+        fontsize="x-small", loc="upper center", ncols=2, handlelength=1, columnspacing=1
+    )

@@ -21,9 +21,11 @@ from .._data.input.axes import axis_coordinate, blank_positions, planes
 from .._data.input.coordinates import is_angle
 from .._data.input.missing import Validity
 from .._data.input.wrappers import unwrapped
+from .._data.result.modes import ResultModes
 from .._data.result.picking import only_field
 from .._data.result.reading import ResultLike, as_index, field_index, open_result
 from .._data.result.reconstruction import Reconstruction
+from .._engine.model.modes import mode_count
 from ._points import map_positions
 
 # Unwrapped longitudes that still jump by this many degrees between neighbours go round a pole.
@@ -103,6 +105,7 @@ class FieldView:
                 "a table of sites has no positions to draw; "
                 "only criterion, gains, convergence and fields can be"
             )
+        self._result = result
         self.data = result.isel(field=0, missing_dims="ignore")
         self.reconstruction = Reconstruction(result)
         description = self.reconstruction.description
@@ -120,6 +123,16 @@ class FieldView:
         if number not in range(1, self.n_components + 1):
             raise InputError(f"component must be from 1 to {self.n_components}, not {number!r}")
         return self.data.isel(component=number - 1)
+
+    def modes(self, n_modes: int | None, most: int) -> xr.Dataset:
+        """Return the field's first `n_modes` modes or, for None, up to `most`."""
+        source = ResultModes(self._result)
+        (found,) = source.coefficients()
+        available = len(found.shares)
+        count = min(most, available) if n_modes is None else mode_count(n_modes, available)
+        return source.dataset(source.arrays([found], count), count).isel(
+            field=0, missing_dims="ignore"
+        )
 
     @property
     def extent(self) -> Extent:

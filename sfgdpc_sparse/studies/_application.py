@@ -4,7 +4,7 @@ All three are measured by the NMSE of the curves, so the baselines are given coe
 orthonormal basis.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._base.exceptions import InputError
+from .._base.stages import StageDisplay
 from .._base.threads import blas_threads
 from .._base.types import Array
 from .._data.curves.projection import gram_root
@@ -37,20 +38,24 @@ _FREQUENCIES_PER_RADIUS = 4
 def compare(
     dataarray: xr.DataArray,
     *,
-    sfpca: Mapping[str, Any] | None = None,
+    sfpca: Mapping[str, Any] | bool | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     **decompose_arguments: Any,
 ) -> xr.Dataset:
     """Fit FPCA, SFPCA and SFGDPC to every field of your data, as the paper's application does.
 
+    The errors are in the sample: they are of the very data that was fitted, and SFGDPC's is low on
+    pure noise too. `validate` measures it on dates that it never saw.
+
     Parameters
     ----------
     dataarray : xarray.DataArray
         As for `decompose`. Chunked data is read a field at a time.
-    sfpca : dict, optional
+    sfpca : dict or False, optional
         Arguments of `SFPCA`. The defaults are the paper's: a filter radius of a quarter of the
-        grid's shorter side, and a mass threshold of 0.95.
+        grid's shorter side, and a mass threshold of 0.95. False leaves SFPCA out, which can take
+        minutes.
     workers : int, optional
         Start a local Dask cluster of this many processes.
     scheduler : str, optional
@@ -67,17 +72,35 @@ def compare(
     """
     with Workers(workers, scheduler) as pool:
         job = job_for(dataarray, decompose_arguments)
-        return compare_job(job, sfpca or {}, pool)
+        if sfpca is False:
+            return compare_job(job, None, pool)
+        return compare_job(job, sfpca if isinstance(sfpca, Mapping) else {}, pool)
 
 
-def compare_job(job: Job, sfpca: Mapping[str, Any], workers: Workers) -> xr.Dataset:
-    """Return what `compare` does, for a job. `sfpca` overrides the paper's arguments of `SFPCA`."""
-    _require_comparable(job, sfpca)
-    sfpca = _with_sfpca_defaults(sfpca, job.description.sites.shape)
+def compare_job(job: Job, sfpca: Mapping[str, Any] | None, workers: Workers) -> xr.Dataset:
+    """Return what `compare` does, for a job.
+
+    `sfpca` overrides the paper's arguments of `SFPCA`. None leaves that method out.
+    """
+    _require_comparable(job, sfpca or {})
+    if job.task.points is not None:
+        sfpca = None
+    if sfpca is not None:
+        sfpca = _with_sfpca_defaults(sfpca, job.description.sites.shape)
     runner = Runner(job, workers)
-    results = runner.in_order(partial(_compare_field, sfpca), runner.mean_curve())
+    work = partial(_compare_field, sfpca)
+    by_number = {}
+    with StageDisplay(job.task.settings.progress) as display:
+        mean = runner.mean_curve()
+        if not workers.remote:  # a worker's stages cannot be seen from here
+            work = partial(work, show=display.show)
+        for number, result in runner.results(work, mean):
+            by_number[number] = result
+            display.show(f"{len(by_number)} of {len(job.fields)} field(s) are done")
+    results = [by_number[number] for number in range(len(job.fields))]
     warn_about(job.task.settings, job.fields, results)
     comparison = _as_dataset(job, results, sfpca)
+    comparison["nmse"].attrs["long_name"] = "NMSE in the sample"
     return comparison.assign(fields_won=_fields_won(comparison["nmse"]))
 
 
@@ -103,10 +126,19 @@ def _with_sfpca_defaults(given: Mapping[str, Any], grid_shape: tuple[int, ...]) 
 
 
 def _compare_field(
-    sfpca: Mapping[str, Any], task: FieldTask, field: FieldSpan, curves: Array, mean: Array | None
+    sfpca: Mapping[str, Any] | None,
+    task: FieldTask,
+    field: FieldSpan,
+    curves: Array,
+    mean: Array | None,
+    show: Callable[[str], Any] = str,
 ) -> dict[str, Any]:
-    """Fit each method to one field. Return their NMSEs, and a few entries of SFGDPC's record."""
+    """Fit each method to one field. Return their NMSEs, and a few entries of SFGDPC's record.
+
+    `show` is told of each method as it begins.
+    """
     settings = task.settings
+    of_field = "" if field.label is None else f" to field {field.label}"
     gram = task.representation.gram
     prepared = task.prepare(field, curves, mean)
     result: dict[str, Any] = {}
@@ -116,11 +148,13 @@ def _compare_field(
             values = values @ gram_root(gram)
         common = {"n_components": settings.n_components, "center": settings.center}
         nmse_by_method = [FPCA().set_params(**common).fit(values).nmse_]
-        if task.points is None:
+        if sfpca is not None:
+            show(f"fitting SFPCA{of_field}")
             spectral = SFPCA(n_jobs=settings.cores).set_params(**common, **sfpca).fit(values)
             nmse_by_method.append(spectral.nmse_)
             result["filter_radius"] = spectral.filter_radius_
             result["bandwidth"] = spectral.bandwidth_
+    show(f"fitting SFGDPC{of_field}")
     record = task.fit_prepared(prepared)
     nmse_by_method.append(record["nmse_l2"])
     result["nmse_by_method"] = nmse_by_method
@@ -130,13 +164,15 @@ def _compare_field(
     return result
 
 
-def _as_dataset(job: Job, results: list[dict[str, Any]], sfpca: Mapping[str, Any]) -> xr.Dataset:
+def _as_dataset(
+    job: Job, results: list[dict[str, Any]], sfpca: Mapping[str, Any] | None
+) -> xr.Dataset:
     """Gather the results of `_compare_field` along the dimension ``field``."""
 
     def by_field(name: str, *dims: str) -> tuple[tuple[str, ...], Array]:
         return ("field", *dims), np.array([result[name] for result in results])
 
-    has_sfpca = job.task.points is None
+    has_sfpca = sfpca is not None
     comparison = xr.Dataset(
         data_vars={
             "nmse": by_field("nmse_by_method", "method", "component"),
@@ -149,7 +185,7 @@ def _as_dataset(job: Job, results: list[dict[str, Any]], sfpca: Mapping[str, Any
             "component": job.frame["component"].values,
         },
     )
-    if has_sfpca:
+    if sfpca is not None:
         used = {**sfpca, "bandwidth": results[0]["bandwidth"]}
         comparison["filter_radius"] = by_field("filter_radius")
         comparison.attrs = {f"sfpca_{name}": value for name, value in used.items()}

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import ndimage
 
 from samples import a1b, assert_close, field, labelled, ostia
-from sfgdpc_sparse import SFGDPC, ConvergenceWarning
+from sfgdpc_sparse import SFGDPC, ConvergenceWarning, modes
 from sfgdpc_sparse._base.threads import native_libraries
 from sfgdpc_sparse._command import info, report
 from sfgdpc_sparse._engine.solvers import cholmod
@@ -108,13 +108,20 @@ def test_demo_takes_model_options(command, tmp_path):
 
 
 @pytest.mark.filterwarnings("always::sfgdpc_sparse.ConvergenceWarning")
-def test_demo_converges_and_beats_pca(command, tmp_path):
+def test_demo_converges_beats_pca_and_finds_el_nino(command, tmp_path):
     code, out, err = command("demo", "--out", tmp_path / "demo.nc")
-    result, pca = xr.load_dataset(tmp_path / "demo.nc"), FPCA().fit(ostia()).nmse_[0]
+    result = xr.load_dataset(tmp_path / "demo.nc")
+    anomalies = (ostia() - ostia().mean("time")).values
+    pca = FPCA().fit(anomalies).nmse_[0]
     assert (code, err) == (0, "")
     assert f"{result.nmse.item():.3f} with SFGDPC, {pca:.3f} with PCA" in out
     assert result.nmse.item() < 0.7 * pca
-    assert result.amplification.item() < 20
+    assert result.converged.item()
+    assert result.amplification.item() < 100  # as the docs say of the preset
+
+    # The README calls the second mode El Niño. The columns are those of the index Niño 3.4.
+    nino = np.nanmean(anomalies[:, 228:289], axis=(0, 1))
+    assert abs(np.corrcoef(modes(result).series[1], nino)[0, 1]) > 0.85
 
 
 def test_the_preset_is_named_for_a_long_fit_and_for_large_loadings(command, tmp_path, monkeypatch):

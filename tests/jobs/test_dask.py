@@ -24,20 +24,9 @@ from sfgdpc_sparse._jobs.rereading import read_again
 from sfgdpc_sparse._jobs.workers import Workers
 
 OPTIONS = {"split": "day", "anomalies": True, "max_radius": 1, "max_iter": 5}
-LONG = [
-    "--split",
-    "day",
-    "--basis",
-    "fourier",
-    "--n-basis",
-    "5",
-    "--radius",
-    "2",
-    "--tol",
-    "0",
-    "--max-iter",
-    "200",
-]
+BY_DAY = ["--split", "day", "--basis", "fourier", "--n-basis", "5"]
+ENDLESS = ["--tol", "0", "--max-iter", "200"]
+LONG = [*BY_DAY, "--radius", "2", *ENDLESS]
 
 
 def refuse_to_compute(*_, **__):
@@ -144,7 +133,8 @@ def test_a_killed_command_resumes_but_only_the_same_run(command, tmp_path, month
     changed[0, 0, -1] += 1
     changed.to_netcdf(tmp_path / "changed.nc")
     assert "settings (data)" in command("fit", tmp_path / "changed.nc", "--out", out, *LONG)[2]
-    assert "settings (radius)" in command("fit", month[0], "--out", out, *LONG, "--radius", 1)[2]
+    smaller = [*BY_DAY, "--radius", 1, *ENDLESS]
+    assert "settings (radius)" in command("fit", month[0], "--out", out, *smaller)[2]
     code, _, err = command("fit", month[0], "--out", out, *LONG, "--workers", 2)
     assert code == 0
     assert "resuming" in err

@@ -4,7 +4,7 @@ import xarray as xr
 from matplotlib import image, pyplot
 
 from samples import assert_close, climate, field, labelled, record
-from sfgdpc_sparse import SFGDPC, decompose, plot, reconstruct
+from sfgdpc_sparse import SFGDPC, decompose, modes, plot, reconstruct
 from sfgdpc_sparse.baselines import SFPCA, correlogram
 from sfgdpc_sparse.simulate import local_transfer, transfer_loadings
 
@@ -47,7 +47,38 @@ def test_a_fitted_estimator_can_be_drawn():
     np.testing.assert_allclose(
         plot.error_map(model).axes[0].collections[0].get_array().filled(np.nan), errors
     )
-    assert len(plot.summary(model, field(land=True)).axes) == 8
+
+
+def titles(figure):
+    return [axes.get_title() for axes in figure.axes if axes.get_title()]
+
+
+def test_modes_are_drawn_beside_their_dated_series(result):
+    found = modes(result.isel(field=1))
+    figure = plot.modes(result, field=1, n_modes=2)
+    for number in (0, 1):
+        pattern, series = figure.axes[2 * number : 2 * number + 2]
+        assert_close(pattern.collections[0].get_array(), found.patterns[number])
+        assert_close(series.lines[0].get_ydata(), found.series[number])
+        np.testing.assert_array_equal(series.lines[0].get_xdata(), record().time[24:48])
+        assert f"{found.shares[number].item():.0%}" in pattern.get_title()
+
+
+def test_the_summary_leads_with_the_modes_and_has_no_graph_of_one_point(result):
+    chosen = titles(plot.summary(result, record()))
+    assert chosen[0].startswith("Mode 1")
+    assert chosen[-2:] == ["BIC (choice ringed)", "Convergence"]
+    fixed = titles(plot.summary(SFGDPC(radius=1, max_iter=3).fit(field())))
+    assert fixed[-2:] == ["Root mean squared error", "Convergence"]
+    assert titles(plot.summary(SFGDPC(radius=0).fit(field())))[-1] == "Root mean squared error"
+
+
+@pytest.mark.parametrize(("far", "end"), [([30], "max"), ([30, -30], "both"), ([], "neither")])
+def test_a_colour_bar_is_pointed_where_it_clips(far, end):
+    values = np.resize([1.0, -1.0], 400)
+    values[: len(far)] = far
+    model = SFGDPC(radius=0).fit(values.reshape(20, 20, 1) * [1, 2])
+    assert plot.scores(model).axes[0].collections[0].colorbar.extend == end
 
 
 def test_filters_are_drawn_at_unit_mass_and_one_sign():
@@ -70,6 +101,7 @@ def test_filters_are_drawn_at_unit_mass_and_one_sign():
     "kind",
     [
         "summary",
+        "modes",
         "scores",
         "loadings",
         "criterion",

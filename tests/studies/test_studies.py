@@ -54,6 +54,20 @@ def test_compare_gives_each_methods_own_nmse(command, tmp_path):
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.nc"), comparison)
 
 
+def test_compare_can_leave_out_sfpca_and_says_what_it_does(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(SFPCA, "fit", None)
+    record().to_netcdf(tmp_path / "in.nc")
+    flags = "--radius", 1, "--max-iter", 3, "--no-sfpca"
+    code, out, err = command("compare", tmp_path / "in.nc", *flags, "--progress")
+    assert code == 0
+    assert "SFPCA: left out" in out
+    assert "in the sample" in out
+    assert "fitting SFGDPC" in err
+    assert "--bandwidth" in command("compare", tmp_path / "in.nc", *flags, "--bandwidth", 2)[2]
+    methods = compare(record(), sfpca=False, radius=1, max_iter=3).method
+    assert methods.values.tolist() == ["FPCA", "SFGDPC"]
+
+
 def test_the_study_of_the_count(command, monkeypatch):
     case = "2 field(s) of radius 1, 20x20, noise 0.15"
     design = _reproduce.DESIGNS["count"]

@@ -7,7 +7,8 @@ A field is an (n1, n2, T) array, sampled at T `positions` in [0, 1]. Its basis i
 - "fpca": the field's own m principal functions.
 
 To fit anomalies, each site's mean curve over all fields is subtracted first. That `mean` is held
-as *terms*: coefficients in a fixed basis, and otherwise samples.
+as *terms*: coefficients in a fixed basis, and otherwise samples. A record that is not split has no
+mean curve, so its only term is each site's mean over the samples.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from ..._base.exceptions import InputError
 from ..._base.types import Array
 from ..._engine.gaps.handling import FAINTEST, Gaps, HandledGaps, handle_gaps
 from ..._engine.gaps.prediction import Predictor, bridged
+from ..._engine.sites.arrays import refuse_infinite
 from ...bases import BSplineBasis, FourierBasis
 from . import projection
 from .projection import checked_gram, gram_root
@@ -90,6 +92,8 @@ class Representation:
         since each field has its own functions.
     gaps : Gaps
         What is done with curves that their valid samples do not determine.
+    constant_mean : bool
+        Whether a site's mean is one number, which holds at all samples.
     """
 
     basis: str
@@ -98,6 +102,7 @@ class Representation:
     orthonormalize: bool
     nodes: Array
     gaps: Gaps
+    constant_mean: bool = False
 
     @classmethod
     def check(
@@ -129,6 +134,8 @@ class Representation:
     @property
     def n_mean_terms(self) -> int:
         """How many numbers hold a site's mean curve."""
+        if self.constant_mean:
+            return 1
         return len(self.nodes) if self.basis == "fpca" else self.m
 
     def functions(self, positions: Array) -> Array | None:
@@ -163,6 +170,9 @@ class Representation:
 
     def coefficients(self, curves: Array, positions: Array, mean: Array | None) -> Coefficients:
         """Return the coefficients of a field's curves, less the `mean` curves if there are any."""
+        if self.constant_mean and mean is not None:
+            curves = curves - mean
+            mean = None
         if self.basis == "fpca":
             handled, coefficients = self._in_principal_functions(curves, positions, mean)
         else:
@@ -229,6 +239,8 @@ class Representation:
 
         The terms are (n1, n2, `n_mean_terms`), with NaN at the sites that the field lacks.
         """
+        if self.constant_mean:
+            return site_means(curves), 1.0
         functions = self.functions(positions)
         handled = handle_gaps(curves, self.gaps, positions, functions)
         weight = _BLIND_WEIGHT if handled.blind else 1.0
@@ -240,10 +252,20 @@ class Representation:
 
     def mean_at(self, positions: Array, mean: Array) -> Array:
         """Evaluate the mean curves, which `mean` holds as terms, at these positions."""
+        if self.constant_mean:
+            return mean
         if self.basis == "fpca":
             return projection.interpolate(mean, self.nodes, positions)
         functions = self.functions(positions)
         return mean if functions is None else mean @ functions.T
+
+
+def site_means(curves: Array) -> Array:
+    """Return the (…, 1) mean of each curve's valid samples, or NaN if it has none."""
+    refuse_infinite(curves)
+    counts = np.count_nonzero(~np.isnan(curves), axis=-1, keepdims=True)
+    sums = np.nansum(curves, axis=-1, dtype=np.float64, keepdims=True)
+    return sums / np.where(counts, counts, np.nan)
 
 
 def _projected(curves: Array, functions: Array | None) -> Array:

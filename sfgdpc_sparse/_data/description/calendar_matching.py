@@ -16,6 +16,7 @@ from ..._base.types import Array
 from ..curves.representation import Representation
 from ..input import lookup
 from ..input.calendar import Calendar, Period, as_dates, extent_of, usual_step
+from ..input.errors import MissingSampleError
 from ..input.periods import FieldSpan, periods_of
 from .curve import Curve
 
@@ -67,7 +68,7 @@ def calendar_fields(
     reported = [entry.text for entry in incomplete if entry.in_season]
     if not fields:
         example = reported[0] if reported else incomplete[0].text
-        raise InputError(
+        raise MissingSampleError(
             f"the data holds no complete {calendar.period} for this model: see {example}"
         )
     if reported:

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from ..._base.exceptions import InputError
 from ..._base.types import Array
 from ..input.calendar import Calendar
+from ..input.errors import MissingSampleError
 from ..input.periods import FieldSpan
 from ..input.times import MIDDLE, has_middles
 
@@ -82,7 +82,7 @@ class Curve:
             return self.sources
         if size == len(self.sources):
             return np.argsort(np.argsort(self.sources))  # their ranks
-        raise InputError(
+        raise MissingSampleError(
             f"the data's curves have {size} samples, and the model's {len(self.sources)}. They are "
             f"matched by position, since not both have a coordinate along {self.dim}"
         )

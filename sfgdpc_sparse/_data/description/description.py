@@ -15,6 +15,7 @@ from ..._base.exceptions import InputError, note
 from ..._base.types import Array
 from ..curves.representation import Representation
 from ..input.axes import GridDims, find_axes
+from ..input.calendar import Calendar
 from ..input.file_matching import same_unit
 from ..input.periods import FieldSpan, members_of, times_of
 from ..input.points.mesh import MESH_INDEX
@@ -97,7 +98,7 @@ class Description:
     mean
         With `anomalies`: each site's mean curve once it is known, on the grid as it is stored.
     anomalies
-        Whether each site's mean over the fields is subtracted.
+        Whether each site's mean is subtracted: over the fields, or else over the record.
     """
 
     name: str
@@ -147,29 +148,40 @@ class Description:
         Return the data on the model's sites, its description, and its fields. That description has
         the data's own samples and labels, and the model's basis, weights and mean curve.
         """
-        data, curve_dim, field_dim, n_sites_cut = self._on_sites(data)
+        data, curve_dim, field_dim, n_sites_cut = self.on_sites(data)
         fields = self.fields_in(data, curve_dim)
         n_samples_cut = data.sizes[curve_dim] - sum(len(field.samples) for field in fields)
-        _warn_of_cuts(n_sites_cut, n_samples_cut, curve_dim)
+        warn_of_cuts(n_sites_cut, n_samples_cut, curve_dim)
         by_period = fields[0].label is not None
         calendar = self.curve.calendar if by_period else None
         split = calendar.period if calendar else field_dim
         if field_dim is not None:
             fields = members_of(data, field_dim, fields[0])
         longest = max((field.positions for field in fields), key=len)
-        description = replace(
+        description = self.with_samples_of(data, curve_dim, split, fields, calendar)
+        representation = replace(self.representation, nodes=longest)
+        return data, replace(description, representation=representation), fields
+
+    def with_samples_of(
+        self,
+        data: xr.DataArray,
+        curve_dim: str,
+        split: str | None,
+        fields: list[FieldSpan],
+        calendar: Calendar | None,
+    ) -> Self:
+        """Return the description with the name, samples and fields of other data on its sites."""
+        return replace(
             self,
             name=str(data.name or self.name),
             attrs=self.attrs | variable_attributes(data),
             dims=tuple(map(str, data.dims)),
             sites=replace(self.sites, grid=coordinates_on(data, self.sites.dims)),
             curve=Curve.of(data, curve_dim, fields, calendar),
-            representation=replace(self.representation, nodes=longest),
             split=split,
             labels=field_labels(data, split, fields),
             members=np.arange(len(fields)),
         )
-        return data, description, fields
 
     def fields_in(self, data: xr.DataArray, dim: str) -> list[FieldSpan]:
         """Return the data's samples along `dim`, with their positions in the model's curve.
@@ -198,7 +210,7 @@ class Description:
 
         They have the model's names for their dimensions, and are not yet read.
         """
-        data, curve_dim, field_dim, _ = self._on_sites(observed)
+        data, curve_dim, field_dim, _ = self.on_sites(observed)
         curve = self.curve
         first = curve.samples_of(0)
         if curve.stamps is None or curve_dim not in data.coords:
@@ -224,7 +236,7 @@ class Description:
             )
         return member
 
-    def _on_sites(self, data: xr.DataArray) -> _OnSites:
+    def on_sites(self, data: xr.DataArray) -> _OnSites:
         """Check the data's units, identify its dimensions, and cut it to the model's sites."""
         model_units = self.attrs.get("units")
         data_units = variable_attributes(data).get("units")
@@ -290,7 +302,7 @@ class Description:
         return GridDims(row, col, curve, spare=()), in_data.get(self.split_dim)
 
 
-def _warn_of_cuts(n_sites: int, n_samples: int, curve_dim: str) -> None:
+def warn_of_cuts(n_sites: int, n_samples: int, curve_dim: str) -> None:
     cuts = []
     if n_sites:
         cuts.append(f"{n_sites} site(s)")

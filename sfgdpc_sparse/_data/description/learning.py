@@ -23,7 +23,13 @@ from ..input.request import Preparation
 from ..input.subset import choose_sites
 from .calendar_matching import WITHIN_A_STEP
 from .curve import Curve
-from .description import Description, coordinates_on, field_labels, variable_attributes
+from .description import (
+    Description,
+    coordinates_on,
+    field_labels,
+    variable_attributes,
+    warn_of_cuts,
+)
 from .sites import Sites
 
 _FEWEST_CUBIC_SPLINES = 4
@@ -47,16 +53,10 @@ def describe_data(
     data = data.isel(dict.fromkeys(axes.spare, 0))
     data, weights = choose_sites(data, axes, preparation)
 
-    fields, calendar = cut_into_fields(data, axes.curve, split, basis)
-    representation = _choose_representation(fields, basis, preparation, gaps)
-    if basis == "none":
-        _require_equal_lengths(fields, representation.m)
-    if calendar and basis == "bspline":
-        fields, calendar = _place_splines(fields, calendar, representation)
-    fields = _fields_that_determine_the_basis(fields, representation)
-    if calendar:
-        calendar = replace(calendar, extent=min(extent_of(field.positions) for field in fields))
+    fields, calendar, representation = _fields_of(data, axes.curve, split, preparation, gaps)
     _check_anomalies_and_shared(fields, basis, preparation)
+    constant_mean = bool(preparation.anomalies) and split is None
+    representation = replace(representation, constant_mean=constant_mean)
 
     grid_dims = (axes.row, axes.col)
     sites = Sites(
@@ -82,6 +82,60 @@ def describe_data(
         anomalies=bool(preparation.anomalies),
     )
     return data, description, fields
+
+
+def describe_new_dates(
+    data: xr.DataArray, model: Description
+) -> tuple[xr.DataArray, Description, list[FieldSpan]]:
+    """Return data of any dates on a model's sites, with its description and its fields.
+
+    The description keeps the model's sites, weights and means. The data is smoothed as the model's
+    was, and for that is split into the same periods.
+    """
+    known = model.representation
+    if model.anomalies and not known.constant_mean:
+        if known.basis == "fpca":
+            raise InputError("a model with basis 'fpca' and a mean curve of fields cannot project")
+        return model.applied_to(data)  # each sample needs its own place in the mean curve
+
+    data, curve_dim, split, n_sites_cut = model.on_sites(data)
+    warn_of_cuts(n_sites_cut, 0, curve_dim)
+    basis = known.basis
+    if basis != "none" and data.sizes[curve_dim] < known.m:
+        note(
+            f"the data is too short for the model's {known.m} basis functions, and is not smoothed"
+        )
+        basis = "none"
+    if basis != "none" and model.curve.calendar is not None:
+        split = model.curve.calendar.period
+    is_in_own_basis = known.basis == "none" and data.sizes[curve_dim] == known.m
+    preparation = Preparation(
+        basis=basis,
+        n_basis=known.m,
+        gram=known.gram if is_in_own_basis else None,
+        orthonormalize=known.orthonormalize,
+    )
+    fields, calendar, representation = _fields_of(data, curve_dim, split, preparation, known.gaps)
+    description = model.with_samples_of(data, curve_dim, split, fields, calendar)
+    representation = replace(representation, constant_mean=known.constant_mean)
+    return data, replace(description, representation=representation), fields
+
+
+def _fields_of(
+    data: xr.DataArray, curve_dim: str, split: str | None, preparation: Preparation, gaps: Gaps
+) -> tuple[list[FieldSpan], Calendar | None, Representation]:
+    """Cut the data into the fields that can be fitted, and choose how their curves are held."""
+    basis = basis_name(preparation.basis)
+    fields, calendar = cut_into_fields(data, curve_dim, split, basis)
+    representation = _choose_representation(fields, basis, preparation, gaps)
+    if basis == "none":
+        _require_equal_lengths(fields, representation.m)
+    if calendar and basis == "bspline":
+        fields, calendar = _place_splines(fields, calendar, representation)
+    fields = _fields_that_determine_the_basis(fields, representation)
+    if calendar:
+        calendar = replace(calendar, extent=min(extent_of(field.positions) for field in fields))
+    return fields, calendar, representation
 
 
 def _choose_representation(
@@ -159,11 +213,13 @@ def _check_anomalies_and_shared(
     """Raise unless the fields suit the two options that combine them."""
     anomalies = checks.switch("anomalies", preparation.anomalies)
     shared = checks.switch("shared", preparation.shared)
-    if anomalies and len(fields) < 2:
+    if anomalies and preparation.split is not None and len(fields) < 2:
         raise InputError(
-            "anomalies remove each site's mean over the fields, so they need a split that gives "
-            "at least two fields"
+            "with a split, anomalies remove each site's mean over the fields, so they need at "
+            "least two fields"
         )
+    if anomalies and preparation.split is None and preparation.gram is not None:
+        raise InputError("without a split, anomalies need samples, and with gram there are none")
     if shared and preparation.split is None:
         raise InputError("shared fits one set of loadings to several fields, so it needs a split")
     if shared and basis == "fpca":

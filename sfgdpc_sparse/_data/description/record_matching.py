@@ -22,6 +22,7 @@ from ..curves.representation import Representation
 from ..input import lookup
 from ..input.calendar import DAY, as_dates, usual_step
 from ..input.coordinates import holds_dates
+from ..input.errors import MissingSampleError
 from ..input.file_matching import same_unit
 from ..input.periods import FieldSpan, require_distinct
 from ..input.times import decoded_time
@@ -159,7 +160,7 @@ def _match_at_another_time(
     start, field = matches[0]
     if len(matches) > 1:
         second_start, _ = matches[1]
-        raise InputError(
+        raise MissingSampleError(
             f"the model's curve is one record, and fits the data both from {start} and "
             f"from {second_start}. Give it one of them, or fit it with a split"
         )
@@ -249,6 +250,6 @@ def _numbers_and_units(coordinate: xr.DataArray) -> tuple[Array, str | None]:
 def _missing_sample_error(model: xr.DataArray, index: int) -> InputError:
     value = as_dates(model.values)[index] if holds_dates(model) else model.values[index]
     text = f"{value:.10g}" if isinstance(value, np.floating) else value
-    return InputError(
+    return MissingSampleError(
         f"the data lacks a sample that the model needs: it has no {model.name} of {text}"
     )

@@ -25,5 +25,7 @@ Reading:
 Using:
 
 - `reconstruction` rebuilds the curves from a result.
+- `modes` gives the patterns and series of those curves.
+- `verdict` says what a validation shows.
 - `model_file` saves and loads an estimator's fit as a result.
 """

@@ -94,7 +94,7 @@ def _needed_variables(result: xr.Dataset) -> set[str]:
         needed.add("weights")
     if attrs.get("anomalies"):
         needed.add("mean_curve")
-        if attrs["basis"] == "fpca":
+        if attrs["basis"] == "fpca" and "constant_mean" not in attrs:
             needed.add("mean_position")
     if attrs["basis"] != "none":
         needed |= {"basis_functions", "basis_offset", "curve_point"}
@@ -155,11 +155,12 @@ def _whole_labels(result: xr.Dataset) -> dict[str, Array]:
     largest_radius = int(result["candidate"].values.max(initial=0))
     offsets = np.arange(-largest_radius, largest_radius + 1)
     n_curve_points = sizes.get("curve_point", 0)
+    n_mean_terms = n_curve_points if result.attrs["basis"] == "fpca" else m
     labels = {
         "component": np.unique(result["component"].values),
         "coefficient": np.arange(m),
         "other_coefficient": np.arange(m),
-        "mean_term": np.arange(n_curve_points if result.attrs["basis"] == "fpca" else m),
+        "mean_term": np.arange(1 if "constant_mean" in result.attrs else n_mean_terms),
         "curve_point": np.arange(n_curve_points),
         "row_offset": offsets,
         "col_offset": offsets,

@@ -22,11 +22,13 @@ from ..input.points.positions import Positions
 from .metadata import lasting_attributes, with_true_geotransform
 from .schema import (
     RESERVED,
+    file_attributes,
     grid_dims_of,
     is_listed,
     orientation_of,
     params_of,
     positions_in,
+    with_blank_names_listed,
     with_input_coordinates,
 )
 
@@ -138,7 +140,11 @@ def _with_samples(frame: xr.Dataset, description: Description) -> xr.Dataset:
     curve = description.curve
     representation = description.representation
     # With FPCA the fields share no basis, so their mean curve is kept as values at positions.
-    mean_is_sampled = description.anomalies and representation.basis == "fpca"
+    mean_is_sampled = (
+        description.anomalies
+        and representation.basis == "fpca"
+        and not representation.constant_mean
+    )
     frame = _with_coordinates(
         frame,
         sample_position=("sample", curve.positions),
@@ -170,6 +176,8 @@ def _input_attributes(description: Description) -> dict[str, Any]:
     }
     for name, text in description.attrs.items():
         attrs[f"variable_{name}"] = text
+    if description.representation.constant_mean:
+        attrs["constant_mean"] = 1
     if sites.region is not None:
         attrs["region"] = np.array(sites.region, float)
     if curve.calendar is not None:
@@ -187,6 +195,15 @@ def with_description(frame: xr.Dataset, description: Description) -> xr.Dataset:
     frame = with_mean(frame, description.mean)
     frame = with_true_geotransform(frame)
     return frame.assign_attrs(_input_attributes(description))
+
+
+def labelled_frame(description: Description, coords: dict[Any, Any], title: str) -> xr.Dataset:
+    """Return the frame of a file that is no result, but lies on its sites and has their mesh."""
+    frame = with_blank_names_listed(xr.Dataset(coords=coords, attrs=file_attributes(title)))
+    frame = with_mesh(frame, description.sites.mesh)
+    if description.sites.positions:
+        frame = with_positions(frame, description.sites.positions)
+    return frame
 
 
 # From a result to a description
@@ -252,6 +269,7 @@ def _representation_of(result: xr.Dataset, curve: Curve) -> Representation:
         orthonormalize=bool(result.attrs.get("orthonormalize", True)),
         nodes=_values(result, "mean_position", default=first_field_positions),
         gaps=Gaps(gap_choice, standardized),
+        constant_mean="constant_mean" in result.attrs,
     )
 
 

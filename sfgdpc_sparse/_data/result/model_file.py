@@ -24,7 +24,7 @@ from ..._engine.sites.points import Points
 from ..._engine.sites.weights import weighted
 from ..description.description import PLAIN_DIMS, Description
 from ..description.sites import Sites
-from ..input.arrays import require_curve_last
+from ..input.arrays import as_labelled, require_curve_last
 from ..input.axes import axis_coordinate
 from ..input.points.positions import COLUMN, Positions, as_coordinates, positions_of
 from .described import description_of, mesh_in, with_fields, with_mesh, with_positions, with_weights
@@ -158,7 +158,7 @@ def _stacked_components(result: xr.Dataset, fits: list[Fit]) -> list[Component]:
     ]
 
 
-def _stacked_fit(result: xr.Dataset) -> Fit:
+def stacked_fit(result: xr.Dataset) -> Fit:
     """Return the one fit of all fields of a result with shared loadings."""
     fits = [to_fit(result.isel(field=number)) for number in range(result.sizes["field"])]
     first = fits[0]
@@ -184,6 +184,14 @@ def _stacked_fit(result: xr.Dataset) -> Fit:
     )
 
 
+def basis_of(field: xr.Dataset) -> Array | None:
+    """Return the (samples, m) basis of one field at its own samples, or None if it has none."""
+    if "basis_functions" not in field:
+        return None
+    functions: Array = field["basis_functions"].values.T
+    return functions[~np.isnan(functions[:, 0])]  # it is padded to the longest field
+
+
 def read_model(source: xr.Dataset | PathLike, field: object) -> tuple[Fit, xr.Dataset]:
     """Return a fit, and the result that it came from, so that saving it again loses nothing.
 
@@ -197,7 +205,7 @@ def read_model(source: xr.Dataset | PathLike, field: object) -> tuple[Fit, xr.Da
             result = only_field(result, field_index(result, field))
         result = result.compute()
     if is_stack:
-        return _stacked_fit(result), result
+        return stacked_fit(result), result
     return to_fit(result.isel(field=0, missing_dims="ignore")), result
 
 
@@ -252,6 +260,17 @@ def _on_fitted_grid(sites: Sites, data: xr.DataArray) -> xr.DataArray:
             return sites.found_in(data, dims)
     _require_same_directions(sites, data, dims)
     return data
+
+
+def at_fitted_sites(result: xr.Dataset, data: Any) -> xr.DataArray:
+    """Return labelled curves at the result's sites, in their order, and with the curve last."""
+    if "slot" in result.dims:  # a table's sites have no labels
+        return data
+    description = description_of(normalise_result(result))
+    data, curve_dim, _, _ = description.on_sites(as_labelled(data))
+    return data.transpose(
+        ..., *(dim for dim in description.sites.dims if dim in data.dims), curve_dim
+    )
 
 
 def in_fitted_order(result: xr.Dataset, data: Any) -> Any:

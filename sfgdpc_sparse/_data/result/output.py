@@ -58,7 +58,7 @@ def _strays_in_store(store: Path, arrays: set[str]) -> list[str]:
 def _added_variables(dataset: xr.Dataset) -> list[str] | None:
     """Return the variables that someone has added, or None if the Dataset is not ours at all.
 
-    This package writes three kinds of Dataset: comparisons, results and reconstructions.
+    This package writes comparisons, results, validations, modes and reconstructions.
     """
     attrs = dataset.attrs
     is_marked = str(attrs.get("source")).startswith(MARK)
@@ -73,6 +73,10 @@ def _added_variables(dataset: xr.Dataset) -> list[str] | None:
         return None
     elif "format_version" in attrs:
         expected = {*VARIABLES, "field_index"}
+    elif "verdict" in attrs:
+        expected = {"nmse", "eof_nmse", "no_map_nmse", "equivalent_eofs"}
+    elif "mode" in dataset.dims:
+        expected = {"patterns", "series", "shares", "mean"}
     else:
         expected = set(names[:1])  # a reconstruction has one variable
     return [name for name in names if name not in expected]

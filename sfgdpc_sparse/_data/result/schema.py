@@ -27,7 +27,7 @@ from ..input.coordinates import grid_mapping_of
 from ..input.points.positions import Positions
 from .metadata import lasting_attributes
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Options that change what a file means. Older versions have neither them nor their variables.
 _OPTIONS_SINCE_2 = ("spacing", "ridge", "gaps", "refit")
 _OPTIONS_SINCE_3 = ("max_components", "pooling")
@@ -334,17 +334,19 @@ def new_frame(
     n_updates: int,
     mode: str | None = None,
     listed: bool = False,
+    mean_beside_basis: bool = False,
 ) -> xr.Dataset:
     """Return a frame with the coordinates and attributes that every result has.
 
     It has room for `n_components` components of `m` coefficients, and for histories of
     `n_updates` updates. `orientation` leads from the stored grid to the ascending one. `mode` is
-    "shared" or "transformed" if a field's loadings were not fitted to that field alone.
+    "shared", "transformed" or "projected" if a field was not fitted by itself. `mean_beside_basis`
+    says that there is a basis, and a mean for each site that is not held in it.
     """
     clashes = RESERVED & set(grid_dims)
     if clashes:
         raise InputError(f"the result uses the name {clashes.pop()!r}; rename that dimension")
-    version = _oldest_version(settings, mode, listed=listed)
+    version = 4 if mean_beside_basis else _oldest_version(settings, mode, listed=listed)
     row_dim, col_dim = grid_dims
     ranks = orientation.inverse
     largest_radius = settings.radii[-1]

@@ -21,6 +21,7 @@ Beyond the paper
     refit          all components at once
     ordering       the order of components that were fitted at once
     counting       the number of components, for ``n_components="auto"``
+    held_out       the errors of a model, of EOFs and of cosines in samples that were left out
     pooled         a fit on a coarse grid, joined with principal components of the detail
 
 Records and reports

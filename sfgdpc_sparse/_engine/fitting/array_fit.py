@@ -2,7 +2,8 @@
 
 A plain array is one field or a stack, whose samples are fitted as they are, without a basis.
 `checked_input` brings it into the form that the engine takes, and `fit_array` fits that.
-`transform_array` and `rebuild_array` then go from curves to scores and back.
+`transform_array` and `rebuild_array` then go from curves to scores and back, and `project_array`
+finds new loadings.
 
 The engine knows only grids. *Listed* sites, which are points or those of a table, become a grid of
 one column, and points are put in the order in which they are fitted.
@@ -15,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.exceptions import InputError
+from ..._base.exceptions import InputError, note
 from ..._base.threads import blas_threads
 from ..._base.types import Array
 from ..gaps.handling import Gaps, handle_gaps
 from ..model.applying import fitted_grid, least_squares_scores
 from ..model.components import Fit
 from ..model.errors import with_errors
+from ..model.projection import projected
 from ..model.sample_error import field_mean_and_count, sample_rmse, stack_rmse
 from ..sites.arrays import as_column, as_grid, as_site_grid, kept_sites, listed_maps, site_matrix
 from ..sites.lattice import Orientation
@@ -30,6 +32,7 @@ from ..sites.weightless import has_data, replaced, weightless_sites
 from ..sites.weights import weighted_by_field
 from ..sites.windows import checked_table
 from .field_fit import fit_field
+from .messages import unmatched_sites
 from .monitor import Progress, Store
 from .settings import Settings, Sites
 
@@ -206,11 +209,42 @@ def transform_array(
     data, kept = site_matrix(complete, stack=True)
     m = len(fit.column_weights)
     if data.shape[1] != m:
-        raise InputError(f"X has {data.shape[1]} coefficients, but the model has {m}")
+        raise InputError(
+            f"X has {data.shape[1]} coefficients, but the model has {m}. "
+            "For other dates, use project"
+        )
 
     lattice = weighted_by_field(replace(fit.lattice, kept=kept), weights)
     by_component = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
     return np.stack([fit.as_given(lattice.to_grid(scores), axis) for scores in by_component])
+
+
+def project_array(fit: Fit, X: Any, gaps: Gaps) -> Fit:
+    """Return the fit of the same scores to `X`, which is as for `SFGDPC.project`."""
+    lattice = fit.lattice
+    if lattice.listed:
+        values = as_column(X)
+    else:
+        values = as_grid(X, lattice.shape if np.ndim(X) == 2 else None, stack=True)
+    if lattice.kept.shape == (1, *values.shape[:-1]):  # a stack of one field
+        values = values[None]
+    if values.shape[:-1] != lattice.kept.shape:
+        wanted = lattice.kept.shape[:-1] if lattice.listed else lattice.kept.shape
+        raise InputError(
+            f"X must have a curve at each of the model's sites, {wanted}, "
+            f"but its shape is {np.shape(X)}"
+        )
+
+    values = fit.oriented(values, _row_axis(values))
+    present = has_data(values)
+    weightless = weightless_sites(values, fit.site_weights)
+    samples = replaced(replaced(values, weightless, np.nan), ~lattice.kept, np.nan)
+    complete = _complete_curves(samples, weightless, gaps)
+    for message in unmatched_sites(
+        np.sum(present & ~lattice.kept), np.sum(lattice.kept & ~present)
+    ):
+        note(message)
+    return _with_sample_errors(projected(fit, complete), samples, np.nan_to_num(complete))
 
 
 def checked_score_maps(fit: Fit, maps: Array) -> Array:

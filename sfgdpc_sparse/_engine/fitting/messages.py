@@ -55,6 +55,19 @@ def shortfalls(
     return [message for message in messages if message is not None]
 
 
+def unmatched_sites(n_unscored: int, n_absent: int) -> list[str]:
+    """Return the warnings about sites that only one of a model and the projected data has."""
+    messages = []
+    if n_unscored:
+        messages.append(f"{n_unscored} site(s) were left out, at which the model has no scores")
+    if n_absent:
+        messages.append(
+            f"{n_absent} of the model's site(s) have no data. They had no say in the loadings, and "
+            "their curves are rebuilt from the scores alone"
+        )
+    return messages
+
+
 def _unreached_share(nmse: float, constant: bool, settings: Settings) -> str | None:
     """Say why the share of variance that was asked for was not reached, if it was not."""
     if settings.share is None:

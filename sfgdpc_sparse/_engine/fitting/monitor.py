@@ -18,16 +18,13 @@ from typing import Any, Protocol, Self
 from tqdm import tqdm
 
 from ..._base.public import public
+from ..._base.stages import QUIET_SECONDS, SECONDS_BETWEEN_LINES
 from .state import FitState
 
 # Given a number of components and the NMSE that they leave of the curves that are being fitted, it
 # returns the NMSE of the user's field. The two differ if those curves are pooled.
 FieldNmse = Callable[[int, float], float]
 
-# In a log, each radius gets a line this often.
-_SECONDS_BETWEEN_LINES = 30.0
-# Unless progress is asked for or refused, a fit shows it this long after its first update.
-_QUIET_SECONDS = 15.0
 # A kill loses about this much work.
 _SECONDS_BETWEEN_SAVES = 15.0
 # Saving takes at most this share of the time.
@@ -106,7 +103,7 @@ class Display:
         if sys.stderr.isatty():
             self._rewrite(line)
         elif now >= self._next_line.get(key, now) or progress.gain <= progress.tol:
-            self._next_line[key] = now + _SECONDS_BETWEEN_LINES
+            self._next_line[key] = now + SECONDS_BETWEEN_LINES
             print(line, file=sys.stderr, flush=True)
 
     def _rewrite(self, line: str) -> None:
@@ -179,7 +176,7 @@ class Monitor:
         self._callback = callback
         self._store = store
         self._lock = threading.Lock()
-        self._display = None if shown is False else Display(0 if shown else _QUIET_SECONDS)
+        self._display = None if shown is False else Display(0 if shown else QUIET_SECONDS)
         self._start = time.monotonic()
         self._next_save = self._start + _SECONDS_BETWEEN_SAVES
 

@@ -29,6 +29,9 @@ The modules share these symbols:
 `split`             The sums from which a pooled fit works.
 `components`        What a fit finds.
 `applying`          From scores to curves and back, with fitted components.
+`factored_design`   The QR factor of a finished fit's design, for the next two.
+`modes`             The singular value decomposition of the rebuilt curves.
+`projection`        New loadings for a fit's scores.
 `errors`            The MSE and NMSE that components leave.
 `sample_error`      The RMSE against the input's own samples.
 ==================  ==========================================================================

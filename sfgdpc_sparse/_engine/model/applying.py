@@ -173,16 +173,19 @@ def _detail_directions(fit: Fit) -> Array:
 # Describing components.
 
 
-def in_original_basis(components: list[Component], gram_root: Array) -> list[Component]:
+def in_original_basis(
+    components: list[Component], gram_root: Array, *, keep_signs: bool = False
+) -> list[Component]:
     """Return components of the data X, given those that were fitted to X·`gram_root`.
 
-    Each one's sign is chosen again, since another entry of its loading may now be the largest.
+    Unless `keep_signs`, each one's sign is chosen again, since another entry of its loading may now
+    be the largest.
     """
     inverse = np.linalg.inv(gram_root)
     converted = []
     for component in components:
         loadings = component.loadings @ inverse
-        sign = leading_sign(loadings[0])
+        sign = 1.0 if keep_signs else leading_sign(loadings[0])
         detail = None if component.detail is None else sign * component.detail @ inverse
         converted.append(
             replace(

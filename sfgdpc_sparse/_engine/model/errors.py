@@ -1,7 +1,7 @@
 """The MSE and NMSE that components leave (section 2.6 of the paper).
 
-`subtract_component` measures them while a fit runs, and `with_errors` for a finished fit on any one
-field.
+`subtract_component` measures them while a fit runs, and `with_errors` for a finished fit on any
+values.
 """
 
 from dataclasses import replace
@@ -33,13 +33,14 @@ def subtract_component(
 
 
 def with_errors(fit: Fit, values: Array, other_metric: Array | None = None) -> Fit:
-    """Return the fit with the errors that it leaves in one field of (n1, n2, m) `values`.
+    """Return the fit with the errors that it leaves in (n1, n2, m) `values`, or in a whole stack.
 
     The fit's lattice and scores must be that field's. The errors refer to the field's own mean and
     weights, even if the loadings were fitted to a stack or to other data. `other_metric` applies to
     the values after they have been multiplied by the fit's `gram_root`.
     """
-    lattice = normalise_weights_by_field(fit.lattice)
+    is_stack = fit.lattice.kept.ndim == 3
+    lattice = fit.lattice if is_stack else normalise_weights_by_field(fit.lattice)
     subgrids = Subgrids(lattice)
     with blas_threads(1):
         residual = subgrids.pack(fit.whitened(values[fit.lattice.kept].astype(np.float64)))

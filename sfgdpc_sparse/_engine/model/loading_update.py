@@ -33,6 +33,8 @@ _WHITENED_RCOND = 1e-3
 # LAPACK gets a work array for blocks of so many reflectors.
 _LAPACK_BLOCK = 64
 
+# With fewer sites, Householder's QR of an ill-conditioned F takes little time.
+FEWEST_WHITENED_SITES = 10_000
 NO_WHITENER = np.empty((0, 0))
 
 

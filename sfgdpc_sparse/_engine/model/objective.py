@@ -35,6 +35,7 @@ from ..solvers.record import SolveOptions, SolveRecord
 from .blocks import Block, Blocks, PerBlock
 from .correction import best_scores, corrected_scores
 from .loading_update import (
+    FEWEST_WHITENED_SITES,
     NO_WHITENER,
     LoadingSums,
     TruncatedSvd,
@@ -47,9 +48,6 @@ from .scores import Moments, Scores, combined_moments, map_moments
 from .sweep import swept_scores
 from .updates import SolvedBlock, loading_sums, qr_triangle, solve_scores, squared_error
 from .workspace import Workspace
-
-# With fewer sites, Householder's QR of an ill-conditioned F takes little time.
-_FEWEST_WHITENED_SITES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,7 +265,7 @@ class Objective:
 
     def _qr_by_new_whitener(self, scores: Scores, sums: LoadingSums) -> _WhitenedQr | None:
         """Return F = QR with a whitener made from F's `sums`; None if that fails or cannot pay."""
-        if self.blocks.n_sites < _FEWEST_WHITENED_SITES:
+        if self.blocks.n_sites < FEWEST_WHITENED_SITES:
             return None
         self._whitener = whitener_for(sums.ftf)
         return self._qr_by_last_whitener(scores)

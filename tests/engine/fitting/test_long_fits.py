@@ -51,7 +51,7 @@ def test_a_callback_stops_the_fit_and_keeps_what_it_has(tmp_path):
     [({}, 1e6, False), ({}, 0, True), ({"progress": False}, 0, False)],
 )
 def test_only_a_long_fit_shows_its_progress_unasked(options, quiet, shown, capsys, monkeypatch):
-    monkeypatch.setattr(monitor, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(monitor, "QUIET_SECONDS", quiet)
     SFGDPC(radius=1, **options).fit(field())
     assert ("radius 1, update" in capsys.readouterr().err) == shown
 
