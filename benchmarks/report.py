@@ -15,7 +15,7 @@ import numpy as np
 
 from sfgdpc_sparse.baselines import FPCA
 
-from . import cases, exact, points, real, roughness, smooth, spread, together, workers
+from . import cases, exact, points, reading, real, roughness, smooth, spread, together, workers
 
 _SIDES = {
     "dense": [32, 48, 66, 90],
@@ -261,6 +261,9 @@ PARTS = {
     "points": report_points,
     "meshes": report_meshes,
     "one-map": report_one_map,
+    "modes": reading.report_modes,
+    "held-out": reading.report_held_out,
+    "uses": reading.report_uses,
     "paper-method": report_paper,
     "search": report_search,
     "routes": report_routes,

@@ -15,19 +15,18 @@ sst = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc").surface_tempe
 pacific = (-5, 5, 140, -80)  # south, north, west, east
 
 # %%
-# Each site has one curve of 54 values. The fit tries windows of radius 0, 1 and 2, and keeps the
-# best. NMSE is the share of the variance between sites that is left unexplained. A radius of 0 is
-# ordinary principal components (EOFs).
+# Each site has one curve of 54 values, from which we take its own mean. The fit tries windows of
+# radius 0, 1 and 2, and keeps the best. NMSE is the share of the variance between sites that is
+# left unexplained. A radius of 0 is ordinary principal components (EOFs).
 
-result = decompose(sst, region=pacific, max_radius=2)
-eofs = decompose(sst, region=pacific, radius=0)
+result = decompose(sst, region=pacific, anomalies=True, preset="pooled", max_radius=2)
+eofs = decompose(sst, region=pacific, anomalies=True, radius=0)
 print(f"radius {result.radius.item()}: NMSE {result.nmse.item():.3f}")
 print(f"one EOF: NMSE {eofs.nmse.item():.3f}")
 
 # %%
-# The top map holds the scores. They are a code from which the curves are rebuilt, and need not look
-# like a physical pattern. Below are the error at each site, the loadings of the window, the choice
-# of radius, the convergence, and one typical curve.
+# Read the fit by its modes, which are the EOFs of the curves that it rebuilds. Below them are the
+# error at each site, one typical curve, the choice of radius and the convergence.
 
 figure = plot.summary(result, observed=sst)
 

@@ -24,8 +24,8 @@ options = {
 }
 
 # %%
-# The table gives the share of each year's variance that one component leaves. FPCA is ordinary
-# principal components, and SFPCA is a spatial method that works from the field's spectrum.
+# The table gives the share of each year's variance that one component leaves, in the sample. FPCA
+# is ordinary principal components, and SFPCA is a spatial method that works from the spectrum.
 
 comparison = studies.compare(whole_years, **options)
 print(comparison.nmse.squeeze("component").to_pandas().round(3))
@@ -38,9 +38,9 @@ years = decompose(whole_years, **options)
 figure = plot.curves(years, whole_years, field=2008)
 
 # %%
-# Each year has its own loadings, so the scores of two years cannot be compared. With
-# ``shared=True`` all years get the same loadings, which can then be applied to a new year. The
-# result is the root mean squared error in kelvin.
+# With ``shared=True`` all years get the same loadings. Their modes then have the same series, so
+# that their patterns can be compared. The loadings can also be applied to a new year. The result is
+# the root mean squared error in kelvin.
 
 model = decompose(sst.sel(time=slice("2007", "2008")), shared=True, **options)
 applied = transform(model, sst.sel(time="2009"))

@@ -25,7 +25,7 @@ cloudy = sst.where(~hidden)
 # Without a basis, gaps are refused unless you say what to do. ``gaps="mask"`` leaves out every site
 # that has one. ``gaps="predict"`` fills each from what the field's other curves do.
 
-result = decompose(cloudy, gaps="predict", preset="fine", radius=1, n_components=3)
+result = decompose(cloudy, gaps="predict", preset="pooled", radius=1, n_components=3)
 fitted = reconstruct(result)
 lines = cloudy.interpolate_na("time")
 for name, filled in {"the fit": fitted, "straight lines in time": lines}.items():

@@ -83,7 +83,7 @@ def decompose(
     area_weights : bool, default False
         Let each site count in proportion to the area of its cell, times any `weights`.
     shared : bool, default False
-        With `split`, fit one set of loadings to all fields, so that their scores can be compared.
+        With `split`, fit one set of loadings to all fields, so that their modes can be compared.
     preset : {"pooled", "fine"}, optional
         Settings for high-resolution grids; see `SFGDPC.from_preset`. Those that you give win.
     checkpoint : path, optional

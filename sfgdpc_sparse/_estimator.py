@@ -52,7 +52,8 @@ class SFGDPC(Estimator):
     The name stands for spatial functional generalized dynamic principal components. Each component
     is one map. The curve at a site is rebuilt from the scores in a small window around it, each
     times a curve of its own, its *loading*. A window of radius 0 gives ordinary principal
-    components (EOFs). The defaults give the results of the published method.
+    components (EOFs). The defaults give the results of the published method. Read a fit by its
+    `modes`, and not by its scores.
 
     Errors are reported as NMSE, the normalised mean squared error: the share of the variance
     between sites that the components leave unexplained.
@@ -87,9 +88,10 @@ class SFGDPC(Estimator):
     n_jobs : int, optional
         How many cores to use; by default, all that the process may use.
     boundary : {"compact", "clamp", "self"}, default "compact"
-        What stands in for a neighbour beyond an edge or a coast. The paper's rule, "compact", moves
-        the other neighbours up and fills the end with the site itself. "clamp" takes the nearest
-        site in the grid, or the site itself at a coast. "self" always takes the site itself.
+        What stands in for a neighbour beyond an edge or a coast. "clamp" takes the nearest site in
+        the grid, or the site itself at a coast. "self" always takes the site itself. Under the
+        paper's rule, "compact", a site with 5 of its 8 neighbours gives them the first 5 of the
+        neighbours' loadings, whatever their directions, and takes the other 3 itself.
     periodic : bool, default False
         Join the first and last columns, as longitudes are joined on the globe.
     accelerate : bool, default False
@@ -114,8 +116,9 @@ class SFGDPC(Estimator):
     max_components : int, default 5
         The most that ``n_components="auto"`` may choose. It stays at least 2 below m.
     pooling : int, (int, int) or "auto", default 1
-        Make each place of the window a block of so many cells, or steps on `Points`. What is finer
-        than the blocks gets one more loading. On a fine grid this gives smooth maps in seconds.
+        Make each place of the window a block of so many cells, or steps on `Points`. Features that
+        are smaller than a block are fitted as by an EOF, with one series and no window. On a fine
+        grid this gives smooth maps in seconds.
 
     Attributes
     ----------
@@ -151,7 +154,7 @@ class SFGDPC(Estimator):
     pooling_ : int or (int, int)
         The pooling that was used.
     detail_loadings_ : (p, m) array
-        With pooling, each component's loading for what is finer than the blocks. Otherwise zero.
+        With pooling, each component's series for the features within a block. Otherwise zero.
     amplification_ : (p,) array
         By how much each component magnifies an error in its scores. It is 1 at radius 0.
     n_components_ : int
