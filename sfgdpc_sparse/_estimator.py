@@ -513,7 +513,8 @@ class SFGDPC(Estimator):
         ----------
         X : (n1, n2, T) or (N, T) array
             Curves of any length at the model's sites; a stack, if the model is of one. If the model
-            was loaded with coordinates, a DataArray is brought to its order.
+            was loaded from a result, a DataArray is treated as by the function `project`: it is
+            matched by its labels, and the result's means are subtracted. A plain array is not.
 
         Returns
         -------
@@ -523,7 +524,14 @@ class SFGDPC(Estimator):
         fitted_components(self)
         if self._result is not None and hasattr(X, "coords"):
             from ._data.result.model_file import at_fitted_sites
+            from ._decompose import project
 
+            is_one_labelled_field = "variable" in self._result.attrs and self._fit.by_field is None
+            if is_one_labelled_field:
+                projection = project(self._result, X, gaps=self.gaps)  # type: ignore[arg-type]
+                if projection.sizes.get("field", 1) > 1:
+                    raise InputError("X holds several fields; the function project splits them")
+                return load(projection)  # type: ignore[return-value]
             X = at_fitted_sites(self._result, X)
         given = {"gaps": self.gaps, "n_jobs": self.n_jobs}
         gaps = Gaps(Settings.check(given).gaps, self._fit.params.get("standardize", False))
@@ -567,7 +575,8 @@ def load(path: "str | PathLike[str] | xarray.Dataset", field: Any = None) -> SFG
     """Read a fitted model from a result.
 
     Its maps are in the order of the input's coordinates. If a basis was used, the model works on
-    that basis's coefficients; the functions `reconstruct` and `transform` work on curves.
+    that basis's coefficients, and with `anomalies` it works on anomalies. The functions
+    `reconstruct` and `transform` work on the curves as they were given.
 
     Parameters
     ----------

@@ -7,7 +7,6 @@ import numpy as np
 from .._base.types import Array
 from .._data.result.modes import ResultModes, count_of
 from .._data.result.output import Output
-from .._data.result.picking import only_field
 from .._data.result.reading import field_index, open_result
 from .._data.result.schema import coordinates_attribute
 from .._data.result.writing import writing_netcdf
@@ -30,9 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     output = Output.at(arguments.out, "netcdf", input_paths(arguments))
     with output.reserved(), open_result(arguments.result) as result:
-        if arguments.field is not None:
-            result = only_field(result, field_index(result, arguments.field))
-        source = ResultModes(result)
+        number = None if arguments.field is None else field_index(result, arguments.field)
+        source = ResultModes(result, number)
         found = source.coefficients()
         count = count_of(arguments.n_modes, found)
         small = source.small_variables(found, count)

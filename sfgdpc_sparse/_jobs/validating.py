@@ -133,10 +133,22 @@ class Validation:
         n_samples = len(self.positions)
         count = checks.whole_number("folds", folds, 2)
         if count > n_samples:
-            raise InputError(f"folds is {count}, but the curves have only {n_samples} samples")
+            raise InputError(f"folds is {count}, but the curves have only {n_samples} sample(s)")
         functions = self.representation.functions(self.positions)
         self.representation.gaps.require_usable(self.samples, functions)
-        return np.array_split(np.arange(n_samples), count)
+        runs = np.array_split(np.arange(n_samples), count)
+        for number, run in enumerate(runs, 1):
+            if not self._varies_between_sites(run):
+                raise InputError(
+                    f"fold {number} has nothing to predict: in samples {run[0]} to {run[-1]}, the "
+                    "sites are all alike or all missing. Leave those samples out, or lower folds"
+                )
+        return runs
+
+    def _varies_between_sites(self, run: Array) -> bool:
+        """Return whether two sites that count have different values in some sample of the run."""
+        values = replaced(self.samples[..., run], self.weightless, np.nan).reshape(-1, len(run))
+        return bool((np.fmax.reduce(values) > np.fmin.reduce(values)).any())
 
     def n_eofs(self, runs: list[Array]) -> int:
         """Return with how many EOFs the model is compared."""

@@ -100,7 +100,8 @@ def modes(result: Source, *, field: Any = None, n_modes: int | None = None) -> F
         The picture.
     """
     view = FieldView(result, field)
-    found = view.modes(n_modes, most=_USUAL_MODES)
+    with as_result(result) as whole:
+        found = view.modes(n_modes, most=_USUAL_MODES, whole=whole)
     if not found.sizes["mode"]:
         raise InputError("there are no modes to draw: the rebuilt curves are the same at all sites")
     figure = new_figure(_PAGE_WIDTH, _modes_height(view, found))

@@ -106,6 +106,7 @@ class FieldView:
                 "only criterion, gains, convergence and fields can be"
             )
         self._result = result
+        self._number = number
         self.data = result.isel(field=0, missing_dims="ignore")
         self.reconstruction = Reconstruction(result)
         description = self.reconstruction.description
@@ -124,9 +125,12 @@ class FieldView:
             raise InputError(f"component must be from 1 to {self.n_components}, not {number!r}")
         return self.data.isel(component=number - 1)
 
-    def modes(self, n_modes: int | None, most: int) -> xr.Dataset:
-        """Return the field's first `n_modes` modes or, for None, up to `most`."""
-        source = ResultModes(self._result)
+    def modes(self, n_modes: int | None, most: int, whole: xr.Dataset | None = None) -> xr.Dataset:
+        """Return the field's first `n_modes` modes or, for None, up to `most`.
+
+        Given the `whole` result, fields that share their loadings get the modes of all together.
+        """
+        source = ResultModes(self._result) if whole is None else ResultModes(whole, self._number)
         (found,) = source.coefficients()
         available = len(found.shares)
         count = min(most, available) if n_modes is None else mode_count(n_modes, available)

@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 
 from networks import SHUFFLE, network, triangles
 from samples import ROOT, assert_close, assert_same_result, climate, labelled, smooth_field
@@ -13,6 +14,7 @@ from sfgdpc_sparse import (
     decompose,
     load,
     modes,
+    plot,
     project,
     reconstruct,
     transform,
@@ -135,7 +137,32 @@ def test_shared_loadings_give_shared_series():
     found = modes(result, 2)
     assert_close(found.series[:, :12], found.series[:, 12:24])
     assert_close(found.patterns.transpose("mode", ...), load(result).modes(2).patterns)
-    assert modes(result, 2, field=2003).series.time.dt.year.values.tolist() == [2003] * 12
+    for source in (result, result.chunk()):
+        one = modes(source, 2, field=2003)
+        assert_close(one.series, found.series.sel(time="2003"))
+        assert_close(one.patterns, found.patterns.sel(field=2003))
+    figure = plot.modes(result, field=2003)
+    assert_close(figure.axes[1].lines[0].get_ydata(), one.series[0])
+    pyplot.close(figure)
+
+
+def test_a_saved_projection_remembers_which_sites_were_missing(tmp_path):
+    result = decompose(RECORD, **QUICK)
+    changed = np.sin(RECORD).where(RECORD.lon > RECORD.lon[3])
+    with pytest.warns(DataWarning):
+        labelled_projection = project(result, changed)
+    with pytest.warns(DataWarning):
+        in_memory = load(result).project(changed.transpose(..., "time").values)
+    in_memory.save(tmp_path / "later.nc")
+    expected = in_memory.modes()
+    assert expected.shares.sum() == pytest.approx(1 - in_memory.nmse_[0])
+    for source in (labelled_projection, tmp_path / "later.nc"):
+        assert_close(modes(source).series, expected.series)
+
+
+def test_a_loaded_model_projects_labelled_data_as_its_result_does():
+    result = decompose(RECORD[:30], anomalies=True, **QUICK)
+    assert_same_result(load(result).project(RECORD[30:]).to_dataset(), project(result, RECORD[30:]))
 
 
 def test_with_a_basis_the_modes_are_those_of_the_curves_at_their_dates():
@@ -177,6 +204,9 @@ def test_sites_that_only_one_side_has_bring_warnings():
 def test_what_cannot_work_is_refused_by_name():
     with pytest.raises(InputError, match="use project"):
         transform(decompose(RECORD[:30], **QUICK), RECORD[30:])
+    for apply in (project, transform):
+        with pytest.raises(InputError, match="time has length 0"):
+            apply(decompose(RECORD, **QUICK), RECORD[:0])
     with pytest.raises(InputError, match="Choose the one to project on"):
         project(decompose(RECORD, split="year", **QUICK), RECORD)
 

@@ -55,8 +55,20 @@ def test_radius_0_is_worth_its_own_number_of_eofs():
     assert equivalent_eofs(np.array([0.5]), np.array([[0.8, 0.6, 0.2]])) == pytest.approx(2.25)
 
 
+def test_rounding_is_no_win():
+    assert "worth 1.0 EOFs" in validate(DATA[..., :1] * np.arange(1, 11), radius=0).verdict
+
+
+@pytest.mark.parametrize("value", [1, np.nan])
+def test_a_run_with_nothing_to_predict_is_named(value):
+    data = DATA.copy()
+    data[..., 7:] = value + 0 * data[..., 7:]
+    with pytest.raises(InputError, match="fold 2 has nothing to predict"):
+        validate(data, 2, gaps="predict", **QUICK)
+
+
 def test_a_field_with_one_latent_map_is_a_win():
-    assert "and it beats 9 cosines" in validate(field((20, 20), m=30), radius=1).verdict
+    assert "and it beats a projection on 9 cosines" in validate(field((20, 20), m=30), radius=1).verdict
 
 
 @pytest.mark.parametrize(("seed", "width"), [(0, 1.5), (1, 3), (2, 6)])
@@ -123,7 +135,7 @@ def test_the_command_prints_the_folds_side_by_side_and_a_verdict(command, tmp_pa
     ("data", "options", "cause"),
     [
         (DATA, {"folds": 1}, "folds"),
-        (DATA, {"folds": 15}, "only 14 samples"),
+        (DATA, {"folds": 15}, "only 14 sample"),
         (DATA[None], {}, "stack"),
         (climate(), {"split": "year"}, "takes no split"),
         (climate(), {"gram": "bspline"}, "needs samples"),

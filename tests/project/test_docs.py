@@ -22,7 +22,7 @@ def test_examples_run(page, command, tmp_path, monkeypatch):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
             exec(code, names)
-        elif page.name == "tutorial.md":  # the README's commands are for the reader's own files
+        elif language == "sh" and page.name == "tutorial.md":  # others need the reader's own files
             for line in code.splitlines():
                 status, _, err = command(*shlex.split(line)[1:])
                 assert status == 0, err

@@ -244,6 +244,9 @@ class Description:
             raise InputError(
                 f"the units differ: {model_units} in the model, {data_units} in the data"
             )
+        for dim, size in data.sizes.items():
+            if not size:
+                raise InputError(f"the data is empty: its {dim} has length 0")
         axes, field_dim = self._axes_in(data)
         n_sites = data.sizes[axes.row] * data.sizes.get(axes.col, 1)
         n_sites_cut = n_sites - int(np.prod(self.sites.shape))

@@ -35,13 +35,19 @@ _MEANINGS = {
 class ResultModes:
     """The modes of a normalised result. Nothing is computed until it is asked for.
 
+    With a `number`, they are those of that field alone. If the fields share their loadings, it
+    still has the series of all.
+
     Attributes
     ----------
     dims : dict
         The dimensions of each variable in a Dataset of the modes.
     """
 
-    def __init__(self, result: xr.Dataset) -> None:
+    def __init__(self, result: xr.Dataset, number: int | None = None) -> None:
+        self._all_fields = result
+        if number is not None:
+            result = only_field(result, number)
         self._result = result
         # The result may be lazy, and `description_of` would read these two grids whole.
         self._description = description_of(
@@ -86,7 +92,7 @@ class ResultModes:
     def coefficients(self) -> list[ModeCoefficients]:
         """Return each field's modes, but for their patterns."""
         if self._result.attrs.get("shared"):
-            fit = stacked_fit(self._result.compute())
+            fit = stacked_fit(self._all_fields.compute())
             return [find_modes(fit, basis_of(self._field(0)), self._cores)] * self._n_fields
         return [
             find_modes(self._fit(number), basis_of(self._field(number)), self._cores)
@@ -186,29 +192,31 @@ def count_of(n_modes: Any, by_field: list[ModeCoefficients]) -> int:
 
 
 def _computed_arrays(
-    result: xr.Dataset, n_modes: Any, count: int | None = None
+    result: xr.Dataset, number: int | None, n_modes: Any, count: int | None = None
 ) -> dict[str, Array]:
     """Return all the variables of the modes: as many as `n_modes` asks for, or exactly `count`."""
-    source = ResultModes(result)
+    source = ResultModes(result, number)
     found = source.coefficients()
     if count is None:
         count = count_of(n_modes, found)
     return source.arrays(found, count)
 
 
-def _lazy_arrays(result: xr.Dataset, count: int) -> dict[str, Any]:
+def _lazy_arrays(result: xr.Dataset, number: int | None, count: int) -> dict[str, Any]:
     """Return the variables as Dask arrays. One task finds the modes of each set of loadings."""
     import dask
     import dask.array as da
 
-    is_by_field = "field" in result.dims and not result.attrs.get("shared")
-    numbers = range(result.sizes["field"]) if is_by_field else []
-    parts = [only_field(result, number) for number in numbers] or [result]
+    # Each part is a result, and the number of the one field that is wanted of it, if any.
+    parts = [(result, number)]
+    if "field" in result.dims and not result.attrs.get("shared"):
+        numbers = range(result.sizes["field"]) if number is None else [number]
+        parts = [(only_field(result, each), None) for each in numbers]
     pieces: dict[str, list[Any]] = {name: [] for name in _MEANINGS}
-    for part in parts:
-        source = ResultModes(part)
+    for part, wanted in parts:
+        source = ResultModes(part, wanted)
         needed = part.drop_vars("mean_curve", errors="ignore")
-        arrays = dask.delayed(_computed_arrays, pure=False)(needed, None, count)
+        arrays = dask.delayed(_computed_arrays, pure=False)(needed, wanted, None, count)
         for name, of_name in pieces.items():
             shape = tuple(source.sizes(name, count).values())
             of_name.append(da.from_delayed(arrays[name], shape, float))
@@ -233,7 +241,8 @@ def modes(result: ResultLike, n_modes: int | None = None, *, field: Any = None) 
     n_modes : int, optional
         Keep only the first modes; by default, all.
     field : label or index, optional
-        Use only this field of a result that was split; by default, all.
+        Give only this field of a result that was split; by default, all. With shared loadings, its
+        modes are still those of all fields together.
 
     Returns
     -------
@@ -248,13 +257,12 @@ def modes(result: ResultLike, n_modes: int | None = None, *, field: Any = None) 
     SFGDPC.modes : The same for an estimator.
     """
     with open_result(result) as opened:
-        if field is not None:
-            opened = only_field(opened, field_index(opened, field))
-        source = ResultModes(opened)
+        number = None if field is None else field_index(opened, field)
+        source = ResultModes(opened, number)
         if opened["scores"].chunks is None:
-            arrays = _computed_arrays(opened, n_modes)
+            arrays = _computed_arrays(opened, number, n_modes)
         else:
-            arrays = _lazy_arrays(opened, mode_count(n_modes, source.most_modes))
+            arrays = _lazy_arrays(opened, number, mode_count(n_modes, source.most_modes))
         dataset = source.dataset(arrays, count=arrays["shares"].shape[-1])
         was_picked = isinstance(result, xr.Dataset) and "field" not in result.dims
         if "field" in dataset.dims and (was_picked or field is not None):

@@ -23,7 +23,9 @@ from .schema import (
 )
 
 # All that has a column dimension on a grid.
-_WITH_COLUMNS = ("scores", "site_mse", "site_mse_l2", "weights", "mean_curve", "col_rank")
+_WITH_COLUMNS = (
+    "scores", "site_mse", "site_mse_l2", "site_weight", "weights", "mean_curve", "col_rank",
+)  # fmt: skip
 # The format's own dimensions, whose entries are read in the order of their labels.
 _LABELLED_DIMS = (
     "component", "row_offset", "col_offset", "slot", "coefficient", "other_coefficient",

@@ -32,7 +32,7 @@ _CANDIDATE_VARIABLES = {
     if entry.name not in ("radius", "history")
 }
 # The variables with a value for each site, which are the only large ones.
-_MAPS = ("scores", "site_mse", "site_mse_l2")
+_MAPS = ("scores", "site_mse", "site_mse_l2", "site_weight")
 
 
 def _window_index(frame: xr.Dataset, radius: int) -> Any:
@@ -118,6 +118,9 @@ def to_record(fit: Fit, frame: xr.Dataset) -> Record:
     record = summary_record(fit.components, fit.column_weights, fit.lattice, fit.gains, frame)
     record["scores"] = np.stack([as_map(component.scores) for component in fit.components])
     record["site_mse"] = np.ascontiguousarray(as_map(fit.site_mse))
+    if "projected" in frame.attrs:  # the frame cannot know which sites the new data lacks
+        weights = fit.lattice.weights if len(fit.lattice.weights) else np.ones(fit.lattice.n_sites)
+        record["site_weight"] = np.ascontiguousarray(as_map(weights))
     return record
 
 
@@ -227,6 +230,8 @@ def to_fit(result: xr.Dataset) -> Fit:
     site_mse = orientation.apply(result["site_mse"].values)
     kept = np.ascontiguousarray(~np.isnan(site_mse))
     weights = orientation.apply(result["weights"].values) if "weights" in result.coords else None
+    if "site_weight" in result and (result["site_weight"] == 0).any():
+        weights = orientation.apply(result["site_weight"].fillna(0).values)
     lattice = weighted_by_field(_read_lattice(result, kept, orientation), weights)
 
     components = []

@@ -122,6 +122,9 @@ VARIABLES = {
     "gains": Variable(("count",), "f8", "logarithm of the fall in the error", needs="count"),
     "site_mse": Variable((ROW, COL), "f8", "mean squared error of each site"),
     "site_mse_l2": Variable((ROW, COL), "f8", "mean squared error of each curve", optional=True),
+    "site_weight": Variable(
+        (ROW, COL), "f8", "weight of each site in the projection", optional=True, needs="projected"
+    ),
     "column_weight": Variable(("coefficient",), "f8", "factor on each column in the loss"),
     "n_sparse_sites": Variable((), "i8", "sites masked for too few valid samples"),
     "basis_functions": Variable(("coefficient", "curve_point"), "f8", "basis at the samples"),

@@ -28,9 +28,10 @@ def projected(model: Fit, values: Array, other_metric: Array | None = None) -> F
 
     They are on the model's grid, in the basis in which the loss is a plain sum of squares. Each
     curve is whole, or all NaN. Sites that the model lacks are ignored. A site that the values lack
-    counts as having a weight of 0, so it keeps its score, which its neighbours need.
+    gets a weight of 0, so it keeps its score, which its neighbours need.
     """
     lattice, values = _with_absent_sites_weightless(model.lattice, values)
+    site_weights = model.site_weights if lattice is model.lattice else lattice.weight_grid()
     working, scale = _in_working_units(lattice, values, model.params)
     cores = checks.core_count(model.params.get("n_jobs"))
     triangle = design_triangle(lattice, model.components, working, cores)
@@ -49,7 +50,7 @@ def projected(model: Fit, values: Array, other_metric: Array | None = None) -> F
         site_mse=np.empty(0),
         params=model.params | fixed_count(model),
         orientation=model.orientation,
-        site_weights=model.site_weights,
+        site_weights=site_weights,
     )
     return with_errors(fit, values, other_metric)
 
