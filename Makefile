@@ -4,12 +4,12 @@ BIN := $(abspath $(VENV))/bin
 USER_EXTRAS := examples,plot
 BASE ?= HEAD~1
 HEAD ?= HEAD
-COMPARED ?= ^fits\.(Counts|Exactness|Fit\.[a-z_]+\(.*auto)
-SMALL := ^scaling.*time_.*\(40, 2, .(auto|dense)|^options.*time_.*\(.a1b., .site|^options.Baselines|^fits.*\(.paper., .auto|^fits.Counts.track_updates\(.paper
+COMPARED ?= ^fits\.Fit\.[a-z_]+\(.*auto
+SMALL := ^scaling.*time_.*\(40, 2, .(auto|dense)|^options.*time_.*\(.a1b., .site|^options.Baselines|^fits.*\(.paper., .auto|^counts.Counts.track_updates\(.small
 SIDE_BY_SIDE := --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 export PYTHON
 
-.PHONY: demo docs test test-oldest test-r lint bench bench-quick bench-compare bench-site bench-report
+.PHONY: demo docs test test-oldest test-r lint signatures gate gate-renew bench bench-quick bench-compare bench-site bench-report
 
 demo: $(VENV)/.user
 	$(BIN)/sfgdpc demo
@@ -17,6 +17,10 @@ demo: $(VENV)/.user
 test: $(VENV)/.developer
 	$(BIN)/python -m compileall -q sfgdpc_sparse kernels  # once, and not in each child process
 	$(BIN)/pytest $(SIDE_BY_SIDE) --durations=15 $(TESTS)
+
+# Renews the list of what `sfgdpc compile` builds. It runs the tests.
+signatures: $(VENV)/.developer
+	$(BIN)/python scripts/list_signatures.py $(SIDE_BY_SIDE)
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows.
 test-oldest:
@@ -47,6 +51,13 @@ bench: $(VENV)/.bench
 bench-quick: $(VENV)/.developer
 	$(BIN)/asv machine --yes >/dev/null
 	$(BIN)/asv run --python=same --quick --dry-run --show-stderr --bench='$(SMALL)'
+
+# Fails if a figure that noise cannot move is worse than in benchmarks/figures.json.
+gate: $(VENV)/.developer
+	$(BIN)/python -m benchmarks.gate
+
+gate-renew: $(VENV)/.developer
+	$(BIN)/python -m benchmarks.gate --renew
 
 # Exits non-zero if HEAD is worse than BASE. Ratios are left out: for them, higher is better.
 bench-compare: $(VENV)/.developer

@@ -2,8 +2,8 @@
 
 import importlib.util
 import os
-import resource
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import iris_sample_data
 import numpy as np
+import psutil
 import xarray as xr
 from scipy import ndimage
 
@@ -199,4 +200,37 @@ def peak_bytes(process="self"):
     status = Path(f"/proc/{process}/status")
     if status.exists():
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    if os.name == "nt":
+        return psutil.Process(None if process == "self" else process).memory_info().peak_wset
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def allocated_bytes(work, *arguments, **keywords):
+    """Return the most that a call has allocated at once, through Python, NumPy and Numba."""
+    tracemalloc.start()
+    try:
+        work(*arguments, **keywords)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def memory_of(timed):
+    """Make a benchmark of the memory that a `time_` benchmark takes, without that of its `setup`.
+
+    CHOLMOD and SuperLU allocate unseen, so on Linux it is at least the growth of the process.
+    """
+
+    def track_bytes(self, *params):
+        try:
+            Path("/proc/self/clear_refs").write_text("5")  # this resets the high-water mark
+        except OSError:
+            return allocated_bytes(timed, self, *params)
+        before = peak_bytes()
+        allocated = allocated_bytes(timed, self, *params)
+        return max(allocated, peak_bytes() - before)
+
+    track_bytes.unit = "bytes"
+    return track_bytes

@@ -58,7 +58,7 @@ class Search:
     def time_fit(self, _):
         cases.fit(self.values, "auto")
 
-    peakmem_fit = time_fit
+    track_fit_bytes = cases.memory_of(time_fit)
 
 
 # Where each route matters most.

@@ -1,4 +1,4 @@
-"""Whole fits of the named cases: time, memory, ratios, and counts that noise cannot move."""
+"""Whole fits of the named cases: time, memory, and the ratio to `dense`."""
 
 from . import cases
 
@@ -23,48 +23,7 @@ class Fit:
     def time_fit(self, name, solver):
         cases.fit(self.values, solver, **cases.CASES[name].params)
 
-    peakmem_fit = time_fit
-
-
-class Counts:
-    """The work that `auto` does, summed over the candidate radii."""
-
-    param_names = ["case"]
-    params = [NAMES]
-
-    def setup(self, name):
-        self.candidates = _fit(name, "auto")[1].candidates_[0]
-
-    def _total(self, count):
-        return sum(candidate[count] for candidate in self.candidates)
-
-    def track_updates(self, _):
-        return self._total("n_iter")
-
-    def track_cg_steps(self, _):
-        return self._total("cg_steps")
-
-    def track_factorisations(self, _):
-        return self._total("factorisations")
-
-    def track_factor_entries(self, _):
-        return self._total("factor_entries")
-
-    track_updates.unit = track_cg_steps.unit = "count"
-    track_factorisations.unit = track_factor_entries.unit = "count"
-
-
-class Exactness:
-    param_names = ["case"]
-    params = [["paper", "a1b"]]
-
-    def track_distance_from_dense(self, name):
-        """The largest difference in the scores after ten updates. Below 1e-8 it is rounding,
-        which any change moves, so that is the least that it reports."""
-        ours, dense = (_fit(name, solver, **cases.updates(10))[1] for solver in ("auto", "dense"))
-        return max(1e-8, float(abs(ours.scores_ - dense.scores_).max()))
-
-    track_distance_from_dense.unit = "standard deviations"
+    track_fit_bytes = cases.memory_of(time_fit)
 
 
 class Ratio:

@@ -71,7 +71,7 @@ class PointFit:
     def time_fit(self, *_):
         timed(*self.given, max_iter=20, tol=0)
 
-    peakmem_fit = time_fit
+    track_fit_bytes = cases.memory_of(time_fit)
 
     def track_time_over_grid(self, *_):
         return timed(*self.given, max_iter=20, tol=0)[0] / timed(self.grid, max_iter=20, tol=0)[0]

@@ -43,7 +43,7 @@ class Preset:
     def time_fit(self, *_):
         cases.fit(self.values, "auto", **self.options)
 
-    peakmem_fit = time_fit
+    track_fit_bytes = cases.memory_of(time_fit)
 
     def track_nmse(self, *_):
         return float(cases.fit(self.values, "auto", **self.options).nmse_[0])
@@ -69,7 +69,7 @@ class Paper:
     def time_fit(self, _):
         cases.fit(self.values, "auto", radius=2)
 
-    peakmem_fit = time_fit
+    track_fit_bytes = cases.memory_of(time_fit)
 
 
 def pooled(name, radius):
@@ -100,7 +100,7 @@ class Pooled:
     def time_fit(self, _, radius):
         cases.fit(self.values, "auto", radius=radius, **cases.POOLED)
 
-    peakmem_fit = time_fit
+    track_fit_bytes = cases.memory_of(time_fit)
 
     def track_time_over_xeofs(self, name, radius):
         return pooled(name, radius)[0] / xeofs_seconds(name)

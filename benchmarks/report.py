@@ -15,7 +15,19 @@ import numpy as np
 
 from sfgdpc_sparse.baselines import FPCA
 
-from . import cases, exact, points, reading, real, roughness, smooth, spread, together, workers
+from . import (
+    awkward,
+    cases,
+    exact,
+    points,
+    reading,
+    real,
+    roughness,
+    smooth,
+    spread,
+    together,
+    workers,
+)
 
 _SIDES = {
     "dense": [32, 48, 66, 90],
@@ -264,6 +276,7 @@ PARTS = {
     "modes": reading.report_modes,
     "held-out": reading.report_held_out,
     "uses": reading.report_uses,
+    "awkward": awkward.report_awkward,
     "paper-method": report_paper,
     "search": report_search,
     "routes": report_routes,

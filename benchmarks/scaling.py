@@ -41,7 +41,7 @@ class Assembly(_FixedLoadings):
     def time_assembly(self, *_):
         self.solver.normal_matrix(self.loadings)
 
-    peakmem_assembly = time_assembly
+    track_assembly_bytes = cases.memory_of(time_assembly)
 
 
 class Update(_FixedLoadings):
@@ -51,7 +51,7 @@ class Update(_FixedLoadings):
         loadings = self.rng.normal(size=self.loadings.shape)
         self.solver.solve(self.data, loadings, np.zeros(loadings.shape[1]))
 
-    peakmem_update = time_update
+    track_update_bytes = cases.memory_of(time_update)
 
 
 class Fit(_Grid):
@@ -62,4 +62,4 @@ class Fit(_Grid):
     def time_fit(self, side, radius, solver):
         cases.fit(self.values, solver, **cases.updates(10, radius))
 
-    peakmem_fit = time_fit
+    track_fit_bytes = cases.memory_of(time_fit)

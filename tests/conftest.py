@@ -11,8 +11,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from samples import LOOPBACK, ON_PROCESSES
+from sfgdpc_kernels import ahead
 from sfgdpc_sparse import DataWarning
-from sfgdpc_sparse._engine.solvers.cholmod import INSTALL_HINT, cholmod_installed
+from sfgdpc_sparse._engine.solvers.scikit_sparse import INSTALL_HINT, cholmod_installed
 
 os.environ["MPLBACKEND"] = "agg"
 # Dask's profiler would sample every thread a hundred times a second.
@@ -37,6 +38,17 @@ def pytest_runtest_setup(item):
         if os.environ.get("CI"):
             pytest.fail(f"CI must test CHOLMOD. {INSTALL_HINT}")
         pytest.skip("scikit-sparse is not installed")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def every_kernel_that_ran_is_listed():
+    """`sfgdpc compile` builds what is listed, so no fit may need anything else."""
+    yield
+    called = set(ahead.compiled_here())
+    if folder := os.environ.get("SFGDPC_RECORD_SIGNATURES"):
+        Path(folder, str(os.getpid())).write_text("\n".join(called))
+    else:
+        assert not called.difference(*map(ahead.listed, ahead.SECTIONS)), "run `make signatures`"
 
 
 @pytest.fixture
@@ -104,13 +116,15 @@ def pytest_runtest_teardown(nextitem):
 
 
 @pytest.fixture
-def cluster(request):
+def cluster(request, monkeypatch):
     """Two Dask workers. As threads, they still send everything through sockets on loopback."""
     from distributed import LocalCluster
 
     if _is_on_processes(request.node):
         yield _process_cluster()
         return
+    # Every block costs some tasks at every update, and three are enough to be shared unevenly.
+    monkeypatch.setattr("sfgdpc_sparse._jobs.folding._FEWEST_BLOCKS", 3)
     workers = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
     quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.ERROR}
     with LocalCluster(protocol="tcp://", **workers, **quiet, **LOOPBACK) as threaded:

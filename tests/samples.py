@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from sfgdpc_sparse import SFGDPC, Points
-from sfgdpc_sparse._engine.solvers.cholmod import cholmod_installed
+from sfgdpc_sparse._engine.solvers.scikit_sparse import cholmod_installed
 from sfgdpc_sparse.bases import FourierBasis
 from sfgdpc_sparse.simulate import local_transfer
 

@@ -22,6 +22,7 @@ The score matrix and its solvers
 Building blocks
     compilation   The decorators that make a function a kernel.
     caching       The cache of compiled code on disk.
+    ahead         Compile kernels ahead of their first call, in other processes.
     lanes         A SIMD vector of eight numbers.
     thin          Products with a block of a tall, thin matrix.
     lapack        BLAS and LAPACK, callable from kernels.

@@ -53,6 +53,22 @@ def _log(action: str, path: Path) -> None:
         print(f"[cache] data {action} {str(path)!r}")
 
 
+def is_first_to_claim(function: Any, task: str) -> bool:
+    """Return whether no process has claimed this task before, for the cache of this source.
+
+    `function` is any kernel's own. Where there is no cache, nothing can be claimed.
+    """
+    kernel_cache = cache_for(function)
+    if kernel_cache is None:
+        return False
+    version = _digest(f"{_source_digest()} {numba.__version__} {sys.version}".encode())
+    try:
+        Path(kernel_cache.cache_path, f"{task}.{version}.claimed").touch(exist_ok=False)
+    except OSError:
+        return False
+    return True
+
+
 class _CodeFiles:
     """One kernel's compiled code, in a file for each key. It stands in for Numba's index.
 

@@ -142,6 +142,7 @@ def _interruptible(dispatcher: Any) -> Any:
                 raise cause from None
             raise
 
+    call.dispatcher = dispatcher  # type: ignore[attr-defined]
     return call
 
 

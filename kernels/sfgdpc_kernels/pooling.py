@@ -8,12 +8,13 @@ four corners. These shares are its row of the interpolation matrix P.
 site's working curve x is its values times `factors`, less `shift`.
 
 A pooled fit reads the field twice: `gather` takes the sums that it is fitted from, and `project`
-finds the scores. `rebuild` turns scores back into curves.
+finds the scores. Very long curves are also read by `add_gram_product`.
+`rebuild` turns scores back into curves.
 """
 
 import numpy as np
 
-from .compilation import Array, inlined, kernel
+from .compilation import Array, inlined, kernel, summing_kernel
 from .lapack import PLAIN, TRANSPOSED, gemm
 
 # So many curves are collected for each call to BLAS.
@@ -39,9 +40,14 @@ def _locate(row: float, col: float) -> tuple[int, int, _Shares]:
 
 @inlined
 def _add_gram(block: Array, n: int, products: Array) -> None:
-    """Add XᵀX to `products`, where X is the first n rows of `block`."""
+    """Add XᵀX to `products`, or its diagonal if that has one row. X is n rows of `block`."""
     size = block.shape[1]
-    gemm((PLAIN, TRANSPOSED, size, size, n, 1.0, block, size, block, size, 1.0, products, size))
+    if len(products) == 1:
+        for row in range(n):
+            for k in range(size):
+                products[0, k] += block[row, k] ** 2
+    else:
+        gemm((PLAIN, TRANSPOSED, size, size, n, 1.0, block, size, block, size, 1.0, products, size))
 
 
 @kernel
@@ -62,7 +68,7 @@ def gather(
 
     - `mass`, PᵀWP, as a 4×4 matrix among the corners of each cell;
     - `moments`, PᵀWX, as m + 1 numbers at each node;
-    - `products`, XᵀWX.
+    - `products`, XᵀWX; or only its diagonal, if that array has one row.
 
     A curve counts only if it is all finite. It is flawed if it is neither that nor all NaN.
     """
@@ -100,6 +106,28 @@ def gather(
                 n = 0
     _add_gram(block, n, products)
     return n_flawed
+
+
+@summing_kernel
+def add_gram_product(
+    values: Array, weights: Array, shift: Array, factors: Array, vector: Array, out: Array
+) -> None:
+    """Add XᵀWX·vector to `out`, for the working curves X of the sites that have data."""
+    m = values.shape[2]
+    x = np.empty(m)
+    for i in range(len(values)):
+        for j in range(values.shape[1]):
+            if np.isnan(values[i, j, 0]):
+                continue
+            for k in range(m):
+                x[k] = values[i, j, k] * factors[k] - shift[k]
+            product = 0.0
+            for k in range(m):
+                product += x[k] * vector[k]
+            if len(weights):
+                product *= weights[i, j]
+            for k in range(m):
+                out[k] += product * x[k]
 
 
 @inlined

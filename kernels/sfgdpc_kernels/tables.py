@@ -142,3 +142,26 @@ def factor_size(
         if entries > most:
             break
     return entries + size, flops + size, float(column_lengths.max())
+
+
+@kernel
+def elimination_tree(pattern: CsrPattern) -> Array:
+    """Return each row's parent in the elimination tree of a symmetric matrix, or −1 for a root.
+
+    The parent of row j is the first later row that has an entry in column j of the factor. So rows
+    of which neither is the other's ancestor are not coupled (Liu, 1986).
+    """
+    indptr, columns = pattern
+    size = len(indptr) - 1
+    parents = np.full(size, -1, np.int32)
+    highest_ancestors = np.full(size, -1, np.int32)  # as far as they were known when last passed
+    for row in range(size):
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = columns[entry]
+            while 0 <= column < row:
+                ancestor = highest_ancestors[column]
+                highest_ancestors[column] = row
+                if ancestor < 0:
+                    parents[column] = row
+                column = ancestor
+    return parents

@@ -13,6 +13,7 @@ The machine:
 - `memory`: how much memory is left, and the refusal of jobs that need more.
 - `cgroups`: the limits that a container or a batch system sets.
 - `installed`: this release's version, and its optional packages.
+- `first_fit`: compiles the kernels in several processes, the first time.
 - `stages`: shows which stage of a long task is running.
 
 Files:
@@ -24,7 +25,7 @@ Numbers and objects:
 
 - `floats`: machine epsilon, and scaling without rounding.
 - `longitudes`: where to cut the circle of longitudes.
-- `superlu`: SuperLU's options for symmetric positive definite matrices.
+- `superlu`: SuperLU's options and order for symmetric positive definite matrices.
 - `derived`: a cache of what has been computed from an object.
 - `types`: the annotation `Array`.
 """

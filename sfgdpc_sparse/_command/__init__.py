@@ -15,6 +15,7 @@ Each subcommand is a module of its name, with a one-line `SUMMARY`, `add_argumen
 - `compare`: fit SFGDPC and the baselines to the same data.
 - `reproduce`: repeat one of the paper's simulation studies.
 - `demo`: fit and draw a sample data set.
+- `compile`: build every kernel ahead of time.
 - `info`: show the solvers, libraries and threads that a fit would use.
 
 The subcommands share these modules:

@@ -11,7 +11,7 @@ from .._base.installed import __version__
 from .._base.memory import available_bytes, describe_bytes
 from .._base.threads import native_libraries, usable_cores
 from .._engine.solvers.choice import SOLVERS
-from .._engine.solvers.cholmod import INSTALL_HINT, cholmod_blas, cholmod_installed
+from .._engine.solvers.scikit_sparse import INSTALL_HINT, cholmod_blas, cholmod_installed
 
 SUMMARY = "Show the solvers, BLAS libraries and threads that a fit would use."
 

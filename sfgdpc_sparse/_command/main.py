@@ -16,6 +16,7 @@ from .._base.exceptions import is_deliberate
 from .._base.installed import __version__
 from . import (
     compare,
+    compile,
     demo,
     fit,
     info,
@@ -41,6 +42,7 @@ _SUBCOMMANDS = (
     compare,
     reproduce,
     demo,
+    compile,
     info,
 )
 _TRACEBACK_HELP = "if the command fails, show where in the code"

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import fft, linalg
 
 from .._base import checks, memory
-from .._base.threads import ThreadPool, blas_threads
+from .._base.first_fit import compile_beside_fit
+from .._base.threads import ThreadPool, blas_threads, usable_cores
 from .._base.types import Array
 from .._engine.model.updates import add_fitted
 from .._engine.sites.lattice import Lattice
@@ -200,6 +201,7 @@ def local_transfer(
     n_components = checks.whole_number("n_components", n_components, 1)
     stationary = checks.switch("stationary", stationary)
 
+    compile_beside_fit("plain", usable_cores())  # the field is made by some of a fit's kernels
     curves = np.zeros((n_sites, m))
     no_intercept = np.zeros(m)
     with blas_threads(1):

@@ -13,7 +13,7 @@ from sfgdpc_sparse._engine.model.objective import Objective
 from sfgdpc_sparse._engine.sites.lattice import Lattice
 from sfgdpc_sparse._engine.sites.points import PlacedSites
 from sfgdpc_sparse._engine.sites.windows import Neighbourhood
-from sfgdpc_sparse._engine.solvers import cholmod
+from sfgdpc_sparse._engine.solvers import scikit_sparse
 from sfgdpc_sparse._engine.solvers.choice import direct_solvers
 
 
@@ -23,15 +23,15 @@ def cheapest_direct(shape, radius):
 
 @pytest.mark.cholmod
 def test_the_cost_model_knows_shapes_and_the_reference_blas(monkeypatch):
-    monkeypatch.setattr(cholmod, "cholmod_blas", lambda: "OpenBLAS")
+    monkeypatch.setattr(scikit_sparse, "cholmod_blas", lambda: "OpenBLAS")
     assert cheapest_direct((18, 432), 3) == cheapest_direct((40, 40), 1) == "banded"
     assert cheapest_direct((300, 300), 2) == "cholmod"
-    monkeypatch.setattr(cholmod, "cholmod_blas", lambda: "reference")
+    monkeypatch.setattr(scikit_sparse, "cholmod_blas", lambda: "reference")
     assert cheapest_direct((300, 300), 2) == "banded"
 
 
 def test_missing_cholmod_gives_the_install_command(monkeypatch):
-    monkeypatch.setattr(cholmod, "_import_cholmod", lambda: None)
+    monkeypatch.setattr(scikit_sparse, "import_cholmod", lambda: None)
     with pytest.raises(ImportError, match=r"pip install .*scikit-sparse"):
         ScoreSolver((5, 5), 1, solver="cholmod")
     assert cheapest_direct((300, 300), 2) == "banded"
@@ -79,7 +79,7 @@ def test_memory_is_linear_with_a_small_constant():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_hosts_thread_settings_survive(solver):
-    cholmod.cholmod_installed()
+    scikit_sparse.cholmod_installed()
 
     def counts():
         return {entry["filepath"]: entry["num_threads"] for entry in threadpool_info()}

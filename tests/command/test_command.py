@@ -10,7 +10,7 @@ from samples import a1b, assert_close, field, labelled, ostia
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning, modes
 from sfgdpc_sparse._base.threads import native_libraries
 from sfgdpc_sparse._command import info, report
-from sfgdpc_sparse._engine.solvers import cholmod
+from sfgdpc_sparse._engine.solvers import scikit_sparse
 from sfgdpc_sparse._jobs.field_task import FieldTask
 from sfgdpc_sparse.baselines import FPCA
 
@@ -89,7 +89,7 @@ def test_info_reports_this_machine(command, monkeypatch, installed):
     monkeypatch.setattr(info, "usable_cores", lambda: 37)
     monkeypatch.setattr(info, "available_bytes", lambda: 5.4e9)
     if not installed:
-        monkeypatch.setattr(cholmod, "_import_cholmod", lambda: None)
+        monkeypatch.setattr(scikit_sparse, "import_cholmod", lambda: None)
     code, out, _ = command("info")
     assert code == 0
     assert "37 usable cores" in out

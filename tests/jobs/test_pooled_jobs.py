@@ -63,7 +63,8 @@ def test_every_way_of_pooling_agrees(seed, options, cluster, tmp_path, monkeypat
     for result in (first, transform(first, data[::-1]).isel(field=0, missing_dims="ignore")):
         rmse = float(np.sqrt(((reconstruct(result) - data) ** 2).mean()))
         assert rmse == pytest.approx(result.rmse.dropna("component")[-1].item(), rel=1e-5)
-    pyplot.close(plot.summary(first, data))
+    if seed % 3 == 0:  # these have every mode and every extra
+        pyplot.close(plot.summary(first, data))
 
 
 def test_chunks_of_a_field_that_auto_does_not_pool_are_rebuilt_with_their_margins():

@@ -204,6 +204,8 @@ def test_sites_that_only_one_side_has_bring_warnings():
 def test_what_cannot_work_is_refused_by_name():
     with pytest.raises(InputError, match="use project"):
         transform(decompose(RECORD[:30], **QUICK), RECORD[30:])
+    with pytest.raises(InputError, match="at least two fields"):
+        decompose(RECORD[:12], split="year", anomalies=True)
     for apply in (project, transform):
         with pytest.raises(InputError, match="time has length 0"):
             apply(decompose(RECORD, **QUICK), RECORD[:0])

@@ -101,7 +101,7 @@ def test_a_lazy_spread_fit_is_the_eager_one_under_any_scheduler(cluster, make, o
     options = {"spacing": 3, "max_radius": 1, "max_iter": 3, **options}
     with Client(cluster) as client:
         with dask.config.set(scheduler=lambda *_, **__: 1 / 0):
-            lazy = decompose(make().chunk(lat=4, time=3), **options)
+            lazy = decompose(make().chunk(lat=4, time=make().sizes["time"] - 2), **options)
         ours = lazy.compute()
         ran = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
     assert "sfgdpc-moments-and-record" in ran

@@ -68,7 +68,10 @@ def test_a_run_with_nothing_to_predict_is_named(value):
 
 
 def test_a_field_with_one_latent_map_is_a_win():
-    assert "and it beats a projection on 9 cosines" in validate(field((20, 20), m=30), radius=1).verdict
+    assert (
+        "and it beats a projection on 9 cosines"
+        in validate(field((20, 20), m=30), radius=1).verdict
+    )
 
 
 @pytest.mark.parametrize(("seed", "width"), [(0, 1.5), (1, 3), (2, 6)])

@@ -29,7 +29,7 @@ _WITH_COLUMNS = (
 # The format's own dimensions, whose entries are read in the order of their labels.
 _LABELLED_DIMS = (
     "component", "row_offset", "col_offset", "slot", "coefficient", "other_coefficient",
-    "curve_point", "mean_term", "candidate", "iteration", "count", "grid_axis",
+    "curve_point", "mean_term", "candidate", "iteration", "count", "grid_axis", "box_term",
 )  # fmt: skip
 
 

@@ -98,6 +98,8 @@ def summary_record(
     record["spacing"] = np.array(lattice.spacing, "i4")
     if lattice.places is not None:
         record["window_step"][...] = lattice.places.step
+        if "pooling_box" in record:
+            record["pooling_box"][:] = lattice.places.box
     if "pooling" in record:
         record["pooling"][:] = lattice.pooling
         details = [component.detail for component in components]
@@ -208,7 +210,11 @@ def _read_lattice(result: xr.Dataset, kept: Array, orientation: Orientation) -> 
     positions = positions_in(result)
     places = None
     if positions is not None:
-        places = PlacedSites(positions.points(), orientation.rows, result["window_step"].item())
+        # A field that an earlier release fitted has no box, even in a run that this one resumed.
+        has_box = "pooling_box" in result and result["pooling_box"].notnull().all()
+        box = result["pooling_box"].values if has_box else None
+        step = result["window_step"].item()
+        places = PlacedSites(positions.points(), orientation.rows, step, box)
     return Lattice(
         kept=kept,
         # The format's optional settings are the paper's where they are absent.

@@ -22,6 +22,7 @@ from ..._base.exceptions import InputError
 from ..._base.installed import SOURCE
 from ..._base.types import Array
 from ..._engine.fitting.settings import DEFAULTS, Settings
+from ..._engine.sites.flat_map import MapBox
 from ..._engine.sites.lattice import Orientation
 from ..input.coordinates import grid_mapping_of
 from ..input.points.positions import Positions
@@ -111,6 +112,7 @@ VARIABLES = {
     ),
     "spacing": Variable(("grid_axis",), "i4", "cells between the window's sites", since=2),
     "window_step": Variable((), "f8", "distance between the window's places", needs="points"),
+    "pooling_box": Variable(("box_term",), "f8", "rectangle of the blocks", needs="box_term"),
     "pooling": Variable(("grid_axis",), "i4", "cells in a block", needs="pooled"),
     "detail_loadings": Variable(
         ("component", "coefficient"),
@@ -166,6 +168,7 @@ SHARED_COORDINATES = {
 RESERVED = {
     *VARIABLES, *SHARED_COORDINATES, *_BY_OFFSET, *_BY_CANDIDATE, "iteration", "field", "sample",
     "curve_point", "other_coefficient", "mean_term", "grid_axis", "field_index", "slot", "count",
+    "box_term",
 }  # fmt: skip
 
 
@@ -349,7 +352,8 @@ def new_frame(
     clashes = RESERVED & set(grid_dims)
     if clashes:
         raise InputError(f"the result uses the name {clashes.pop()!r}; rename that dimension")
-    version = 4 if mean_beside_basis else _oldest_version(settings, mode, listed=listed)
+    has_box = listed and settings.pooling != (1, 1)
+    version = 4 if mean_beside_basis or has_box else _oldest_version(settings, mode, listed=listed)
     row_dim, col_dim = grid_dims
     ranks = orientation.inverse
     largest_radius = settings.radii[-1]
@@ -367,6 +371,8 @@ def new_frame(
     }
     if settings.counted:  # the last count that may be chosen is judged against one more
         coords["count"] = ("count", np.arange(1, settings.counted + 2), {"long_name": "components"})
+    if has_box:
+        coords["box_term"] = ("box_term", np.arange(len(MapBox._fields)), {"long_name": "term"})
     if version > 1:
         coords["grid_axis"] = ("grid_axis", np.arange(2), {"long_name": "rows, then columns"})
 

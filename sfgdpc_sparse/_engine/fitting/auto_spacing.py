@@ -14,7 +14,6 @@ from ..._base import memory
 from ..._base.exceptions import InputError, note
 from ..._base.types import Array
 from ..sites.points import PlacedSites
-from ..sites.pooling import flat_map_of
 
 # Some rows of a field as (lines, n2, m), and some of its columns as (lines, n1, m).
 ProbeLines = tuple[Array, Array]
@@ -58,7 +57,8 @@ def probe_lines_among_points(values: Array, places: PlacedSites) -> ProbeLines:
 
     Each cell has the nearest point's curve, or NaN if no point is near.
     """
-    north, east, extent, _ = flat_map_of(places)
+    north, east = places.on_map()
+    extent = np.array([places.box.height, places.box.width])
     sites = np.flatnonzero(~np.isnan(values[:, 0, 0] + north))
     tree = KDTree(np.column_stack([north[sites], east[sites]]), balanced_tree=False)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.exceptions import InputError
+from ..._base.first_fit import compile_beside_fit
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
 from ..model.components import Fit
@@ -58,6 +59,7 @@ def fit_field(
     sites : array or Points, optional
         A table of neighbours, or points, in place of a grid.
     """
+    compile_beside_fit("plain" if settings.pooling == (1, 1) else "pooled", settings.cores)
     data = None
     if settings.pooling == (1, 1):
         data, kept = site_matrix(values, stack=True)

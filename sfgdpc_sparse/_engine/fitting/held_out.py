@@ -19,7 +19,6 @@ from ..model.loading_update import extend_qr, split_triangle, truncated_svd
 from ..model.principal import leading_directions
 from ..model.projection import projected
 from ..sites.lattice import Lattice
-from ..sites.pooling import flat_map_of
 
 # An EOF with less than this share of the first one's size is rounding.
 _SMALLEST_EOF = 1e-7
@@ -89,9 +88,7 @@ def cosine_maps(lattice: Lattice, count: int) -> Array:
     if lattice.places is None:
         north, east = np.nonzero(lattice.kept)
     else:
-        flat = flat_map_of(lattice.places)
-        north = flat.north[lattice.kept[:, 0]]
-        east = flat.east[lattice.kept[:, 0]]
+        north, east = (steps[lattice.kept[:, 0]] for steps in lattice.places.on_map())
     height = np.ptp(north)
     width = np.ptp(east)
     u = (north - north.min()) / (height or 1)

@@ -24,11 +24,12 @@ from ..._base.threads import ThreadPool, blas_threads
 from ..._base.types import Array
 from ..model.applying import fitted_rows
 from ..model.components import Candidate, Component, Fit
-from ..model.principal import leading_sign
+from ..model.principal import PrincipalAxes, leading_sign
 from ..model.scale import Scale
 from ..model.split import FieldSums, Split
+from ..sites.arrays import as_floats
 from ..sites.lattice import Lattice
-from ..sites.pooling import Corner, Nodes, Sums, as_floats, node_weights, rounded
+from ..sites.pooling import Corner, Nodes, Sums, node_weights, rounded
 from .counting import NEGLIGIBLE
 from .deflation import fit_sites
 from .monitor import Progress, Store
@@ -172,7 +173,7 @@ def _fine_map(split: Split, coarse: Component, fitted: Array, axis: Array) -> _F
         amplitude = np.sqrt(curve_squares / score_squares)
 
     # The two parts of the map are orthogonal, so their squares add up.
-    detail_squares = max(0, axis @ split.plain.detail @ axis) / amplitude**2
+    detail_squares = max(0, axis @ (split.plain.detail @ axis)) / amplitude**2
     spread = np.sqrt((score_squares + detail_squares) / (split.n_sites - 1)) or 1.0
     spread *= leading_sign(coarse.loadings[0] * split.scale.columns)
     return _FineMap(
@@ -204,23 +205,23 @@ class _Errors(NamedTuple):
 
 
 class _Residual:
-    """What the components so far leave of the field: E = P·S + D·K, in working units.
+    """What the components so far leave of the field: E = P·S + D(I − AAᵀ), in working units.
 
-    S is the residual of the pooled curves, and K is the (m, m) projector on the axes of the detail
-    that no component has taken. E is never formed: `Split` gives EᵀWE from sums.
+    S is the residual of the pooled curves, and A holds the axes of the detail that the components
+    have taken. E is never formed: `Split` gives EᵀWE from sums.
     """
 
     def __init__(self, split: Split, center: bool, other_metric: Array | None) -> None:
         scale = split.scale
         self._split = split
         self._pooled = split.curves
-        self._projector = np.eye(split.curves.shape[1])
+        self._axes = np.empty((split.curves.shape[1], 0))
         self._units = scale.columns / scale.size
         self._other_metric = None
         self._other_reference = 1.0
         if other_metric is not None:
             self._other_metric = np.outer(self._units, self._units) * other_metric
-            products = split.weighted.of(self._pooled, self._projector)
+            products = split.weighted.of(self._pooled, self._axes)
             if not center:
                 means = scale.means / scale.columns
                 products = products + split.n_sites * np.outer(means, means)
@@ -229,33 +230,33 @@ class _Residual:
     def subtract(self, fitted: Array, axis: Array) -> None:
         """Take out a coarse component's `fitted` curves, and the detail along a unit `axis`."""
         self._pooled = self._pooled - fitted
-        self._projector = self._projector - np.outer(axis, axis)
+        self._axes = np.column_stack([self._axes, axis])
 
     def errors(self) -> _Errors:
         split = self._split
         scale = split.scale
-        n_values = split.n_sites * len(self._projector)
-        products = split.weighted.of(self._pooled, self._projector)
-        pooled_products = split.weighted.of(self._pooled, np.zeros_like(self._projector))
-        squares = self._squares(products)
+        n_values = split.n_sites * len(self._axes)
+        by_column = split.weighted.squares(self._pooled, self._axes)
+        squares = self._squares(by_column)
         unweighted_squares = squares
         if split.plain is not split.weighted:
-            unweighted_squares = self._squares(split.plain.of(self._pooled, self._projector))
+            unweighted_squares = self._squares(split.plain.squares(self._pooled, self._axes))
         other_nmse = None
         if self._other_metric is not None:
+            products = split.weighted.of(self._pooled, self._axes)
             other_nmse = float(np.vdot(self._other_metric, products) / self._other_reference)
         return _Errors(
             mse=squares / n_values * scale.size * scale.size,
             nmse=squares / (scale.reference or 1),
             other_nmse=other_nmse,
             sample_rmse=np.sqrt(unweighted_squares / n_values) * scale.size,
-            working_mse=max(0, products.trace()) / n_values,
-            pooled_mse=pooled_products.trace() / n_values,
+            working_mse=max(0, by_column.sum()) / n_values,
+            pooled_mse=split.weighted.smooth_squares(self._pooled).sum() / n_values,
         )
 
-    def _squares(self, products: Array) -> float:
-        """Return ‖E‖² in units of `Scale.size`, from EᵀE. Rounding could make it negative."""
-        return max(0.0, float(products.diagonal() @ self._units**2))
+    def _squares(self, by_column: Array) -> float:
+        """Return ‖E‖² in units of `Scale.size`. Rounding could make it negative."""
+        return max(0.0, float(by_column @ self._units**2))
 
 
 def _field_candidates(coarse: Component, errors: _Errors, unit: float) -> list[Candidate]:
@@ -310,8 +311,7 @@ def _join(
     sample_rmse = []
     fine_maps = []
     offsets = []
-    smooth = np.zeros_like(split.curves)
-    smooth_by_count = []
+    smooth_by_count: list[Array] = []
     for number, coarse in enumerate(coarse_fit.components):
         fitted = fitted_rows(coarse_fit.lattice, [coarse], [coarse.scores])
         fine_map = _fine_map(split, coarse, fitted, axes[:, number])
@@ -321,10 +321,13 @@ def _join(
         pooled_scores = (coarse.scores - fine_map.mean) / fine_map.spread
         offsets.append(pooled_scores - split.curves @ fine_map.direction)
         # Likewise, the component is P·fitted + (f − PRf)·bᵀ = f·bᵀ + P(fitted − Rf·bᵀ).
-        smooth = smooth + fitted - np.outer(pooled_scores, fine_map.detail_loading)
+        residual.subtract(fitted, fine_map.axis)
+        smooth = fitted  # it is changed in place, since long curves make it large
+        smooth -= np.outer(pooled_scores, fine_map.detail_loading)
+        if smooth_by_count:
+            smooth += smooth_by_count[-1]
         smooth_by_count.append(smooth)
 
-        residual.subtract(fitted, fine_map.axis)
         errors = residual.errors()
         sample_rmse.append(errors.sample_rmse)
         components.append(
@@ -333,6 +336,7 @@ def _join(
         # The coarse fit stopped by an estimate that is a little high, so fewer may suffice.
         if settings.share and not settings.refit and errors.nmse <= 1 - settings.share:
             break
+    del residual
     return PooledFit(
         components=components,
         scale=split.scale,
@@ -388,11 +392,8 @@ def fit_pooled(
     """
     with blas_threads(1):
         split = Split(nodes, fields, settings.center, settings.standardize)
-        eigenvalues, eigenvectors = np.linalg.eigh(split.weighted.detail)
+        detail_axes = PrincipalAxes(split.weighted.detail, split.total)
         node_squares = _node_squares(split)
-    # The detail's principal axes and its squares along each, the largest first.
-    axes = eigenvectors[:, ::-1]
-    detail_squares = eigenvalues[::-1]
     lattice = _coarse_lattice(split, fine, settings)
 
     def field_nmse(count: int, coarse_nmse: float) -> float:
@@ -400,7 +401,9 @@ def fit_pooled(
 
         The coarse fit weighs each node by itself, which overstates a rough error.
         """
-        left = detail_squares[count:].clip(0).sum() + coarse_nmse * node_squares
+        taken, _ = detail_axes.first(count)
+        detail_left = max(0, split.weighted.detail_squares.sum() - taken.sum())
+        left = detail_left + coarse_nmse * node_squares
         return split.scale.first_nmse * left / (split.total or 1)
 
     pooled_starts = [split.pooled_map(by_field) for by_field in starts]
@@ -413,8 +416,9 @@ def fit_pooled(
         starts=pooled_starts,
         field_nmse=field_nmse,
     )
-    # A component gets no detail if its axis holds only rounding, or if the axes have run out.
-    axes = axes * (detail_squares > NEGLIGIBLE * split.total)
-    axes = np.pad(axes, ((0, 0), (0, len(coarse_fit.components))))
     with blas_threads(1):
+        detail_squares, axes = detail_axes.first(len(coarse_fit.components))
+        # A component gets no detail if its axis holds only rounding, or if the axes have run out.
+        axes = axes * (detail_squares > NEGLIGIBLE * split.total)
+        axes = np.pad(axes, ((0, 0), (0, len(coarse_fit.components))))
         return _join(split, coarse_fit, axes, settings, other_metric)

@@ -165,9 +165,9 @@ def _pooled_scores(fit: Fit, data: Array, lattice: Lattice, solver: str, cores: 
 
 def _detail_directions(fit: Fit) -> Array:
     """Return the (m, p) matrix that takes a site's detail to the scores that best rebuild it."""
-    to_loss_units = _in_loss_units(fit, np.eye(len(fit.column_weights)))
-    details = np.array([component.detail for component in fit.components])
-    return to_loss_units @ np.linalg.pinv(details @ to_loss_units, rcond=_DETAIL_RCOND)
+    details = _in_loss_units(fit, np.array([component.detail for component in fit.components]))
+    directions = fit.column_weights[:, None] * np.linalg.pinv(details, rcond=_DETAIL_RCOND)
+    return directions if fit.gram_root is None else fit.gram_root @ directions
 
 
 # Describing components.

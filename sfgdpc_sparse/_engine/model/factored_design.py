@@ -164,7 +164,8 @@ def _pooled_triangle(
     weighted = weighted.rescaled(np.ones(n_values), np.zeros(n_values))
     mass = pool.mass(weighted)  # PᵀWP
     moments = pool.moments(weighted)[:, :-1]  # PᵀWX
-    with_x = np.vstack([basis.T @ moments, weighted.products[:p, :-1] - coarse_scores.T @ moments])
+    of_scores = weighted.products.operator(weighted.unit, weighted.shift) @ np.eye(n_values, p)
+    with_x = np.vstack([basis.T @ moments, of_scores.T - coarse_scores.T @ moments])
     with_p = np.vstack([(mass @ basis).T, (moments[:, :p] - mass @ coarse_scores).T])
     products = np.hstack([with_p @ basis, with_x[:, :p] - with_p @ coarse_scores])
 

@@ -29,7 +29,7 @@ from .principal import leading_sign
 class Modes(NamedTuple):
     """The rebuilt curves, less their mean curve, as a sum of patterns times series.
 
-    Attributes
+    Parameters
     ----------
     patterns : (k, n1, n2) array
         A map for each mode, with a weighted mean of 0 and a mean square of 1. They are

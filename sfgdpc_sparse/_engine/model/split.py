@@ -3,19 +3,18 @@
 P interpolates from the nodes of a coarse grid to the sites, and R = (PᵀP)⁻¹Pᵀ: see `sites.pooling`.
 The detail is as large as the data, so it is never formed. A pooled fit needs only its products,
 and those follow from sums over the sites, which take one pass.
-
-The last row and column of a `Sums.products`, and the last column of its moments, belong to a
-column of ones beside the curves. So they hold the curves' sums and the sum of the weights.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from ..._base.exceptions import InputError
 from ..._base.threads import ThreadPool, blas_threads
 from ..._base.types import Array
+from ..sites.curve_products import added_products
 from ..sites.pooling import Corner, Nodes, Pooling, Sums, common_origin
 from .scale import Scale
 
@@ -45,28 +44,70 @@ class Products:
         PᵀWP.
     weights : (nodes,) array
         PᵀW1, the weight of the sites around each node.
-    detail : (m, m) array
-        DᵀWD.
+    detail : (m, m) array or LinearOperator
+        DᵀWD. It is an operator if the curves are streamed.
+    detail_squares : (m,) array
+        Its diagonal.
     """
 
     def __init__(self, pools: list[Pooling], sums: list[Sums], curves: Array, share: float) -> None:
         fields = list(zip(pools, sums, strict=True))
-        moments = share * np.vstack([pool.moments(field) for pool, field in fields])
+        moments = np.vstack([pool.moments(field) for pool, field in fields])
+        moments *= share
         masses = [pool.mass(field) for pool, field in fields]
         self.mass = share * sparse.csr_array(sparse.block_diag(masses))
-        self.weights = moments[:, -1]
-        data_moments = moments[:, :-1]  # PᵀWX
-        data_products = share * np.sum([field.products[:-1, :-1] for field in sums], axis=0)  # XᵀWX
-        self._detail_moments = data_moments - self.mass @ curves  # PᵀWD
-        self.detail = data_products - curves.T @ data_moments - self._detail_moments.T @ curves
+        self.weights = moments[:, -1].copy()
+        detail_moments = moments[:, :-1]
+        detail_moments -= self.mass @ curves
+        self._detail_moments = detail_moments  # PᵀWD
 
-    def of(self, smooth: Array, kept: Array) -> Array:
-        """Return YᵀWY for the field Y = P·smooth + D·kept.
+        # With X = PY + D for the pooled curves Y, DᵀWD = XᵀWX − YᵀPᵀWPY − YᵀPᵀWD − DᵀWPY.
+        products = added_products([field.products for field in sums])
+        of_data = products.operator(sums[0].unit, sums[0].shift)
+        mass = self.mass
 
-        `smooth` has a curve for each node, and the (m, m) matrix `kept` says what Y keeps of D.
+        def multiply(vectors: Array) -> Array:
+            on_nodes = curves @ vectors
+            of_pooled = curves.T @ (mass @ on_nodes + detail_moments @ vectors)
+            return share * (of_data @ vectors) - of_pooled - detail_moments.T @ on_nodes
+
+        if isinstance(of_data, LinearOperator):
+            self.detail = LinearOperator(of_data.shape, multiply, matmat=multiply, dtype=float)
+        else:
+            self.detail = share * of_data
+            self.detail -= curves.T @ (mass @ curves + detail_moments)
+            self.detail -= detail_moments.T @ curves
+        self.detail_squares = (
+            share * products.squares
+            - self.smooth_squares(curves)
+            - 2 * _column_dots(curves, detail_moments)
+        )
+
+    def smooth_squares(self, smooth: Array) -> Array:
+        """Return each column's weighted sum of squares in the field P·smooth."""
+        return _column_dots(smooth, self.mass @ smooth)
+
+    def squares(self, smooth: Array, axes: Array) -> Array:
+        """Return the same for the field P·smooth + D(I − AAᵀ), which lacks the detail along `axes`.
+
+        `smooth` has a curve for each node. The columns of the (m, k) `axes` A are orthonormal or 0.
         """
+        moments = self._detail_moments
+        mixed = _column_dots(smooth, moments) - _column_dots((moments @ axes).T @ smooth, axes.T)
+        along = self.detail @ axes
+        removed = _column_dots((2 * along - axes @ (axes.T @ along)).T, axes.T)
+        return self.smooth_squares(smooth) + 2 * mixed + self.detail_squares - removed
+
+    def of(self, smooth: Array, axes: Array) -> Array:
+        """Return the whole matrix of products, of which `squares` is the diagonal."""
+        kept = np.eye(len(axes)) - axes @ axes.T
         mixed = smooth.T @ self._detail_moments @ kept
-        return smooth.T @ (self.mass @ smooth) + mixed + mixed.T + kept.T @ self.detail @ kept
+        return smooth.T @ (self.mass @ smooth) + mixed + mixed.T + kept @ (self.detail @ kept)
+
+
+def _column_dots(left: Array, right: Array) -> Array:
+    """Return the diagonal of leftᵀ·right."""
+    return np.einsum("ij,ij->j", left, right)
 
 
 class Split:
@@ -94,25 +135,29 @@ class Split:
         plain = [sums for sums, _ in fields]
         weighted = [sums for _, sums in fields]
         has_weights = weighted[0] is not plain[0]
-        site_counts = [sums.products[-1, -1] for sums in plain]
+        site_counts = [sums.total_weight for sums in plain]
         if not all(site_counts):
             raise InputError("every site is missing")
         self.n_sites = round(sum(site_counts))
 
         # The fields' sums can be added once they are about the same origin.
         unit, origin = common_origin(plain)
-        products = np.sum([sums.rescaled(unit, origin).products for sums in weighted], axis=0)
-        total_weight = products[-1, -1]
-        share = self.n_sites / total_weight  # it brings the weights to a mean of 1
-        mean = products[-1, :-1] / total_weight
-        squares = np.maximum(share * products.diagonal()[:-1] - self.n_sites * mean**2, 0)
+        totals = np.zeros(len(unit) + 1)
+        squares = np.zeros(len(unit))
+        for sums in weighted:
+            rescaled = sums.rescaled(unit, origin)
+            totals += rescaled.totals
+            squares += rescaled.products.squares
+        del rescaled
+        share = self.n_sites / totals[-1]  # it brings the weights to a mean of 1
+        mean = totals[:-1] / totals[-1]
+        squares = np.maximum(share * squares - self.n_sites * mean**2, 0)
         shift = np.array([unit, origin, mean])
         self.scale = Scale.of(shift, squares, self.n_sites, center=center, standardize=standardize)
 
         working_unit = unit / self.scale.factors
         working_origin = (origin + mean) * self.scale.factors
         plain = [sums.rescaled(working_unit, working_origin) for sums in plain]
-        weighted = [sums.rescaled(working_unit, working_origin) for sums in weighted]
 
         self.pools = [Pooling(nodes, sums) for sums in plain]
         self.curves = np.vstack(
@@ -121,8 +166,9 @@ class Split:
         self.plain = Products(self.pools, plain, self.curves, share=1.0)
         self.weighted = self.plain
         if has_weights:
+            weighted = [sums.rescaled(working_unit, working_origin) for sums in weighted]
             self.weighted = Products(self.pools, weighted, self.curves, share=share)
-        self.total = float(np.trace(self.weighted.of(self.curves, np.eye(len(mean)))))
+        self.total = float(self.weighted.squares(self.curves, np.empty((len(mean), 0))).sum())
 
     def pooled_map(self, by_field: Sequence[Sums]) -> Array:
         """Return Rf at all fields' nodes, given the sums of a map f in each field."""

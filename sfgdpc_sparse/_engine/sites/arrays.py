@@ -171,3 +171,14 @@ def listed_maps(name: str, maps: Any, kept: Any, order: Orientation) -> Array | 
     if values.shape[-1:] != (n_listed,):
         raise InputError(f"{name} must have the {n_listed} sites, not the shape {values.shape}")
     return order.apply(values[..., None], first_axis=values.ndim - 1)
+
+
+def as_floats(strip: Array) -> Array:
+    """Return the values in a precision that the kernels read, with a copy only if they need one.
+
+    The result is read-only, so that one compiled kernel serves inputs that are and are not.
+    """
+    is_read_as_it_is = strip.dtype in (np.float32, np.float64) and strip.flags.aligned
+    floats = strip.view(np.ndarray) if is_read_as_it_is else strip.astype(float)
+    floats.flags.writeable = False
+    return floats

@@ -18,6 +18,7 @@ from ..._base.exceptions import InputError
 from ..._base.floats import EPSILON
 from ..._base.public import public
 from ..._base.types import Array
+from .flat_map import MapBox
 
 # A pole's latitude, with room for rounding.
 _LARGEST_LATITUDE = 90.0001
@@ -151,15 +152,33 @@ class PlacedSites:
         The distance between neighbouring slots of a window, in the units of `in_space`.
     """
 
-    def __init__(self, points: Points, order: Array, step: float) -> None:
+    def __init__(self, points: Points, order: Array, step: float, box: Any = None) -> None:
         self.points = points
         self.order = order
         self.step = step
+        self._box = None if box is None else MapBox(*box)
         self._known = _KnownSlots(np.empty(0), {})
 
-    def to_state(self) -> tuple[Points, Array, float]:
+    @property
+    def box(self) -> MapBox:
+        """The rectangle that pooling divides into blocks: that around the sites that had data.
+
+        Models that were saved without one had that around all the points.
+        """
+        if self._box is None:
+            x = self.points.x[self.order]
+            y = self.points.y[self.order]
+            self._box = MapBox.around(x, y, self.points.spherical, self.step)
+        return self._box
+
+    def on_map(self) -> tuple[Array, Array]:
+        """Return the sites' steps north and east in the `box`, in the order of the fit."""
+        points = self.points
+        return self.box.locate(points.x[self.order], points.y[self.order], points.spherical)
+
+    def to_state(self) -> tuple[Any, ...]:
         """Return the constructor's arguments, which are all that a pickle holds."""
-        return self.points, self.order, self.step
+        return self.points, self.order, self.step, tuple(map(float, self.box))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PlacedSites, self.to_state()
@@ -174,7 +193,8 @@ class PlacedSites:
         that are `kept` in any field. Raises if windows of this `radius` could then serve no fit.
         """
         kept_anywhere = kept.reshape(-1, len(points)).max(axis=0)
-        positions = in_space(cls(points, order, step=0).having_data(kept_anywhere))
+        with_data = cls(points, order, step=0).having_data(kept_anywhere)
+        positions = in_space(with_data)
         checks.radius_fits(0, len(positions))
         extent = _checked_extent(positions)
 
@@ -195,7 +215,8 @@ class PlacedSites:
         to_corner = math.sqrt(2) * max(radius, 1) * step
         if spacing <= 1 / checks.ORDINARY_SPACINGS and to_corner < to_nearest.min() / 2:
             raise InputError(f"spacing {spacing:g} is so small that no window holds another site")
-        return cls(points, order, step)
+        box = MapBox.around(with_data.x, with_data.y, points.spherical, step)
+        return cls(points, order, step, box)
 
     def having_data(self, kept: Array) -> Points:
         """Return the `kept` points in the fit's order. Raise unless each has its own position."""
@@ -265,6 +286,35 @@ class PlacedSites:
                     cores=cores,
                 )
         return np.column_stack([known.columns[offset] for offset in wanted])
+
+
+class ListedCells(PlacedSites):
+    """Some cells of a grid that is too large to hold, with the windows of the rule "clamp".
+
+    `numbers` are the cells' rising indices into the flattened grid of this `shape`.
+    """
+
+    def __init__(self, numbers: Array, shape: tuple[int, int], periodic: bool) -> None:
+        rows, cols = np.divmod(numbers, shape[1])
+        super().__init__(Points(cols, rows), np.arange(len(numbers)), step=1)
+        self._numbers = numbers
+        self._shape = shape
+        self._periodic = periodic
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ListedCells, (self._numbers, self._shape, self._periodic)
+
+    def table(self, kept: Array, offsets: Array, cores: int = 1) -> Array:
+        n_rows, n_cols = self._shape
+        numbers = self._numbers[kept.ravel()]
+        rows, cols = np.divmod(numbers[:, None], n_cols)
+        rows = np.clip(rows + offsets[:, 0], 0, n_rows - 1)
+        cols = cols + offsets[:, 1]
+        cols = cols % n_cols if self._periodic else np.clip(cols, 0, n_cols - 1)
+        wanted = rows * n_cols + cols
+        found = np.searchsorted(numbers, wanted).clip(max=len(numbers) - 1)
+        own = np.arange(len(numbers))[:, None]
+        return np.where(numbers[found] == wanted, found, own).astype(np.int32)
 
 
 def _checked_extent(positions: Array) -> float:

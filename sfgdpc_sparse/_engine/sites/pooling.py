@@ -25,32 +25,36 @@ from scipy.sparse.linalg import splu
 
 from sfgdpc_kernels import pooling as kernels
 
-from ..._base import memory
+from ..._base.exceptions import InputError
 from ..._base.floats import power_of_two
-from ..._base.longitudes import widest_gap
 from ..._base.superlu import SYMMETRIC_LU
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
-from .arrays import complete_curve_mask
+from .arrays import as_floats, complete_curve_mask
+from .curve_products import (
+    CurveProducts,
+    StoredProducts,
+    StreamedProducts,
+    added_products,
+    is_streamed,
+)
 from .lattice import Lattice
-from .points import PlacedSites
+from .points import ListedCells, PlacedSites
 
 # The (row, column) at which a part of a grid begins in the whole.
 Corner = tuple[int, ...]
 
 # A thread takes about this many sites at a time.
 _STRIP_SITES = 1 << 16
-# About this many sites are looked at to find the size of the curves.
+# About this many sites, but no more values than this, are looked at to find the size of the curves.
 _PROBED_SITES = 1 << 12
-# The memory for each cell of a coarse grid over points, where cells can far outnumber the sites.
-_CELL_BYTES = 500
+_PROBED_VALUES = 1 << 20
+# If a coarse grid has this many times the nodes that its points touch, those are listed instead.
+_SPARSE_GRID = 16
+# Its nodes are numbered by 64-bit integers.
+_MOST_CELLS = 2**61
 # The largest position along an axis, as a share of its length. It lies within the last cell.
 _JUST_BELOW_ONE = 1 - 1e-15
-# Points go round the globe if no gap in longitude is as wide as so many steps, or so many degrees.
-_RING_GAP_STEPS = 4
-_RING_GAP_DEGREES = 90
-# A floor for the cosine of the latitude, which keeps a step in longitude finite at a pole.
-_LEAST_COSINE = 1e-3
 # A cell determines its corners if the least eigenvalue of its mass matrix, over its number of
 # sites, is at least this. A full cell has 1/36.
 _LEAST_EIGENVALUE = 1e-3
@@ -78,8 +82,10 @@ class Sums(NamedTuple):
         Each cell's mass matrix: its term of PᵀWP, between its four corners.
     moments : (rows + 1, columns + 1, m + 1) array
         PᵀW[X 1], at the corners of the cells.
-    products : (m + 1, m + 1) array
-        [X 1]ᵀW[X 1].
+    totals : (m + 1,) array
+        1ᵀW[X 1]: the sum of the curves, and then that of the weights.
+    products : CurveProducts
+        XᵀWX.
     unit, shift : (m,) array
         The scale and the origin of x.
     """
@@ -87,24 +93,34 @@ class Sums(NamedTuple):
     first: Corner
     mass: Array
     moments: Array
-    products: Array
+    totals: Array
+    products: CurveProducts
     unit: Array
     shift: Array
 
     @property
     def total_weight(self) -> float:
         """The sum of the weights of the sites with data; without weights, their number."""
-        return self.products[-1, -1]
+        return self.totals[-1]
 
     def rescaled(self, unit: Array, shift: Array) -> "Sums":
         """Return the same sums for x = curve / `unit` − `shift`."""
         ratio = self.unit / unit
-        # The affine map from the old [x 1] to the new.
-        change = np.diag(np.append(ratio, 1))
-        change[-1, :-1] = self.shift * ratio - shift
+        offset = self.shift * ratio - shift
+        if (ratio == 1).all() and not offset.any():
+            return self
+
+        def changed(sums: Array) -> Array:
+            new = sums * np.append(ratio, 1)
+            # Row by row, since for long curves a second temporary would be large.
+            for row in np.atleast_2d(new):
+                row[..., :-1] += row[..., -1:] * offset
+            return new
+
         return self._replace(
-            moments=self.moments @ change,
-            products=change.T @ self.products @ change,
+            moments=changed(self.moments),
+            totals=changed(self.totals),
+            products=self.products.changed(ratio, offset, self.totals),
             unit=unit,
             shift=shift,
         )
@@ -124,33 +140,30 @@ def common_origin(parts: Iterable[Sums]) -> tuple[Array, Array]:
 
 def added(parts: list[Sums]) -> Sums:
     """Add up the sums of parts of a field, on the smallest rectangle of cells that holds all."""
+    if len(parts) == 1:
+        return parts[0]
     unit, shift = common_origin(parts)
     first = np.min([part.first for part in parts], axis=0)
     end = np.max([np.add(part.first, part.mass.shape[:2]) for part in parts], axis=0)
-    n_rows, n_cols = end - first
-    total = _zero_sums(tuple(first.tolist()), n_rows, n_cols, unit, shift)
-    for part in parts:
-        if not part.total_weight:
-            continue
+    mass, moments = _zeros_on_cells(end - first, m=len(unit))
+    totals = np.zeros(len(unit) + 1)
+    products = None
+    # The origin of sums over no data may be too far away to be rescaled.
+    for part in [part for part in parts if part.total_weight] or parts[:1]:
         term = part.rescaled(unit, shift)
         top, left = term.first - first
-        _add_at(total.mass, term.mass, top, left)
-        _add_at(total.moments, term.moments, top, left)
-        total.products[:] += term.products
-    return total
+        _add_at(mass, term.mass, top, left)
+        _add_at(moments, term.moments, top, left)
+        totals += term.totals
+        products = term.products if products is None else added_products([products, term.products])
+    assert products is not None
+    return Sums(tuple(first.tolist()), mass, moments, totals, products, unit, shift)
 
 
-def _zero_sums(first: Corner, n_rows: int, n_cols: int, unit: Array, shift: Array) -> Sums:
-    """Return the sums over no sites, for a rectangle of so many cells."""
-    m = len(unit)
-    return Sums(
-        first=first,
-        mass=np.zeros((n_rows, n_cols, 4, 4)),
-        moments=np.zeros((n_rows + 1, n_cols + 1, m + 1)),
-        products=np.zeros((m + 1, m + 1)),
-        unit=unit,
-        shift=shift,
-    )
+def _zeros_on_cells(shape: Any, m: int) -> tuple[Array, Array]:
+    """Return the mass and the moments of no sites, for a rectangle of cells of this `shape`."""
+    n_rows, n_cols = shape
+    return np.zeros((n_rows, n_cols, 4, 4)), np.zeros((n_rows + 1, n_cols + 1, m + 1))
 
 
 def _add_at(total: Array, term: Array, top: int, left: int) -> None:
@@ -163,12 +176,13 @@ def _unit_and_shift(values: Array) -> tuple[Array, Array]:
     The units are powers of two near the size of each column, and the origin is one of the curves.
     Both come from a sample of the sites, unless that holds nothing but zeros and missing curves.
     """
-    stride = max(1, math.isqrt(values[..., 0].size // _PROBED_SITES))
+    n_probed = min(_PROBED_SITES, max(1, _PROBED_VALUES // values.shape[2]))
+    stride = max(1, math.isqrt(values[..., 0].size // n_probed))
     for sample in (values[::stride, ::stride], values):
-        curves = sample[np.isfinite(sample[..., 0])].astype(float)
+        curves = sample[np.isfinite(sample[..., 0])].astype(float, copy=False)
         if curves.any():
-            curves = np.nan_to_num(curves, posinf=0, neginf=0)
-            sizes = np.abs(curves).max(axis=0)
+            curves = np.nan_to_num(curves, copy=False, posinf=0, neginf=0)
+            sizes = np.maximum(curves.max(axis=0), -curves.min(axis=0))
             unit = np.array([power_of_two(size or sizes.max()) for size in sizes])
             return unit, curves[0] / unit
     m = values.shape[2]
@@ -176,61 +190,6 @@ def _unit_and_shift(values: Array) -> tuple[Array, Array]:
 
 
 # Where the sites stand on the coarse grid
-
-
-class FlatMap(NamedTuple):
-    """Points on a flat, rectangular map, whose unit of length is a window's step.
-
-    Attributes
-    ----------
-    north, east : (N,) array
-        Each site's distance from the map's south-west corner; NaN if it has no position.
-    size : (2,) array
-        The map's height and width.
-    wraps : bool
-        Whether the map goes round the globe, so that its east edge is its west edge.
-    """
-
-    north: Array
-    east: Array
-    size: Array
-    wraps: bool
-
-
-def flat_map_of(places: PlacedSites) -> FlatMap:
-    """Lay points on a flat map, in the order of the fit.
-
-    On the globe, the map's axes are latitude and longitude. A step is converted to degrees of
-    longitude with the mean cosine of the sites' latitudes.
-    """
-    points = places.points
-    has_position = np.isfinite(points.x + points.y)
-    north = np.where(has_position, points.y, np.nan)[places.order]
-    east = np.where(has_position, points.x, np.nan)[places.order]
-    north_step = east_step = places.step
-    wraps = False
-    if points.spherical:
-        north_step = np.rad2deg(places.step)
-        mean_cosine = np.nanmean(np.cos(np.deg2rad(north)))
-        east_step = north_step / max(mean_cosine, _LEAST_COSINE)
-        east, wraps = _unrolled(east, east_step)
-    west_edge = 0 if wraps else np.nanmin(east)
-    north = (north - np.nanmin(north)) / north_step
-    east = (east - west_edge) / east_step
-    width = 360 / east_step if wraps else np.nanmax(east)
-    return FlatMap(north, east, np.array([np.nanmax(north), width]), wraps)
-
-
-def _unrolled(longitudes: Array, step: float) -> tuple[Array, bool]:
-    """Cut the circle of longitudes open. Return them from the cut, and whether they go all round.
-
-    The cut is at their widest gap, or at 0° if they go all round. All angles are in degrees.
-    """
-    distinct = np.unique(longitudes[np.isfinite(longitudes)] % 360)
-    gap = widest_gap(distinct)
-    wraps = bool(gap.width < min(_RING_GAP_STEPS * step, _RING_GAP_DEGREES))
-    cut = 0 if wraps else distinct[gap.after]
-    return (longitudes % 360 - cut) % 360, wraps
 
 
 def _divide_axis(positions: Array, length: float, width: float) -> tuple[Array, int]:
@@ -261,6 +220,10 @@ class Nodes:
     Positions are counted in cells: a site at 2.25 is a quarter of the way from node 2 to node 3.
     Points count as a grid of one column.
 
+    Points on a track or a coast leave most cells empty. So for points, only the cells that hold
+    any are kept, and these are laid side by side in one row. `rows`, `cols` and `cells` describe
+    that row, in which a node can appear more than once.
+
     Attributes
     ----------
     rows : (n1,) array
@@ -273,6 +236,10 @@ class Nodes:
         Whether the rows and the columns are pooled. If not, each site is on a node of that axis.
     periodic : bool
         Whether the columns wrap, so that the last node of a row is its first again.
+    origins : (2, 2, cells + 1) array or None
+        For points, the row and the column in the coarse grid of each corner in that row.
+    all_cells : (int, int) or None
+        For points, the number of rows and columns of cells in the coarse grid.
     """
 
     rows: Array
@@ -280,6 +247,8 @@ class Nodes:
     cells: tuple[int, int]
     pooled: tuple[bool, bool]
     periodic: bool
+    origins: Array | None = None
+    all_cells: tuple[int, int] | None = None
 
     @classmethod
     def over(
@@ -307,21 +276,49 @@ class Nodes:
 
     @classmethod
     def _over_points(cls, places: PlacedSites, pooling: tuple[int, int]) -> Self:
-        flat = flat_map_of(places)
-        rows, n_rows = _divide_axis(flat.north, flat.size[0], pooling[0])
-        cols, n_cols = _divide_axis(flat.east, flat.size[1], pooling[1])
-        memory.require(
-            _CELL_BYTES * n_rows * n_cols,
-            f"a grid of {n_rows} x {n_cols} blocks over the points",
-            "a larger pooling",
-        )
+        north, east = places.on_map()
+        rows, n_rows = _divide_axis(north, places.box.height, pooling[0])
+        cols, n_cols = _divide_axis(east, places.box.width, pooling[1])
+        if (n_rows + 1) * (n_cols + 1) > _MOST_CELLS:
+            raise InputError(
+                f"a grid of {n_rows} x {n_cols} blocks over the points is too large; use a larger "
+                "pooling, or look for a site whose position is wrong"
+            )
+        down, top = np.modf(rows)
+        across, left = np.modf(cols)
+        # With a spare column, the last cell of one row is not followed by the first of the next.
+        numbers = top.astype(np.int64) * (n_cols + 1) + left.astype(np.int64)
+        cells, cell_of_site = np.unique(numbers, return_inverse=True)
+        # Cells that follow one another share two corners. After any other, a place stays empty.
+        upper_corners = np.union1d(cells, cells + 1)
+        place = np.searchsorted(upper_corners, cells)[cell_of_site]
+        corner_rows, corner_cols = np.divmod(upper_corners, n_cols + 1)
         return cls(
-            rows=rows,
-            cols=cols[:, None],
-            cells=(n_rows, n_cols),
+            rows=down,
+            cols=np.minimum(place + across, np.nextafter(place + 1.0, 0))[:, None],
+            cells=(1, len(upper_corners) - 1),
             pooled=(True, True),
-            periodic=flat.wraps,
+            periodic=bool(places.box.wraps),
+            origins=np.array([[corner_rows, corner_rows + 1], [corner_cols, corner_cols]]),
+            all_cells=(n_rows, n_cols),
         )
+
+    def corners(self) -> Array:
+        """Return the row and the column in the coarse grid of every corner of the `cells`."""
+        if self.origins is None:
+            return np.indices((self.cells[0] + 1, self.cells[1] + 1))
+        return self.origins
+
+    def whole_moments(self, sums: Sums) -> Array:
+        """Return the moments at every corner of the `cells`, added over a corner's copies."""
+        rows, cols = self.corners()
+        moments = _padded(sums.moments, sums.first, rows.shape)
+        if self.origins is None:
+            return moments
+        _, copy_of = np.unique((rows * (cols.max() + 1) + cols).ravel(), return_inverse=True)
+        totals = np.zeros((copy_of.max() + 1, moments.shape[2]))
+        np.add.at(totals, copy_of, moments.reshape(len(copy_of), -1))
+        return totals[copy_of].reshape(moments.shape)
 
     def by_strips(
         self, shape: tuple[int, ...], corner: Corner, threads: ThreadPool, work: Callable[..., Any]
@@ -350,7 +347,7 @@ class Nodes:
             left = int(cols.min())
             # A site in cell i touches the nodes i and i + 1.
             touched = slice(top, int(rows.max()) + 2), slice(left, int(cols.max()) + 2)
-            site_cols = np.broadcast_to(cols - left, (len(rows), n_cols))
+            site_cols = np.broadcast_to(cols - left, (len(rows), n_cols)).copy()
             return work(strip, rows - top, site_cols, touched)
 
         height = max(1, _STRIP_SITES // n_cols)
@@ -366,33 +363,32 @@ class Nodes:
         """
         unit, shift = _unit_and_shift(values)
 
+        m = values.shape[2]
+        streamed = is_streamed(m, n_sites=len(self.rows) * self.cols.shape[1])
+
         def gather(strip: slice, rows: Array, cols: Array, touched: tuple[slice, slice]) -> Sums:
-            node_rows, node_cols = touched
-            sums = _zero_sums(
-                first=(node_rows.start, node_cols.start),
-                n_rows=node_rows.stop - node_rows.start - 1,
-                n_cols=node_cols.stop - node_cols.start - 1,
-                unit=unit,
-                shift=shift,
+            mass, moments = _zeros_on_cells([nodes.stop - nodes.start - 1 for nodes in touched], m)
+            with_ones = np.zeros((1 if streamed else m + 1, m + 1))
+            curves = as_floats(values[strip])
+            strip_weights = (
+                np.empty((0, 0)) if weights is None else np.array(weights[strip], order="C")
             )
-            if weights is None:
-                strip_weights = np.empty((0, 0))
-            else:
-                strip_weights = np.ascontiguousarray(weights[strip])
             n_flawed = kernels.gather(
-                as_floats(values[strip]),
-                rows,
-                cols,
-                strip_weights,
-                shift,
-                1 / unit,
-                sums.mass,
-                sums.moments,
-                sums.products,
+                curves, rows, cols, strip_weights, shift, 1 / unit, mass, moments, with_ones
             )
             if n_flawed:
                 complete_curve_mask(values, corner)  # raises, and names the first such site
-            return sums
+
+            products: CurveProducts
+            if streamed:
+                # A site's shares in its four corners add up to 1.
+                totals = np.append(moments[..., :-1].sum(axis=(0, 1)), with_ones[0, -1])
+                products = StreamedProducts(with_ones[0, :-1], [(curves, strip_weights)])
+            else:
+                totals = with_ones[-1]
+                products = StoredProducts(with_ones[:-1, :-1])
+            first = touched[0].start, touched[1].start
+            return Sums(first, mass, moments, totals, products, unit, shift)
 
         return added(self.by_strips(values.shape, corner, threads, gather))
 
@@ -421,11 +417,6 @@ class Nodes:
         return curves
 
 
-def as_floats(strip: Array) -> Array:
-    """Return the values in a precision that the kernels read, with a copy only if they need one."""
-    return strip if strip.dtype in (np.float32, np.float64) else strip.astype(float)
-
-
 # The least-squares problem for the nodes' values
 
 
@@ -443,7 +434,8 @@ class Pooling:
     nodes : Nodes
         The coarse grid.
     kept : 2-D array of bool
-        Which nodes are kept. Arrays over them are in row-major order.
+        Which nodes are kept, as one column if they are listed. Arrays over them are in row-major
+        order.
     """
 
     def __init__(self, nodes: Nodes, sums: Sums) -> None:
@@ -461,7 +453,7 @@ class Pooling:
         row_steps = _CORNER_ROWS if nodes.pooled[0] else np.zeros(4, int)
         col_steps = _CORNER_COLS if nodes.pooled[1] else np.zeros(4, int)
         used_corners = np.flatnonzero((row_steps == _CORNER_ROWS) & (col_steps == _CORNER_COLS))
-        node_shape, node_at_corner = _number_nodes(nodes)
+        node_shape, node_at_corner, self._listed = _number_nodes(nodes)
         kept, ties = _ties(
             cell_nodes=node_at_corner[cell_rows + row_steps, cell_cols + col_steps],
             masses=self._cell_masses(sums),
@@ -502,12 +494,16 @@ class Pooling:
 
     def lattice(self, fine: Lattice) -> Lattice:
         """Return the lattice of the kept nodes, without weights. `fine` gives the boundary rule."""
+        if self._listed is not None:
+            return Lattice(self.kept, places=self._listed)
         boundary = fine.boundary if fine.places is None else "clamp"
         return Lattice(self.kept, boundary, periodic=self.nodes.periodic)
 
 
-def _padded(rectangle: Array, first: Corner, shape: tuple[int, int]) -> Array:
+def _padded(rectangle: Array, first: Corner, shape: tuple[int, ...]) -> Array:
     """Extend the first two axes with zeros to `shape`, so that the `rectangle` is at `first`."""
+    if rectangle.shape[:2] == shape:
+        return rectangle
     widths = [(0, 0)] * rectangle.ndim
     for axis in (0, 1):
         widths[axis] = first[axis], shape[axis] - first[axis] - rectangle.shape[axis]
@@ -519,19 +515,26 @@ def _pairs(corners: Array) -> tuple[Array, Array]:
     return np.repeat(corners, 4, axis=1).ravel(), np.tile(corners, 4).ravel()
 
 
-def _number_nodes(nodes: Nodes) -> tuple[tuple[int, int], Array]:
+def _number_nodes(nodes: Nodes) -> tuple[tuple[int, int], Array, ListedCells | None]:
     """Return the shape of the grid of distinct nodes, and the node at each corner of a cell.
+
+    If points touch few of the nodes, those form one column, and their places are returned too.
 
     The last column of corners is the first again if the columns wrap. Along an axis that is not
     pooled, no site has a share in the last corners, so they too repeat other nodes.
     """
-    n_rows, n_cols = nodes.cells
-    rows, cols = np.indices((n_rows + 1, n_cols + 1))
+    n_rows, n_cols = nodes.all_cells or nodes.cells
+    rows, cols = nodes.corners()
     if nodes.pooled[0]:
         n_rows += 1
     if nodes.pooled[1] and not nodes.periodic:
         n_cols += 1
-    return (n_rows, n_cols), np.minimum(rows, n_rows - 1) * n_cols + cols % n_cols
+    numbers = np.minimum(rows, n_rows - 1) * n_cols + cols % n_cols
+    if n_rows * n_cols <= _SPARSE_GRID * numbers.size:
+        return (n_rows, n_cols), numbers, None
+    touched, place = np.unique(numbers.ravel(), return_inverse=True)
+    listed = ListedCells(touched, (n_rows, n_cols), nodes.periodic)
+    return (len(touched), 1), place.reshape(numbers.shape), listed
 
 
 def _ties(

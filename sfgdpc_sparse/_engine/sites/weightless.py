@@ -65,13 +65,11 @@ class LocalMeans:
 
         A node with no weight around it gets the mean of the whole field.
         """
-        field_mean = weighted.products[-1, :-1] / weighted.total_weight
-        means = np.tile(field_mean, (nodes.cells[0] + 1, nodes.cells[1] + 1, 1))
-        top, left = weighted.first
-        n_rows, n_cols, _ = weighted.moments.shape
-        covered = means[top : top + n_rows, left : left + n_cols]
-        weights = weighted.moments[..., -1:]
-        np.divide(weighted.moments[..., :-1], weights, out=covered, where=weights > 0)
+        field_mean = weighted.totals[:-1] / weighted.total_weight
+        moments = nodes.whole_moments(weighted)
+        means = np.tile(field_mean, (*moments.shape[:2], 1))
+        weights = moments[..., -1:]
+        np.divide(moments[..., :-1], weights, out=means, where=weights > 0)
         return cls(nodes, (means + weighted.shift) * weighted.unit)
 
     def interpolated(

@@ -14,6 +14,8 @@ Direct solvers
     factor               what every Cholesky factor offers, and the solver that uses one
     banded               Cholesky within a band of varying width
     multifrontal         nested dissection, and a multifrontal Cholesky factor
+    point_dissection     the nested dissection of scattered points
+    scikit_sparse        the optional package that brings CHOLMOD and METIS
     cholmod              CHOLMOD's factor, through scikit-sparse
     general              the general sparse factor: CHOLMOD's, or else SuperLU's
 The iterative solver

@@ -5,71 +5,22 @@ hold the GIL throughout. Supernodal mode is not only faster: 0.4's simplicial mo
 would accept an indefinite matrix.
 """
 
-import ctypes
-import os
 import warnings
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..._base.floats import EPSILON
-from ..._base.threads import rescan_libraries, serial_openmp
+from ..._base.threads import serial_openmp
 from ..._base.types import Array
 from ..sites.windows import Windows
+from . import scikit_sparse
 from .factor import Factor
 from .matrix import ScoreMatrix, layout_of
 from .multifrontal import elimination_order, has_tree, tree_size
 
-INSTALL_HINT = (
-    "On Debian or Ubuntu: apt-get install libsuitesparse-dev libopenblas0-pthread, then "
-    'pip install "scikit-sparse==0.4.16" (0.5 needs SuiteSparse 7.4 or later), or '
-    'pip install ".[cholmod]" in a clone of sfgdpc-sparse. '
-    "With conda: conda install -c conda-forge scikit-sparse."
-)
-# A symbol by which each tuned BLAS is known.
-_TUNED_BLAS = {
-    "openblas_get_config": "OpenBLAS",
-    "MKL_Get_Version": "MKL",
-    "bli_info_get_version_str": "BLIS",
-    "flexiblas_get_version": "FlexiBLAS",
-    "appleblas_dgeadd": "Accelerate",
-}
 # A larger factor gets 64-bit indices. This leaves room for its padding, and for a low estimate.
 _MOST_ENTRIES_FOR_INT32 = 2**29
-
-
-@cache
-def _import_cholmod() -> Any:
-    """Return scikit-sparse's module, or None if it is not installed."""
-    try:
-        from sksparse import cholmod
-    except ImportError:
-        return None
-    rescan_libraries()
-    return cholmod
-
-
-def cholmod_installed() -> bool:
-    return _import_cholmod() is not None
-
-
-@cache
-def cholmod_blas() -> str:
-    """Return the name of CHOLMOD's BLAS, from the symbols of the library that gives it dgemm."""
-    try:
-        linked = ctypes.CDLL(_import_cholmod().__file__)
-        # C's Dl_info: four pointers, of which the first is the library's path.
-        dl_info = (ctypes.c_char_p * 4)()
-        ctypes.CDLL(None).dladdr(linked.dgemm_, dl_info)
-        provider = ctypes.CDLL(os.fsdecode(dl_info[0] or b"?"))
-    except (OSError, AttributeError, TypeError):
-        return "unknown"
-    for symbol, name in _TUNED_BLAS.items():
-        if hasattr(provider, symbol):
-            return name
-    return "reference"
 
 
 class _Analysis:
@@ -98,16 +49,8 @@ class _Analysis:
         index_type = np.int64 if use_long else np.int32
         self._columns = self.pattern.columns.astype(index_type, copy=False)
         self._indptr = self.pattern.indptr.astype(index_type, copy=False)
-        cholmod = _import_cholmod()
-        self.modern = hasattr(cholmod, "CholeskyFactor")
-        if self.modern:
-            self.symbolic = cholmod.CholeskyFactor(
-                self.matrix(), lower=True, order=ordering, supernodal_mode="supernodal"
-            )
-        else:
-            self.symbolic = cholmod.analyze(
-                self.matrix(), mode="supernodal", ordering_method=ordering, use_long=use_long
-            )
+        self.modern = scikit_sparse.is_modern()
+        self.symbolic = scikit_sparse.analysed(self.matrix(), ordering, "supernodal", use_long)
 
     def matrix(self) -> sparse.csc_array:
         """Return a matrix of ones with this pattern, to be filled with values."""
@@ -118,8 +61,7 @@ class _Analysis:
 
 def cholmod_order(windows: Windows) -> Array:
     """Return the permutation that CHOLMOD applies to the pattern that it is given."""
-    analysis = windows.derived(_Analysis)
-    return analysis.symbolic.get_perm() if analysis.modern else analysis.symbolic.P()
+    return scikit_sparse.order_of(windows.derived(_Analysis).symbolic)
 
 
 class CholmodFactor(Factor):
@@ -134,7 +76,7 @@ class CholmodFactor(Factor):
         self.entries = entries
 
     def factorise(self, matrix: ScoreMatrix) -> bool:
-        cholmod = _import_cholmod()
+        cholmod = scikit_sparse.import_cholmod()
         self._analysis.pattern.fill(matrix.table, self._matrix.data)
         try:
             with serial_openmp():
@@ -162,7 +104,7 @@ class CholmodFactor(Factor):
         else:
             # 0.5 warns of small pivots, which the caller tests for and handles.
             with warnings.catch_warnings(
-                action="ignore", category=_import_cholmod().CholmodWarning
+                action="ignore", category=scikit_sparse.import_cholmod().CholmodWarning
             ):
                 solution[order] = self._factor.solve(vector[order])
         return solution

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 from scipy import sparse
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import splu
 
 from sfgdpc_kernels.tables import factor_size
 
-from ..._base.superlu import SYMMETRIC_LU
+from ..._base.superlu import SYMMETRIC_LU, minimum_degree_order
 from ..._base.types import Array
 from ..sites.windows import Neighbourhood, Windows
-from . import cholmod
+from . import cholmod, scikit_sparse
 from .factor import Cost, Factor
 from .matrix import ScoreMatrix
 from .multifrontal import has_tree, largest_front, tree_size
@@ -47,12 +47,12 @@ class SuperLuFactor(Factor):
 
 
 def has_general_factor(windows: Windows) -> bool:
-    return cholmod.cholmod_installed() or not isinstance(windows, Neighbourhood)
+    return scikit_sparse.cholmod_installed() or not isinstance(windows, Neighbourhood)
 
 
 def require_general_factor(windows: Windows) -> None:
     if not has_general_factor(windows):
-        raise ImportError(f"solver 'cholmod' needs scikit-sparse. {cholmod.INSTALL_HINT}")
+        raise ImportError(f"solver 'cholmod' needs scikit-sparse. {scikit_sparse.INSTALL_HINT}")
 
 
 class _FactorSize(NamedTuple):
@@ -72,11 +72,10 @@ def _factor_size(windows: Windows) -> _FactorSize:
         entries, flops = windows.derived(tree_size)
         return _FactorSize(entries, flops, largest_front(windows))
     graph = windows.graph
-    if cholmod.cholmod_installed():
+    if scikit_sparse.cholmod_installed():
         order = cholmod.cholmod_order(windows)
-    else:  # an incomplete factor gives SuperLU's order away cheaply
-        dominant = sparse.csc_array(graph + graph.nnz * sparse.identity(graph.shape[0]))
-        order = np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **SYMMETRIC_LU).perm_c)
+    else:
+        order = minimum_degree_order(graph)
     most_entries = psutil.virtual_memory().total / 8  # the count stops once no memory could hold it
     entries, flops, longest_column = factor_size(
         graph.indptr.astype(np.int64),
@@ -89,7 +88,7 @@ def _factor_size(windows: Windows) -> _FactorSize:
 
 def _factor_bytes(size: _FactorSize) -> float:
     """Return the memory that the factorisation takes at its peak."""
-    if not cholmod.cholmod_installed():
+    if not scikit_sparse.cholmod_installed():
         return _SUPERLU_BYTES * size.entries
     # CHOLMOD stores the triangle of its largest supernode as a square, and updates it through
     # another. That is little beside a sparse factor, and several times a dense one.
@@ -101,7 +100,7 @@ def general_cost(windows: Windows) -> Cost:
     """Return the modelled cost of the general factor."""
     size = windows.derived(_factor_size)
     matrix_entries = windows.n_sites * windows.row_length
-    slow_blas = cholmod.cholmod_installed() and cholmod.cholmod_blas() == "reference"
+    slow_blas = scikit_sparse.cholmod_installed() and scikit_sparse.cholmod_blas() == "reference"
     flop_seconds = 4e-10 if slow_blas else 2e-11
     return Cost(
         # The symbolic analysis.
@@ -117,6 +116,6 @@ def general_cost(windows: Windows) -> Cost:
 
 def general_factor(windows: Windows) -> Factor:
     """Return a general factor that is ready to factorise matrices on these windows."""
-    if not cholmod.cholmod_installed():
+    if not scikit_sparse.cholmod_installed():
         return SuperLuFactor()
     return cholmod.CholmodFactor(windows, int(windows.derived(_factor_size).entries))

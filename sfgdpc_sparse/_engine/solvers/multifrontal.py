@@ -3,7 +3,8 @@
 The module has three parts, each of which builds on the one before.
 
 1. The dissection. A box of the grid is cut by a *separator*: a strip 2k wide, across which the
-   matrix couples nothing. Each part is then cut in the same way.
+   matrix couples nothing. Each part is then cut in the same way. Points are cut by
+   `point_dissection`.
 2. The elimination tree. Each separator becomes a `Front`: a dense matrix over its own sites, the
    *pivots*, and over the *border* of sites around its box. Boxes whose rows of the matrix are alike
    have the same factor wherever they lie, so they are *copies* of one front. Open sea is mostly
@@ -34,14 +35,13 @@ from sfgdpc_kernels.lanes import LANES
 from ..._base.threads import ThreadPool
 from ..._base.types import Array
 from ..sites.lattice import Lattice
-from ..sites.points import map_axes
 from ..sites.windows import Neighbourhood, Windows
 from .factor import Cost, Factor
 from .matrix import RowLayout, ScoreMatrix, StencilLayout
+from .point_dissection import Dissection, dissect_points
 
-# So few sites of a grid, or so few points, are not cut any further.
+# So few sites of a grid are not cut any further.
 _LEAF_SITES = 32
-_LEAF_POINTS = 40
 # Smaller boxes are halved, coasts or not, so that many come out alike.
 _FEWEST_SITES_TO_CUT_THROUGH_LAND = 100_000
 # At most so many copies of a front are solved as one matrix product.
@@ -470,36 +470,20 @@ class _GridDissection:
 
 
 class PointTree(FrontTree):
-    """The tree of scattered points, in which no two fronts are alike.
-
-    Its cuts run along parallels and meridians, as the windows do.
-    """
+    """The tree of scattered points, in which no two fronts are alike."""
 
     def __init__(self, windows: Windows) -> None:
-        assert windows.lattice.places is not None
         pattern = windows.derived(RowLayout).csr
-        indptr, columns = pattern
-        # (axis, site): where each site stands, and the furthest site to which it is coupled.
-        coordinates = map_axes(windows.lattice.places.having_data(windows.lattice.kept))
-        furthest = np.array(
-            [np.maximum.reduceat(axis[columns], indptr[:-1]) for axis in coordinates]
-        )
+        indptr, _ = pattern
         # The kernel's scratch: −1 marks a site that is still to be eliminated.
         scratch = np.full(windows.n_sites, -1, np.int32)
         origin = np.zeros((1, 1), np.int32)
         fronts = []
 
-        def dissect(sites: Array) -> Front:
-            """Add the fronts of these sites to `fronts`, and return their root."""
-            pivots = sites
-            children = []
-            if len(sites) > _LEAF_POINTS:
-                sides = kernels.sides(sites, coordinates, furthest)
-                pivots = sites[sides == kernels.SEPARATOR]
-                for side in (kernels.FIRST_HALF, kernels.SECOND_HALF):
-                    half = sites[sides == side]
-                    if len(half):
-                        children.append(Child(dissect(half)))
+        def add_fronts(dissection: Dissection) -> Front:
+            """Add the fronts of a dissection to `fronts`, and return their root."""
+            pivots = dissection.separator
+            children = [Child(add_fronts(part)) for part in dissection.parts]
             child_borders = [child.front.cells[0, child.front.n_pivots :] for child in children]
             front_sites, targets, extend_add_indices = kernels.analyse_rows(
                 pattern, pivots, np.concatenate([_NO_SITES, *child_borders]), scratch
@@ -516,7 +500,7 @@ class PointTree(FrontTree):
             fronts.append(front)
             return front
 
-        dissect(np.arange(windows.n_sites, dtype=np.int32))
+        add_fronts(dissect_points(windows))
         super().__init__(fronts)
 
     def _sites_at(self, cells: Array) -> Array:

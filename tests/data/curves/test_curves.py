@@ -139,7 +139,6 @@ def test_months_and_dimensions_split_too():
         ({"split": "week"}, "split must be one of"),
         ({"split": "year"}, "no complete year"),
         ({"split": "month"}, "unequal length"),
-        ({"anomalies": True}, "at least two fields"),
         ({"gram": np.eye(3)}, r"gram must have shape \(59, 59\)"),
         ({"gram": -np.eye(59)}, "positive definite"),
         ({"gram": np.tri(59)}, "symmetric"),

@@ -86,7 +86,8 @@ def test_the_training_data_gets_its_scores_however_it_comes(tmp_path, seed, case
         larger.assign_coords(lon=(larger.lon + 180) % 360 - 180),
         larger.isel({dim: rng.permutation(larger.sizes[dim]) for dim in turned}),
     ]
-    for variant, source in zip(variants, rng.permutation([0, 1] * 2), strict=True):
+    # Each kind of curve has three cases in a row, which between them try every variant.
+    for variant, source in zip(variants[seed % 2 :: 2], rng.permutation(2), strict=True):
         ours = transform((model, path)[source], variant)
         for name in ("scores", "nmse", "rmse", "site_mse"):
             assert_close(ours[name], expected[name], 1e-9)

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import ndimage
 
 import naive
-from samples import SOLVERS, a1b, assert_close, field, labelled
+from samples import INSTALLED_SOLVERS, a1b, assert_close, field, labelled
 from sfgdpc_sparse import SFGDPC, ConvergenceWarning, Points, decompose, load, reconstruct
 from sfgdpc_sparse._engine.model import loading_update, objective
 
@@ -75,12 +75,13 @@ def test_the_loss_keeps_falling_and_the_reported_error_is_true(seed):
     assert true_nmse(values, again) <= model.nmse_[0] * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_every_solver_follows_the_rule_of_the_reference(solver):
-    ours, dense = (SFGDPC(solver=s, max_iter=15, **RING).fit(smooth()) for s in (solver, "dense"))
-    assert corrected(ours)
-    assert_never_rises(ours.candidates_[0][0].history)
-    assert ours.nmse_ == pytest.approx(dense.nmse_, rel=0.05)
+def test_every_solver_follows_the_rule_of_the_reference():
+    solvers = ["dense", *INSTALLED_SOLVERS]
+    fits = {solver: SFGDPC(solver=solver, max_iter=15, **RING).fit(smooth()) for solver in solvers}
+    for solver, ours in fits.items():
+        assert corrected(ours), solver
+        assert_never_rises(ours.candidates_[0][0].history)
+        assert ours.nmse_ == pytest.approx(fits["dense"].nmse_, rel=0.05), solver
 
 
 def test_filtered_noise_ends_far_below_where_its_system_turns_singular(tmp_path):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import naive
 from samples import ROOT, assert_close, field, scattered
 from sfgdpc_sparse import SFGDPC, Points, ScoreSolver, load, reconstruct
-from sfgdpc_sparse._engine.solvers import cholmod
+from sfgdpc_sparse._engine.solvers import scikit_sparse
 
 QUICK = {"radius": 1, "max_iter": 6, "tol": 0}
 
@@ -80,7 +80,7 @@ def test_the_date_line_is_nowhere():
 @pytest.mark.parametrize("solver", ["dense", "banded", "cholmod", "superlu", "iterative", "auto"])
 def test_every_solver_follows_the_equations(solver, monkeypatch):
     if solver == "superlu":
-        monkeypatch.setattr(cholmod, "_import_cholmod", lambda: None)
+        monkeypatch.setattr(scikit_sparse, "import_cholmod", lambda: None)
     values, points = scattered(130, spherical=True, m=4)
     weights, table = np.linspace(1, 3, 130), naive.point_table(points.x, points.y, 1, True)
     _, fitted, mse, _ = naive.fit(table, values, 0, 3, weights)

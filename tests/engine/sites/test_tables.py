@@ -12,7 +12,7 @@ import naive
 from samples import ROOT, assert_close, field
 from sfgdpc_kernels.tables import factor_size
 from sfgdpc_sparse import SFGDPC, ScoreSolver, load, plot, reconstruct
-from sfgdpc_sparse._engine.solvers import cholmod
+from sfgdpc_sparse._engine.solvers import scikit_sparse
 
 SOLVERS = ["dense", "banded", "cholmod", "iterative", "auto"]
 
@@ -32,8 +32,8 @@ def network(seed=0, n_sites=60, width=4, m=7):
 @pytest.fixture(params=[True, False], ids=["as installed", "without scikit-sparse"])
 def either_installation(request, monkeypatch):
     if not request.param:
-        monkeypatch.setattr(cholmod, "_import_cholmod", lambda: None)
-        assert not cholmod.cholmod_installed()
+        monkeypatch.setattr(scikit_sparse, "import_cholmod", lambda: None)
+        assert not scikit_sparse.cholmod_installed()
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_what_a_table_cannot_do_is_refused_by_name():
 def test_a_regular_system_is_factored_once(either_installation):
     data, table = network()
     candidate = SFGDPC(solver="cholmod", max_iter=3).fit(data, sites=table).candidates_[0][0]
-    assert candidate.route == ("cholmod" if cholmod.cholmod_installed() else "superlu")
+    assert candidate.route == ("cholmod" if scikit_sparse.cholmod_installed() else "superlu")
     assert candidate.factorisations == 3
 
 

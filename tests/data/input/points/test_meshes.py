@@ -225,8 +225,9 @@ def test_every_way_of_fitting_points_agrees(seed, options, cluster, tmp_path, mo
     )
     shuffled = data.isel(station=np.random.default_rng(seed).permutation(90))
     assert_same_result(transform(first, shuffled), transform(first, data))
-    pyplot.close(plot.maps(first, shuffled))
-    pyplot.close(plot.summary(first, shuffled))
+    if seed % 3 == 0:  # these have every mode and every extra
+        pyplot.close(plot.maps(first, shuffled))
+        pyplot.close(plot.summary(first, shuffled))
 
 
 def test_stations_in_several_files_with_weights_and_names(fit_files, command):
