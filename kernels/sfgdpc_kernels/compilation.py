@@ -23,6 +23,8 @@ if Numba lacks it, at the cost of more time spent compiling. Only NUMBA_DISABLE_
 """
 
 import gc
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -98,6 +100,7 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
         dispatcher.compile = _collector_paused()(dispatcher.compile)
         if numba.config.DISABLE_JIT:
             dispatcher.compile = _jit_enabled()(dispatcher.compile)
+        dispatcher.compile = _interrupts_deferred()(dispatcher.compile)
     return dispatcher
 
 
@@ -144,6 +147,28 @@ def _interruptible(dispatcher: Any) -> Any:
 
     call.dispatcher = dispatcher  # type: ignore[attr-defined]
     return call
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold back the Python handlers of Ctrl-C and SIGTERM until the block ends.
+
+    An exception at the wrong moment leaves LLVM's lock held, and any other thread that then needs a
+    kernel waits for ever. Only the main thread runs such handlers.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    arrived: list[int] = []
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if callable(signal.getsignal(n))]
+    handlers = {n: signal.signal(n, lambda number, _: arrived.append(number)) for n in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for arrival in arrived:
+            signal.raise_signal(arrival)
 
 
 @contextmanager

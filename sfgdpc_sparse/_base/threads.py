@@ -82,9 +82,10 @@ class ThreadPool:
                 drain_queue()
 
         self._failed.clear()
-        n_helpers = min(self.size, len(pieces)) - 1
-        helpers = [executor.submit(run_helper) for _ in range(n_helpers)]
+        helpers = []
         try:
+            for _ in range(min(self.size, len(pieces)) - 1):
+                helpers.append(executor.submit(run_helper))
             drain_queue()
             for helper in helpers:
                 helper.result()

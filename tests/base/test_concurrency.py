@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info
 
 from samples import SOLVERS, a1b, assert_close, field
 from sfgdpc_kernels.cholesky import solve_small
+from sfgdpc_kernels.compilation import kernel
 from sfgdpc_sparse import SFGDPC, reconstruct
 from sfgdpc_sparse._base.threads import ThreadPool
 
@@ -97,3 +98,28 @@ def test_an_interrupt_inside_a_kernel_call_stays_an_interrupt():
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
+
+
+def test_an_interrupt_waits_until_a_kernel_is_loaded(monkeypatch):
+    """Inside LLVM's calls it would leave their lock held, and hang the fit's other threads."""
+    steps = []
+
+    def load(*_):
+        signal.raise_signal(signal.SIGINT)
+        steps.append("loaded")
+
+    def double(x: int) -> int:
+        return 2 * x
+
+    compiled = kernel(double)
+    monkeypatch.setattr(compiled._cache, "load_overload", load)
+    monkeypatch.setattr(compiled._cache, "save_overload", lambda *_: steps.append("saved"))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            compiled(1)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert steps == ["loaded", "saved"]
+    assert compiled(2) == 4
