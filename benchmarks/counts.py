@@ -44,7 +44,7 @@ COUNTED = {
     "open grid": (partial(_finer_a1b, 5), cases.updates(30)),
     "coasts": (_grid(cases.ostia), {"radius": 2}),
     "continents": (_grid(cases.continents, 180, 360), {"radius": 2}),
-    "points": (partial(awkward.mesh, "even", 10_000), cases.updates(30, 1) | _RIDGE),
+    "points": (partial(awkward.mesh, "even", 30_000), cases.updates(30, 1) | _RIDGE),
     "crowded points": (partial(awkward.mesh, "harbour", 10_000), cases.updates(30, 1) | _RIDGE),
     "table": (partial(_volume, 16), {}),
     "pooled grid": (partial(_finer_a1b, 10), {"radius": 2, "pooling": 8} | _RIDGE),

@@ -24,6 +24,7 @@ Building blocks
     caching       The cache of compiled code on disk.
     ahead         Compile kernels ahead of their first call, in other processes.
     lanes         A SIMD vector of eight numbers.
+    bfloat        Numbers of 16 bits.
     thin          Products with a block of a tall, thin matrix.
     lapack        BLAS and LAPACK, callable from kernels.
     cholesky      Dense Cholesky.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .bfloat import write
 from .compilation import Array, inlined, kernel
 from .lapack import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, pocon, potrf, trsm
 
@@ -55,6 +56,6 @@ def round_factor(exact: Array, rounded: Array) -> None:
     They would lead to subnormal numbers, which are slow. A factor's entries fall off exponentially
     with distance, so there can be many. The two arrays may be the same.
     """
-    negligible = _NEGLIGIBLE_SINGLE if rounded.itemsize == 4 else _NEGLIGIBLE_DOUBLE
+    negligible = _NEGLIGIBLE_DOUBLE if rounded.itemsize == 8 else _NEGLIGIBLE_SINGLE
     for place in range(len(exact)):
-        rounded[place] = exact[place] if abs(exact[place]) > negligible else 0.0
+        write(rounded, place, exact[place] if abs(exact[place]) > negligible else 0.0)

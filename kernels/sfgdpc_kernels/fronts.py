@@ -20,9 +20,20 @@ The caller keeps the tree of fronts. The kernels follow the four stages of a sol
 
 import numpy as np
 
+from .bfloat import for_blas, read, zero_for
 from .cholesky import round_factor
 from .compilation import Array, inlined, kernel
-from .lanes import LANES, add_across, load, multiply_add, multiply_subtract, prefetch, spread, store
+from .lanes import (
+    LANES,
+    add_across,
+    load,
+    load_as_stored,
+    multiply_add,
+    multiply_subtract,
+    prefetch,
+    spread,
+    store,
+)
 from .lapack import LEFT, LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, gemm, potrf, syrk, trsm
 from .stencils import Rows
 from .tables import CsrPattern
@@ -344,13 +355,13 @@ def _unpack_batch(batch: Array) -> tuple[int, int, int, int, int]:
 
 
 @inlined
-def _front_vector(batches: Array) -> Array:
+def _front_vector(batches: Array, values: Array) -> Array:
     """Return zeros for the part of a vector on the largest front, and eight to spare."""
     largest = 0
     for batch in batches:
         _, _, size, _, _ = _unpack_batch(batch)
         largest = max(largest, size)
-    return np.zeros(largest + LANES)
+    return np.full(largest + LANES, zero_for(values))
 
 
 @inlined
@@ -375,17 +386,19 @@ def _forward_one(panel: Array, p: int, size: int, x: Array) -> None:
     for top in range(0, p, 4):
         end = min(top + 4, p)
         for row in range(top, end):
-            known = x[row] / panel[row * size + row]
+            known = x[row] / read(panel, row * size + row)
             x[row] = known
             for place in range(row + 1, end):
-                x[place] -= known * panel[row * size + place]
+                x[place] -= known * read(panel, row * size + place)
         first, second, third, fourth = _row_starts(top, end, size)
         x_first = spread(x[top])
-        x_second = spread(x[top + 1] if second > first else 0.0)
-        x_third = spread(x[top + 2] if third > first else 0.0)
-        x_fourth = spread(x[top + 3] if fourth > first else 0.0)
+        x_second = spread(x[top + 1] if second > first else zero_for(panel))
+        x_third = spread(x[top + 2] if third > first else zero_for(panel))
+        x_fourth = spread(x[top + 3] if fourth > first else zero_for(panel))
         for place in range(end, size, LANES):
-            remainder = multiply_subtract(x_first, load(panel, first + place), load(x, place))
+            remainder = multiply_subtract(
+                x_first, load(panel, first + place), load_as_stored(x, place)
+            )
             remainder = multiply_subtract(x_second, load(panel, second + place), remainder)
             remainder = multiply_subtract(x_third, load(panel, third + place), remainder)
             remainder = multiply_subtract(x_fourth, load(panel, fourth + place), remainder)
@@ -406,9 +419,9 @@ def _backward_one(panel: Array, p: int, size: int, x: Array) -> None:
             prefetched -= _PREFETCH_STEP
             prefetch(panel, prefetched)
         first, second, third, fourth = _row_starts(top, end, size)
-        a = b = c = d = spread(0.0)
+        a = b = c = d = spread(zero_for(panel))
         for place in range(end, size, LANES):
-            known = load(x, place)
+            known = load_as_stored(x, place)
             a = multiply_add(known, load(panel, first + place), a)
             b = multiply_add(known, load(panel, second + place), b)
             c = multiply_add(known, load(panel, third + place), c)
@@ -417,8 +430,8 @@ def _backward_one(panel: Array, p: int, size: int, x: Array) -> None:
         for row in range(end - 1, top - 1, -1):
             total = sums[row - top]
             for place in range(row + 1, end):
-                total += x[place] * panel[row * size + place]
-            x[row] = (x[row] - total) / panel[row * size + row]
+                total += x[place] * read(panel, row * size + place)
+            x[row] = (x[row] - total) / read(panel, row * size + row)
 
 
 @kernel
@@ -427,7 +440,7 @@ def forward(batches: Array, values: Array, sites: Array, vector: Array, work: Ar
 
     The terms for their borders are left in `work`, for `add_border_terms` to add.
     """
-    x = _front_vector(batches)
+    x = _front_vector(batches, values)
     for batch in batches:
         panel_start, p, size, first, copies = _unpack_batch(batch)
         panel = values[panel_start:]
@@ -440,8 +453,9 @@ def forward(batches: Array, values: Array, sites: Array, vector: Array, work: Ar
             # To BLAS, the copies' pivots and their borders are matrices with a column for each.
             x1 = work[first:]
             x2 = work[first + p :]
-            trsm((LEFT, LOWER, PLAIN, NON_UNIT, p, copies, 1.0, panel, size, x1, size))
-            gemm((PLAIN, PLAIN, b, copies, p, -1.0, panel[p:], size, x1, size, 0.0, x2, size))
+            lower = for_blas(panel, p * size)
+            trsm((LEFT, LOWER, PLAIN, NON_UNIT, p, copies, 1.0, lower, size, x1, size))
+            gemm((PLAIN, PLAIN, b, copies, p, -1.0, lower[p:], size, x1, size, 0.0, x2, size))
         else:
             for start in range(first, stop, size):
                 for place in range(size):
@@ -470,7 +484,7 @@ def add_border_terms(batches: Array, sites: Array, vector: Array, work: Array) -
 @kernel
 def backward(batches: Array, values: Array, sites: Array, vector: Array, work: Array) -> None:
     """Substitute backward with Lᵀ for the pivots of some batches whose borders are solved."""
-    x = _front_vector(batches)
+    x = _front_vector(batches, values)
     for batch in batches[::-1]:
         panel_start, p, size, first, copies = _unpack_batch(batch)
         panel = values[panel_start:]
@@ -481,13 +495,14 @@ def backward(batches: Array, values: Array, sites: Array, vector: Array, work: A
         if copies >= _FEWEST_FOR_GEMM:
             x1 = work[first:]
             x2 = work[first + p :]
-            gemm((TRANSPOSED, PLAIN, p, copies, b, -1.0, panel[p:], size, x2, size, 1.0, x1, size))
-            trsm((LEFT, LOWER, TRANSPOSED, NON_UNIT, p, copies, 1.0, panel, size, x1, size))
+            lower = for_blas(panel, p * size)
+            gemm((TRANSPOSED, PLAIN, p, copies, b, -1.0, lower[p:], size, x2, size, 1.0, x1, size))
+            trsm((LEFT, LOWER, TRANSPOSED, NON_UNIT, p, copies, 1.0, lower, size, x1, size))
         else:
             for start in range(first, stop, size):
                 for place in range(size):
                     x[place] = work[np.uint64(start + place)]
-                store(x, size, spread(0.0))
+                store(x, size, spread(zero_for(panel)))
                 _backward_one(panel, p, size, x)
                 for place in range(p):
                     work[np.uint64(start + place)] = x[place]

@@ -19,12 +19,13 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
+from .bfloat import generate_singles, is_bfloat
 from .compilation import Array, kernel
 
 LANES = 8
 _DOUBLE_BYTES = 8
-# In bytes. A vector may start at any element, even of an array of singles.
-_ALIGNMENT = 4
+# In bytes. A vector may start at any element, even of an array of bfloat16.
+_ALIGNMENT = 2
 _INT32 = ir.IntType(32)
 
 # For annotations. A vector exists only inside a kernel, and has no Python type.
@@ -40,8 +41,8 @@ class _Lanes(types.Type):
 
 
 def _llvm_vector(dtype: Any) -> Any:
-    element = ir.FloatType() if dtype == types.float32 else ir.DoubleType()
-    return ir.VectorType(element, LANES)
+    elements = {types.float32: ir.FloatType(), types.uint16: ir.IntType(16)}
+    return ir.VectorType(elements.get(dtype, ir.DoubleType()), LANES)
 
 
 @register_model(_Lanes)
@@ -63,14 +64,18 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def _generate_load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     loaded = builder.load(_address(context, builder, signature, values), align=_ALIGNMENT)
+    if is_bfloat(signature.args[0]):
+        loaded = generate_singles(builder, loaded)
     wanted = _llvm_vector(signature.return_type.dtype)
     return loaded if loaded.type == wanted else builder.fpext(loaded, wanted)
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, start: Any) -> Any:
-    """Return ``array[start : start + 8]`` as doubles, from an array of either precision."""
-    return _Lanes(types.float64)(array, types.intp), _generate_load
+    """Return ``array[start : start + 8]`` as doubles, or as singles if it holds bfloat16."""
+    return _Lanes(types.float32 if is_bfloat(array) else types.float64)(
+        array, types.intp
+    ), _generate_load
 
 
 @intrinsic

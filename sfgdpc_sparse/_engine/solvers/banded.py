@@ -140,7 +140,7 @@ def _band_pattern(windows: Windows) -> Pattern:
     return layout_of(windows).pattern(order, upper=True)
 
 
-def _aligned_vector(size: int, precision: type[np.floating]) -> Array:
+def _aligned_vector(size: int, precision: type[np.number]) -> Array:
     n_doubles = size * np.dtype(precision).itemsize // 8
     return aligned_zeros(1, n_doubles)[0].view(precision)
 
@@ -150,7 +150,7 @@ class BandedFactor(Factor):
 
     name = "banded"
 
-    def __init__(self, windows: Windows, precision: type[np.floating] = np.float64) -> None:
+    def __init__(self, windows: Windows, precision: type[np.number] = np.float64) -> None:
         self._envelope = windows.derived(Envelope)
         self._pattern = windows.derived(_band_pattern)
         self.entries = self._envelope.entries
@@ -163,7 +163,7 @@ class BandedFactor(Factor):
         self._scratch = _aligned_vector((LANES + 1) * n_rows, precision)
 
     @staticmethod
-    def cost(windows: Windows, precision: type[np.floating] = np.float64) -> Cost:
+    def cost(windows: Windows, precision: type[np.number] = np.float64) -> Cost:
         band = windows.derived(Envelope)
         matrix_entries = windows.n_sites * windows.row_length
         item_bytes = np.dtype(precision).itemsize

@@ -550,20 +550,20 @@ def tree_size(windows: Windows) -> TreeSize:
 
 
 class FrontalFactor(Factor):
-    """The multifrontal factor on a tree, stored in `precision`.
+    """The multifrontal factor on a tree, stored in `precision`: doubles, singles or `BFLOAT`.
 
     Sites that the tree leaves out pass through a solve unchanged.
     """
 
     name = "frontal"
 
-    def __init__(self, tree: FrontTree, threads: ThreadPool, precision: type[np.floating]) -> None:
+    def __init__(self, tree: FrontTree, threads: ThreadPool, precision: type[np.number]) -> None:
         self.entries = tree.entries
         self._tree = tree
         self._threads = threads
         self._values = np.zeros(tree.entries + LANES, precision)  # the kernels read past the end
         self._batches, self._level_starts, self._sites = tree.schedule
-        self._scratch = np.zeros(len(self._sites), precision)
+        self._scratch = np.zeros(len(self._sites), _vector_type(precision))
         self._levels = [self._batches[start:stop] for start, stop in pairwise(self._level_starts)]
         self._level_shares = [_share_out(batches, threads.size) for batches in self._levels]
         self._factor_in_threads = sum(front.flops for front in tree.fronts) > _THREADED_FLOPS
@@ -584,7 +584,7 @@ class FrontalFactor(Factor):
         )
 
     @staticmethod
-    def cost(tree: FrontTree, precision: type[np.floating]) -> Cost:
+    def cost(tree: FrontTree, precision: type[np.number]) -> Cost:
         """Return the modelled cost on this tree, in which a shared front is factored once."""
         fronts = tree.fronts
         item_bytes = np.dtype(precision).itemsize
@@ -593,6 +593,7 @@ class FrontalFactor(Factor):
         # A solve visits every copy.
         listed_sites = sum(front.size * front.n_copies for front in fronts)
         applied_entries = sum(front.n_pivots * front.size * front.n_copies for front in fronts)
+        scratch_bytes = (4 + _vector_type(precision).itemsize) * listed_sites
         update_bytes = 8 * _THREAD_MEMORY_FACTOR * _peak_working_entries(tree)
         return Cost(
             # Listing the schedule.
@@ -602,7 +603,7 @@ class FrontalFactor(Factor):
             # Reading the factor, the arithmetic, and gathering the vector.
             solve=1e-10 * item_bytes * tree.entries + 5e-11 * applied_entries + 3e-9 * listed_sites,
             # The factor, the schedule's sites with their scratch, and the update matrices.
-            memory=item_bytes * tree.entries + (4 + item_bytes) * listed_sites + update_bytes,
+            memory=item_bytes * tree.entries + scratch_bytes + update_bytes,
         )
 
     def factorise(self, matrix: ScoreMatrix, working: type[np.floating] = np.float64) -> bool:
@@ -613,12 +614,12 @@ class FrontalFactor(Factor):
         return elimination.finished
 
     def solve(self, vector: Array) -> Array:
-        solution = vector.astype(self._values.dtype)
+        solution = vector.astype(self._scratch.dtype)
         self.solve_in_place(solution)
         return solution.astype(np.float64, copy=False)
 
     def solve_in_place(self, vector: Array) -> None:
-        """Overwrite `vector`, which must have the factor's precision, with A⁻¹·vector."""
+        """Overwrite `vector`, which must be of `_vector_type`, with A⁻¹·vector."""
         values = self._values
         sites = self._sites
         scratch = self._scratch
@@ -637,6 +638,11 @@ class FrontalFactor(Factor):
             kernels.add_border_terms(batches, sites, vector, scratch)  # borders overlap
         for shares in reversed(self._level_shares):
             self._threads.map(backward, shares)
+
+
+def _vector_type(precision: type[np.number]) -> np.dtype:
+    """Return the type of the vectors that a factor solves for: its own, but singles at least."""
+    return np.promote_types(precision, np.float32)
 
 
 class _Elimination:

@@ -23,8 +23,8 @@ from .minimum_norm import Operator
 from .multifrontal import FrontalFactor, has_tree, tree_of
 from .record import SolveRecord
 
-# From this size a solve may end on its energy tolerance, and a factorisation is tried in single
-# precision. Smaller systems are always solved in full, which costs them little.
+# From this size a solve may end on its energy tolerance. Smaller systems are always solved in full,
+# which costs them little.
 LARGE_SYSTEM_SITES = 50_000
 # Steps that a solve takes with a kept factor that is refreshed at the best rate.
 TYPICAL_STEPS = 7
@@ -124,6 +124,8 @@ class FactorOptions:
     ----------
     budget
         The bytes that the factor may take.
+    is_frontal
+        Whether it is the multifrontal factor.
     estimate
         The cost of the chosen factor in single precision, found without building a grid's tree.
     """
@@ -137,13 +139,13 @@ class FactorOptions:
         dissected_seconds = kept_factor_seconds(dissected.factor, dissected.solve, _TYPICAL_UPDATE)
         band_is_fast = band_seconds <= dissected_seconds + _FRONTS_MUST_SAVE
         self._banded = band_is_fast and band.memory <= budget
-        self._frontal = not self._banded and has_tree(windows)
+        self.is_frontal = not self._banded and has_tree(windows)
         self.estimate = band if self._banded else dissected
 
     @cached_property
     def cost(self) -> Cost:
         """A closer cost than `estimate`: this builds the tree, and sees which fronts are shared."""
-        if not self._frontal:
+        if not self.is_frontal:
             return self.estimate
         return FrontalFactor.cost(tree_of(self._windows), np.float32)
 
@@ -152,11 +154,11 @@ class FactorOptions:
         """Whether the factor, in single precision, is within the budget."""
         return self.cost.memory <= self.budget
 
-    def build(self, threads: ThreadPool, precision: type[np.floating]) -> Factor | None:
+    def build(self, threads: ThreadPool, precision: type[np.number]) -> Factor | None:
         """Return a factor that is ready to factorise, or None if it is beyond the budget."""
         if self._banded:
             return BandedFactor(self._windows, precision)
-        if not self._frontal:
+        if not self.is_frontal:
             return general_factor(self._windows) if self.fits else None
         tree = tree_of(self._windows)
         fits = FrontalFactor.cost(tree, precision).memory <= self.budget

@@ -6,6 +6,7 @@ from hypothesis import given
 
 import naive
 from samples import a1b, assert_close, field, grids, smooth_field
+from sfgdpc_kernels.bfloat import BFLOAT
 from sfgdpc_sparse import SFGDPC, ScoreSolver
 from sfgdpc_sparse._base import memory
 from sfgdpc_sparse._base.threads import ThreadPool
@@ -76,6 +77,21 @@ def test_a_band_solves_again_and_again_in_either_precision(precision, tolerance,
     factor.solve(np.full(len(matrix), np.nan))
     for rhs in grid[2].normal(size=(2, len(matrix))):
         assert_close(factor.solve(rhs), np.linalg.solve(matrix, rhs), tolerance)
+
+
+@pytest.mark.parametrize("land", [0, 0.2])
+def test_a_factor_in_16_bits_is_the_single_one_rounded(land):
+    rng = np.random.default_rng(0)
+    kept = rng.random((45, 47)) >= land  # open sea has copies of a front, which BLAS solves
+    neighbourhood, stencils, _ = assembled(kept, 1, rng)
+    tree = GridTree(neighbourhood)
+    single, half = (FrontalFactor(tree, ThreadPool(), kind) for kind in (np.float32, BFLOAT))
+    assert single.factorise(stencils, np.float32) and half.factorise(stencils, np.float32)
+    widened = (half._values.astype(np.uint32) << 16).view(np.float32)
+    np.testing.assert_allclose(widened, single._values, rtol=2.0**-8)
+    single._values[:] = widened
+    rhs = rng.normal(size=kept.sum())
+    assert_close(half.solve(rhs), single.solve(rhs), 1e-4)
 
 
 def test_a_small_fit_builds_no_tree(monkeypatch):
@@ -181,7 +197,8 @@ def test_without_room_for_a_factor_the_fft_goes_on(monkeypatch):
 
 def test_a_stalled_solve_goes_to_a_direct_one(monkeypatch):
     monkeypatch.setattr(fft.SpectralPreconditioner, "solve", lambda _, vector: 0 * vector)
-    monkeypatch.setattr(kept_factor, "_FRESH_STEPS", 0)
+    monkeypatch.setattr(kept_factor, "_FULL", kept_factor._FULL._replace(step_limit=0))
+    monkeypatch.setattr(kept_factor, "_CHEAPER", ())
     assert compare(field((150, 150), 15), updates=2, radius=1).route == "frontal"
 
 
@@ -246,13 +263,13 @@ def test_a_solve_that_ends_early_is_as_accurate_as_was_asked(energy_tol):
     assert records[1].cg_steps < records[0].cg_steps
 
 
-@pytest.mark.parametrize(("damping", "sizes"), [(0.3, [4]), (1e-4, [4, 8])])
-def test_a_factorisation_in_single_precision_is_kept_only_if_it_serves(damping, sizes, monkeypatch):
+@pytest.mark.parametrize(("damping", "n_tried"), [(0.5, 1), (0.01, 2), (1e-4, 3)])
+def test_a_lower_precision_is_kept_only_if_it_serves(damping, n_tried, monkeypatch):
     monkeypatch.setattr(iterative, "ROUTES", (kept_factor.KeptFactorRoute,))
     factorise, used = FrontalFactor.factorise, []
 
     def noted(self, matrix, working=np.float64):
-        used.append(np.dtype(working).itemsize)
+        used.append((np.dtype(working).itemsize, self._values.itemsize))
         return factorise(self, matrix, working)
 
     monkeypatch.setattr(FrontalFactor, "factorise", noted)
@@ -263,7 +280,7 @@ def test_a_factorisation_in_single_precision_is_kept_only_if_it_serves(damping, 
     rhs = np.random.default_rng(0).normal(size=(1, 230 * 240))
     solver = iterative.IterativeSolver(neighbourhood, 1, ThreadPool(), 1e9)
     solution = solver.solve(matrix, rhs, SolveOptions(), SolveRecord())
-    assert used == sizes
+    assert used == [(4, 2), (4, 4), (8, 4)][:n_tried]
     assert_close(matrix.to_csr() @ solution[0], rhs[0], 1e-6)
 
 
