@@ -7,6 +7,7 @@ the scores in a small window around it, each times a curve of its own, its *load
 - `decompose` fits data that has coordinates and dates. `modes` and `reconstruct` read its result,
   and `project` and `transform` apply it to new data.
 - `validate` measures a model on dates that it never saw.
+- `fill` fills the gaps in data, and needs no model.
 - `ScoreSolver` gives the two halves of an update, for a fitting loop of your own.
 - `Points` stands for sites that are no grid.
 - The modules `baselines`, `bases`, `plot`, `simulate` and `studies` hold other methods, bases for
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from ._data.result.modes import modes
     from ._data.result.reconstruction import reconstruct
     from ._decompose import decompose, project, transform
+    from ._fill import fill
     from ._validate import validate
 
 keep_old_paths()  # for the pickles of release 0.1.0
@@ -46,6 +48,7 @@ __all__ = [
     "Progress",
     "ScoreSolver",
     "decompose",
+    "fill",
     "load",
     "modes",
     "project",
@@ -60,6 +63,7 @@ _LAZY_FUNCTIONS = {
     "transform": "._decompose",
     "project": "._decompose",
     "validate": "._validate",
+    "fill": "._fill",
     "modes": "._data.result.modes",
     "reconstruct": "._data.result.reconstruction",
 }

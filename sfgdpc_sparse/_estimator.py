@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import checks
-from ._base.estimator import Estimator, fitted_components
+from ._base.estimator import fitted_components
 from ._base.exceptions import ConvergenceWarning, InputError
 from ._base.public import public
 from ._base.types import Array
@@ -29,6 +29,7 @@ from ._engine.fitting.array_fit import (
     project_array,
     rebuild_array,
     transform_array,
+    transformed_nmse,
 )
 from ._engine.fitting.messages import convergence_message, shortfalls, unconverged
 from ._engine.fitting.monitor import Progress
@@ -38,6 +39,7 @@ from ._engine.model.applying import amplification_of, neighbour_table
 from ._engine.model.components import Candidate, Component, Fit
 from ._engine.model.modes import Modes, modes_of
 from ._engine.sites.points import Points, in_space
+from ._pipeline import PipelineStep, feeds_another_step
 
 if TYPE_CHECKING:
     import xarray
@@ -46,7 +48,7 @@ if TYPE_CHECKING:
 
 
 @public()
-class SFGDPC(Estimator):
+class SFGDPC(PipelineStep):
     """Describe a grid of curves by a few maps of scores.
 
     The name stands for spatial functional generalized dynamic principal components. Each component
@@ -198,13 +200,11 @@ class SFGDPC(Estimator):
     n_components_: int
     gains_: Array
     n_features_in_: int
-    # Pickles store the next three under these names, as they do the attributes above.
+    # Pickles store the next two under these names, as they do the attributes above.
     # What the fit used is kept apart from the arguments, which `set_params` may change.
     _fit: Fit
     # The result from which `load` read the model, with its coordinates.
     _result: "xarray.Dataset | None"
-    # Whether it was fitted as a step of a pipeline, and so gives (N, p) rows in place of maps.
-    _gives_rows = False
 
     def __init__(
         self,
@@ -339,7 +339,7 @@ class SFGDPC(Estimator):
             store = None if checkpoints is None else checkpoints.state_file(0)
             fit, stopped = fit_array(data, settings, store, callback)
             _adopt(self, fit)
-            self._gives_rows = y is not None and np.ndim(X) == 2
+            self._gives_rows = checks.is_matrix(X) and (y is not None or feeds_another_step())
             if checkpoints is not None and not stopped:
                 checkpoints.discard()
 
@@ -422,18 +422,55 @@ class SFGDPC(Estimator):
         Returns
         -------
         (p, n1, n2) or (p, fields, n1, n2) array
-            The scores, on the scale of `scores_`; they are not standardised again.
+            The scores, on the scale of `scores_`; they are not standardised again. In a pipeline,
+            or after a fit with a target, (N, m) rows give (N, p) rows.
         """
+        values, settings = self._new_data(X)
+        maps = transform_array(self._fit, values, settings, grid_shape=grid_shape, weights=weights)
+        return self._output(maps, X)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        *,
+        grid_shape: tuple[int, int] | None = None,
+        weights: ArrayLike | None = None,
+    ) -> float:
+        """Give the share of new data's variance that the fitted loadings can rebuild.
+
+        The scores are found anew, as by `transform`. So this can choose a radius or a ridge on
+        fields that were left out, but it never falls with more components.
+
+        Parameters
+        ----------
+        X : array
+            As for `transform`.
+        y : array, optional
+            Ignored. scikit-learn passes it.
+        grid_shape : (int, int), optional
+            As for `transform`.
+        weights : array, optional
+            As for `transform`.
+
+        Returns
+        -------
+        float
+            1 − NMSE, so that higher is better.
+        """
+        values, settings = self._new_data(X)
+        nmse = transformed_nmse(self._fit, values, settings, grid_shape=grid_shape, weights=weights)
+        return 1 - float(nmse)
+
+    def _new_data(self, X: ArrayLike) -> tuple[Any, Settings]:
+        """Return the bare values of new data, and the settings with which to find its scores."""
         fitted_components(self)
         if self._result is not None and hasattr(X, "coords"):
             from ._data.result.model_file import in_fitted_order
 
             X = in_fitted_order(self._result, X)
-        X = without_labels(X)
         settings = Settings.check({"solver": self.solver, "gaps": self.gaps, "n_jobs": self.n_jobs})
-        takes_rows = np.ndim(X) == 2
-        maps = transform_array(self._fit, X, settings, grid_shape=grid_shape, weights=weights)
-        return _as_rows(maps) if takes_rows and self._gives_rows else maps
+        return without_labels(X), settings
 
     def fit_transform(self, X: ArrayLike, y: Any = None, **options: Any) -> Array:
         """Fit, and return the scores.
@@ -450,10 +487,9 @@ class SFGDPC(Estimator):
         Returns
         -------
         array
-            A copy of `scores_`; or (N, p) rows, if `X` is rows and there is a target.
+            A copy of `scores_`; or (N, p) rows, if `X` is rows and there is a target or a pipeline.
         """
-        maps = self.fit(X, y, **options).scores_.copy()
-        return _as_rows(maps) if self._gives_rows else maps
+        return self._output(self.fit(X, y, **options).scores_.copy(), X)
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """Build the curves that given scores stand for.
@@ -471,11 +507,11 @@ class SFGDPC(Estimator):
         fitted_components(self)
         fit = self._fit
         given = checks.real_array("scores", scores)
-        if self._gives_rows and given.ndim == 2 and len(given) == fit.lattice.kept.size:
-            maps = given.T.reshape(-1, *self.scores_.shape[1:])
-            return self.inverse_transform(maps).reshape(len(given), -1)
-        maps = checked_score_maps(fit, given)
-        return rebuild_array(fit, maps, cores=checks.core_count(self.n_jobs))
+        may_be_rows = self._gives_rows or self._container() not in (None, "default")
+        is_rows = may_be_rows and given.ndim == 2 and len(given) == fit.lattice.kept.size
+        maps = given.T.reshape(-1, *self.scores_.shape[1:]) if is_rows else given
+        curves = rebuild_array(fit, checked_score_maps(fit, maps), checks.core_count(self.n_jobs))
+        return curves.reshape(len(given), -1) if is_rows else curves
 
     def modes(self, n_modes: int | None = None) -> Modes:
         """Find the patterns and the series that make up the rebuilt curves.
@@ -693,8 +729,3 @@ def _number_or_pair(used: tuple[int, int], given: Any) -> int | tuple[int, int]:
 def _detail_loading(component: Component) -> Array:
     """Return the loading of the component's detail, which is zero without pooling."""
     return 0 * component.intercept if component.detail is None else component.detail
-
-
-def _as_rows(maps: Array) -> Array:
-    """Return p maps as (N, p) rows, which the next step of a pipeline takes."""
-    return maps.reshape(len(maps), -1).T

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import netCDF4
-import pandas as pd
 import xarray as xr
 
+from ._data.input.arrays import is_labelled
 from ._data.input.plain import without_labels
-from ._data.input.wrappers import unwrapped
 from ._jobs.job import job_for
 from ._jobs.validating import Validation, run_folds
 from ._jobs.workers import Workers
@@ -54,11 +52,8 @@ def validate(
     --------
     project : Project later dates on a model.
     """
-    is_labelled = isinstance(
-        unwrapped(data)[0], xr.DataArray | xr.Dataset | pd.DataFrame | netCDF4.Variable
-    )
     with Workers(workers, scheduler) as pool:
-        if is_labelled and not {"sites", "grid_shape"} & set(options):
+        if is_labelled(data) and not {"sites", "grid_shape"} & set(options):
             validation = Validation.of_job(job_for(data, options))
         else:
             validation = Validation.of_array(without_labels(data), options)

@@ -9,6 +9,7 @@ The model
     columns       Sum and rescale the columns of the data.
     pooling       Move curves between the sites and the nodes of a coarse grid.
     quasi_newton  The L-BFGS step in the coefficients.
+    kriging       Spread the residuals of neighbours into gaps.
 
 The score matrix and its solvers
     stencils      A grid's matrix as its distinct rows: assembly, products and CSR.

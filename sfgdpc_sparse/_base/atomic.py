@@ -83,18 +83,25 @@ def require_room(target: Path, size: int = 0, largest_file: int = 0) -> None:
 
 
 @contextmanager
-def replacing(target: Path) -> Iterator[Path]:
-    """Yield a draft beside `target`, which takes its place only if the block succeeds."""
+def scratch(target: Path) -> Iterator[Path]:
+    """Yield a draft beside `target`, and remove it when the block ends."""
     draft = _create_draft(target)
     try:
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """Yield a draft beside `target`, which takes its place only if the block succeeds."""
+    with scratch(target) as draft:
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .exceptions import InputError
 from .floats import EPSILON
@@ -121,7 +122,9 @@ def radius_fits(radius: int, n_sites: int, name: str = "radius") -> None:
     if needed <= n_sites:
         return
     if n_sites < 2:
-        raise InputError(f"at least 2 sites with data are needed, and there are {n_sites}")
+        raise InputError(
+            f"at least 2 sites with data are needed, and there are {n_sites} (n_samples={n_sites})"
+        )
     largest = (math.isqrt(n_sites - 1) - 1) // 2
     raise InputError(
         f"{name} {radius} needs at least {needed} sites, and there are "
@@ -140,6 +143,8 @@ def table_fits(width: int, n_sites: int) -> None:
 
 def real_array(name: str, value: Any) -> Array:
     """Return `value` as a plain array of its own real dtype, with NaN where it is masked."""
+    if sparse.issparse(value):
+        raise InputError(f"{name} is a sparse matrix, and must be dense: pass {name}.toarray()")
     try:
         if isinstance(value, list | tuple):
             value = np.ma.asarray(value)  # keeps the masks of masked arrays inside a list
@@ -147,12 +152,18 @@ def real_array(name: str, value: Any) -> Array:
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+        advice = ". Complex data not supported" if array.dtype.kind == "c" else ""
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}{advice}")
     if np.ma.is_masked(value):
         return np.where(np.ma.getmaskarray(value), np.nan, array)
     if array.dtype == np.int32 and array.size and array.min() == np.iinfo(np.int32).min:
         raise InputError(f"{name} holds −2³¹, which is R's NA for integers; pass it as doubles")
     return array
+
+
+def is_matrix(value: Any) -> bool:
+    """Return whether an array, a table or a nested list has two dimensions."""
+    return len(value.shape if hasattr(value, "shape") else np.asarray(value).shape) == 2
 
 
 def finite_array(name: str, value: Any, shape: tuple[int | None, ...], meaning: str) -> Array:
@@ -194,7 +205,9 @@ def ignorable_target(X: Any, y: Any) -> None:
 
     Anything else in its place is probably the grid's shape.
     """
-    if y is not None and (np.ndim(y) == 0 or len(y) != len(X) or len(y) <= 2):
+    if y is None or sparse.issparse(X):  # a later check refuses such an X
+        return
+    if np.asarray(y).shape[:1] != np.asarray(X).shape[:1]:
         raise InputError("fit takes no target y; pass the grid as grid_shape=(n1, n2)")
 
 

@@ -11,6 +11,7 @@ Each subcommand is a module of its name, with a one-line `SUMMARY`, `add_argumen
 - `project`: find the loadings of new dates on a saved model's scores.
 - `transform`: find the scores of new data under a saved model.
 - `reconstruct`: write the curves that a result gives.
+- `fill`: write the data with its gaps filled.
 - `plot`: draw a result.
 - `compare`: fit SFGDPC and the baselines to the same data.
 - `reproduce`: repeat one of the paper's simulation studies.

@@ -79,12 +79,20 @@ def add_variable_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_map_output(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    parser.add_argument(
+        "--out",
+        metavar="OUT.nc",
+        required=required,
+        help="the file to write: netCDF, or GeoTIFF if the name ends in .tif",
+    )
+
+
 def add_dry_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dry-run", action="store_true", help="say what would be read, and stop")
 
 
-def add_input_options(parser: argparse.ArgumentParser) -> None:
-    """Add the input files, and all the options that turn them into fields of curves."""
+def add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
         nargs="+",
@@ -92,18 +100,28 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the data: netCDF, GeoTIFF, GRIB or CSV files, a Zarr store or a .npy array",
     )
+
+
+def add_curve_dim(parser: Any) -> None:
+    parser.add_argument(
+        "--curve-dim",
+        metavar="DIM",
+        help="the dimension along each curve (default: the one that is not the grid's)",
+    )
+
+
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    """Add the input files, and all the options that turn them into fields of curves."""
+    add_files(parser)
     add_dry_run(parser)
     add_variable_options(parser)
     _add_field_options(parser)
 
 
 def _add_field_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("fields and curves").add_argument
-    add(
-        "--curve-dim",
-        metavar="DIM",
-        help="the dimension along each curve (default: the one that is not the grid's)",
-    )
+    group = parser.add_argument_group("fields and curves")
+    add_curve_dim(group)
+    add = group.add_argument
     add(
         "--split",
         metavar="BY",

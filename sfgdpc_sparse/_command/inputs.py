@@ -26,7 +26,7 @@ def job_from(arguments: argparse.Namespace) -> Job:
     preparation = _preparation_from(arguments)
     settings = model_settings(arguments)
     with collecting_notes() as notes:
-        data, account = _read_input(
+        data, account = read_input(
             arguments.files, arguments, split=arguments.split, curve_dim=arguments.curve_dim
         )
         job = make_job(data, preparation, settings)
@@ -46,16 +46,21 @@ def read_for_model(
         split = result.attrs.get("split")
         curve_dim = result.attrs.get("curve_dim")
         variable = result.attrs.get("variable")
-    return _read_input(paths, arguments, split, curve_dim, usual_variable=variable)
+    return read_input(paths, arguments, split, curve_dim, usual_variable=variable)
 
 
 def output_of(arguments: argparse.Namespace) -> Output | None:
     """Return where to write the result, or None for a dry run, which writes nothing at all."""
     if arguments.dry_run:
         return None
+    return Output.for_result(output_name(arguments), input_paths(arguments))
+
+
+def output_name(arguments: argparse.Namespace) -> str:
+    """Return the option --out, which only a dry run may lack."""
     if arguments.out is None:
         raise InputError("the following arguments are required: --out (or --dry-run)")
-    return Output.for_result(arguments.out, input_paths(arguments))
+    return arguments.out
 
 
 def input_paths(arguments: argparse.Namespace) -> list[Path]:
@@ -70,13 +75,14 @@ def input_paths(arguments: argparse.Namespace) -> list[Path]:
     return paths
 
 
-def _read_input(
+def read_input(
     paths: list[Path],
     arguments: argparse.Namespace,
     split: str | None,
     curve_dim: str | None,
     usual_variable: str | None = None,
 ) -> tuple[xr.DataArray, Account]:
+    """Open the data that the options of `add_variable_options` choose."""
     request = ReadOptions(
         variable=arguments.var,
         usual_variable=usual_variable,
@@ -127,18 +133,24 @@ def _preparation_from(arguments: argparse.Namespace) -> Preparation:
         raise InputError("--n-basis needs a --basis")
     if isinstance(arguments.gram, Path):
         given["gram"] = read_matrix(arguments.gram)
-    if given["weights"] is not None:
-        given["weights"] = _read_weights(arguments)
-    elif getattr(arguments, "weights_var", None):
-        raise InputError("--weights-var needs --weights FILE")
+    given["weights"] = read_map(arguments, "weights")
     return Preparation(**{name: value for name, value in given.items() if value is not None})
 
 
-def _read_weights(arguments: argparse.Namespace) -> Array | xr.DataArray:
-    """Return the weights: a plain array from text or .npy, and a labelled one from other files."""
-    if format_of(arguments.weights) in (None, "npy", "text"):
-        return read_matrix(arguments.weights)
-    request = ReadOptions(variable=arguments.weights_var, option="--weights-var")
-    weights, _ = read_variable([arguments.weights], request, arguments.open_files)
-    values, _ = Validity.of(weights).apply(weights.values)
-    return weights.copy(data=values)
+def read_map(arguments: argparse.Namespace, option: str) -> Array | xr.DataArray | None:
+    """Return what the options --OPTION and --OPTION-var name, such as the weights; or None.
+
+    It is a plain array from text or .npy, and a labelled one from other files.
+    """
+    path = getattr(arguments, option, None)
+    name = getattr(arguments, f"{option}_var", None)
+    if path is None and name:
+        raise InputError(f"--{option}-var needs --{option} FILE")
+    if path is None:
+        return None
+    if format_of(path) in (None, "npy", "text"):
+        return read_matrix(path)
+    request = ReadOptions(variable=name, option=f"--{option}-var")
+    stored, _ = read_variable([path], request, arguments.open_files)
+    values, _ = Validity.of(stored).apply(stored.values)
+    return stored.copy(data=values)

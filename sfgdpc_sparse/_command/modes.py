@@ -5,13 +5,15 @@ import argparse
 import numpy as np
 
 from .._base.types import Array
+from .._data.result.geotiff import GeotiffDraft
 from .._data.result.modes import ResultModes, count_of
 from .._data.result.output import Output
 from .._data.result.reading import field_index, open_result
 from .._data.result.schema import coordinates_attribute
-from .._data.result.writing import writing_netcdf
-from .input_options import Files
+from .._data.result.writing import writing_maps
+from .input_options import Files, add_map_output
 from .inputs import input_paths
+from .report import say
 
 SUMMARY = "Write the patterns and series of a result, which can be read as EOFs are."
 # The shares of so many modes are printed.
@@ -21,13 +23,13 @@ _PRINTED_MODES = 5
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("result", action=Files, metavar="RESULT.nc", help="a result of sfgdpc fit or project")
-    add("--out", required=True, metavar="OUT.nc", help="the netCDF file to write")
+    add_map_output(parser)
     add("--n-modes", type=int, metavar="K", help="keep only the first K modes (default: all)")
     add("--field", help="use only this field: a label or an index (default: all)")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output = Output.at(arguments.out, "netcdf", input_paths(arguments))
+    output = Output.for_maps(arguments.out, input_paths(arguments))
     with output.reserved(), open_result(arguments.result) as result:
         number = None if arguments.field is None else field_index(result, arguments.field)
         source = ResultModes(result, number)
@@ -36,15 +38,19 @@ def run(arguments: argparse.Namespace) -> None:
         small = source.small_variables(found, count)
         frame = source.frame(count)
         frame = frame.assign({n: (source.dims[n], small[n], source.attrs(n)) for n in small})
-        with writing_netcdf(output, frame) as file:
+        with writing_maps(output, frame, source.sites) as file:
             attrs = source.attrs("patterns") | coordinates_attribute(frame, source.dims["patterns"])
             file.add("patterns", source.sizes("patterns", count), "f8", attrs, ("field", "mode"))
             for place, patterns in source.by_field(found, count):
-                file.put("patterns", (*place, ...), patterns)
+                file.put("patterns", place, patterns)
+            if isinstance(file, GeotiffDraft):
+                file.tag_bands("share", small["shares"].ravel().tolist())
     prefixes = [f"field {label}: " for label in frame["field"].values] if "field" in frame else [""]
     for prefix, shares in zip(prefixes, np.atleast_2d(small["shares"]), strict=True):
         print(prefix + describe_shares(shares))
     print(f"wrote {arguments.out}")
+    if output.format == "geotiff":
+        say(f"a GeoTIFF holds the patterns alone; --out {output.as_netcdf} has their series too")
 
 
 def describe_shares(shares: Array) -> str:

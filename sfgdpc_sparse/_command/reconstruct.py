@@ -7,8 +7,8 @@ from .._data.result.output import Output
 from .._data.result.reading import open_result
 from .._data.result.reconstruction import Reconstruction
 from .._data.result.schema import coordinates_attribute
-from .._data.result.writing import writing_netcdf
-from .input_options import Files
+from .._data.result.writing import writing_maps
+from .input_options import Files, add_map_output
 from .inputs import input_paths
 
 SUMMARY = "Write the curves that a result gives, at the input's times and in its units."
@@ -16,7 +16,7 @@ SUMMARY = "Write the curves that a result gives, at the input's times and in its
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", action=Files, metavar="RESULT.nc", help="a result of sfgdpc fit")
-    parser.add_argument("--out", required=True, metavar="OUT.nc", help="the netCDF file to write")
+    add_map_output(parser)
     parser.add_argument(
         "--n-components",
         type=int,
@@ -26,13 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output = Output.at(arguments.out, "netcdf", input_paths(arguments))
+    output = Output.for_maps(arguments.out, input_paths(arguments))
     with output.reserved(), open_result(arguments.result) as result:
         reconstruction = Reconstruction(result)
         description = reconstruction.description
         title = f"{description.name}, reconstructed from its components"
         frame = labelled_frame(description, reconstruction.coords, title)
-        with writing_netcdf(output, frame) as file:
+        with writing_maps(output, frame, description.sites) as file:
             attrs = reconstruction.attrs | coordinates_attribute(frame, description.dims)
             sliced_along = (description.curve.dim, description.split_dim or "")
             file.add(description.name, reconstruction.sizes, "f8", attrs, sliced_along)

@@ -42,6 +42,15 @@ graphs
 rereading
     A second reading of the input, so that the first need not stay in memory.
 
+These fill gaps, and fit nothing:
+
+filling
+    The filling of each field, at once or as a Dask graph.
+tile_filling
+    Its steps, as functions of one tile.
+tiling
+    The tiles and their halos.
+
 The rest:
 
 checkpoints

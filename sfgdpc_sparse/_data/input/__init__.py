@@ -35,6 +35,7 @@ Where the sites are:
 - `likeness`: checks that a site is like its neighbours, as it is if its position is right.
 - `globe`: the sites' weights, and the check that longitudes close the circle.
 - `subset`: chooses the sites to fit, by region and by thinning.
+- `existence`: lays the user's flags of where values exist on the data.
 - `lookup`: finds the values of one coordinate in another.
 
 When the samples were taken:

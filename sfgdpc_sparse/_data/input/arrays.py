@@ -45,6 +45,12 @@ class _OwnFile(NamedTuple):
     stored: xr.DataArray | None
 
 
+def is_labelled(data: Any) -> bool:
+    """Return whether the data is for `as_labelled`, and no plain array."""
+    kinds = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | netCDF4.Variable
+    return isinstance(unwrapped(data)[0], kinds)
+
+
 def as_labelled(data: Any, grid: Any = None, columns: Any = None) -> xr.DataArray:
     """Return a program's data as a DataArray that is ready to describe.
 

@@ -38,7 +38,9 @@ DEFAULT_NAME = "band_data"
 # The tags that become the variable's attributes.
 _KEPT_TAGS = ("units", "standard_name", "long_name", "valid_range", "valid_min", "valid_max")
 # How the tags begin in which GDAL keeps the dimensions of a netCDF variable.
-_DIMENSION_TAG = "NETCDF_DIM_"
+DIMENSION_TAG = "NETCDF_DIM_"
+# The tag with that variable's name.
+NAME_TAG = "NETCDF_VARNAME"
 
 
 def open_geotiffs(
@@ -65,7 +67,7 @@ def open_geotiffs(
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def opened_geotiff(path: str) -> Iterator[Any]:
     """Yield rasterio's dataset, and turn its errors into ones that name the file."""
     import_extra("rioxarray", "geotiff", f"{path} is a GeoTIFF, and reading it")
     import rasterio
@@ -94,7 +96,7 @@ class _Page:
         What is missing is found in the stored numbers, and only then are they scaled.
         """
         bounds = tuple((side.start, side.stop) for side in window)
-        with _opened(self.path) as file:
+        with opened_geotiff(self.path) as file:
             stored = file.read(keys, window=bounds, masked=True)
             values = np.empty(stored.shape, np.result_type(stored.dtype, np.float32))
             for index, (band, masked) in enumerate(zip(keys, stored, strict=True)):
@@ -161,7 +163,7 @@ class _Raster:
 
 def _read_raster(path: Path, account: Account) -> _Raster:
     """Describe a file. Its pages count as further bands, so they must be on one grid."""
-    with _opened(str(path)) as file:
+    with opened_geotiff(str(path)) as file:
         # rasterio sorts GTIFF_DIR:10 before GTIFF_DIR:2.
         pages = sorted(file.subdatasets, key=lambda page: (len(page), page)) or [str(path)]
         grid = _empty_map(file)
@@ -169,7 +171,7 @@ def _read_raster(path: Path, account: Account) -> _Raster:
         geometry = (file.shape, file.transform, file.crs)
     bands = []
     for number, page in enumerate(pages, 1):
-        with _opened(page) as file:
+        with opened_geotiff(page) as file:
             if (file.shape, file.transform, file.crs) != geometry:
                 raise InputError(
                     f"the pages of {path} are on different grids: page {number} differs"
@@ -268,7 +270,7 @@ def _align_bands(rasters: list[_Raster]) -> None:
             by_name = {band.description: band for band in raster.bands}
             raster.bands = [by_name[name] for name in names]
         elif set(raster.descriptions) & set(names):
-            from_netcdf = any(tag.startswith(_DIMENSION_TAG) for tag in raster.bands[0].tags)
+            from_netcdf = any(tag.startswith(DIMENSION_TAG) for tag in raster.bands[0].tags)
             if not from_netcdf and not dates_in(names):
                 raise InputError(
                     f"the bands differ: {names} in {rasters[0].path}, "
@@ -288,7 +290,7 @@ def _as_array(raster: _Raster, request: ReadOptions, account: Account) -> xr.Dat
         dim: decoded_time(dim, xr.Variable(dim, values, dim_attrs.get(dim)))
         for dim, values in labels.items()
     }
-    name = raster.bands[0].tags.get("NETCDF_VARNAME", DEFAULT_NAME)
+    name = raster.bands[0].tags.get(NAME_TAG, DEFAULT_NAME)
     if request.variable not in (None, name, DEFAULT_NAME):
         raise InputError(
             f"{raster.path} has no variable {request.variable!r}; it has {name}. "
@@ -309,8 +311,8 @@ def _netcdf_columns(raster: _Raster) -> dict[str, Any]:
     dimensions in a tag of the file, as "{time,level}".
     """
     columns = {}
-    for dim in re.findall(r"[^{},\s]+", raster.tags.get(f"{_DIMENSION_TAG}EXTRA", "")):
-        tag = _DIMENSION_TAG + dim
+    for dim in re.findall(r"[^{},\s]+", raster.tags.get(f"{DIMENSION_TAG}EXTRA", "")):
+        tag = DIMENSION_TAG + dim
         if all(tag in band.tags for band in raster.bands):
             columns[dim] = [float(band.tags[tag]) for band in raster.bands]
     return columns

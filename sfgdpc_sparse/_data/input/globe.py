@@ -218,8 +218,8 @@ def _unprojected_points(data: xr.DataArray, axes: GridDims) -> Array | None:
     except (pyproj.exceptions.CRSError, KeyError):
         return None
     sizes = {dim: data.sizes[dim] for dim in axes.grid}
-    east = _in_units_of(crs, x).set_dims(sizes).values.astype(float)
-    north = _in_units_of(crs, y).set_dims(sizes).values.astype(float)
+    east = in_units_of(crs, x).set_dims(sizes).values.astype(float)
+    north = in_units_of(crs, y).set_dims(sizes).values.astype(float)
     if crs.geodetic_crs is None:
         return np.dstack([east, north, np.zeros_like(east)])
     to_globe = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
@@ -228,7 +228,7 @@ def _unprojected_points(data: xr.DataArray, axes: GridDims) -> Array | None:
         return on_sphere(north, east)
 
 
-def _in_units_of(crs: Any, coordinate: xr.DataArray) -> xr.Variable:
+def in_units_of(crs: Any, coordinate: xr.DataArray) -> xr.Variable:
     """Return a coordinate in the units that the pyproj coordinate system `crs` expects."""
     if crs.is_geographic:
         return in_degrees(coordinate)

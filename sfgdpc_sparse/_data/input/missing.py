@@ -226,9 +226,15 @@ def with_values_read(data: xr.DataArray) -> xr.DataArray:
     for message in removal_messages([removed]):
         note(message)
     data = data.copy(deep=False, data=values.astype(validity.dtype_for(data.dtype), copy=False))
-    data.attrs = {name: value for name, value in data.attrs.items() if name not in PACKING}
+    data.attrs = attributes_of_values(data)
     data.encoding[ENCODING_KEY] = Validity()
     return data
+
+
+def attributes_of_values(data: xr.DataArray) -> dict[Any, Any]:
+    """Return a variable's attributes, less those on its stored numbers and on their range."""
+    outdated = (*PACKING, "valid_range", "valid_min", "valid_max", "actual_range")
+    return {name: value for name, value in data.attrs.items() if name not in outdated}
 
 
 def removal_messages(counts: list[Removed]) -> list[str]:

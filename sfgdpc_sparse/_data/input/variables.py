@@ -138,12 +138,14 @@ def _likely_curves(
 ) -> list[str]:
     """Return the names of the variables with three dimensions or more, or else with the most.
 
-    Files of one time step each hold fewer than three. Coordinates do not count. The samples of a
-    ragged array stand for two dimensions.
+    Files of one time step each hold fewer than three. Coordinates do not count, nor do the flags
+    and errors that a variable names as ancillary. The samples of a ragged array stand for two.
     """
     variables = {full_name: groups[group][key] for full_name, (group, key) in locations.items()}
     names = [name for name in variables if geographic_role(variables[name]) is None]
     names = [name for name in names if not _may_be_coordinate(variables[name])] or names
+    ancillary = " ".join(str(v.attrs.get("ancillary_variables", "")) for v in variables.values())
+    names = [name for name in names if locations[name][1] not in ancillary.split()] or names
     n_dims = {}
     for name in names:
         group, _ = locations[name]

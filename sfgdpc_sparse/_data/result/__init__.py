@@ -14,6 +14,7 @@ Writing:
 
 - `output` checks the place that a file goes to, and replaces only what this package wrote.
 - `writing` writes netCDF or Zarr, a field at a time.
+- `geotiff` writes maps as the bands of a GeoTIFF, whose pixels `georeference` places.
 
 Reading:
 

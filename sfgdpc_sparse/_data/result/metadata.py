@@ -5,7 +5,7 @@ attribute that cutting or thinning a grid makes wrong, but that can be worked ou
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 
 from ..._base.types import Array
 from ..input.coordinates import grid_mapping_of
+from ..input.missing import numbers_in
 
 # These describe how the input was stored, or points that the result may no longer have.
 _OUTDATED = (
@@ -68,7 +69,7 @@ def _even_step(coordinate: xr.DataArray, dim: str) -> float | None:
     return None
 
 
-def _geotransform(y: xr.DataArray, x: xr.DataArray, dims: tuple[str, str]) -> str | None:
+def _geotransform(y: xr.DataArray, x: xr.DataArray, dims: tuple[str, str]) -> list[float] | None:
     """Return GDAL's GeoTransform for cells with these centres; None if they are unevenly spaced.
 
     It has three numbers for x and then three for y: the value at the first cell's outer corner,
@@ -84,7 +85,12 @@ def _geotransform(y: xr.DataArray, x: xr.DataArray, dims: tuple[str, str]) -> st
             return None
         corner = float(coordinate.values.flat[0]) - (down + across) / 2
         numbers += [corner, across, down]
-    return " ".join(repr(number) for number in numbers)
+    return numbers
+
+
+def _is_same_geotransform(first: Sequence[float], second: Sequence[float]) -> bool:
+    step = max(abs(number) for number in second[1:3])
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-12, atol=1e-9 * step)
 
 
 def with_true_geotransform(frame: xr.Dataset) -> xr.Dataset:
@@ -93,7 +99,7 @@ def with_true_geotransform(frame: xr.Dataset) -> xr.Dataset:
     if name is None or "GeoTransform" not in frame[name].attrs:
         return frame
     grid_mapping = frame[name].variable.copy()
-    del grid_mapping.attrs["GeoTransform"]
+    stated = grid_mapping.attrs.pop("GeoTransform")
 
     dims = (frame.attrs["row_dim"], frame.attrs["col_dim"])
     # A rotated raster has no axes, but 2-D coordinates under these names.
@@ -101,5 +107,8 @@ def with_true_geotransform(frame: xr.Dataset) -> xr.Dataset:
     if {y_name, x_name} <= set(frame.coords):
         geotransform = _geotransform(frame[y_name], frame[x_name], dims)
         if geotransform is not None:
-            grid_mapping.attrs["GeoTransform"] = geotransform
+            # Worked out again, it would differ from the input's in its last digits.
+            is_still_true = _is_same_geotransform(numbers_in(stated), geotransform)
+            text = " ".join(repr(number) for number in geotransform)
+            grid_mapping.attrs["GeoTransform"] = stated if is_still_true else text
     return frame.assign_coords({name: grid_mapping})

@@ -40,6 +40,8 @@ class ResultModes:
 
     Attributes
     ----------
+    sites : Sites
+        Where the patterns lie.
     dims : dict
         The dimensions of each variable in a Dataset of the modes.
     """
@@ -58,6 +60,7 @@ class ResultModes:
         self._last_fit: tuple[int, Fit] | None = None
 
         description = self._description
+        self.sites = description.sites
         leading = ("field",) if "field" in result.dims else ()
         site_dims = description.sites.dims[:1] if is_listed(result) else description.sites.dims
         # The periods of a record follow one another along its dates.
@@ -161,17 +164,17 @@ class ResultModes:
         return attrs
 
     def by_field(self, found: list[ModeCoefficients], count: int) -> Iterator[tuple[Any, Array]]:
-        """Yield each field's patterns, with its index into those of all fields."""
+        """Yield each field's slices of the variable "patterns", and its values there."""
+        dims = self.dims["patterns"]
         for number, of_field in enumerate(found):
-            yield (
-                (number,) if "field" in self._result.dims else (),
-                self.patterns(number, of_field, count),
-            )
+            place = [slice(number, number + 1) if dim == "field" else slice(None) for dim in dims]
+            patterns = self.patterns(number, of_field, count)
+            yield tuple(place), patterns[None] if "field" in dims else patterns
 
     def arrays(self, found: list[ModeCoefficients], count: int) -> dict[str, Array]:
         """Return all the variables, for all fields at once."""
         patterns = [values for _, values in self.by_field(found, count)]
-        stacked = np.stack(patterns) if "field" in self._result.dims else patterns[0]
+        stacked = np.concatenate(patterns) if len(patterns) > 1 else patterns[0]
         return self.small_variables(found, count) | {"patterns": stacked}
 
     def dataset(self, arrays: dict[str, Any], count: int) -> xr.Dataset:

@@ -22,6 +22,7 @@ from ..._base.exceptions import InputError
 from ..._base.installed import MARK, import_extra
 from ..._base.paths import PathLike, absolute, overlap
 from ..input.formats import format_of
+from ..input.geotiff import opened_geotiff
 from ..input.netcdf_lock import opening_lock
 from ..input.opening import open_groups
 from ..input.points.mesh import mesh_variables
@@ -30,6 +31,11 @@ from .schema import VARIABLES, coordinates_with_blanks
 # Besides its arrays' folders, a Zarr store holds only metadata, and chunks that have such names.
 _STORE_METADATA = {"zarr.json", ".zgroup", ".zattrs", ".zarray", ".zmetadata", ".DS_Store"}
 _CHUNK_NAME = re.compile(r"c|[\d.]+")
+
+# A GeoTIFF of ours says in this tag how many bands we wrote.
+BAND_COUNT_TAG = "SFGDPC_BANDS"
+# The variable of a filled file that flags the filled values.
+FILLED_FLAG = "was_filled"
 
 # A picture's metadata stands within this many bytes of one of its ends.
 _PICTURE_END_BYTES = 1 << 14
@@ -58,7 +64,7 @@ def _strays_in_store(store: Path, arrays: set[str]) -> list[str]:
 def _added_variables(dataset: xr.Dataset) -> list[str] | None:
     """Return the variables that someone has added, or None if the Dataset is not ours at all.
 
-    This package writes comparisons, results, validations, modes and reconstructions.
+    This package writes comparisons, results, validations, modes, reconstructions and filled data.
     """
     attrs = dataset.attrs
     is_marked = str(attrs.get("source")).startswith(MARK)
@@ -78,7 +84,10 @@ def _added_variables(dataset: xr.Dataset) -> list[str] | None:
     elif "mode" in dataset.dims:
         expected = {"patterns", "series", "shares", "mean"}
     else:
-        expected = set(names[:1])  # a reconstruction has one variable
+        expected = {
+            *names[:1],
+            FILLED_FLAG,
+        }  # a reconstruction has one variable, as filled data has
     return [name for name in names if name not in expected]
 
 
@@ -101,6 +110,23 @@ def foreign_data(path: Path) -> str | None:
     if path.is_dir():
         added += _strays_in_store(path, arrays={str(name) for name in root.variables})
     return f"it holds {min(added)}, which sfgdpc did not put there" if added else None
+
+
+def foreign_geotiff(path: Path) -> str | None:
+    """Return why an existing GeoTIFF is not ours to replace; None if it is."""
+    try:
+        if format_of(path) != "geotiff":
+            return "sfgdpc did not make it"
+        with opened_geotiff(str(path)) as file:
+            if file.tags().get(BAND_COUNT_TAG) != str(file.count):
+                return "sfgdpc did not make it"
+            # GDAL would take old statistics or overviews beside the file for those of the new one.
+            added = [Path(name).name for name in file.files[1:]]
+            if file.overviews(1):
+                added.append("overviews")
+    except ValueError:
+        return "it is damaged, or not ours"
+    return f"it has {added[0]}, which sfgdpc did not put there" if added else None
 
 
 def _picture_ends(path: Path) -> tuple[bytes, bytes]:
@@ -126,10 +152,11 @@ def foreign_picture(path: Path) -> str | None:
     return "sfgdpc did not draw it"
 
 
-Format = Literal["netcdf", "zarr", "picture"]
+Format = Literal["netcdf", "zarr", "geotiff", "picture"]
+_GEOTIFF_SUFFIXES = (".tif", ".tiff", ".geotiff", ".gtiff")
 # A netCDF file may have any suffix, or none, but for these, which promise another format.
 _OTHER_FORMATS = {
-    ".tif", ".tiff", ".geotiff", ".gtiff", ".cog", ".img", ".vrt", ".asc", ".jp2", ".grib",
+    *_GEOTIFF_SUFFIXES, ".cog", ".img", ".vrt", ".asc", ".jp2", ".grib",
     ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".npy", ".npz", ".csv", ".tsv", ".txt", ".json",
     ".xls", ".xlsx", ".mat", ".rds", ".rdata", ".rda", ".parquet", ".pkl", ".pickle", ".shp",
     ".gpkg", ".geojson", ".hdf", ".hdf4", ".zip", ".gz", ".bz2", ".xz", ".tar", ".png", ".jpg",
@@ -139,7 +166,7 @@ _OTHER_FORMATS = {
 
 @dataclass(frozen=True)
 class Output:
-    """A place to write that has been checked. Make one with `at` or `for_result`.
+    """A place to write that has been checked. Make one with `at`, `for_result` or `for_maps`.
 
     Attributes
     ----------
@@ -149,7 +176,7 @@ class Output:
         That name, made absolute.
     path : Path
         Where any link there leads. This is what gets replaced.
-    format : {"netcdf", "zarr", "picture"}
+    format : {"netcdf", "zarr", "geotiff", "picture"}
         What is to be written. A Zarr store is a folder, and the others are files.
     """
 
@@ -160,6 +187,11 @@ class Output:
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def as_netcdf(self) -> Path:
+        """The name to suggest if the format will not do."""
+        return Path(self.name).with_suffix(".nc")
 
     @classmethod
     def at(cls, name: PathLike, format: Format, inputs: Iterable[Path] = ()) -> Self:
@@ -178,8 +210,20 @@ class Output:
     @classmethod
     def for_result(cls, name: PathLike, inputs: Iterable[Path] = ()) -> Self:
         """Return the output for a result: Zarr if the name ends in .zarr, and else netCDF."""
-        is_zarr = Path(name).suffix.lower() == ".zarr"
-        return cls.at(name, "zarr" if is_zarr else "netcdf", inputs)
+        suffix = Path(name).suffix.lower()
+        if suffix in _GEOTIFF_SUFFIXES:
+            raise InputError(
+                f"cannot write {name}: a GeoTIFF cannot hold a model. Name it "
+                f"{Path(name).with_suffix('.nc')}; from that, sfgdpc modes and sfgdpc reconstruct "
+                "write GeoTIFF"
+            )
+        return cls.at(name, "zarr" if suffix == ".zarr" else "netcdf", inputs)
+
+    @classmethod
+    def for_maps(cls, name: PathLike, inputs: Iterable[Path] = ()) -> Self:
+        """Return the output for maps: GeoTIFF if the name ends in .tif, and else netCDF."""
+        is_geotiff = Path(name).suffix.lower() in _GEOTIFF_SUFFIXES
+        return cls.at(name, "geotiff" if is_geotiff else "netcdf", inputs)
 
     def _require_writable(self) -> None:
         """Raise unless the folder exists, and whatever has the name can be replaced."""
@@ -208,10 +252,12 @@ class Output:
         suffix = self.named.suffix.lower()
         if self.format == "zarr":
             import_extra("zarr", "zarr", "writing Zarr")
+        elif self.format == "geotiff":
+            import_extra("rioxarray", "geotiff", "writing GeoTIFF")
         elif self.format == "netcdf" and suffix in _OTHER_FORMATS:
             raise InputError(
                 f"cannot write {self}: this output is not written as {suffix}. "
-                f"Name it {Path(self.name).with_suffix('.nc')}"
+                f"Name it {self.as_netcdf}"
             )
 
     def _has_content(self) -> bool:
@@ -223,7 +269,8 @@ class Output:
         """Raise if the place holds anything that this package did not write."""
         if not self._has_content():
             return
-        reason = foreign_picture(self.path) if self.format == "picture" else foreign_data(self.path)
+        checks = {"picture": foreign_picture, "geotiff": foreign_geotiff}
+        reason = checks.get(self.format, foreign_data)(self.path)
         if reason:
             raise FileExistsError(
                 f"cannot replace {self}: {reason}. Remove it, or choose another name"

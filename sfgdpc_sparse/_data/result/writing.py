@@ -11,7 +11,7 @@ themselves, if they can reach it. Otherwise they are fetched and written a strip
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,9 @@ import xarray as xr
 
 from ..._base.atomic import require_room
 from ..._base.types import Array
+from ..description.sites import Sites
 from ..input.netcdf_lock import netcdf_lock
+from .geotiff import GeotiffDraft, writing_geotiff
 from .output import Output
 from .records import padded
 from .schema import (
@@ -72,7 +74,7 @@ class NetcdfDraft:
         name: str,
         sizes: dict[str, int],
         dtype: str,
-        attributes: dict[str, str],
+        attributes: dict[str, Any],
         sliced_along: tuple[str, ...],
     ) -> None:
         """Define a variable with the dimensions `sizes`, and any of those that the file lacks.
@@ -164,6 +166,15 @@ def writing_netcdf(output: Output, frame: xr.Dataset) -> Iterator[NetcdfDraft]:
                 store = xr.backends.NetCDF4DataStore(file, mode="w", lock=False)
                 loaded.dump_to_store(store, encoding=encoding)
             yield NetcdfDraft(file)
+
+
+def writing_maps(
+    output: Output, frame: xr.Dataset, sites: Sites
+) -> AbstractContextManager[NetcdfDraft | GeotiffDraft]:
+    """Open an output from `Output.for_maps`, for a variable on these sites."""
+    if output.format == "geotiff":
+        return writing_geotiff(output, frame, sites)
+    return writing_netcdf(output, frame)
 
 
 def _add_record_variables(draft: NetcdfDraft, frame: xr.Dataset) -> None:

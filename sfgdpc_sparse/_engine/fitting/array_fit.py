@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base import checks
 from ..._base.exceptions import InputError, note
 from ..._base.threads import blas_threads
 from ..._base.types import Array
@@ -26,7 +27,7 @@ from ..model.errors import with_errors
 from ..model.projection import projected
 from ..model.sample_error import field_mean_and_count, sample_rmse, stack_rmse
 from ..sites.arrays import as_column, as_grid, as_site_grid, kept_sites, listed_maps, site_matrix
-from ..sites.lattice import Orientation
+from ..sites.lattice import Lattice, Orientation
 from ..sites.points import Points, fitted_order
 from ..sites.weightless import has_data, replaced, weightless_sites
 from ..sites.weights import weighted_by_field
@@ -190,13 +191,35 @@ def transform_array(
     The arguments are those of `SFGDPC.transform`. Only the solver, the gaps and the cores are read
     from the `settings`.
     """
+    lattice, _, by_component = _new_scores(fit, X, settings, grid_shape, weights)
+    axis = lattice.kept.ndim - 2
+    return np.stack([fit.as_given(lattice.to_grid(scores), axis) for scores in by_component])
+
+
+def transformed_nmse(
+    fit: Fit, X: Any, settings: Settings, *, grid_shape: Any, weights: Any
+) -> float:
+    """Return the NMSE that the scores of `transform_array` leave in `X`."""
+    lattice, complete, by_component = _new_scores(fit, X, settings, grid_shape, weights)
+    components = [
+        replace(component, scores=scores)
+        for component, scores in zip(fit.components, by_component, strict=True)
+    ]
+    fit = replace(fit, lattice=lattice, components=components)
+    return with_errors(fit, complete).components[-1].nmse
+
+
+def _new_scores(
+    fit: Fit, X: Any, settings: Settings, grid_shape: Any, weights: Any
+) -> tuple[Lattice, Array, list[Array]]:
+    """Return the sites of `X`, its curves in the fitted order, and each component's scores."""
     if fit.lattice.listed:
         values = as_column(X)
         _require_listed_sites("X", values.shape[-3] if grid_shape is None else grid_shape, fit)
         users_order = Orientation.unchanged(fit.lattice.shape)
         weights = listed_maps("weights", weights, has_data(values), users_order)
     else:
-        if grid_shape is None and np.ndim(X) == 2:
+        if grid_shape is None and checks.is_matrix(X):
             grid_shape = fit.lattice.shape
         values = as_grid(X, grid_shape, stack=True)
 
@@ -216,7 +239,7 @@ def transform_array(
 
     lattice = weighted_by_field(replace(fit.lattice, kept=kept), weights)
     by_component = least_squares_scores(fit, data, lattice, settings.solver, settings.cores)
-    return np.stack([fit.as_given(lattice.to_grid(scores), axis) for scores in by_component])
+    return lattice, complete, list(by_component)
 
 
 def project_array(fit: Fit, X: Any, gaps: Gaps) -> Fit:
@@ -225,7 +248,7 @@ def project_array(fit: Fit, X: Any, gaps: Gaps) -> Fit:
     if lattice.listed:
         values = as_column(X)
     else:
-        values = as_grid(X, lattice.shape if np.ndim(X) == 2 else None, stack=True)
+        values = as_grid(X, lattice.shape if checks.is_matrix(X) else None, stack=True)
     if lattice.kept.shape == (1, *values.shape[:-1]):  # a stack of one field
         values = values[None]
     if values.shape[:-1] != lattice.kept.shape:

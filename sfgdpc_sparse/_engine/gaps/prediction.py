@@ -7,11 +7,12 @@ likelihood for normal curves with missing values, found by expectation and maxim
 `_fit_model` estimates that. Curves are the rows of (sites, T) arrays, with NaN in their gaps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from ..._base.floats import EPSILON
 from ..._base.types import Array
 from ..model.principal import leading_directions
 
@@ -123,14 +124,31 @@ class _Model:
         batch_size = max(1, _BLOCK_VALUES // max(n_shapes**2, curves.shape[1]))
         for start in range(0, len(curves), batch_size):
             batch = slice(start, start + batch_size)
-            centred = curves[batch] - self.mean
-            patterns, pattern_of_site = gap_patterns(~np.isnan(centred))
-            products = pattern_products(patterns, self.shapes) + self.noise * np.eye(n_shapes)
-            inverses = np.linalg.inv(products)
-            moments = np.nan_to_num(centred) @ self.shapes
-            expected[batch] = np.einsum("sij,sj->si", inverses[pattern_of_site], moments)
+            expected[batch], inverses, pattern_of_site = self._solve(curves[batch])
             covariance_sum += self.noise * np.tensordot(np.bincount(pattern_of_site), inverses, 1)
         return expected, covariance_sum
+
+    def from_other_samples(self, curves: Array) -> Array:
+        """Return the expected value of each sample, given the curve's other valid samples.
+
+        Leaving out a valid sample t divides its error by 1 − h, with the leverage h = φₜᵀM⁻¹φₜ.
+        """
+        expected, inverses, pattern_of_site = self._solve(curves)
+        fitted = self.mean + expected @ self.shapes.T
+        leverages = np.einsum("pit,ti->pt", inverses @ self.shapes.T, self.shapes)[pattern_of_site]
+        is_gap = np.isnan(curves)
+        errors = (curves - fitted) / np.where(is_gap, 1, np.maximum(1 - leverages, EPSILON))
+        return np.where(is_gap, fitted, curves - errors)
+
+    def _solve(self, curves: Array) -> tuple[Array, Array, Array]:
+        """Return each curve's expected z, the M⁻¹ of each pattern of gaps, and its pattern."""
+        centred = curves - self.mean
+        patterns, pattern_of_site = gap_patterns(~np.isnan(centred))
+        identity = np.eye(self.shapes.shape[1])
+        inverses = np.linalg.inv(pattern_products(patterns, self.shapes) + self.noise * identity)
+        moments = np.nan_to_num(centred) @ self.shapes
+        expected = np.einsum("sij,sj->si", inverses[pattern_of_site], moments)
+        return expected, inverses, pattern_of_site
 
 
 def _fit_model(curves: Array, positions: Array) -> _Model:
@@ -237,11 +255,25 @@ class Predictor:
         model = self.model
         filled = curves.astype(float)
         observed = filled[:, self.seen]
-        divisor = np.where(self.size, self.size, np.inf)
-        expected, _ = model.posterior((observed - self.centre) / divisor)
+        expected, _ = model.posterior(self._scaled(observed))
         predicted = self.centre + self.size * (model.mean + expected @ model.shapes.T)
         filled[:, self.seen] = np.where(np.isnan(observed), predicted, observed)
         return filled
+
+    def from_other_samples(self, curves: Array) -> Array:
+        """Predict every sample, valid or not, from its curve's others; NaN at times not seen."""
+        predictions = np.full(curves.shape, np.nan)
+        scaled = self.model.from_other_samples(self._scaled(curves[:, self.seen]))
+        predictions[:, self.seen] = self.centre + self.size * scaled
+        return predictions
+
+    def with_more_noise(self, variance: float) -> Self:
+        """Return the predictor for curves with this much more white noise, in the model's units."""
+        return replace(self, model=replace(self.model, noise=self.model.noise + variance))
+
+    def _scaled(self, curves: Array) -> Array:
+        """Return curves at the times that were seen in the model's units."""
+        return (curves - self.centre) / np.where(self.size, self.size, np.inf)
 
     def bridged(self, curves: Array, positions: Array) -> Array:
         """Return the curves with lines across their gaps that are straight in the model's units.

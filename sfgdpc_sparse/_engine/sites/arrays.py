@@ -27,7 +27,15 @@ def as_grid(X: Any, grid_shape: Any = None, stack: bool = False) -> Array:
     With `stack`, a (fields, n1, n2, m) array is accepted too.
     """
     values = checks.real_array("X", X)
+    # scikit-learn's checks look for some words of these messages.
     shape = None if grid_shape is None else checks.grid_size(grid_shape)
+    if values.ndim == 2 and not values.shape[1]:
+        raise InputError(
+            f"X is empty: it has 0 feature(s) (shape={values.shape}) while a minimum of 1 is "
+            "required."
+        )
+    if values.ndim == 2 and shape is None and len(values) == 1:
+        raise InputError("X has one row, so 1 sample, but needs a row for each site of a grid")
     if values.ndim == 2 and shape is not None:
         n_sites = shape[0] * shape[1]
         if len(values) != n_sites:
@@ -39,6 +47,7 @@ def as_grid(X: Any, grid_shape: Any = None, stack: bool = False) -> Array:
     if values.ndim not in allowed_ndims:
         raise InputError(
             f"X must have shape (n1, n2, m), or (N, m) with grid_shape=(n1, n2), not {values.shape}"
+            + (". Reshape your data" if values.ndim == 1 else "")
         )
     if shape is not None and shape != values.shape[-3:-1]:
         raise InputError(f"grid_shape {shape} does not match X, whose shape is {values.shape}")

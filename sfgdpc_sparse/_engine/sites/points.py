@@ -120,7 +120,7 @@ def in_space(points: Points) -> Array:
         return on_sphere(points.y, points.x)
 
 
-def _directions(points: Points) -> tuple[Array, Array]:
+def directions(points: Points) -> tuple[Array, Array]:
     """Return the unit vectors that point north and east. In a plane, one row serves all sites."""
     if not points.spherical:
         return np.array([[0, 1]]), np.array([[1, 0]])
@@ -247,7 +247,7 @@ class PlacedSites:
         """
         points = self.having_data(kept)
         tree = KDTree(in_space(points), balanced_tree=False)
-        north, east = _directions(points)
+        north, east = directions(points)
         north = np.broadcast_to(north, tree.data.shape)
         east = np.broadcast_to(east, tree.data.shape)
 
@@ -276,7 +276,7 @@ class PlacedSites:
         if missing:
             points = self.having_data(kept)
             tree = KDTree(in_space(points), balanced_tree=False)
-            north, east = _directions(points)
+            north, east = directions(points)
             tolerance = _TIE_TOLERANCE * self.step + _ROUNDING * np.abs(tree.data).max()
             for a, b in missing:
                 known.columns[a, b] = _nearest(
