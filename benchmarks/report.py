@@ -19,6 +19,7 @@ from . import (
     awkward,
     cases,
     exact,
+    filling,
     points,
     reading,
     real,
@@ -126,6 +127,16 @@ def report_pooled():
 
 def report_coasts():
     roughness.draw_coasts(Path(__file__).parent.parent / "docs" / "coasts.png")
+
+
+def report_filling():
+    filling.report_errors()
+    filling.draw()
+
+
+def report_filling_cost():
+    for side, width in ((250, 2), (500, 2), (1000, 2), (1000, 8)):
+        print(side, width, "seconds, memory:", apart(filling.cost, side, width), flush=True)
 
 
 def report_points():
@@ -276,6 +287,8 @@ PARTS = {
     "modes": reading.report_modes,
     "held-out": reading.report_held_out,
     "uses": reading.report_uses,
+    "filling": report_filling,
+    "filling-cost": report_filling_cost,
     "awkward": awkward.report_awkward,
     "paper-method": report_paper,
     "search": report_search,

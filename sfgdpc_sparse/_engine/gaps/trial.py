@@ -108,7 +108,7 @@ def _predictor(patches: list[Patch], positions: Array) -> Predictor:
     """Return the predictor that a sample of the patches' observed values gives."""
     observed = np.vstack([patch.observed for patch in patches])
     values = np.vstack([patch.values.reshape(patch.observed.shape) for patch in patches])
-    sites = sampled_sites(observed.any(axis=1))
+    sites = sampled_sites(observed.sum(axis=1))
     curves = np.where(observed[sites], values[sites], np.nan)
     return Predictor.learnt_from(curves, positions, own_units=False)
 
