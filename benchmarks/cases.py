@@ -94,6 +94,10 @@ def sea_rain():
     return values
 
 
+def land_rain():
+    return np.where(np.isnan(sea_rain()), rain(), np.nan)
+
+
 def ndvi():
     return optional_dataset("ndvi_cbers.nc").ndvi.transpose("y", "x", "time").values
 

@@ -142,9 +142,7 @@ def report_filling_cost():
 def report_points():
     runs = [(kind, 1, {}) for kind in ("grid", "plane")] + [("plane", 3, {})]
     runs += [(kind, 1, {"max_iter": 10}) for kind in ("grid", "globe")]
-    for kind, step, params in runs + [
-        ("plane", 1, {"solver": "cholmod", "max_iter": n}) for n in (2, 8)
-    ]:
+    for kind, step, params in runs:
         print(kind, step, params, apart(partial(points.sea_rain, kind, step, **params)), flush=True)
 
 

@@ -1,44 +1,57 @@
 """
-Gaps
-====
+Cloudy images to a filled GeoTIFF
+=================================
 
-Cloud and ice leave curves partly missing. Here we hide a third of the equatorial Pacific's sea
-temperatures (OSTIA, UK Met Office) in patches, fit what is left, and check the fit against what we
-hid.
+Satellite images come as a file for each date, with holes where the clouds were. Here we make such
+files of the equatorial Pacific's sea temperatures (OSTIA, UK Met Office), fill them, and check the
+result against what we hid. This needs the extra ``geotiff``.
 """
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import iris_sample_data
 import numpy as np
+import rioxarray
 import xarray as xr
 from matplotlib import pyplot
 from scipy import ndimage
 
-from sfgdpc_sparse import decompose, reconstruct
-
 sst = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc").surface_temperature
-sst = sst.sel(longitude=slice(160, 265))
-relief = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=sst.shape), (1, 3, 3))
-hidden = relief > np.quantile(relief, 2 / 3)
-cloudy = sst.where(~hidden)
+sst = sst.sel(longitude=slice(160, 265))[:24].sortby("latitude", ascending=False)
+relief = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=sst.shape), (0, 3, 3))
+cloudy = sst.where(relief < np.quantile(relief, 0.7))
+
+temporary = tempfile.TemporaryDirectory()
+folder = Path(temporary.name)
+for image in cloudy.drop_encoding().drop_attrs().assign_attrs(units="K").rio.write_crs(4326):
+    image.rio.to_raster(folder / f"sst_{image.time.dt.strftime('%Y-%m-%d').item()}.tif")
 
 # %%
-# Without a basis, gaps are refused unless you say what to do. ``gaps="mask"`` leaves out every site
-# that has one. ``gaps="predict"`` fills each from what the field's other curves do.
+# In a shell, this is ``sfgdpc fill sst_*.tif --out filled.tif``. The dates come from the files'
+# names. The command measures its own error, on clear pixels that it hides.
 
-result = decompose(cloudy, gaps="predict", preset="pooled", radius=1, n_components=3)
-fitted = reconstruct(result)
-lines = cloudy.interpolate_na("time")
-for name, filled in {"the fit": fitted, "straight lines in time": lines}.items():
-    error = (filled - sst).where(hidden & lines.notnull())
-    print(f"error of {name} on the hidden values: {np.sqrt((error**2).mean()):.2f} K")
+command = [sys.executable, "-m", "sfgdpc_sparse", "fill", "sst_*.tif", "--out", "filled.tif"]
+print(subprocess.check_output(command, cwd=folder, text=True))
 
 # %%
-# One site shows why: the other sites saw the peaks and troughs that it missed.
+# The output has a band for each date, named so. Here we know the truth, so we can check that error.
 
-site = {"latitude": 9, "longitude": 90}
-figure, axes = pyplot.subplots(figsize=(8, 3.5), layout="constrained")
-axes.plot(sst.time, cloudy[site], "o", color="black", label="seen")
-axes.plot(sst.time, sst.where(hidden)[site], "o", color="black", fillstyle="none", label="hidden")
-axes.plot(sst.time, fitted[site], label="fitted")
-axes.set_ylabel("sea surface temperature (K)")
-legend = figure.legend(loc="outside upper center", ncols=3)
+with rioxarray.open_rasterio(folder / "filled.tif") as file:
+    filled = file.values
+    print("the first bands:", file.attrs["long_name"][:3])
+temporary.cleanup()
+errors = (filled - sst).where(cloudy.isnull())
+print(f"error under the clouds: {np.sqrt((errors**2).mean()):.2f} K")
+
+month = 20  # December 2007, with La Niña's cold tongue
+maps = {"as observed": cloudy, "filled": sst.copy(data=filled), "the truth": sst}
+limits = {"vmin": sst[month].min(), "vmax": sst[month].max()}
+figure, panels = pyplot.subplots(3, figsize=(9, 5), sharex=True, layout="constrained")
+for axes, (title, values) in zip(panels, maps.items(), strict=True):
+    mesh = axes.pcolormesh(sst.longitude, sst.latitude, values[month], **limits)
+    axes.set(title=title, ylabel="°N", facecolor="0.8")
+panels[-1].set_xlabel("°E")
+bar = figure.colorbar(mesh, ax=panels, label="sea surface temperature (K)")
