@@ -16,6 +16,7 @@ demo: $(VENV)/.user
 
 test: $(VENV)/.developer
 	$(BIN)/python -m compileall -q sfgdpc_sparse kernels  # once, and not in each child process
+	$(BIN)/sfgdpc compile  # or each process of the tests would compile the same kernels
 	$(BIN)/pytest $(SIDE_BY_SIDE) --durations=15 $(TESTS)
 
 # Renews the list of what `sfgdpc compile` builds. It runs the tests.

@@ -111,6 +111,7 @@ def indian_pines():
 FINE = {"spacing": "auto", "ridge": 1e-6, "boundary": "clamp", "accelerate": True}
 POOLED = FINE | {"spacing": 1, "pooling": "auto"}
 REAL = {"rain": rain, "NDVI": ndvi, "sea rain": sea_rain, "winds": global_wind}
+BY_THE_PAPER = REAL | {"land rain": land_rain}
 
 
 def continents(n_rows=720, n_cols=1440):

@@ -58,12 +58,12 @@ class Paper:
     """The defaults at radius 2, which take minutes."""
 
     param_names = ["case"]
-    params = [list(cases.REAL)]
+    params = [list(cases.BY_THE_PAPER)]
     number, rounds, repeat, warmup_time, timeout = 1, 1, 1, 0, 3600
 
     def setup(self, name):
         cases.skip_unless(cases.SLOW)
-        self.values = cases.REAL[name]()
+        self.values = cases.BY_THE_PAPER[name]()
         cases.warm_up("auto")
 
     def time_fit(self, _):

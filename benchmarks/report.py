@@ -83,9 +83,9 @@ def report_preset():
             print("  ", _summary(*measure(make, "auto", cases.FINE | radii)), flush=True)
 
 
-def report_paper(names=tuple(cases.REAL)):
-    for name in names:
-        print(f"{name}:", _summary(*measure(cases.REAL[name], "auto", {"radius": 2})), flush=True)
+def report_paper():
+    for name, make in cases.BY_THE_PAPER.items():
+        print(f"{name}:", _summary(*measure(make, "auto", {"radius": 2})), flush=True)
 
 
 def report_search():

@@ -45,7 +45,7 @@ result = decompose(anomalies.assign_attrs(units="K"), radius=1, ridge=1e-6)
 print("shares of the variance between stations:", modes(result).shares.values[:3].round(2))
 
 # %%
-# What all stations do together is in no mode. So the first mode shows how El Niño and La Niña differ
-# along the equator.
+# What all stations do together is in no mode. So the first mode shows how El Niño and La Niña
+# differ along the equator.
 
 figure = plot.modes(result, n_modes=2)

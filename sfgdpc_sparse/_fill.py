@@ -38,8 +38,8 @@ def fill(
     Parameters
     ----------
     data : xarray.DataArray, pandas.DataFrame or array
-        Labelled data as `decompose` takes it, or an array as `SFGDPC.fit` does. If it is chunked
-        with Dask, so is the result, which has the same values.
+        Labelled data as `decompose` takes it, or an array as `SFGDPC.fit` does. If a DataArray is
+        chunked with Dask, so is the result, which has the same values.
     exists : xarray.DataArray or array of bool, optional
         False where no value can exist, as below the sea floor. Whatever stands there is neither
         used nor changed. A DataArray may have any of the data's dimensions. A plain array has the

@@ -21,7 +21,7 @@ _CONTAINERS = ("default", "pandas", "polars")
 _ALWAYS_NEEDED = ("sites", "grid_shape")
 _ROUTED_METHODS = ("fit", "transform", "score")
 # The packages whose functions can stand between a pipeline and the code of this one.
-_GO_BETWEENS = ("sfgdpc_sparse", "sklearn", "joblib")
+_GO_BETWEENS = ("sfgdpc_sparse", "sklearn", "imblearn", "joblib")
 # A pipeline calls its last step from these methods, and hands the output to the user.
 _CALLERS_OF_LAST_STEP = ("fit", "fit_transform", "transform")
 
@@ -36,7 +36,7 @@ def feeds_another_step() -> bool:
         module = str(frame.f_globals.get("__name__"))
         if module.partition(".")[0] not in _GO_BETWEENS:
             return False
-        if module == "sklearn.pipeline" and frame.f_code.co_name not in _CALLERS_OF_LAST_STEP:
+        if module.endswith("learn.pipeline") and frame.f_code.co_name not in _CALLERS_OF_LAST_STEP:
             return True
         frame = frame.f_back
     return False

@@ -16,8 +16,15 @@ from sfgdpc_sparse import DataWarning
 from sfgdpc_sparse._engine.solvers.scikit_sparse import INSTALL_HINT, cholmod_installed
 
 os.environ["MPLBACKEND"] = "agg"
-# Dask's profiler would sample every thread a hundred times a second.
-os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+# Dask's profiler, monitors and balancers would otherwise wake many times a second.
+for name, value in {
+    "WORKER__PROFILE__ENABLED": "False",
+    "WORKER__MEMORY__MONITOR_INTERVAL": "10s",
+    "ADMIN__TICK__INTERVAL": "1s",
+    "ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
+    "SCHEDULER__WORK_STEALING_INTERVAL": "2s",
+}.items():
+    os.environ[f"DASK_DISTRIBUTED__{name}"] = value
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -31,6 +38,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # every full collection would otherwise walk all that the imports made
+    gc.set_threshold(50_000)
 
 
 def pytest_runtest_setup(item):

@@ -139,7 +139,9 @@ def _drafts(job: Job, filling: Filling, outputs: list[Output]) -> Iterator[tuple
 
     sliced_along = (description.curve.dim, description.split_dim or "")
     with ExitStack() as files:
-        drafts = [files.enter_context(writing_maps(o, frame, description.sites)) for o in outputs]
+        drafts: list[Any] = []
+        for output in reversed(outputs):  # so that the flag is replaced only after the values are
+            drafts.insert(0, files.enter_context(writing_maps(output, frame, description.sites)))
         drafts[0].add(name, description.sizes, filling.dtype.str[1:], attrs, sliced_along)
         drafts[-1].add(
             FILLED_FLAG, description.sizes, "i1", _FLAG_ATTRIBUTES | placing, sliced_along
@@ -150,7 +152,7 @@ def _drafts(job: Job, filling: Filling, outputs: list[Output]) -> Iterator[tuple
 def _describe(n_filled: int, error: HiddenError, units: str) -> str:
     """Return a line on how many values were filled, and how well."""
     if not n_filled:
-        return "there were no gaps to fill"
+        return "no site with data had gaps"
     if not error.n_hidden:
         return f"filled {n_filled:,} value(s); too few to measure an error"
     size = f"{error.rmse:.4g} {units}".rstrip()

@@ -71,16 +71,18 @@ class FieldFilling:
             count_rejected = self._step(self._validity.count_rejected)
             censuses = [count_rejected(stored) for stored, _, _ in self._read_tiles(after=None)]
             self._validity = self._step(self._validity.with_chosen_range)(censuses)
-        validity = self._validity = self._shared(self._validity)
-        shared_tiling = self._shared_tiling = self._shared(tiling)
+        self._validity = self._shared(self._validity)
+        self._shared_tiling = self._shared(tiling)
+        validity = self._validity
 
         survey = self._step(steps.survey)
         surveys = [survey(validity, *read) for read in self._read_tiles(after=validity)]
-        choice = self._step(steps.choose_sites)(shared_tiling, surveys)
+        choice = self._step(steps.choose_sites)(self._shared_tiling, surveys)
         gather = self._step(steps.gather)
         n_cols = tiling.shape[1]
         gathered = [gather(validity, *read, n_cols, choice) for read in self._read_tiles(choice)]
-        learnt = self._step(steps.learn)(shared_tiling, choice, gathered, field.positions, cores)
+        learn = self._step(steps.learn)
+        learnt = learn(self._shared_tiling, choice, gathered, field.positions, cores)
         self._filler = learnt[0]
         self.error = learnt[1]
 
@@ -93,10 +95,14 @@ class FieldFilling:
         return dask.delayed(function, name=unique_key(function.__name__), pure=False)
 
     def _shared(self, value: Any) -> Any:
+        """Return the value, or on a chunked field one copy of it that all tasks share."""
         return as_delayed(value) if self._is_lazy else value
 
     def _source(self, after: Any) -> xr.Variable:
-        """Return the stored numbers for another pass. Dask must not keep them from the last."""
+        """Return the stored numbers for another pass, which on Dask waits for the task `after`.
+
+        Otherwise Dask would hold every chunk in memory from the first pass to the last.
+        """
         if not self._is_lazy:
             return self._stored
         from .rereading import read_again
@@ -141,13 +147,16 @@ class Filling:
         self._cores = 1 if is_task else checks.core_count(n_jobs)
         self.dtype = steps.type_of_values(job.task.validity, job.data.dtype)
 
-        largest = max(len(tile.rows) * len(tile.cols) for tile in self._tiling.tiles)
-        n_values = largest * len(job.fields[0].samples)
-        advice = "chunks of Dask, or the command sfgdpc fill, if they lie on a grid"
+        padded = [self._tiling.with_halo(tile)[0] for tile in self._tiling.tiles]
+        n_values = max(len(rows) * len(cols) for rows, cols in padded) * self._tiling.n_samples
+        if in_one_piece:
+            n_values *= len(job.fields)
+        advice = "chunks of Dask, or the command sfgdpc fill; or else a shorter record"
         # The filled values, and two flags for each.
         memory.require((self.dtype.itemsize + 2) * n_values, f"filling {n_values:,} values", advice)
 
     def learnt_from(self, field: FieldSpan) -> FieldFilling:
+        """Return a field's filling. Unless it is chunked, this reads it two or three times."""
         return FieldFilling(self._job, field, self._tiling, self._exists, self._cores)
 
     def pieces(self, field: FieldSpan, filling: FieldFilling, workers: Workers) -> Iterator[Piece]:

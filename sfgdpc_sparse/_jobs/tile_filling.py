@@ -9,6 +9,7 @@
 Sites are numbered row by row on the ascending grid. No choice depends on the tiles.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +28,11 @@ from .._engine.sites.arrays import refuse_infinite
 from .._engine.sites.points import PlacedSites, Points, in_space
 from .tiling import Tile, Tiling
 
-# The trial takes at most so many square patches of this side, and fewer if the curves are long.
+# The trial takes at most so many square patches of this side. Long curves get fewer, and then
+# smaller ones, to keep to so many values.
 _MOST_PATCHES = 6
 _PATCH_SIDE = 96
+_SHORTEST_PATCH_SIDE = 48
 _TRIAL_VALUES = 1 << 24
 
 
@@ -86,7 +89,7 @@ class Choice(NamedTuple):
 
     Attributes
     ----------
-    sample : array
+    training : array
         The sites for the predictor.
     patches : list of 2-D arrays
         The sites of each patch for the trial. There are none if the field has no gaps.
@@ -94,7 +97,7 @@ class Choice(NamedTuple):
         0 if no observed value is negative, as with rain, and otherwise −∞.
     """
 
-    sample: Array
+    training: Array
     patches: list[Array]
     lowest: float
 
@@ -107,45 +110,62 @@ def choose_sites(tiling: Tiling, surveys: list[Survey]) -> Choice:
     lowest = 0.0 if min(each.least for each in surveys) >= 0 else -np.inf
     if not (states == POOR).any():
         return Choice(np.empty(0, int), [], lowest)
-    if tiling.points is not None:  # as in a fit, each site needs a position of its own
-        order = next(iter(tiling.orders.values()))
-        stored = _points_at(tiling.points, np.argsort(order))
-        PlacedSites(stored, order, step=0).having_data(states != ABSENT)
-    return Choice(sampled_sites(states.ravel()), _patches(tiling, states), lowest)
+    if tiling.points is not None:
+        _require_distinct_positions(tiling.points, tiling.row_order, states != ABSENT)
+    return Choice(sampled_sites(states.ravel() != ABSENT), _patches(tiling, states), lowest)
+
+
+def _require_distinct_positions(points: Points, order: Array, present: Array) -> None:
+    """Raise as a fit does, with the user's numbers for the sites. `order` has sorted the points."""
+    as_stored = _points_at(points, np.argsort(order))
+    PlacedSites(as_stored, order, step=0).having_data(present)
 
 
 def _patches(tiling: Tiling, states: Array) -> list[Array]:
-    """Return the sites of some patches, around sites with gaps that are spread over the field."""
-    *_, samples = tiling.orders.values()
-    count = int(np.clip(_TRIAL_VALUES // (len(samples) * _PATCH_SIDE**2), 1, _MOST_PATCHES))
-    if states.size <= count * _PATCH_SIDE**2:
+    """Return the sites of a few patches, each around a random site with gaps. None overlap."""
+    affordable = _TRIAL_VALUES // tiling.n_samples
+    side = int(np.clip(math.isqrt(affordable), _SHORTEST_PATCH_SIDE, _PATCH_SIDE))
+    count = int(np.clip(affordable // side**2, 1, _MOST_PATCHES))
+    if states.size <= count * side**2:
         return [np.arange(states.size).reshape(states.shape)]
-    with_gaps = np.flatnonzero(states == POOR)
-    centres = np.random.default_rng(0).choice(with_gaps, min(count, len(with_gaps)), replace=False)
-    if tiling.points is None:
-        return [_cells_around(centre, tiling.shape) for centre in centres]
-    present = np.flatnonzero(states)
-    space = in_space(tiling.points)
-    distances = (np.linalg.norm(space[present] - space[centre], axis=1) for centre in centres)
-    return [np.sort(present[np.argsort(each)[: _PATCH_SIDE**2]])[:, None] for each in distances]
+
+    rng = np.random.default_rng(0)
+    unused = states.flatten()  # a site that a patch has taken becomes absent
+    patches: list[Array] = []
+    while len(patches) < count and (unused == POOR).any():
+        centre = rng.choice(np.flatnonzero(unused == POOR))
+        if tiling.points is None:
+            patches.append(_block_around(centre, tiling.shape, side))
+        else:
+            candidates = np.flatnonzero(unused != ABSENT)
+            patches.append(_nearest_points(centre, tiling.points, candidates, side**2))
+        unused[patches[-1]] = ABSENT
+    return patches
 
 
-def _cells_around(centre: int, shape: tuple[int, int]) -> Array:
-    """Return a square of cells around one, moved into the grid. On a thin grid it is longer."""
-    side = max(_PATCH_SIDE, _PATCH_SIDE**2 // min(shape))
+def _block_around(cell: int, shape: tuple[int, int], side: int) -> Array:
+    """Cut a grid into blocks of about side² cells, and return the one that holds a cell."""
+    longest = max(side, side**2 // min(shape))  # a thin grid has long blocks
     lines = []
-    for middle, size in zip(np.unravel_index(centre, shape), shape, strict=True):
-        start = max(0, min(int(middle) - side // 2, size - side))
-        lines.append(np.arange(start, min(size, start + side)))
+    for place, size in zip(np.unravel_index(cell, shape), shape, strict=True):
+        runs = np.array_split(np.arange(size), math.ceil(size / longest))
+        lines.append(next(run for run in runs if place <= run[-1]))
     rows, cols = lines
     return rows[:, None] * shape[1] + cols
+
+
+def _nearest_points(centre: int, points: Points, candidates: Array, count: int) -> Array:
+    """Return the `count` candidates that are nearest to a point, as a column."""
+    space = in_space(points)
+    distances = np.linalg.norm(space[candidates] - space[centre], axis=1)
+    return np.sort(candidates[np.argsort(distances)[:count]])[:, None]
 
 
 def gather(
     validity: Validity, stored: Array, exists: Array, tile: Tile, n_cols: int, choice: Choice
 ) -> tuple[Array, Curves]:
     """Return the numbers of the chosen sites that lie in a tile, and their curves."""
-    chosen = np.unique(np.concatenate([choice.sample, *map(np.ravel, choice.patches)]))
+    chosen = np.unique(np.concatenate([choice.training, *map(np.ravel, choice.patches)]))
     rows, cols = np.divmod(chosen, n_cols)
     inside = np.isin(rows, tile.rows) & np.isin(cols, tile.cols)
     places = rows[inside] - tile.rows[0], cols[inside] - tile.cols[0]
@@ -171,22 +191,22 @@ def learn(
         rows = order[np.searchsorted(numbers, sites, sorter=order)]
         return _patch(tiling, Curves(*(array[rows] for array in arrays)), sites)
 
-    sample = patch_of(choice.sample[:, None])
+    training = patch_of(choice.training[:, None])
     patches = [patch_of(sites) for sites in choice.patches]
     with blas_threads(1):
-        filler, error = best_filler(sample, patches, positions, choice.lowest, ThreadPool(cores))
-    _warn_of_weaknesses(tiling, choice, sample, filler)
+        filler, error = best_filler(training, patches, positions, choice.lowest, ThreadPool(cores))
+    _warn_of_weaknesses(tiling, choice, training, filler)
     return filler, error
 
 
-def _warn_of_weaknesses(tiling: Tiling, choice: Choice, sample: Patch, filler: Filler) -> None:
-    n_unseen = np.count_nonzero(~filler.predictor.seen & sample.gaps.any(axis=0))
+def _warn_of_weaknesses(tiling: Tiling, choice: Choice, training: Patch, filler: Filler) -> None:
+    n_unseen = np.count_nonzero(~filler.predictor.seen & training.gaps.any(axis=0))
     if n_unseen:
         message = f"{n_unseen} time(s) have hardly any data, and are filled by straight lines"
         note(message, forwarded=True)
     if tiling.points is not None:
-        curves = np.where(sample.observed, sample.values[:, 0], np.nan)
-        warning = likeness_warning(likeness(_points_at(tiling.points, choice.sample), curves))
+        curves = np.where(training.observed, training.values[:, 0], np.nan)
+        warning = likeness_warning(likeness(_points_at(tiling.points, choice.training), curves))
         if warning:
             note(warning, forwarded=True)
 

@@ -60,7 +60,7 @@ class Tiling:
 
     @classmethod
     def of(cls, job: Job, in_one_piece: bool) -> Self:
-        """Return the tiling of a job. Tiles are no larger than its Dask chunks, if it has any."""
+        """Return the tiling of a job. A grid in Dask chunks gets tiles of about their size."""
         sites = job.description.sites
         stored_orders = sites.orientation.rows, sites.orientation.cols, job.fields[0].samples
         orders = dict(zip(job.description.field_dims, stored_orders, strict=True))
@@ -71,17 +71,29 @@ class Tiling:
 
         n_tile_sites = _TILE_VALUES // len(job.fields[0].samples)
         longest = max(math.isqrt(n_tile_sites), n_tile_sites // min(sites.shape))
+        periodic = _goes_round_the_globe(job)
         bounds = []
         for dim, size in zip(sites.dims, sites.shape, strict=True):
-            chunks = job.data.chunksizes.get(dim, [size])
+            halos_meet = periodic and dim == sites.dims[1] and size <= 2 * WIDEST_REACH
+            stays_whole = in_one_piece or points is not None or halos_meet
+            chunks = job.data.variable.chunksizes.get(dim, [size])
             side = max(_SHORTEST_SIDE, min(longest, max(chunks)))
-            count = 1 if in_one_piece or points is not None else math.ceil(size / side)
+            count = 1 if stays_whole else math.ceil(size / side)
             bounds.append([size * number // count for number in range(count + 1)])
-        return cls(orders, bounds[0], bounds[1], _goes_round_the_globe(job), points)
+        return cls(orders, bounds[0], bounds[1], periodic, points)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.row_bounds[-1], self.col_bounds[-1]
+
+    @property
+    def row_order(self) -> Array:
+        return next(iter(self.orders.values()))
+
+    @property
+    def n_samples(self) -> int:
+        *_, curve_order = self.orders.values()
+        return len(curve_order)
 
     @property
     def tiles(self) -> list[Tile]:

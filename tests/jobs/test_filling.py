@@ -13,7 +13,7 @@ from scipy import ndimage
 from samples import assert_close, climate, labelled, optional_file, ostia, scattered, stations
 from sfgdpc_sparse import DataWarning, InputError, Points, decompose, fill
 from sfgdpc_sparse._engine.gaps import trial
-from sfgdpc_sparse._engine.gaps.handling import Gaps, handle_gaps
+from sfgdpc_sparse._engine.gaps.handling import POOR, SOUND, Gaps, handle_gaps
 from sfgdpc_sparse._jobs import tile_filling, tiling
 
 
@@ -57,10 +57,10 @@ def cloudy(one_noise):
 
 
 def test_real_fields_gain_on_the_prediction_alone():
-    pacific = ostia().values[:, 200:280, :24]
+    pacific = ostia().values[:, 220:280, :16]
     assert over_predict(pacific, clouds(pacific.shape, 2)) < 0.6
     ndvi = xr.load_dataset(optional_file("ndvi_cbers.nc")).ndvi.transpose("y", "x", "time")
-    tile = ndvi.values[600:680, 700:780]
+    tile = ndvi.values[600:664, 700:764]
     assert over_predict(tile, clouds(tile.shape, 2)) < 0.70
     assert over_predict(tile, clouds(tile.shape, 8)) < 0.87
 
@@ -207,6 +207,27 @@ def large():
         yield data, filled, truth.transpose(3, 0, 1, 2)
 
 
+@pytest.mark.parametrize("on_points", [False, True])
+def test_the_patches_of_the_trial_do_not_overlap(on_points):
+    states = np.full((400, 300), SOUND)
+    states[150:260, 100:210] = POOR
+    points = Points(*np.indices(states.shape).reshape(2, -1)) if on_points else None
+    states = states.reshape(-1, 1) if on_points else states
+    layout = tiling.Tiling({"time": np.arange(3)}, *([0, n] for n in states.shape), False, points)
+    patches = tile_filling._patches(layout, states)
+    sites = np.concatenate([patch.ravel() for patch in patches])
+    assert len(patches) > 1 and len(set(sites)) == len(sites)
+    assert all((states.ravel()[patch] == POOR).any() for patch in patches)
+
+
+def test_a_coarse_globe_in_chunks_unlike_those_of_its_coordinates(one_noise):
+    truth = weather((6, 96, 4), width=20)
+    truth[:, 5:90, 1] = np.nan
+    data = labelled(truth).assign_coords(lon=3.75 * np.arange(96))
+    chunked = data.chunk(lon=48).assign_coords(depth=data[..., 0].chunk(lon=7).variable)
+    assert_close(fill(chunked), fill(data))
+
+
 def never(*_, **__):
     pytest.fail("something was computed")
 
@@ -267,4 +288,4 @@ def test_the_command_on_stations(command, tmp_path, monkeypatch, one_noise):
     for _ in range(2):  # the second replaces the first
         assert "filled 52 value(s)" in command("fill", "in.csv", "--out", "out.nc")[1]
     assert command("fit", "out.nc", "--radius=1", "--max-iter=2", "--out=fit.nc")[0] == 0
-    assert "no gaps" in command("fill", "out.nc", "--out", "again.nc")[1]
+    assert "no site with data had gaps" in command("fill", "out.nc", "--out", "again.nc")[1]

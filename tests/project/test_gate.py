@@ -17,12 +17,12 @@ def gate(monkeypatch):
 
 
 def test_it_fails_once_solves_lose_their_warm_start(gate, monkeypatch, capsys):
-    monkeypatch.setattr(gate.counts.Counts, "params", [["points"]])
+    monkeypatch.setattr(gate.counts.Counts, "params", [["coasts"]])
     monkeypatch.setattr(gate.counts.Exactness, "params", [[]])
     monkeypatch.delenv("CI", raising=False)
     monkeypatch.setattr(RecentSolutions, "add_best_start", lambda *_: None)
     assert gate.main([])
-    assert "WORSE: points: cg_steps rose" in capsys.readouterr().out
+    assert "WORSE: coasts: cg_steps rose" in capsys.readouterr().out
 
 
 def test_what_counts_as_worse(gate):

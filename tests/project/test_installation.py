@@ -37,7 +37,7 @@ def test_a_wheel_fits_outside_the_checkout_and_compiles_only_once(tmp_path):
         for module in package.rglob("*.py"):
             assert (site / module.relative_to(package.parent)).exists()
     np.save(tmp_path / "in.npy", field())
-    fit = "-m", "sfgdpc_sparse", "fit", "in.npy", "--out", "out.nc", "--radius", 0
+    fit = "-m", "sfgdpc_sparse", "fit", "in.npy", "--out", "out.nc", "--radius=0", "--n-jobs=1"
     first, second = (
         python(*fit, cwd=tmp_path, PYTHONPATH=str(site), NUMBA_DEBUG_CACHE="1") for _ in range(2)
     )

@@ -57,8 +57,9 @@ def georeference(sites: Sites) -> Georeference:
     stated = _stated_transform(grid)
     order = Orientation.unchanged(sites.shape)
     coordinates = _map_coordinates(sites)
-    if coordinates is None:
-        return Georeference(order, transform=None, crs=None)
+    if coordinates is None:  # a stated transform may still place it
+        crs = None if stated is None else _stated_crs(grid)
+        return Georeference(order, None if crs is None else stated, _storable_crs(crs, grid))
     y, x = coordinates
     if stated is None and y.ndim == 1:
         order = Orientation(sites.orientation.rows[::-1], sites.orientation.cols)
@@ -74,7 +75,7 @@ def georeference(sites: Sites) -> Georeference:
         raise InputError(
             f"a GeoTIFF holds a regular grid, and {y.name} and {x.name} are not evenly spaced"
         )
-    return Georeference(order, transform, None if crs is None else _storable_crs(crs, grid))
+    return Georeference(order, transform, _storable_crs(crs, grid))
 
 
 def _stated_transform(grid: xr.Dataset) -> Array | None:
@@ -95,20 +96,27 @@ def _map_coordinates(sites: Sites) -> tuple[xr.DataArray, xr.DataArray] | None:
     return (y, x) if projection_of(sites.grid.coords) else curvilinear or (y, x)
 
 
+def _stated_crs(grid: xr.Dataset) -> Any:
+    """Return pyproj's CRS for the grid's projection, or None if it has none."""
+    import pyproj
+
+    projection = projection_of(grid.coords)
+    if not projection.keys() & {"grid_mapping_name", "crs_wkt", "spatial_ref"}:
+        return None
+    try:
+        return pyproj.CRS.from_cf(projection)
+    except (pyproj.exceptions.CRSError, KeyError) as error:
+        raise InputError(
+            f"the projection {projection_name(projection)} is not understood ({error})"
+        ) from error
+
+
 def _crs_of(grid: xr.Dataset, y: xr.DataArray, x: xr.DataArray) -> Any:
     """Return pyproj's CRS of the coordinates. Latitudes that state none are taken as WGS 84."""
     import pyproj
 
-    projection = dict(projection_of(grid.coords))
+    crs = _stated_crs(grid)
     is_geographic = (geographic_role(y), geographic_role(x)) == ("latitude", "longitude")
-    crs = None
-    if projection.keys() & {"grid_mapping_name", "crs_wkt", "spatial_ref"}:
-        try:
-            crs = pyproj.CRS.from_cf(projection)
-        except (pyproj.exceptions.CRSError, KeyError) as error:
-            raise InputError(
-                f"the projection {projection_name(projection)} is not understood ({error})"
-            ) from error
     if is_geographic and (crs is None or not crs.is_geographic or crs.is_derived):
         return pyproj.CRS(_WGS84)
     return crs
@@ -166,10 +174,13 @@ def _misplacement(transform: Array, x: Array, y: Array) -> float:
 
 def _storable_crs(crs: Any, grid: xr.Dataset) -> Any:
     """Return pyproj's CRS as rasterio's. Raise if a GeoTIFF would silently lose it."""
+    import pyproj
     import rasterio
 
-    # The input's own text is kept, since pyproj would respell it.
-    converted = rasterio.crs.CRS.from_wkt(crs.srs if "[" in crs.srs[:20] else crs.to_wkt())
+    if crs is None:
+        return None
+    was_given_as_wkt = pyproj.crs.is_wkt(crs.srs)  # that text is kept, as pyproj would respell it
+    converted = rasterio.crs.CRS.from_wkt(crs.srs if was_given_as_wkt else crs.to_wkt())
     pixel = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
     placed = {"crs": converted, "transform": rasterio.Affine.scale(2)}
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as trial:

@@ -35,7 +35,7 @@ class Pairs(NamedTuple):
 
     distances: Array
     counts: Array
-    differences: Array
+    squared_differences: Array
     squares: Array
 
     @classmethod
@@ -45,12 +45,12 @@ class Pairs(NamedTuple):
         rows, slots = np.nonzero(neighbours >= 0)
         own = residuals[sites[rows]]
         other = residuals[neighbours[rows, slots]]
-        differences = np.square(own - other)
-        both = ~np.isnan(differences)
+        squared_differences = np.square(own - other)
+        both = ~np.isnan(squared_differences)
         return cls(
             distances=table.distances[rows, slots],
             counts=both.sum(axis=1),
-            differences=differences.sum(axis=1, where=both),
+            squared_differences=squared_differences.sum(axis=1, where=both),
             squares=(np.square(own) + np.square(other)).sum(axis=1, where=both),
         )
 
@@ -60,8 +60,10 @@ class Correlogram(NamedTuple):
 
     Attributes
     ----------
-    correlations, middle
-        Its values, as the kernel's `Correlations` describes them.
+    correlations : (n,) array
+        Its values. That for the distance d stands at (n − 2)·d / (d + `middle`).
+    middle : float
+        The distance halfway along that table.
     reach : float
         The distance beyond which it is negligible.
     """
@@ -103,7 +105,11 @@ def _binned(pairs: Pairs) -> tuple[Array, Array, Array]:
     _, bins = np.unique(np.rint(_STEPS_IN_OCTAVE * np.log2(pairs.distances)), return_inverse=True)
     counts = np.bincount(bins, pairs.counts)
     lags = np.bincount(bins, pairs.counts * pairs.distances) / counts
-    return lags, np.bincount(bins, pairs.differences) / np.bincount(bins, pairs.squares), counts
+    return (
+        lags,
+        np.bincount(bins, pairs.squared_differences) / np.bincount(bins, pairs.squares),
+        counts,
+    )
 
 
 def _matern(distances: Array, ranges: Array) -> Array:

@@ -26,10 +26,15 @@ _NEAREST_POINTS = 24
 
 
 class Table(NamedTuple):
-    """The neighbours of some sites. The kernel's `Candidates` describes the arrays."""
+    """The neighbours of some sites, nearest first, as the kernel takes them.
 
-    index_: Array
-    positions: Array
+    Slot r of row i holds the site ``numbers[starts[i] + offsets[r]]``. It lies
+    ``displacements[i, r]`` north and east, in the direction ``sectors[i, r]``. On a grid, one row
+    of those two serves all sites.
+    """
+
+    numbers: Array
+    starts: Array
     offsets: Array
     displacements: Array
     sectors: Array
@@ -37,13 +42,13 @@ class Table(NamedTuple):
     @property
     def neighbours(self) -> Array:
         """The (sites, slots) numbers of the neighbours, with −1 in an empty slot."""
-        return self.index_[self.positions[:, None] + self.offsets]
+        return self.numbers[self.starts[:, None] + self.offsets]
 
     @property
     def distances(self) -> Array:
         """The (sites, slots) distances to them."""
         lengths = np.linalg.norm(self.displacements, axis=2)
-        return np.broadcast_to(lengths, (len(self.positions), len(self.offsets)))
+        return np.broadcast_to(lengths, (len(self.starts), len(self.offsets)))
 
 
 def _sectors(displacements: Array) -> Array:
@@ -57,8 +62,8 @@ class GridNeighbours:
 
     def __init__(self, shape: tuple[int, int], periodic: bool = False) -> None:
         lattice = Lattice(np.ones(shape, bool), periodic=periodic)
-        numbers = np.arange(lattice.n_sites, dtype=np.int32).reshape(shape)
-        self._padded = lattice.pad(numbers, WIDEST_REACH, outside=-1)
+        cells = np.arange(lattice.n_sites, dtype=np.int32).reshape(shape)
+        self._padded = lattice.pad(cells, WIDEST_REACH, outside=-1)
         self._shape = shape
 
         windows = [spacing * slot_offsets(_RADIUS)[1:] for spacing in _SPACINGS]
@@ -77,12 +82,10 @@ class GridNeighbours:
         steps = self._steps[np.linalg.norm(self._steps, axis=1) <= reach]
         stride = self._padded.shape[1]
         rows, cols = np.divmod(sites, self._shape[1])
-        positions = (rows + WIDEST_REACH) * stride + cols + WIDEST_REACH
+        starts = (rows + WIDEST_REACH) * stride + cols + WIDEST_REACH
         displacements = steps[None].astype(float)
         offsets = steps @ [stride, 1]
-        return Table(
-            self._padded.ravel(), positions, offsets, displacements, _sectors(displacements)
-        )
+        return Table(self._padded.ravel(), starts, offsets, displacements, _sectors(displacements))
 
 
 class PointNeighbours:
@@ -128,9 +131,9 @@ class PointNeighbours:
         displacements = np.linalg.norm(differences, axis=2, keepdims=True) * units
 
         n_slots = neighbours.shape[1]
-        positions = n_slots * np.arange(len(sites))
+        starts = n_slots * np.arange(len(sites))
         offsets = np.arange(n_slots)
-        return Table(neighbours.ravel(), positions, offsets, displacements, _sectors(displacements))
+        return Table(neighbours.ravel(), starts, offsets, displacements, _sectors(displacements))
 
 
 Neighbours = GridNeighbours | PointNeighbours

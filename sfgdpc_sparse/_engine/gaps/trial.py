@@ -11,6 +11,7 @@ and time.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -31,7 +32,8 @@ _FEWEST_HIDDEN = 30
 _USUAL_NOISE = 0.01
 # Gaps are moved by this share of the map and of the record, which no season is likely to divide.
 _SHIFT = 0.382
-# To hide about this share of the values, they hide values in only some of so many runs of times.
+# The record is cut into `_N_RUNS` runs of times. Values are hidden in every k-th run, with k such
+# that about this share of them is.
 _HIDDEN_SHARE = 0.08
 _N_RUNS = 24
 # Times differ, so a short record is tried in several folds, until this many have had their turn.
@@ -50,11 +52,11 @@ class HiddenError(NamedTuple):
 
 
 def best_filler(
-    sample: Patch, patches: list[Patch], positions: Array, lowest: float, threads: ThreadPool
+    training: Patch, patches: list[Patch], positions: Array, lowest: float, threads: ThreadPool
 ) -> tuple[Filler, HiddenError]:
     """Return the filler for a field, and the error that it makes on hidden values.
 
-    The predictor learns from the `sample` of sites, and the `patches` must have gaps. The other
+    The predictor learns from the `training` sites, and the `patches` must have gaps. The other
     arguments are as for `Filler`.
     """
     moved_gaps = [_moved_gaps(patch) for patch in patches]
@@ -63,8 +65,11 @@ def best_filler(
         for times in _times_of_folds(np.vstack(moved_gaps))
     ]
     # Each fold has a predictor of its own, which has not seen what is hidden.
-    predictor, *blind = threads.map(lambda some: _predictor(some, positions), [[sample], *folds])
-    trials = [(patch, own) for fold, own in zip(folds, blind, strict=True) for patch in fold]
+    learn = partial(_predictor, positions=positions)
+    predictor, *fold_predictors = threads.map(learn, [[training], *folds])
+    trials = []
+    for fold, fold_predictor in zip(folds, fold_predictors, strict=True):
+        trials += [(patch, fold_predictor) for patch in fold]
     n_hidden = sum(int(patch.gaps.sum()) for patch, _ in trials)
 
     noises = _NOISES if n_hidden >= _FEWEST_HIDDEN else [_USUAL_NOISE]
@@ -108,7 +113,7 @@ def _predictor(patches: list[Patch], positions: Array) -> Predictor:
     """Return the predictor that a sample of the patches' observed values gives."""
     observed = np.vstack([patch.observed for patch in patches])
     values = np.vstack([patch.values.reshape(patch.observed.shape) for patch in patches])
-    sites = sampled_sites(observed.sum(axis=1))
+    sites = sampled_sites(np.ravel(observed.any(axis=1)))
     curves = np.where(observed[sites], values[sites], np.nan)
     return Predictor.learnt_from(curves, positions, own_units=False)
 
@@ -137,7 +142,8 @@ def _times_of_folds(gaps: Array) -> list[Array]:
     n_times = gaps.shape[1]
     share = gaps.sum() / max(1, gaps.any(axis=1).sum() * n_times)
     stride = max(1, round(share / _HIDDEN_SHARE))
-    fold_of_time = np.arange(n_times) * min(_N_RUNS, n_times) // n_times % stride
+    run_of_time = np.arange(n_times) * min(_N_RUNS, n_times) // n_times
+    fold_of_time = run_of_time % stride
     n_gaps = np.bincount(fold_of_time, gaps.sum(axis=0))
     n_folds = math.ceil(_FEWEST_TIMES * stride / n_times)
     return [fold_of_time == fold for fold in np.argsort(-n_gaps, kind="stable")[:n_folds]]
