@@ -27,7 +27,7 @@ rows = buoys.to_dataframe("sst (K)").reset_index().sample(frac=0.9, random_state
 csv = rows[["station", "longitude", "latitude", "time", "sst (K)"]].to_csv(
     index=False, float_format="%.3f"
 )
-print(csv[:200])
+print(*csv.splitlines()[:4], sep="\n")
 
 # %%
 # The columns are recognised by their names, and the rows may come in any order. `fill` turns the
@@ -45,7 +45,7 @@ result = decompose(anomalies.assign_attrs(units="K"), radius=1, ridge=1e-6)
 print("shares of the variance between stations:", modes(result).shares.values[:3].round(2))
 
 # %%
-# What all stations do together is in no mode. So the first mode shows how El Niño and La Niña
-# differ along the equator.
+# What all stations do together is in no mode. The first sets the east against the west. The second
+# is the cold tongue along the equator, which is strongest in the La Niñas of 2007 and 2010.
 
 figure = plot.modes(result, n_modes=2)

@@ -30,7 +30,7 @@ def test_a_dry_run_says_what_was_read_and_writes_nothing(command, tmp_path, monk
         "grid:     lat (5) x lon (6), 30 sites, 24 with data in the first field",
         "curve:    time, 24 samples from 2002-01-01 to 2003-12-01",
         "fields:   2, by year, from 2002 to 2003, of 12 samples",
-        "left out: other variables, which have fewer dimensions: mask",
+        "left out: other variables, which are ancillary or have fewer dimensions: mask",
         "left out: the other 1 of level, by --isel, which keeps 850",
         "left out: all but one row and column in 2, by --coarsen",
         "note:     incomplete year left out: "

@@ -111,7 +111,11 @@ def _open_netcdfs(
         arrays.append(sharing_sites(array, arrays[-1]) if arrays else array)
         others += other_variables(groups, str(name))
     if others:
-        why = f"by {request.option}" if request.variable else "which have fewer dimensions"
+        why = (
+            f"by {request.option}"
+            if request.variable
+            else "which are ancillary or have fewer dimensions"
+        )
         if name == request.usual_variable:
             why = "which are not the model's"
         distinct = list(dict.fromkeys(others))
